@@ -134,6 +134,7 @@ class Backtest(Result):
                 "regret_avoided": (gain := self.gain(name)) and gain._asdict(),
                 "violations": len(operation.happened.violations),
                 "unserved_energy": operation.happened.unserved_energy,
+                "shortfall_share": operation.shortfall_share,
                 "renewable_use": operation.renewable_use(self.case),
                 "insecure_steps": self.screens[name].insecure_steps if self.screens else None,
                 "shield_share": operation.shield_share,
@@ -227,6 +228,8 @@ def backtest(
     timeline = Timeline(case, _first_day(case, days) if day is None else parse_day(day, case.timezone), days)
     models, given = match_models(case, checkpoints), open_scenarios(scenarios, case, map(case.day_steps, timeline.days))
     flagged = check_models(runs.values(), models, case)
+    for run in runs.values():  # options that do not fit the case fail now, not after the first runs
+        build_scheduler(case, run.planner, solver_settings)
     runs |= _delay_runs(case, runs, runs[names[0]], models)
     prompt = (
         Timeline(replace(case, measurement_delay=0 * HOUR), timeline.days[0], days) if case.measurement_delay else None
@@ -266,6 +269,8 @@ def backtest(
     flags = (
         [flag for each in outlooks.values() for flag in each.flags] + list(flagged) + ["in_sample"] * bool(in_sample)
     )
+    plans = [plan.schedule for operation in operations.values() for plan in operation.plans.values()]
+    flags += ["not_guaranteed"] * any(each.assurance and not each.assurance.holds for each in plans)
     return Backtest(
         case=case,
         days=timeline.days,

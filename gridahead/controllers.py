@@ -1,7 +1,7 @@
 """From names and options to the runs of a dispatch or a backtest."""
 
 import logging
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -12,6 +12,9 @@ from gridcore.control import Controller, FollowPlan, SelfConsumption
 from gridcore.errors import SettingsError, listing, suggestion
 from gridcore.scenarios import PathCount, Sampling
 from gridcore.settings import Duration, Seed, Settings, validated
+from optimization.chance import ChanceScheduler, ChanceSettings, ConfidenceSettings, ReserveScheduler, ReserveSettings
+from optimization.interval import IntervalScheduler, IntervalSettings
+from optimization.robust import RobustScheduler, RobustSettings
 from optimization.scheduler import DeterministicSettings, LineMargin, Scheduler, SchedulerSettings
 from optimization.solvers import SolverSettings
 from optimization.stochastic import StochasticScheduler, StochasticSettings
@@ -41,9 +44,21 @@ ControllerSettings = SchedulerSettings | FollowerSettings | AgentControlSettings
 _SETTINGS: dict[str, type[ControllerSettings]] = {
     "deterministic": DeterministicSettings,
     "stochastic": StochasticSettings,
+    "chance": ChanceSettings,
+    "reserve": ReserveSettings,
+    "interval": IntervalSettings,
+    "robust": RobustSettings,
     "ppo": AgentControlSettings,
     "plan": FollowerSettings,
     "rule": FollowerSettings,
+}
+_SCHEDULERS: dict[str, Callable[[Case, Any, SolverSettings], Scheduler]] = {
+    "deterministic": Scheduler,
+    "stochastic": StochasticScheduler,
+    "chance": ChanceScheduler,
+    "reserve": ReserveScheduler,
+    "interval": IntervalScheduler,
+    "robust": RobustScheduler,
 }
 ALWAYS_RUN = ("perfect", "naive")
 #: The last two are also the names of the runs that a case with a `measurement_delay` adds.
@@ -62,9 +77,7 @@ class Run:
 
 
 def build_scheduler(case: Case, settings: SchedulerSettings, solver: SolverSettings) -> Scheduler:
-    if isinstance(settings, StochasticSettings):
-        return StochasticScheduler(case, settings, solver)
-    return Scheduler(case, settings, solver)
+    return _SCHEDULERS[settings.name](case, settings, solver)
 
 
 def build_controller(case: Case, settings: ControllerSettings, solver: SolverSettings, models: Models) -> Controller:
@@ -134,7 +147,9 @@ def define_runs(
 def check_models(runs: Collection[Run], models: Models, case: Case) -> dict[str, str]:
     """Say which models are missing or unused, and return warnings by their flags."""
     warnings = compensator_warnings(models, case)
-    if models.generators and not any(isinstance(run.controller, StochasticSettings) for run in runs):
+    if models.generators and not any(
+        isinstance(run.controller, StochasticSettings | ConfidenceSettings) for run in runs
+    ):
         log.info("the generator is left unused; controller=stochastic takes its scenarios")
     if not any(isinstance(run.controller, AgentControlSettings) for run in runs):
         if models.agent:

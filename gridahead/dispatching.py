@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from gridahead.checkpoints import Checkpoints, as_list, load_checkpoints, match_models
@@ -33,6 +34,7 @@ from gridcore.conditions import Conditions
 from gridcore.control import Plan
 from gridcore.errors import CheckpointError, InfeasibleError, SettingsError, SolverError, StateError, suggestion
 from gridcore.files import csv_text, json_text, write_files
+from gridcore.rules import UNLIMITED
 from gridcore.schedule import Schedule
 from gridcore.settings import Name, Settings, Share, validated
 from gridcore.simulator import Simulator
@@ -101,6 +103,7 @@ class Dispatch(Result):
             "costs": self.schedule.costs.sum().to_dict(),
             "violations": len(self.schedule.violations),
             **({} if self.shield_share is None else {"shield_share": self.shield_share}),
+            **(self.schedule.assurance.figures if self.schedule.assurance else {}),
             **(self.uncertainty.summary if self.uncertainty else {}),
             "in_sample": self.in_sample,
             "flags": list(self.flags),
@@ -114,6 +117,13 @@ class Dispatch(Result):
     def tables(self) -> Files:
         tables = {"schedule.csv": self.table, "voltages.csv": self.schedule.voltages}
         tables["plan.csv"] = self.plan and pd.DataFrame(self.plan.columns, self.plan.conditions.times)
+        if assurance := self.schedule.assurance:
+            tables |= {f"{name}.csv": schedule.table for name, schedule in assurance.cases.items()}
+            if assurance.reserve is not None:
+                headroom = np.where(self.schedule.headroom < UNLIMITED / 2, self.schedule.headroom, np.inf)
+                tables["reserve.csv"] = pd.DataFrame(
+                    {"reserve": assurance.reserve, "headroom": headroom}, self.table.index
+                )
         return {name: csv_text(t.reset_index(allow_duplicates=True)) for name, t in tables.items() if t is not None}
 
     def files(self) -> Files:
@@ -222,6 +232,9 @@ def dispatch(
         first = outcome.schedule.violations[0]
         flagged["limit_broken"] = f"a limit is expected to be broken at {time_text(first.time)}: {first.description}"
     warnings = [*outlooks.warnings.values(), *outcome.schedule.warnings, *flagged.values()]
+    flags = [*outlooks.flags, *flagged]
+    if outcome.schedule.assurance and not outcome.schedule.assurance.holds:
+        flags.append("not_guaranteed")
     for warning in warnings:
         log.warning("%s", warning)
     if path is not None:
@@ -237,7 +250,7 @@ def dispatch(
         expected=outcome.outlook.expected,
         fans=fan_tables(timeline, outcome.outlook.fans, timeline.row(outcome.outlook.expected.times[0])),
         in_sample=in_sample,
-        flags=(*outlooks.flags, *flagged),
+        flags=tuple(flags),
         warnings=tuple(warnings),
         uncertainty=uncertainty,
         shield_share=operator.shielded_steps / len(outcome.schedule.table) if run.controller.name == "ppo" else None,

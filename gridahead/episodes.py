@@ -58,9 +58,7 @@ class Past:
         if not len(Steering(self._simulator.physics).places):
             raise CaseError(f'case "{case.name}" has no generator, renewable, store or load with a shed_cost to steer')
         self.outlooks = Outlooks(self._timeline, "trained", models.forecasters, None, models.compensators)
-        units = sum(
-            bool(own.min_power or own.start_cost) for own in case.devices.values() if isinstance(own, Generator)
-        )
+        units = sum(own.needs_commitment for own in case.devices.values() if isinstance(own, Generator))
         settings = DeterministicSettings(commitment="priority" if units > _FEW_UNITS else "search")
         self._planner = Scheduler(case, settings, SolverSettings())
         self._state = self._simulator.initial_state()

@@ -14,7 +14,7 @@ from gridcore.case import Case
 from gridcore.conditions import Conditions
 from gridcore.control import Controller, Observation, Plan, Planner
 from gridcore.devices import Renewable
-from gridcore.physics import Physics
+from gridcore.physics import TOLERANCE
 from gridcore.schedule import Schedule
 from gridcore.security import Screen, screen
 from gridcore.simulator import Simulator, Step
@@ -48,13 +48,20 @@ class Operation:
         days[-1] += self.closing_cost
         return days
 
+    @property
+    def shortfall_share(self) -> float:
+        """The share of the steps in which some demand was not served, whether it may be shed or not."""
+        table = self.happened.table
+        shed = table[[column for column in table if column.endswith(".shed")]].sum(axis=1)
+        return float((shed > TOLERANCE * table[list(self.happened.costs)].abs().max(axis=1) + 1e-9).mean())
+
     def renewable_use(self, case: Case) -> float | None:
         """Return the share of the renewables' energy that was not curtailed."""
         used, available = (each.sum() for each in renewable_powers(case, self.happened.table))
         return float(used / available) if available > 0 else None
 
     def screened(self, case: Case, actual: Conditions) -> Screen:
-        return screen(Physics(case), self.happened.table[list(case.devices)].to_numpy(), actual.outages)
+        return screen(case.levers, self.happened.table[case.levers.columns].to_numpy(), actual.outages)
 
     @property
     def fans(self) -> dict[str, Floats]:

@@ -22,19 +22,22 @@ from gridahead.case_generator import CaseGenerator
 from gridahead.checkpoints import Models
 from gridahead.outlooks import Basis, Outlooks
 from gridahead.timeline import Timeline
+from gridahead.track_record import Hindsight, record_of_days, record_of_paths
 from gridcore.arrays import Floats
 from gridcore.case import Case
-from gridcore.conditions import Ensemble
+from gridcore.conditions import Conditions, Ensemble
 from gridcore.control import Prospect
 from gridcore.errors import SettingsError
 from gridcore.scenario_file import ScenarioFile
-from gridcore.scenarios import Sampling, Scenarios
+from gridcore.scenarios import Draws, Sampling, Scenarios
 from gridcore.signals import Price
+from gridcore.spread import Spread, TrackRecord
 
 #: How many scenarios a plan keeps, of drawn paths and of a user's own, unless `keep` says otherwise.
 KEPT_OF_DRAWN, KEPT_OF_GIVEN = 10, 50
 MOST_VALUES = 200_000_000
 _LEAST_ERROR_DAYS = 3
+_NO_SPREAD = "has too few past errors at {}, so it is taken as certain; give it a forecaster or a distribution"
 _MEDIAN = PATH_LEVELS.index(0.5)
 
 log = logging.getLogger("gridahead")
@@ -58,6 +61,7 @@ class Prospects(Outlooks):
     ) -> None:
         models = models if models and basis == "trained" else Models()
         super().__init__(timeline, basis, models.forecasters, given, models.compensators)
+        self._models, self._hindsight = models, dict[int, Hindsight]()
         self._generators = [CaseGenerator(each, timeline, models) for each in models.generators]
 
     def look(self, now: int, start: int, stop: int, *, day_ahead: bool = False) -> Outlook:
@@ -81,7 +85,38 @@ class Prospects(Outlooks):
             fixed = self._fixed(now, start, stop)
             return Ensemble(tuple(case.with_columns(fixed, columns) for columns in paths), kept.weights)
 
-        return Outlook(expected, ensemble, fans)
+        def conditions(values: Floats) -> Conditions:
+            return self.timeline.case.with_columns(self._fixed(now, start, stop), dict(zip(fans, values, strict=True)))
+
+        def spread(settings: Draws) -> Spread | None:
+            if self.basis == "perfect" or not fans:
+                return None
+            median = np.array([fan[:, 1] for fan in fans.values()])
+            drawn = self._given_for(start, stop, day_ahead=day_ahead)
+            drawn = drawn or self._draw(now, start, quantiles, settings, day_ahead=day_ahead)
+            errors = np.zeros((len(drawn) if drawn else 1, *median.shape))
+            if drawn:
+                places = [list(fans).index(column) for column in drawn.series]
+                errors[:, places] = drawn.values - median[places]
+            return Spread(median, errors, drawn.weights if drawn else np.ones(1), conditions)
+
+        def track_record(days: int, settings: Draws) -> TrackRecord | None:
+            timeline, case = self.timeline, self.timeline.case
+            if self.basis == "perfect" or not fans:
+                return None
+            if self._given_for(start, stop, day_ahead=day_ahead) or case.distributions.keys() - self.forecast_columns:
+                paths = spread(settings)
+                return record_of_paths(timeline, now, paths) if paths else None
+            if days not in self._hindsight:
+                self._hindsight[days] = Hindsight(timeline, days, self.basis, self._models)
+            earlier, readings = self._hindsight[days].earlier(now, start, stop)
+            if len(readings) < _LEAST_ERROR_DAYS:
+                for column in case.uncertain:
+                    self._warn("no_spread", column, _NO_SPREAD, start)
+                return None
+            return record_of_days(timeline, now, np.concatenate([earlier, [list(fans.values())]]), readings, conditions)
+
+        return Outlook(expected, ensemble, spread, track_record, fans)
 
     def look_ahead(self, now: int, steps: int) -> Outlook:
         return self.look(now, now, now + steps)
@@ -91,13 +126,13 @@ class Prospects(Outlooks):
         return self._draw(now, start, self._quantiles(now, start, stop, day_ahead=True), settings, day_ahead=True)
 
     def _draw(
-        self, now: int, start: int, quantiles: Mapping[str, Floats], settings: Sampling, *, day_ahead: bool
+        self, now: int, start: int, quantiles: Mapping[str, Floats], settings: Draws, *, day_ahead: bool
     ) -> Scenarios | None:
         timeline, case = self.timeline, self.timeline.case
         columns = tuple(column for column in case.columns if column in case.uncertain or column in case.distributions)
         if self.basis == "perfect" or not columns:
             return None
-        stop, count = start + len(quantiles[columns[0]]), max(settings.count, settings.keep or 0)
+        stop, count = start + len(quantiles[columns[0]]), max(settings.count, getattr(settings, "keep", 0) or 0)
         check_size(count, len(columns), stop - start)
         random = np.random.default_rng([settings.seed, int(timeline.moments[now]) % 2**63])
         leads_h = (np.arange(start, stop) + 1 - now) * case.step_h
@@ -142,8 +177,7 @@ class Prospects(Outlooks):
             return quantiles
         errors = self._past_errors(column, now, start, start + len(quantiles))
         if (too_few := is_plain & (np.isfinite(errors).sum(axis=0) < _LEAST_ERROR_DAYS)).any():
-            text = "has too few past errors at {}, so it is taken as certain; give it a forecaster or a distribution"
-            self._warn("no_spread", column, text, start + int(too_few.argmax()))
+            self._warn("no_spread", column, _NO_SPREAD, start + int(too_few.argmax()))
         seen = timeline.rates[column][timeline.available_at[column] <= timeline.moments[now]]
         seen = np.append(seen, quantiles[:, _MEDIAN])
         # A new record may lie beyond the range seen, but not on the other side of 0.

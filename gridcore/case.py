@@ -8,14 +8,14 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from gridcore.arrays import Floats, Ints
-from gridcore.clock import DAY, HOUR, duration_text, localize, midnight, parse_zone, steps_between
+from gridcore.clock import DAY, HOUR, day_ends, duration_text, localize, midnight, parse_zone, steps_between
 from gridcore.conditions import Conditions
 from gridcore.devices import Device, Grid, Load, Renewable
 from gridcore.distributions import Distribution
 from gridcore.errors import CaseError, suggestion
+from gridcore.levers import Levers
 from gridcore.networks import INTACT, Network, Outage
 from gridcore.series import SeriesTable
 from gridcore.signals import Price, Signal
@@ -53,12 +53,9 @@ class Case:
         return next(((name, device) for name, device in self.devices.items() if isinstance(device, Grid)), None)
 
     @cached_property
-    def device_injections(self) -> sparse.csr_array:
-        """The matrix that turns the devices' active powers into the complex power that each bus is fed."""
+    def levers(self) -> Levers:
         assert self.network is not None
-        buses = np.array([self.network.bus_numbers[str(device.bus)] for device in self.devices.values()])
-        ratios = np.array([complex(1, device.reactive_ratio) for device in self.devices.values()])
-        return sparse.csr_array(self.network.incidence(buses).T.multiply(ratios))
+        return Levers(self.network, self.devices)
 
     def signals(self) -> Iterator[tuple[str, str, Signal]]:
         """Yield the device's name, the key and the signal of every parameter that may change with time."""
@@ -106,13 +103,13 @@ class Case:
 
     def fixed_conditions(self, times: pd.DatetimeIndex) -> Conditions:
         """Return the conditions that hold if every column is 0: constants and tariffs."""
-        values: dict[str, dict[str, Floats]] = {name: {} for name in self.devices}
+        values: dict[str, dict[str, Floats]] = {
+            name: own.timetable(times, self.step) for name, own in self.devices.items()
+        }
         for name, key, signal in self.signals():
             values[name][key] = signal.offset(times, self.step)
         months = (100 * times.year + times.month).to_numpy()
-        return Conditions(
-            times, values, months, np.asarray((times + self.step).day != times.day), self.outages_in(times)
-        )
+        return Conditions(times, values, months, day_ends(times, self.step), self.outages_in(times))
 
     def outages_in(self, times: pd.DatetimeIndex, known_at: pd.Timestamp | None = None) -> Ints:
         """Return the branch that is out in each step. An outage and its end are known once it has begun."""

@@ -11,7 +11,7 @@ from pydantic import field_validator
 from gridcore.bundled import named_file
 from gridcore.case import Case, table_holding
 from gridcore.clock import DAY, HOUR, duration_text
-from gridcore.devices import DEVICE_TYPES, Device, Grid
+from gridcore.devices import DEVICE_TYPES, Device, Grid, Stepped, TapChanger
 from gridcore.errors import CaseError, DataError, listing, suggestion
 from gridcore.networks import Network
 from gridcore.networks.drawing import Drawing, build_network, cut_off_buses
@@ -88,8 +88,9 @@ def build_case(content: Any, folder: Path = Path(), default_name: str = "case", 
     devices = {name: _device(name, keys) for name, keys in _with_file_devices(settings.devices, drawing).items()}
     if not devices:
         raise CaseError("devices is required")
-    if len(grids := [name for name, device in devices.items() if isinstance(device, Grid)]) > 1:
-        raise CaseError(f"a case has at most one grid, and this one has {listing(grids)}")
+    for kind in (Grid, TapChanger):
+        if len(names := [name for name, device in devices.items() if isinstance(device, kind)]) > 1:
+            raise CaseError(f"a case has at most one {kind.type}, and this one has {listing(names)}")
     tables = tuple(_read(source, folder if series is None else Path(), settings.timezone) for source in settings.series)
     timezone = settings.timezone or (tables[0].zone if tables else "UTC")
     step = settings.step or min([max(table.step, HOUR / 4) for table in tables] + [HOUR])
@@ -226,6 +227,8 @@ def _network(
     if settings is None or drawing is None:
         if len(buses := {device.bus for device in devices.values()} - {None}) > 1:
             raise CaseError(f"devices are at buses {listing(sorted(map(str, buses)))}, but the case has no network")
+        if stepped := [name for name, device in devices.items() if isinstance(device, Stepped)]:
+            raise CaseError(f"{listing(stepped)} can only act on voltages, but the case has no network")
         return None
     for name, device in devices.items():
         if device.bus is None:
@@ -240,6 +243,9 @@ def _network(
         raise CaseError("network.slack_bus is required, since the case has no grid")
     if settings.slack_bus not in (None, slack):
         raise CaseError(f'network.slack_bus must be the grid\'s bus, "{slack}"')
+    for name, device in devices.items():
+        if isinstance(device, TapChanger) and device.bus != slack:
+            raise CaseError(f'devices.{name}.bus must be "{slack}": a tap changer sets the voltage of the slack bus')
     if drawing.slack not in (None, slack):
         raise CaseError(f'{settings.file} is fed at bus "{drawing.slack}", so the grid or the slack_bus must be there')
     if slack not in drawing.buses:

@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo, available_timezones
 import numpy as np
 import pandas as pd
 
-from gridcore.arrays import Ints
+from gridcore.arrays import Bools, Ints
 from gridcore.errors import SettingsError, suggestion
 
 HOUR = pd.Timedelta(hours=1)
@@ -143,3 +143,8 @@ def iso_texts(times: pd.DatetimeIndex) -> pd.Index:
     suffix = {m: f"{'-' if m < 0 else '+'}{abs(m) // 60:02d}:{abs(m) % 60:02d}" for m in np.unique(offsets)}
     texts = pd.Index(np.datetime_as_string(wall.to_numpy(), unit="s"), dtype=object) + pd.Index(offsets).map(suffix)
     return texts.take(codes)
+
+
+def day_ends(times: pd.DatetimeIndex, step: pd.Timedelta) -> Bools:
+    """Return whether each step is the last of its calendar day."""
+    return np.asarray((times + step).day != times.day)

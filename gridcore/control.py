@@ -1,7 +1,8 @@
 """What every controller sees and does, and the two that need no solver."""
 
+import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Protocol, Self
 
 import numpy as np
@@ -10,10 +11,11 @@ from gridcore.arrays import Floats
 from gridcore.case import Case
 from gridcore.conditions import Conditions, Ensemble
 from gridcore.devices import Generator, Storage
-from gridcore.scenarios import Sampling
+from gridcore.scenarios import Draws, Sampling
 from gridcore.schedule import Schedule
 from gridcore.simulator import Simulator
-from gridcore.state import PlantState, SetPoint, SetPoints
+from gridcore.spread import Spread, TrackRecord
+from gridcore.state import PlantState, SetPoints
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,10 +49,14 @@ class Prospect:
     expected: Conditions
     #: Returns scenarios, which are drawn only for those who ask.
     scenarios: Callable[[Sampling], Ensemble]
+    #: Returns all the paths that are drawn, or None if nothing is uncertain.
+    spread: Callable[[Draws], Spread | None]
+    #: Returns the errors of up to so many earlier days, or None if nothing is uncertain.
+    track_record: Callable[[int, Draws], TrackRecord | None]
 
     @classmethod
     def certain(cls, conditions: Conditions) -> Self:
-        return cls(conditions, lambda _: Ensemble.certain(conditions))
+        return cls(conditions, lambda _: Ensemble.certain(conditions), lambda _: None, lambda *_: None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,17 +102,16 @@ class FollowPlan:
 
 
 class SelfConsumption:
-    """Stores take what would be exported and cover what would be imported. Units and bids follow the plan."""
+    """Stores take what would be exported and cover what would be imported. All else follows the plan."""
 
     def __init__(self, case: Case) -> None:
         self._simulator = Simulator(case)
         self._units = [name for name, device in case.devices.items() if isinstance(device, Generator)]
-        self._stores = {
-            name: SetPoint(hold_import=0.0) for name, device in case.devices.items() if isinstance(device, Storage)
-        }
+        self._stores = [name for name, device in case.devices.items() if isinstance(device, Storage)]
 
     def decide(self, seen: Observation) -> Decision:
         planned = self._simulator.orders(seen.plan.columns, 0)
         # Caps and shedding come from optimising on a forecast, which a rule does not do.
-        kept = {name: SetPoint(order.power, order.on, position=order.position) for name, order in planned.items()}
-        return Decision(kept | {name: planned[name] for name in self._units} | self._stores)
+        kept = {name: replace(order, cap=math.inf, shed=0.0) for name, order in planned.items()}
+        stores = {name: replace(planned[name], power=0.0, hold_import=0.0) for name in self._stores}
+        return Decision(kept | {name: planned[name] for name in self._units} | stores)

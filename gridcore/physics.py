@@ -9,7 +9,7 @@ import numpy as np
 
 from gridcore.arrays import Bools, Complexes, Floats, Ints
 from gridcore.case import Case
-from gridcore.networks import Flow, PowerFlow
+from gridcore.networks import Flow
 from gridcore.networks.powerflow import EXACT
 from gridcore.rules import RULES, UNLIMITED, Outcome, Room, Rule, Situation, Turn, clip
 from gridcore.state import PlantState, SetPoint, SetPoints, stacked
@@ -28,9 +28,13 @@ class Steps:
 
     outcomes: Mapping[str, Outcome]
     powers: Floats
+    #: The powers, and then the network's other `Levers`.
+    levers: Floats
     costs: Floats
     unserved: Floats
     spilled: Floats
+    #: For each state, how much more demand could have been served without shedding any.
+    headroom: Floats
     flow: Flow | None
 
     @property
@@ -52,10 +56,16 @@ class Physics:
         """`tolerance` is that of the power flow, in per unit."""
         self.case, self._tolerance = case, tolerance
         self.rules: dict[str, Any] = {each.kind.type: rule for each in RULES if (rule := each(case)).names}
-        self.power_flow = PowerFlow(case.network) if case.network else None
-        if case.network:
-            to_buses = np.ascontiguousarray(case.device_injections.T.toarray())
-            self._to_buses = to_buses.view(float)  # real and imaginary parts side by side
+        self.levers = case.levers if case.network else None
+        #: By kind and suffix, for the levers other than powers: which devices have one, and its place among all.
+        self._lever_places: dict[tuple[str, str], tuple[list[int], list[int]]] = {}
+        for place, column in enumerate(self.levers.columns if self.levers else ()):
+            name, _, suffix = column.partition(".")
+            if suffix:
+                kind = case.devices[name].type
+                devices, places = self._lever_places.setdefault((kind, suffix), ([], []))
+                devices.append(self.rules[kind].names.index(name))
+                places.append(place)
 
     def pack_state(self, state: PlantState) -> ByKind:
         """Return one state of the plant as a batch of one."""
@@ -76,9 +86,17 @@ class Physics:
 
         return {kind: {key: table(rule, key) for key in rule.signals} for kind, rule in self.rules.items()}
 
-    def injection(self, powers: Floats) -> Complexes:
-        """Return what the devices' powers feed into each bus."""
-        return (powers @ self._to_buses).view(complex)
+    def _with_other_levers(
+        self, situations: Mapping[str, Situation], powers: Floats, states: slice = slice(None)
+    ) -> Floats:
+        if not self.levers or not self._lever_places:
+            return powers
+        levers = np.zeros((len(next(iter(situations.values())).month), len(self.levers.columns)))
+        levers[states, : powers.shape[1]] = powers
+        for (kind, suffix), (devices, places) in self._lever_places.items():
+            rule = self.rules[kind]
+            levers[:, places] = rule.levers(situations[kind], levers[:, rule.places])[suffix][:, devices]
+        return levers[states]
 
     def advance(self, state: ByKind, values: ByKind, orders: ByKind, months: Ints, outages: Ints) -> Steps:
         """Apply set-points. `months` and `outages` have one entry for each state."""
@@ -86,14 +104,15 @@ class Physics:
         offers = [(rule.places, *rule.offer(situations[kind])) for kind, rule in self.rules.items()]
         held = np.fmax.reduce(orders["storage"].hold_import, axis=1) if "storage" in orders else np.zeros(len(months))
         sharing, flow = _Sharing(offers, np.where(np.isnan(held), 0.0, held), len(self.case.devices)), None
-        if self.power_flow:
-            flow = self.power_flow.solve(
-                self.injection(sharing.powers(0.0)),
-                outages,
-                cover=lambda losses, states: self.injection(sharing.powers(losses, states)),
-                tolerance=self._tolerance,
-            )
-        powers = sharing.powers(np.where(flow.converged, flow.losses, 0.0) if flow else 0.0)
+        if to_network := self.levers:
+
+            def cover(losses: Floats, states: slice) -> Complexes:
+                return to_network.injection(self._with_other_levers(situations, sharing.powers(losses, states), states))
+
+            unloaded = self._with_other_levers(situations, sharing.powers(0.0))
+            flow = to_network.flow(unloaded, outages, cover=cover, tolerance=self._tolerance)
+        losses = np.where(flow.converged, flow.losses, 0.0) if flow else 0.0
+        powers = sharing.powers(losses)
 
         outcomes, (costs, unserved, spilled) = {}, np.zeros((3, *powers.shape))
         for kind, rule in self.rules.items():
@@ -107,7 +126,16 @@ class Physics:
         unserved *= unserved > negligible
         if unserved.any():
             costs += unserved * (self.case.step_h * self.case.unserved_price)
-        return Steps(outcomes, powers, costs, unserved, spilled * (spilled > negligible), flow)
+        return Steps(
+            outcomes,
+            powers,
+            self._with_other_levers(situations, powers),
+            costs,
+            unserved,
+            spilled * (spilled > negligible),
+            sharing.headroom - losses,
+            flow,
+        )
 
 
 class _Sharing:
@@ -129,6 +157,10 @@ class _Sharing:
         self._surplus = self._offered.sum(axis=1)
         self._before = np.zeros_like(self._totals)
         self._before[:, Turn.GRID + 1 :] = self._totals[:, Turn.GRID : -1].cumsum(axis=1)
+
+    @property
+    def headroom(self) -> Floats:
+        return self._surplus + self._totals[0, : Turn.SHEDDING].sum(axis=0)
 
     def powers(self, losses: Floats | float, states: slice = slice(None)) -> Floats:
         totals, missing = self._totals[..., states], losses - self._surplus[states]

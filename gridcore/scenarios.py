@@ -18,17 +18,23 @@ MOST_PATHS = 20_000
 PathCount = Annotated[Count, Field(le=MOST_PATHS)]
 
 
-class Sampling(Settings):
-    #: How many paths are drawn, and how many of them are kept.
+class Draws(Settings):
+    """How paths are drawn."""
+
     count: PathCount = 1000
-    keep: PathCount | None = None
     sampling: Literal["latin_hypercube", "monte_carlo"] = "latin_hypercube"
-    reduction: Literal["forward", "backward", "kmedoids"] = "forward"
-    #: Move the kept paths so that the means and the spread of net load are those of all paths.
-    match: bool = False
     #: "copula" leaves a generator among the checkpoints unused.
     source: Literal["auto", "copula"] = "auto"
     seed: Seed = 0
+
+
+class Sampling(Draws):
+    """How paths are drawn, and which of them are kept."""
+
+    keep: PathCount | None = None
+    reduction: Literal["forward", "backward", "kmedoids"] = "forward"
+    #: Move the kept paths so that the means and the spread of net load are those of all paths.
+    match: bool = False
 
 
 @dataclass(frozen=True, eq=False)

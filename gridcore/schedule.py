@@ -1,7 +1,7 @@
 """Devices' power over time, as planned or as it happened."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -27,6 +27,23 @@ class Violation:
 
 
 @dataclass(frozen=True, eq=False)
+class Assurance:
+    """What a plan guarantees beyond its expected day."""
+
+    #: Whether the plant can give all that was asked for.
+    holds: bool
+    #: Entries of `summary.json`.
+    figures: Mapping[str, Any]
+    #: The same commitment on other days, such as `worst_case`.
+    cases: Mapping[str, "Schedule"] = field(default_factory=dict)
+    #: The headroom that was asked for in each step.
+    reserve: Floats | None = None
+    #: By axis, the past errors that a set was fitted to, and its vertices.
+    samples: pd.DataFrame | None = None
+    vertices: pd.DataFrame | None = None
+
+
+@dataclass(frozen=True, eq=False)
 class Schedule:
     #: A column per device, positive where it feeds the bus, and details such as `NAME.soc`.
     table: pd.DataFrame
@@ -37,12 +54,15 @@ class Schedule:
     #: At most one per step.
     violations: tuple[Violation, ...]
     unserved_energy: float
+    #: For each step, how much more demand could be served without shedding any.
+    headroom: Floats
     end_state: PlantState
     status: str = "optimal"
     gap: float = 0.0
     warnings: tuple[str, ...] = ()
     #: Under scenarios, the weight and the schedule of each. The fields above are then their means.
     branches: tuple[tuple[float, "Schedule"], ...] = ()
+    assurance: Assurance | None = None
 
     @property
     def cost(self) -> float:
@@ -74,6 +94,7 @@ def mean_schedule(schedules: Sequence[Schedule], weights: Floats) -> Schedule:
         voltages=None if first.voltages is None else mean([each.voltages for each in schedules]),
         violations=tuple(violations[time] for time in sorted(violations)),
         unserved_energy=float(mean([each.unserved_energy for each in schedules])),
+        headroom=mean([each.headroom for each in schedules]),
         end_state={name: mean_state([each.end_state[name] for each in schedules]) for name in first.end_state},
         branches=tuple(zip(weights.tolist(), schedules, strict=True)),
     )

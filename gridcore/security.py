@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gridcore.arrays import Bools, Floats, Ints
+from gridcore.levers import Levers
 from gridcore.networks import INTACT
-from gridcore.physics import Physics, breaks_limits
+from gridcore.physics import breaks_limits
 
 _TOLERANCE_PU = 1e-6
 _STATES_AT_ONCE = 500
@@ -25,13 +26,12 @@ class Screen(NamedTuple):
         return int(self.breaks.any(axis=1).sum())
 
 
-def screen(physics: Physics, powers: Floats, outages: Ints) -> Screen:
-    """`powers` has the shape (steps, devices). They stay as they are, and the slack bus takes the change in losses."""
-    assert physics.power_flow is not None
-    branches, steps = physics.power_flow.network.redundant, np.flatnonzero(outages == INTACT)
-    injection, breaks = physics.injection(powers[steps]), np.zeros((len(steps), len(branches)), dtype=bool)
+def screen(levers: Levers, values: Floats, outages: Ints) -> Screen:
+    """`values` has the shape (steps, levers). They stay as they are, and the slack bus takes the change in losses."""
+    branches, steps = levers.power_flow.network.redundant, np.flatnonzero(outages == INTACT)
+    values, breaks = values[steps], np.zeros((len(steps), len(branches)), dtype=bool)
     for first in range(0, breaks.size, _STATES_AT_ONCE):
         step, branch = np.divmod(np.arange(first, min(first + _STATES_AT_ONCE, breaks.size)), len(branches))
-        flow = physics.power_flow.solve(injection[step], branches[branch], tolerance=_TOLERANCE_PU)
+        flow = levers.flow(values[step], branches[branch], tolerance=_TOLERANCE_PU)
         breaks[step, branch] = breaks_limits(flow)
     return Screen(branches, steps, breaks)

@@ -25,6 +25,7 @@ class Step:
     costs: list[float]
     voltages: Floats | None
     unserved: float
+    headroom: float
     faults: list[Fault]
 
 
@@ -52,11 +53,6 @@ class Simulator:
                 details[name]["cap"] = cap
         return {name: rule.order(details[name][""], details[name]) for name, rule in self.rules.items()}
 
-    def flow(self, powers: Floats) -> Flow:
-        """Return the AC power flow of the intact network for the devices' powers, of shape (states, devices)."""
-        assert self.physics.power_flow is not None
-        return self.physics.power_flow.solve(self.physics.injection(powers))
-
     def step(self, state: PlantState, conditions: Conditions, step: int, orders: SetPoints) -> Step:
         """Apply set-points to one step of the conditions."""
         physics, one, names, unit = self.physics, slice(step, step + 1), list(self.rules), self.case.power_unit
@@ -64,7 +60,8 @@ class Simulator:
         done = physics.advance(
             physics.pack_state(state), values, physics.pack_orders(orders), months[one], outages[one]
         )
-        row, next_state, faults = dict(zip(names, done.powers[0].tolist(), strict=True)), dict[str, object](), []
+        row = dict(zip(physics.levers.columns if physics.levers else names, done.levers[0].tolist(), strict=True))
+        next_state, faults = dict[str, object](), []
         for kind, outcome in done.outcomes.items():
             own = physics.rules[kind].names
             if outcome.state is not None:
@@ -80,9 +77,8 @@ class Simulator:
         voltages = None if done.flow is None else np.abs(done.flow.voltage[0])
         faults += network_faults(done.flow, 0) if done.flow else []
         in_order = {name: next_state[name] for name in names if name in next_state}
-        return Step(
-            in_order, row, done.costs[0].tolist(), voltages, float(done.unserved.sum()) * self.case.step_h, faults
-        )
+        unserved = float(done.unserved.sum()) * self.case.step_h
+        return Step(in_order, row, done.costs[0].tolist(), voltages, unserved, float(done.headroom[0]), faults)
 
     def replay(self, state: PlantState, conditions: Conditions, orders: Sequence[SetPoints]) -> Schedule:
         """Return what set-points for every step of the conditions lead to."""
@@ -104,6 +100,7 @@ class Simulator:
             voltages=voltages,
             violations=tuple(Violation(times[i], tuple(s.faults)) for i, s in enumerate(steps) if s.faults),
             unserved_energy=sum(step.unserved for step in steps),
+            headroom=np.array([step.headroom for step in steps]),
             end_state=steps[-1].state,
         )
 

@@ -28,6 +28,13 @@ class GeneratorState:
     hours: float = math.inf
 
 
+@dataclass(frozen=True)
+class SteppedState:
+    step: float
+    #: So far on this calendar day.
+    moves: int = 0
+
+
 #: The state of each device that has one, by name.
 PlantState = Mapping[str, Any]
 
@@ -44,6 +51,9 @@ class SetPoint:
     position: float = 0.0
     #: A store that follows the meter works to hold the import at this value, starting from `power`.
     hold_import: float | None = None
+    reactive: float = 0.0
+    #: A tap changer or a capacitor without one stays where it is.
+    step: float | None = None
 
 
 SetPoints = Mapping[str, SetPoint]
@@ -61,9 +71,9 @@ def stacked(items: Sequence[Any]) -> Any:
 def unstacked(batch: Any) -> list[Any]:
     """Return each device's part of a batch's first state."""
     fields = {key: field[0].tolist() for key, field in vars(batch).items()}
-    if "hold_import" in fields:
-        fields["hold_import"] = [None if math.isnan(each) else each for each in fields["hold_import"]]
+    for key in fields.keys() & {"hold_import", "step"}:
+        fields[key] = [None if math.isnan(each) else each for each in fields[key]]
     return [type(batch)(*own) for own in zip(*fields.values(), strict=True)]
 
 
-_DTYPES = {"on": bool, "month": int}
+_DTYPES = {"on": bool, "month": int, "moves": int}

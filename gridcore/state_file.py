@@ -17,9 +17,9 @@ from gridcore.clock import duration_text, parse_zone, steps_between
 from gridcore.control import Plan
 from gridcore.errors import StateError, listing
 from gridcore.files import json_text
-from gridcore.settings import Count, Duration, Limit, NonNegative, Number, Settings, Share, validated
+from gridcore.settings import Count, Duration, Limit, NonNegative, Number, Settings, Share, Whole, validated
 from gridcore.simulator import Simulator
-from gridcore.state import GeneratorState, GridState, PlantState, SetPoint, SetPoints, StorageState
+from gridcore.state import GeneratorState, GridState, PlantState, SetPoint, SetPoints, SteppedState, StorageState
 from gridcore.text import MEGABYTE, decode, read_bytes
 
 FORMAT = 1
@@ -56,6 +56,11 @@ class _Generator(Settings):
     hours: Limit = math.inf
 
 
+class _Stepped(Settings):
+    step: Whole
+    moves: Annotated[Whole, Field(ge=0)] = 0
+
+
 class _Order(Settings):
     power: Number = 0.0
     on: bool = False
@@ -63,6 +68,8 @@ class _Order(Settings):
     shed: Number = 0.0
     position: Number = 0.0
     hold_import: Number | None = None
+    reactive: Number = 0.0
+    step: Whole | None = None
 
 
 class _Plan(Settings):
@@ -82,7 +89,12 @@ class _File(Settings):
     plans: tuple[_Plan, ...] = ()
 
 
-_FORMS: dict[type, type[Settings]] = {GridState: _Grid, StorageState: _Storage, GeneratorState: _Generator}
+_FORMS: dict[type, type[Settings]] = {
+    GridState: _Grid,
+    StorageState: _Storage,
+    GeneratorState: _Generator,
+    SteppedState: _Stepped,
+}
 
 
 def read_state(path: Path, case: Case) -> tuple[Memory, list[str]]:
@@ -133,7 +145,9 @@ def _plan(saved: _Plan, case: Case) -> Plan | None:
     }
     simulator = Simulator(case)
     columns = simulator.step(simulator.initial_state(), fixed, 0, {}).row.keys()
-    needed = {column for column in columns if column.endswith((".on", ".soc", ".position")) or "." not in column}
+    needed = {
+        column for column in columns if column.endswith((".on", ".soc", ".position", ".step")) or "." not in column
+    }
     is_foreign = any(column.partition(".")[0] not in case.devices for column in saved.schedule)
     if not same_signals or is_foreign or needed - saved.schedule.keys() or any(len(row) != len(times) for row in rows):
         return None

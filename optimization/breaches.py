@@ -36,4 +36,4 @@ def line_breach(model: Model, network: Network, branches: Ints, *, excused: bool
             "or give a load behind it a shed_cost"
         )
 
-    return model.breach(BREACH / 10, explain, rows=len(branches), excused=excused)
+    return model.breach(BREACH / 10, explain, rows=len(branches), verdict="excused" if excused else "infeasible")

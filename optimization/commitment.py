@@ -39,7 +39,7 @@ def priority_list(case: Case, rule: GeneratorRule, conditions: Conditions, state
     )
     needed = case.net_load(conditions) + _SPARE * demand
     costs = np.array([values[name]["energy_cost"] for name in rule.names]).T
-    is_free = (rule.min_power == 0) & (rule.start_cost == 0)
+    is_free = ~rule.needs_commitment
     # What covers the need without a start, by step and source.
     prices, sizes = costs[:, is_free], np.tile(rule.max_power[is_free], (steps, 1))
     reliable = _RELIED_ON * sizes.sum(axis=1)
@@ -58,7 +58,7 @@ def priority_list(case: Case, rule: GeneratorRule, conditions: Conditions, state
         rest = needed - np.where(dearer, 0, sizes).sum(axis=1)
         made = np.clip(rest, rule.min_power[unit], rule.max_power[unit])
         rival = np.where(dearer, prices, np.inf).min(axis=1, initial=case.unserved_price)
-        gain = (rival * np.clip(rest, 0, made) - costs[:, unit] * made) * step_h
+        gain = (rival * np.clip(rest, 0, made) - costs[:, unit] * made - rule.running_cost[unit]) * step_h
         least_off = int(steps_left(rule.min_down_h[unit], 0, step_h))
         for start, stop in _runs((gain > 0) | is_vital, bool(was_on[unit]), least_off, gain, start_cost):
             if is_vital[start:stop].any() or gain[start:stop].sum() > start_cost * (start > 0 or not was_on[unit]):

@@ -8,10 +8,12 @@ import numpy as np
 from scipy import sparse
 
 from gridcore.arrays import Bools, Floats, Ints
+from optimization.ladders import Ladder
 from optimization.solvers import Answer, Budget, ConicForm, NoSolutionError, TimeLimitError, solve_convex, solve_linear
 
 _ZERO = 1e-5
 _SELECTIVE_ROUNDS = 2
+_ROUNDINGS = ((0.5, 0), (_ZERO, 0), (0.5, -1), (_ZERO, -1), (_ZERO, 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,9 +26,17 @@ class Choices:
     limits: Floats
     #: The variables that pay for broken limits.
     fines: Ints
+    ladders: tuple[Ladder, ...] = ()
 
     def overlapping(self, x: Floats) -> Bools:
         return x[self.pairs].min(axis=0) > _ZERO
+
+    def rounded(self, x: Floats, threshold: float, side: int) -> Bools:
+        """Return the binaries that are above a threshold, and the ladders' at the whole heights on a side of theirs."""
+        made = x > threshold
+        for ladder in self.ladders:
+            made[ladder.columns] = np.arange(len(ladder.columns))[:, None] < ladder.heights(x, side)
+        return made[self.binaries]
 
     def are_made(self, x: Floats) -> bool:
         fractions = np.abs(x[self.binaries] - x[self.binaries].round())
@@ -49,8 +59,9 @@ def solve_mixed(form: ConicForm, choices: Choices, budget: Budget, gap: float, r
         with_modes = _with_modes(form, pairs, choices.limits[:, guarded])
         binaries = np.concatenate([choices.binaries, np.arange(len(form.cost), len(with_modes.cost))])
         if form.cones:
-            guess = np.concatenate([answer.x[choices.binaries], answer.x[pairs[0]] > answer.x[pairs[1]]])
-            answer = _outer_approximation(with_modes, binaries, answer, guess, budget, gap)
+            modes = answer.x[pairs[0]] > answer.x[pairs[1]]
+            guesses = [np.append(choices.rounded(answer.x, *how), modes) for how in _ROUNDINGS]
+            answer = _outer_approximation(with_modes, binaries, answer, guesses, budget, gap)
         else:
             answer = solve_linear(with_modes, budget, binaries, gap)
             # Within the gap, a search may leave the continuous part slightly wasteful.
@@ -72,7 +83,7 @@ def _with_modes(form: ConicForm, pairs: Ints, limits: Floats) -> ConicForm:
 
 
 def _outer_approximation(
-    form: ConicForm, binaries: Ints, earlier: Answer, guess: Floats, budget: Budget, gap: float
+    form: ConicForm, binaries: Ints, earlier: Answer, guesses: list[Bools], budget: Budget, gap: float
 ) -> Answer:
     """Solve a mixed-integer cone program: HiGHS chooses among tangents to the cones, and Clarabel prices each choice.
 
@@ -96,9 +107,9 @@ def _outer_approximation(
 
     master, timed_out = form.without_cones(), False
     try:
-        for threshold in (0.5, _ZERO):
+        for guess in guesses:
             if not close_enough():
-                price(guess > threshold)
+                price(guess)
         while not close_enough():
             while directions:
                 master = master.with_rows(*_tangents(form, directions.pop()))

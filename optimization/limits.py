@@ -1,4 +1,4 @@
-"""A meshed network's limits as rows in the devices' powers, each added once an answer breaks it."""
+"""A meshed network's limits as rows in the devices' levers, each added once an answer breaks it."""
 
 from typing import NamedTuple
 
@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from gridcore.arrays import Floats, Ints
-from gridcore.networks import INTACT, Flow, Network, PowerFlow
+from gridcore.networks import INTACT, Flow, Network
 from gridcore.networks.factors import DcFactors
 from optimization.breaches import line_breach, voltage_breach
 from optimization.model import Model
@@ -61,9 +61,9 @@ class Rows:
 class Limits:
     """A line's row has the slopes of DC flow, and a bound that the AC flow sets. A voltage's is its tangent."""
 
-    def __init__(self, model: Model, network: Network, to_buses: sparse.sparray) -> None:
-        self._model, self._network, self._to_buses = model, network, to_buses
-        self._power_flow, self._factors = PowerFlow(network), DcFactors(network, to_buses)
+    def __init__(self, model: Model, network: Network) -> None:
+        self._model, self._network, self._levers = model, network, model.case.levers
+        self._factors = DcFactors(network, self._levers.to_buses)
         self._limited = limited = np.flatnonzero(np.isfinite(network.max_power))
         self._watched = watched = network.floating if network.schedules_reactive else network.floating[:0]
         self._voltages = np.ones((len(network.buses), model.steps))
@@ -81,8 +81,10 @@ class Limits:
         self._excess = {kind: each for kind, each in excess.items() if isinstance(each, cp.Variable)}
 
     def ac_flow(self, powers: Floats, outages: Ints) -> Flow:
-        """`powers` are in the case's units, and of shape (steps, devices)."""
-        return self._power_flow.solve((self._to_buses @ powers.T).T, outages)
+        """`powers` are the model's levers times its base power, of shape (steps, levers)."""
+        if self._levers.has_tap:
+            powers = np.column_stack([powers[:, :-1], powers[:, -1] / self._model.base_power])
+        return self._levers.flow(powers, outages)
 
     def correct(self, rows: Rows, x: Floats, powers: Floats, flow: Flow, *, may_loosen: bool) -> bool:
         """Add or move a row for each limit that an answer breaks, and return whether there is any.

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
-from scipy import sparse
 
 from gridcore.arrays import Floats, Ints
 from gridcore.networks import Network
@@ -25,18 +24,13 @@ _TIME_TO_CORRECT = 0.25
 
 
 class DcFlow:
-    def __init__(
-        self,
-        model: Model,
-        network: Network,
-        powers: cp.Expression,
-        to_buses: sparse.sparray,
-        extra: cp.Expression | float,
-    ) -> None:
-        """`to_buses` turns the devices' powers into complex bus powers, and `extra` is fed at the slack bus."""
-        self.model, self.limits = model, Limits(model, network, to_buses)
-        self.powers, self.losses = model.variable(shape=powers.shape), model.variable()
-        model.require(self.powers == powers, cp.sum(self.powers, axis=0) + extra == self.losses)
+    def __init__(self, model: Model, network: Network, levers: cp.Expression, extra: cp.Expression | float) -> None:
+        """`levers` are the case's, and `extra` is fed at the slack bus."""
+        self.model, self.limits = model, Limits(model, network)
+        self.powers, self.losses = model.variable(shape=levers.shape), model.variable()
+        model.require(
+            self.powers == levers, cp.sum(self.powers[: len(model.case.devices)], axis=0) + extra == self.losses
+        )
 
     def solve(
         self, form: ConicForm, choices: Choices, outages: Ints, budget: Budget, gap: float

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -11,6 +11,7 @@ from scipy import sparse
 from gridcore.arrays import Floats, Ints
 from gridcore.case import Case
 from optimization.integers import Choices
+from optimization.ladders import Ladder
 from optimization.solvers import ConicForm
 from optimization.stacking import stack
 from optimization.window import Tree, Window
@@ -22,6 +23,8 @@ BREACH = 1000.0
 
 Getter = Callable[[Window], Any]
 Explanation = Callable[[Window, int, Floats], str]
+#: What a breach makes of a schedule: none at all, one with a warning, or one that is not at fault.
+Verdict = Literal["infeasible", "warning", "excused"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,8 +34,7 @@ class Breach:
     amount: cp.Variable
     #: Returns the message for a step, given that step's amounts.
     explain: Explanation
-    #: A breach that is not the schedule's fault, and so is no error.
-    excused: bool = False
+    verdict: Verdict
 
 
 class Shape(NamedTuple):
@@ -50,6 +52,8 @@ class Shape(NamedTuple):
     committed: bool
     #: Lines must keep their emergency ratings whichever other one is lost.
     secure: bool
+    #: For how many steps a store must be able to keep up its reserve. 0 if none is held.
+    endurance: int = 0
 
 
 class Model:
@@ -60,7 +64,9 @@ class Model:
 
     def __init__(self, case: Case, shape: Shape) -> None:
         self.case, self.step_h = case, case.step_h
-        self.steps, self.base_power, self.intraday, self.elastic, self.uncertain, self.committed, self.secure = shape
+        self.steps, self.base_power, self.intraday, self.elastic, self.uncertain, self.committed = shape[:6]
+        self.secure, self.endurance = shape.secure, shape.endurance
+        self.nothing = cp.Constant(np.zeros(self.steps))
         #: For each step of each scenario in turn, its weight in the compiled objective.
         self.step_weights: Floats = np.ones(self.steps)
         #: Those of these steps whose answer the variables hold.
@@ -70,6 +76,7 @@ class Model:
         self._costs: list[cp.Expression] = []
         self._data: list[tuple[cp.Parameter, Getter]] = []
         self._binaries: list[cp.Variable] = []
+        self._ladders: list[tuple[cp.Variable, Getter]] = []
         self._exclusive: list[tuple[cp.Variable, cp.Variable, Getter]] = []
         self._avoided: list[tuple[cp.Variable, float]] = []
         self._shared: list[tuple[cp.Variable, slice]] = []
@@ -78,7 +85,7 @@ class Model:
         self._numbers: list[list[Floats]] = []
         self._places: Ints = np.zeros((1, 0), dtype=int)
 
-    def data(self, getter: Getter, size: int | None = None) -> cp.Parameter:
+    def data(self, getter: Getter, size: int | tuple[int, int] | None = None) -> cp.Parameter:
         """Return a parameter with a value for each step, which `getter` takes from the window."""
         self._data.append((cp.Parameter(size or self.steps), getter))
         return self._data[-1][0]
@@ -98,18 +105,35 @@ class Model:
             self.require(variable <= upper)
         return variable
 
-    def binary(self) -> cp.Variable:
-        self._binaries.append(self.variable(0, 1))
+    def binary(self, shape: int | tuple[int, int] | None = None) -> cp.Variable:
+        self._binaries.append(self.variable(0, 1, shape))
         return self._binaries[-1]
 
+    def ladder(self, rungs: int, limits: Getter) -> cp.Variable:
+        """Return binaries of shape (rungs, steps) that fill from the first rung on.
+
+        `limits` gives how many are filled before the window, and how many moves are left, for rounding.
+        """
+        filled = self.binary((rungs, self.steps))
+        if rungs > 1:
+            self.require(filled[1:] <= filled[:-1])
+        self._ladders.append((filled, limits))
+        return filled
+
     def breach(
-        self, weight: float, explain: Explanation, upper: Any = None, rows: int | None = None, *, excused: bool = False
+        self,
+        weight: float,
+        explain: Explanation,
+        upper: Any = None,
+        rows: int | None = None,
+        *,
+        verdict: Verdict = "infeasible",
     ) -> cp.Variable | float:
         """Return the amount by which a limit is broken in each step: 0 unless the model is elastic."""
         if not self.elastic:
             return 0.0
         amount = self.variable(0, upper, (rows, self.steps) if rows else None)
-        self.breaches.append(Breach(amount, explain, excused))
+        self.breaches.append(Breach(amount, explain, verdict))
         # Breaches get slightly cheaper with time, so the first one is the first that cannot be avoided.
         self.pay(cp.sum(amount @ (weight * self.step_h * np.linspace(1.02, 1, self.steps))))
         return amount
@@ -159,7 +183,7 @@ class Model:
         parts = [self._compile(scenario, window) for scenario, window in enumerate(tree.windows)]
         shared = np.zeros(len(parts[0][0].cost), dtype=bool)
         for variable, steps in self._shared:
-            shared[self._own_columns(variable)[steps]] = True
+            shared[self._own_columns(variable)[..., steps]] = True
         # Weights of 1 on average keep the costs that break ties above the solvers' tolerances.
         weights = tree.weights * len(parts)
         self.step_weights = weights.repeat(self.steps)
@@ -167,6 +191,10 @@ class Model:
         for power, cost in self._avoided:
             form.cost[self.columns(power)] += cost * self.step_weights
         return form, choices
+
+    def tie_costs(self, x: Floats) -> float:
+        """Return the part of an answer's objective that `avoid` adds."""
+        return sum(float(cost * self.step_weights @ x[self.columns(power)]) for power, cost in self._avoided)
 
     def _compile(self, scenario: int, window: Window) -> tuple[ConicForm, Choices]:
         self._refresh(scenario)
@@ -186,9 +214,10 @@ class Model:
             *most, matters = (np.broadcast_to(part, self.steps) for part in getter(window))
             pairs.append(np.array([self._own_columns(first), self._own_columns(second)])[:, matters])
             limits.append(np.array(most)[:, matters] / self.base_power)
-        binaries = np.array([self._own_columns(variable) for variable in self._binaries], dtype=int).ravel()
+        binaries = np.concatenate([pairs[0][0], *(self._own_columns(variable).ravel() for variable in self._binaries)])
+        ladders = tuple(Ladder(self._own_columns(variable), *getter(window)) for variable, getter in self._ladders)
         fines = np.concatenate([binaries[:0], *(self._own_columns(each.amount).ravel() for each in self.breaches)])
-        return form, Choices(binaries, np.hstack(pairs), np.hstack(limits), fines)
+        return form, Choices(binaries, np.hstack(pairs), np.hstack(limits), fines, ladders)
 
     def _refresh(self, scenario: int) -> None:
         for (parameter, _), value in zip(self._data, self._numbers[scenario], strict=True):

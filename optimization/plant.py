@@ -11,12 +11,14 @@ from gridcore.devices import Load
 from optimization.devices import FORMULATIONS
 from optimization.integers import solve_mixed
 from optimization.meshed import DcFlow
-from optimization.model import BREACH, Model, Shape
+from optimization.model import BREACH, Model, Shape, Verdict
 from optimization.radial import BranchFlow
 from optimization.solvers import Budget
 from optimization.window import Tree, Window
 
 _NOTICEABLE_BREACH = 2e-5
+#: In units of the price level: above what holding a reserve costs, and far below unserved energy.
+_RESERVE_PRICE = BREACH / 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,10 +29,14 @@ class Solution:
     gap: float
     #: For each scenario, the first limit that had to be broken, in words.
     breaches: tuple[str | None, ...]
+    #: The first wish that could not be met in any scenario, in words.
+    warning: str | None
     #: Whether the relaxation invented losses, so that the answer is only known to be the best nearby.
     tightened: bool
     #: How far the network's losses may be from those that the program allowed for.
     loss_error: float
+    #: In money, the least that the objective can be.
+    bound: float
 
 
 class PlantProgram:
@@ -44,19 +50,31 @@ class PlantProgram:
         short = model.breach(BREACH, self._explain_shortfall, model.power(lambda w: 2 * w.demand))
         imbalance = short - model.breach(BREACH, self._explain_surplus)
         self._network: BranchFlow | DcFlow | None = None
+        if model.endurance:
+            lacking = model.breach(_RESERVE_PRICE, self._explain_reserve, verdict="warning")
+            spare = sum((terminal.spare for terminal in self._terminals.values()), model.nothing)
+            model.require(spare + lacking >= model.power(lambda w: w.reserve and w.reserve.power))
         if case.network is None:
             balance = model.variable()  # gives the program a variable even if no device has one
             model.require(balance == 0, cp.sum(powers, axis=0) + imbalance == balance)
             model.pay_energy(0, balance)
             return
-        to_buses = case.device_injections
+        others = (column.split(".") for column in case.levers.columns[len(case.devices) :])
+        levers = cp.vstack(
+            [
+                powers,
+                *((self._terminals[name].powers | self._terminals[name].ratios)[key][None] for name, key in others),
+            ]
+        )
         if not case.network.is_radial:
-            self._network = DcFlow(model, case.network, powers, to_buses, imbalance)
+            self._network = DcFlow(model, case.network, levers, imbalance)
             return
-        active = to_buses.real @ powers
+        to_buses = case.levers.to_buses
+        active = to_buses.real @ levers
         if model.elastic:
             active += case.network.incidence(np.array([case.network.slack])).T @ cp.vstack([imbalance])
-        self._network = BranchFlow(model, case.network, active, to_buses.imag @ powers)
+        squared_ratio = next((own.squared_ratio for own in self._terminals.values() if own.ratios), None)
+        self._network = BranchFlow(model, case.network, active, to_buses.imag @ levers, squared_ratio)
         model.pay_energy(0, self._network.current)
 
     def solve(self, tree: Tree, budget: Budget) -> Solution:
@@ -70,28 +88,31 @@ class PlantProgram:
         else:
             outages = np.concatenate([window.conditions.outages for window in tree.windows])
             answer, loss_error = self._network.solve(form, choices, outages, budget, gap)
-        columns, breaches = [], []
+        columns, breaches, warning = [], [], None
         for scenario, window in enumerate(tree.windows):
             model.adopt(answer.x, scenario)
             columns.append(self._columns())
-            breaches.append(self._first_breach(window))
+            breaches.append(self._first_breach(window, "infeasible"))
+            warning = warning or self._first_breach(window, "warning")
+        bound = (answer.bound - model.tie_costs(answer.x)) * model.base_power * tree.first.price_level / len(columns)
         status = "time_limit" if answer.timed_out else "optimal"
-        return Solution(tuple(columns), status, answer.gap, tuple(breaches), tightened, loss_error)
+        return Solution(tuple(columns), status, answer.gap, tuple(breaches), warning, tightened, loss_error, bound)
 
     def _columns(self) -> dict[str, Floats]:
         columns, unit = {}, self._model.base_power
         for name, terminal in self._terminals.items():
             columns[name] = terminal.power.value * unit
             columns |= {f"{name}.{key}": value.value * unit for key, value in terminal.powers.items()}
+            columns |= {f"{name}.{key}": value.value for key, value in terminal.ratios.items()}
             columns |= {f"{name}.{key}": value.value.round() for key, value in terminal.switches.items()}
         return columns
 
-    def _first_breach(self, window: Window) -> str | None:
+    def _first_breach(self, window: Window, verdict: Verdict) -> str | None:
         found = []
         for breach in self._model.breaches:
             amounts = breach.amount.value
             steps = np.flatnonzero(np.atleast_2d(amounts).max(axis=0) > _NOTICEABLE_BREACH)
-            if len(steps) and not breach.excused:
+            if len(steps) and breach.verdict == verdict:
                 found.append((steps[0], breach.explain(window, steps[0], amounts[..., steps[0]])))
         return min(found, key=lambda item: item[0])[1] if found else None
 
@@ -109,6 +130,13 @@ class PlantProgram:
         return (
             f"{self._place()} is {_amount(amount * self._model.base_power)} {case.power_unit} short at "
             f"{window.time(step)} (load {_amount(load)}, {limit}); {remedy} or give the load a shed_cost"
+        )
+
+    def _explain_reserve(self, window: Window, step: int, amount: Floats) -> str:
+        assert window.reserve is not None
+        return (
+            f"the reserve of {_amount(window.reserve.power[step])} {window.case.power_unit} at {window.time(step)} is "
+            f"{_amount(amount * self._model.base_power)} short; the plan holds what it can"
         )
 
     def _explain_surplus(self, window: Window, step: int, amount: Floats) -> str:

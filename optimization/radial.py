@@ -29,8 +29,18 @@ Powers = tuple[cp.Expression, cp.Expression]
 class BranchFlow:
     """Variables are (branches or buses, steps); `current` and `voltage` are squared magnitudes."""
 
-    def __init__(self, model: Model, network: Network, active: cp.Expression, reactive: cp.Expression) -> None:
-        """Balance each bus, given the power that its devices feed. Buses that hold a voltage cover reactive power."""
+    def __init__(
+        self,
+        model: Model,
+        network: Network,
+        active: cp.Expression,
+        reactive: cp.Expression,
+        squared_ratio: cp.Expression | None,
+    ) -> None:
+        """Balance each bus, given the power that its devices feed. Buses that hold a voltage cover reactive power.
+
+        A tap changer's `squared_ratio` multiplies the slack bus's `voltage`.
+        """
         self._model, self._network = model, network
         impedance = network.impedance[:, None] * model.base_power
         r, x, self._size = impedance.real, impedance.imag, np.abs(impedance)
@@ -50,10 +60,14 @@ class BranchFlow:
         active, reactive = self._with_shunt((active, reactive), -network.shunt, self.voltage)
         reactive += network.reactive[:, None] / model.base_power
         held = np.flatnonzero(~np.isnan(network.held_voltage))
+        if squared_ratio is not None:
+            held = held[held != network.slack]
+            model.require(self.voltage[network.slack] == network.held_voltage[network.slack] ** 2 * squared_ratio)
+        if len(held):
+            model.require(self.voltage[held] == network.held_voltage[held, None] ** 2)
         model.require(
             active + at_end.T @ arriving[0] == at_start.T @ leaving[0],
             receiving == sending - drop,
-            self.voltage[held] == network.held_voltage[held, None] ** 2,
             _cones(self.current + sending, 2 * self.active, 2 * self.reactive, self.current - sending),
         )
         if len(network.floating):

@@ -11,8 +11,8 @@ from pydantic import Field, field_validator
 from gridcore.arrays import Floats
 from gridcore.case import Case
 from gridcore.clock import DAY, HOUR, time_text
-from gridcore.conditions import Ensemble
-from gridcore.control import Decision, Observation, Prospect
+from gridcore.conditions import Conditions, Ensemble
+from gridcore.control import Decision, Observation, Plan, Prospect
 from gridcore.devices import Storage
 from gridcore.errors import InfeasibleError, SolverError
 from gridcore.scenarios import weighted_quantile
@@ -23,7 +23,7 @@ from gridcore.state import PlantState, SetPoint
 from optimization.model import Shape
 from optimization.plant import PlantProgram, Solution
 from optimization.solvers import Budget, NoSolutionError, SolverSettings, TimeLimitError
-from optimization.window import Risk, Tree, Window
+from optimization.window import Reserve, Risk, Tree, Window
 
 #: How far, in units of the base power, the simulator may find a device from where the solver put it.
 _AGREEMENT = 2e-3
@@ -62,7 +62,7 @@ class Scheduler:
     def __init__(self, case: Case, settings: SchedulerSettings, solver: SolverSettings) -> None:
         self._case, self._settings, self._solver = case, settings, solver
         self._simulator = Simulator(case)
-        self._programs: dict[Shape, PlantProgram] = {}
+        self._programs: dict[tuple[Shape, float], PlantProgram] = {}
         self.solver_seconds = 0.0
 
     def plan(self, prospect: Prospect, state: PlantState, *, strict: bool) -> Schedule:
@@ -74,8 +74,23 @@ class Scheduler:
         """Return the scenarios of an intraday solve."""
         return Ensemble.certain(prospect.expected)
 
+    def _reserve(self, prospect: Prospect) -> Reserve | None:
+        return None
+
+    def _on(self, conditions: Conditions, state: PlantState, plan: Plan | None = None) -> Schedule:
+        return self._plan(Tree.of(self._case, Ensemble.certain(conditions), state, plan), strict=False)
+
+    def _first_stage(self, schedule: Schedule, conditions: Conditions) -> Plan:
+        """Return the plan under which a whole day is solved with a schedule's commitment, steps and position."""
+        plan = Plan.of(schedule, conditions)
+        if self._case.grid:  # the plan's own import is no peak that has been paid for
+            plan = replace(plan, columns={**plan.columns, self._case.grid[0]: np.zeros(len(plan))})
+        return plan
+
     def _plan(self, tree: Tree, *, strict: bool) -> Schedule:
-        solution = self._solve(tree)
+        return self._schedule(tree, self._solve(tree), strict=strict)
+
+    def _schedule(self, tree: Tree, solution: Solution, *, strict: bool) -> Schedule:
         if strict and all(solution.breaches):
             raise InfeasibleError(f"there is no schedule: {solution.breaches[int(tree.weights.argmax())]}")
         schedules = []
@@ -93,6 +108,8 @@ class Scheduler:
                 "the AC recheck found limits broken that DC flow does not see; the generators' voltage set-points, "
                 "which might cure that, are not scheduled"
             )
+        if solution.warning:
+            warnings.append(solution.warning)
         if solution.tightened:
             warnings.append("the network's relaxation had to be tightened; gap is that of the last solve")
         if solution.status == "time_limit":
@@ -101,9 +118,10 @@ class Scheduler:
 
     def decide(self, seen: Observation) -> Decision:
         steps = min(max(self._settings.window // self._case.step, 1), len(seen.plan))
-        tree = Tree.of(self._case, self._ahead(seen.outlook(steps)), seen.state, seen.plan)
+        prospect = seen.outlook(steps)
+        tree = Tree.of(self._case, self._ahead(prospect), seen.state, seen.plan, reserve=self._reserve(prospect))
         try:
-            solution = self._solve(tree)
+            solution = self._solve(tree, margin=self._settings.line_margin)
             each = [self._simulator.orders(columns, 0) for columns in solution.columns]
             for window, own, breach in zip(tree.windows, each, solution.breaches, strict=True):
                 fault = self._own_fault(self._simulator.step(seen.state, window.conditions, 0, own).faults)
@@ -136,37 +154,42 @@ class Scheduler:
         cap, shed = (float(weighted_quantile(each, weights, 0.5)) for each in (caps, sheds))
         if self._case.network:
             cap, shed = caps.min(), sheds.max()
-        return replace(orders[0], power=float(weights @ [order.power for order in orders]), cap=cap, shed=shed)
+        power, reactive = (weights @ [(order.power, order.reactive) for order in orders]).tolist()
+        return replace(orders[0], power=power, reactive=reactive, cap=cap, shed=shed)
 
-    def _solve(self, tree: Tree) -> Solution:
+    def _solve(self, tree: Tree, budget: Budget | None = None, margin: float = 0.0) -> Solution:
         """Return the cheapest answer within all limits or, if there is none, the one that breaks them least."""
-        budget = Budget(self._solver)
+        budget = budget or Budget(self._solver)
+        spent = budget.solver_seconds
         try:
             try:
-                return self._program(tree, elastic=False).solve(tree, budget)
+                return self._program(tree, margin, elastic=False).solve(tree, budget)
             except TimeLimitError:
                 raise
             except (NoSolutionError, SolverError):  # a program at the edge of feasibility can also fail numerically
-                return self._program(tree, elastic=True).solve(tree, budget)
+                return self._program(tree, margin, elastic=True).solve(tree, budget)
         except NoSolutionError:
             raise SolverError(
                 f"there is no schedule from {tree.first.time(0)}, even with the limits lifted; "
                 "check that the network's impedances, its base_kv and the power_unit fit the load"
             ) from None
         finally:
-            self.solver_seconds += budget.solver_seconds
+            self.solver_seconds += budget.solver_seconds - spent
 
-    def _program(self, tree: Tree, *, elastic: bool) -> PlantProgram:
+    def _program(self, tree: Tree, margin: float, *, elastic: bool) -> PlantProgram:
         first = tree.first
         intraday, uncertain, settings = first.plan is not None, len(tree.windows) > 1, self._settings
         committed = intraday or first.by_priority
-        shape = Shape(first.steps, first.base_power, intraday, elastic, uncertain, committed, settings.security)
-        if shape not in self._programs:
+        endurance = first.reserve.endurance if first.reserve else 0
+        shape = Shape(
+            first.steps, first.base_power, intraday, elastic, uncertain, committed, settings.security, endurance
+        )
+        if (shape, margin) not in self._programs:
             case = self._case
-            if intraday and case.network and settings.line_margin:
-                case = replace(case, network=case.network.derated(settings.line_margin))
-            self._programs[shape] = PlantProgram(case, shape)
-        return self._programs[shape]
+            if case.network and margin:
+                case = replace(case, network=case.network.derated(margin))
+            self._programs[shape, margin] = PlantProgram(case, shape)
+        return self._programs[shape, margin]
 
     def _replay(self, window: Window, columns: Mapping[str, Floats], *, is_bid: bool) -> Schedule:
         """Return what the simulator makes of an answer. `is_bid` makes the flow that it finds the position."""

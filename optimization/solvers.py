@@ -15,6 +15,8 @@ from gridcore.arrays import Bools, Floats, Ints
 from gridcore.errors import SolverError
 from gridcore.settings import Limit, Settings, Share
 
+#: The gap of an answer without a bound. JSON has no infinity.
+UNKNOWN_GAP = 1e6
 _RESIDUAL = 1e-5
 _HEURISTICS = ("rens", "rins", "root_reduced_cost", "feasibility_jump")
 
@@ -128,7 +130,7 @@ class Answer:
     @property
     def gap(self) -> float:
         excess = self.objective - self.bound
-        return 0.0 if excess <= 1e-6 else min(excess / max(abs(self.objective), 1e-6), 1e6)
+        return 0.0 if excess <= 1e-6 else min(excess / max(abs(self.objective), 1e-6), UNKNOWN_GAP)
 
 
 def solve_convex(form: ConicForm, budget: Budget) -> Answer:

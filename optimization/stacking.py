@@ -64,7 +64,10 @@ def stack(parts: Sequence[tuple[ConicForm, Choices]], shared: Bools, weights: Fl
     pairs = np.hstack([place[choices.pairs] for place, (_, choices) in zip(places, parts, strict=True)])
     pairs, distinct = np.unique(pairs, axis=1, return_index=True)
     limits = np.hstack([choices.limits for _, choices in parts])[:, distinct]
-    choices = Choices(np.unique(places[:, parts[0][1].binaries]), pairs, limits, places[:, parts[0][1].fines].ravel())
+    own_choices = parts[0][1]
+    ladders = tuple(ladder._replace(columns=places[0, ladder.columns]) for ladder in own_choices.ladders)
+    binaries, fines = np.unique(places[:, own_choices.binaries]), places[:, own_choices.fines].ravel()
+    choices = Choices(binaries, pairs, limits, fines, ladders)
     return Stack(_with_cvar(joint, costs, weights, risk) if risk.weight else joint, choices, places)
 
 

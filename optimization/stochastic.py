@@ -3,12 +3,11 @@
 from dataclasses import dataclass, replace
 from typing import Annotated, Literal
 
-import numpy as np
 from pydantic import Field
 
 from gridcore.case import Case
-from gridcore.conditions import Conditions, Ensemble
-from gridcore.control import Plan, Prospect
+from gridcore.conditions import Ensemble
+from gridcore.control import Prospect
 from gridcore.scenarios import PathCount, Sampling
 from gridcore.schedule import Schedule, mean_schedule
 from gridcore.settings import Share
@@ -66,12 +65,7 @@ class StochasticScheduler(Scheduler):
     def _ahead(self, prospect: Prospect) -> Ensemble:
         return prospect.scenarios(self._intraday)
 
-    def _on(self, conditions: Conditions, state: PlantState, plan: Plan | None = None) -> Schedule:
-        return self._plan(Tree.of(self._case, Ensemble.certain(conditions), state, plan), strict=False)
-
     def _with_recourse(self, schedule: Schedule, ensemble: Ensemble, state: PlantState) -> Schedule:
         """Return a schedule's commitment and position with the cheapest recourse in each scenario."""
-        plan = Plan.of(schedule, ensemble.members[0])
-        if self._case.grid:  # the plan's own import is no peak that has been paid for
-            plan = replace(plan, columns={**plan.columns, self._case.grid[0]: np.zeros(len(plan))})
+        plan = self._first_stage(schedule, ensemble.members[0])
         return mean_schedule([self._on(each, state, plan) for each in ensemble.members], ensemble.weights)

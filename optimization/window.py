@@ -32,6 +32,13 @@ class Risk(NamedTuple):
         return max(1 - self.weight, 1e-3)
 
 
+class Reserve(NamedTuple):
+    #: How much more demand the plant must be able to serve in each step.
+    power: Floats
+    #: For how many steps on end a store must be able to keep up its part.
+    endurance: int
+
+
 class _Common(NamedTuple):
     """What the scenarios of one solve must agree on."""
 
@@ -52,6 +59,7 @@ class Window:
     #: A day ahead, whether a priority list commits the units.
     by_priority: bool = False
     common: _Common | None = None
+    reserve: Reserve | None = None
 
     def __getitem__(self, device: str) -> Mapping[str, Floats]:
         return self.conditions.values[device]
@@ -116,6 +124,7 @@ class Window:
         reach, grid = dict(self._stated_reach), self.case.grid[0] if self.case.grid else None
         margin = 1e-3 * self.base_power
         demand = self.demand * (2 if self.case.network else 1) + margin  # a network also has losses to cover
+        demand += self.reserve.power if self.reserve else 0
         export_limit = reach[grid][0] if grid else 0.0
         for name, unit in self.case.devices.items():
             if isinstance(unit, Generator):
@@ -154,9 +163,15 @@ class Tree:
 
     @classmethod
     def of(
-        cls, case: Case, ensemble: Ensemble, state: PlantState, plan: Plan | None = None, risk: Risk | None = None
+        cls,
+        case: Case,
+        ensemble: Ensemble,
+        state: PlantState,
+        plan: Plan | None = None,
+        risk: Risk | None = None,
+        reserve: Reserve | None = None,
     ) -> Self:
-        windows = tuple(Window(case, conditions, state, plan) for conditions in ensemble.members)
+        windows = tuple(Window(case, conditions, state, plan, reserve=reserve) for conditions in ensemble.members)
         if len(windows) > 1:
             sold, bought = np.max([np.broadcast_arrays(*each.position_reach) for each in windows], axis=0)
             base_power, price_level = max(w.base_power for w in windows), max(w.price_level for w in windows)

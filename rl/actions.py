@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gridcore.arrays import Floats, Ints
+from gridcore.errors import CaseError
 from gridcore.physics import ByKind, Physics
 from gridcore.rules import UNLIMITED, clip
 from gridcore.settings import Settings
@@ -60,6 +61,11 @@ class Steering:
 
     def __init__(self, physics: Physics) -> None:
         self.physics, self.case, rules = physics, physics.case, physics.rules
+        for name, device in self.case.devices.items():
+            if device.type not in (*_STEERED, "load", "grid"):
+                raise CaseError(
+                    f'an agent cannot steer "{name}", which is a {device.type}; use a scheduler, or leave it out'
+                )
         self._sheddable = np.flatnonzero(rules["load"].may_shed) if "load" in rules else np.zeros(0, dtype=int)
         places: dict[str, Ints] = {kind: rules[kind].places for kind in _STEERED if kind in rules}
         places |= {"load": rules["load"].places[self._sheddable]} if len(self._sheddable) else {}
@@ -124,7 +130,7 @@ class Steering:
             refill = -rule.charge_used(-np.minimum(rule.max_power, UNLIMITED)) * seen.steps_left[:, None]
             return lowest, clip(rule.power_to(state.soc, rule.day_end_soc - refill), lowest, highest), 0.0
         if kind == "renewable":
-            return np.minimum(values["power"], 0), values["power"], 0.0
+            return np.minimum(values["power"], 0), np.minimum(values["power"], rule.rating), 0.0
         demand = values["power"][:, self._sheddable]
         return -demand, np.maximum(-demand, 0), values["shed_cost"][:, self._sheddable]
 
@@ -152,7 +158,7 @@ class Steering:
         for kind, rule in self.physics.rules.items():
             own, blank = self.kinds.get(kind), np.zeros((len(powers), len(rule.names)))
             order: dict[str, Any] = {"power": blank, "on": blank > 0, "cap": blank + np.inf, "shed": blank}
-            order |= {"position": blank, "hold_import": blank * np.nan}
+            order |= {"position": blank, "hold_import": blank * np.nan, "reactive": blank, "step": blank * np.nan}
             if kind == "grid":
                 order["position"] = seen.trade[:, :1]
             elif kind == "renewable" and own:

@@ -67,5 +67,5 @@ class Shield:
             for own in (physics.pack_state(state), physics.pack_orders(orders))
         )
         done = physics.advance(states, values, packed, first.months[:1].repeat(count), first.outages[:1].repeat(count))
-        insecure = screen(physics, done.powers[:1], first.outages[:1]).breaks.sum() if self._security else 0
+        insecure = screen(physics.case.levers, done.levers[:1], first.outages[:1]).breaks.sum() if self._security else 0
         return bool(done.violated[0]), int(done.violated[1:].sum()), int(insecure)

@@ -44,7 +44,7 @@ class Interface:
             np.array(scales.sizes),
         )
         self.gauge = None
-        if physics.power_flow:
+        if physics.levers:
             self.gauge = Gauge(physics, self.steering.offerers, 1e-3 * scales.power, security=security)
         self._limits = self.gauge.watched if self.gauge else 0
         blocks = {
@@ -81,15 +81,13 @@ class Interface:
         offers, losses = steering.offers(seen, state, scales), np.zeros(count)
         stress = Stress.none(count, len(steering.offerers))
         first = steering.cleared(offers, seen, stress, losses, scales)
-        if self.gauge and self.physics.power_flow:
+        if self.gauge and self.physics.levers:
             if (by_dc := self.gauge.stress(steering.everything(offers, first.powers), seen.outages)).levels.max(
                 initial=0
             ) > 1:
                 first = steering.cleared(offers, seen, by_dc, losses, scales)
             powers = steering.everything(offers, first.powers)
-            flow = self.physics.power_flow.solve(
-                self.physics.injection(powers), seen.outages, tolerance=_PREVIEW_TOLERANCE
-            )
+            flow = self.physics.levers.flow(powers, seen.outages, tolerance=_PREVIEW_TOLERANCE)
             stress, losses = self.gauge.stress(powers, seen.outages, flow), np.nan_to_num(flow.losses)
         own = slice(len(sizes))
         up, down = (offers.highest - first.powers)[:, own], (first.powers - offers.lowest)[:, own]

@@ -8,6 +8,7 @@ import math
 from collections.abc import Iterator
 
 import pandas as pd
+from build_networks import matpower_text
 from build_rts_data import SOURCE, TARGET, quarter_hours
 
 #: Units up to this size, in MW, are taken to start within a step.
@@ -55,15 +56,8 @@ def network_text(buses: pd.DataFrame, units: pd.DataFrame, branches: pd.DataFram
             ].itertuples(index=False)
         ],
     }
-    lines = [
-        "function mpc = rts73",
-        "% The network of RTS-GMLC, by DOE/NREL/ALLIANCE; see NOTICE.md. Its generators only hold voltages.",
-        "mpc.version = '2';",
-        "mpc.baseMVA = 100;",
-    ]
-    for name, rows in matrices.items():
-        lines += [f"mpc.{name} = [", *("  " + " ".join(f"{value:g}" for value in row) + ";" for row in rows), "];"]
-    return "\n".join(lines) + "\n"
+    comment = "The network of RTS-GMLC, by DOE/NREL/ALLIANCE; see NOTICE.md. Its generators only hold voltages."
+    return matpower_text("rts73", comment, 100, matrices)
 
 
 def full_load_cost(unit: pd.Series) -> float:

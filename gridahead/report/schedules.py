@@ -10,6 +10,7 @@ import plotly.graph_objects as go
 
 from gridahead.comparing import Gain
 from gridahead.report.charts import BLUE, GREY, INK, PALETTE, add_band, add_line, clock, fan_chart, label, panels
+from gridahead.report.guarantees import guarantee_sections, guarantee_tiles, risk_chart
 from gridahead.report.page import Section, Tile, data_credit, render
 from gridahead.report.uncertainty import uncertainty_sections, uncertainty_tiles
 from gridahead.results import money
@@ -18,6 +19,7 @@ from gridcore.clock import DAY, time_text
 from gridcore.conditions import Conditions
 from gridcore.errors import listing
 from gridcore.schedule import Schedule
+from optimization.solvers import UNKNOWN_GAP
 
 if TYPE_CHECKING:
     from gridahead.backtesting import Backtest
@@ -40,6 +42,8 @@ def dispatch_page(result: "Dispatch") -> str:
     tiles = [Tile("Expected cost", money(result.cost, case.currency), f"planned at {time_text(result.issued)}")]
     if result.uncertainty:
         tiles += uncertainty_tiles(case, result.uncertainty)
+    elif schedule.assurance:
+        tiles += guarantee_tiles(case, schedule.assurance)
     elif case.grid:
         flow, unit = schedule.table[case.grid[0]], case.power_unit
         tiles += [
@@ -54,10 +58,12 @@ def dispatch_page(result: "Dispatch") -> str:
                 f"at most {_size(max(-flow.min(), 0))} {unit}",
             ),
         ]
-    tiles.append(Tile("Solver", schedule.status.replace("_", " "), f"gap {100 * schedule.gap:.2f} %"))
+    gap = f"gap {100 * schedule.gap:.2f} %" if schedule.gap < UNKNOWN_GAP else "no bound"
+    tiles.append(Tile("Solver", schedule.status.replace("_", " "), gap))
     sections = [
         *_fan_section(case, result.fans),
         *(uncertainty_sections(case, result.uncertainty) if result.uncertainty else []),
+        *(guarantee_sections(case, schedule) if schedule.assurance else []),
         *_schedule_sections(case, schedule, result.expected, "Schedule"),
         Section("Cost by device", table=_cost_table(case, schedule)),
     ]
@@ -114,6 +120,9 @@ def _backtest_page(result: "Backtest", first: list[Section]) -> str:
             ],
         ),
     ]
+    if rows["shortfall_share"].any():
+        text = "The cost includes what shed and unserved energy is priced at."
+        sections.append(Section("Cost and risk", text, risk_chart(rows, case.currency)))
     sections += _security_sections(result)
     broken = [
         [name, time_text(violation.time), violation.description]
@@ -189,7 +198,30 @@ def _schedule_sections(case: Case, schedule: Schedule, conditions: Conditions, t
         sections.append(
             Section("Voltages", f"From an AC power flow of every step: {lowest:.3f} to {highest:.3f}.", figure)
         )
-    return sections
+    return sections + _voltage_device_section(case, schedule.table[shown])
+
+
+def _voltage_device_section(case: Case, table: pd.DataFrame) -> list[Section]:
+    titles = {"step": "Step", "reactive": f"Reactive power, {case.power_unit[0]}var"}
+    names = {
+        suffix: own for suffix in titles if (own := [name for name in case.devices if f"{name}.{suffix}" in table])
+    }
+    if not names:
+        return []
+    figure = panels([titles[suffix] for suffix in names], [130] * len(names))
+    colors = dict(zip(dict.fromkeys(name for own in names.values() for name in own), cycle(PALETTE), strict=False))
+    for row, (suffix, own) in enumerate(names.items(), start=1):
+        for name in own:
+            add_line(
+                figure,
+                row,
+                clock(table.index),
+                table[f"{name}.{suffix}"],
+                label(name),
+                colors[name],
+                line={"shape": "hv"},
+            )
+    return [Section("Voltage devices", figure=figure)]
 
 
 def _dispatch_chart(case: Case, table: pd.DataFrame, conditions: Conditions) -> go.Figure:

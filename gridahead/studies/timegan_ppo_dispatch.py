@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,7 +21,6 @@ from gridcore.arrays import Ints
 from gridcore.case import Case
 from gridcore.control import Controller, FollowPlan
 from gridcore.errors import SettingsError
-from gridcore.physics import Physics
 from gridcore.security import screen
 from gridcore.settings import Count, Names, Seed, Settings, validated
 from optimization.scheduler import DeterministicSettings, Scheduler
@@ -134,7 +132,7 @@ def _agents(
 
 def _figures(name: str, case: Case, records: Sequence[Record], outages: Sequence[Ints]) -> dict[str, Any]:
     intact, tripped = records
-    screened = screen(Physics(replace(case, outages=())), np.concatenate(intact.powers), outages[0].ravel())
+    screened = screen(case.levers, np.concatenate(intact.powers), outages[0].ravel())
     return {
         "run": name,
         "cost": intact.cost.sum(),

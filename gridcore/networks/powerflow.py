@@ -83,18 +83,27 @@ class PowerFlow:
             self._shared_solve = self._shared_solve(np.eye(len(self._free) + len(self._floating))).__matmul__
 
     def solve(
-        self, injection: Complexes, outages: Ints | None = None, *, cover: Cover | None = None, tolerance: float = EXACT
+        self,
+        injection: Complexes,
+        outages: Ints | None = None,
+        *,
+        slack_ratio: Floats | None = None,
+        cover: Cover | None = None,
+        tolerance: float = EXACT,
     ) -> Flow:
         """Solve for the power fed into each bus, of shape (states, buses). The slack bus's entry is ignored.
 
-        No outage may split the network.
+        `slack_ratio` multiplies the slack bus's voltage. No outage may split the network.
         """
         outages = np.full(len(injection), INTACT) if outages is None else outages
+        start = np.repeat(self._start[:, None], len(outages), axis=1)
+        if slack_ratio is not None:
+            start[np.append(self._floating, self.network.slack)] *= slack_ratio
         with np.errstate(all="ignore"):
-            voltage, converged = self._iterate(injection, outages, slice(None), cover, tolerance)
+            voltage, converged = self._iterate(start, injection, outages, slice(None), cover, tolerance)
             for state in np.flatnonzero(~converged):
                 one = slice(state, state + 1)
-                voltage[:, one], converged[one] = self._iterate(injection, outages, one, cover, tolerance)
+                voltage[:, one], converged[one] = self._iterate(start, injection, outages, one, cover, tolerance)
         voltage[:, ~converged] = np.nan
         at_ends = voltage[self._ends]
         sent = at_ends * np.conj(self._ports[:, 0, :, None] * at_ends[0] + self._ports[:, 1, :, None] * at_ends[1])
@@ -104,7 +113,13 @@ class PowerFlow:
         return Flow(self.network, outages, voltage.T, losses, np.abs(sent).max(axis=0).T, converged)
 
     def _iterate(
-        self, injection: Complexes, outages: Ints, states: slice, cover: Cover | None, tolerance: float
+        self,
+        start: Complexes,
+        injection: Complexes,
+        outages: Ints,
+        states: slice,
+        cover: Cover | None,
+        tolerance: float,
     ) -> tuple[Complexes, Bools]:
         """Iterate all states on the shared Jacobian, or one on its own."""
         free, floating, is_shared = self._free, self._floating, states == slice(None)
@@ -112,7 +127,7 @@ class PowerFlow:
         admittance = self._admittance if is_shared else self._admittance_without(outages[0])
         tripped = np.flatnonzero(is_shared & (outages != INTACT))
         ends, ports = self._ends[:, outages[tripped]], self._ports[..., outages[tripped]]
-        voltage = np.repeat(self._start[:, None], len(outages), axis=1)
+        voltage = start[:, states]
         magnitude, turn = np.abs(voltage[floating]), np.ones_like(voltage)
         earlier: tuple[Floats, Floats] | None = None
         for iteration in range(_SHARED_ITERATIONS if is_shared else _NEWTON_ITERATIONS):

@@ -8,7 +8,7 @@ from pandapower.converter.pypower import from_ppc
 from gridahead import backtest, dispatch, load_case
 from gridcore.bundled import bundled_folder
 from gridcore.errors import CaseError
-from gridcore.networks import INTACT
+from gridcore.networks import INTACT, PowerFlow
 from gridcore.networks.factors import DcFactors
 from gridcore.networks.matlab import read_fields
 from gridcore.physics import Physics
@@ -44,23 +44,23 @@ def test_rts73_has_the_totals_of_its_source(rts):
 
 @pytest.mark.parametrize("dense_buses", [0, 300])
 def test_newtons_own_steps_find_what_the_shared_ones_do(rts, monkeypatch, dense_buses):
-    case, physics, powers = rts
-    injection, outages = physics.injection(np.tile(powers, (2, 1))), np.array([INTACT, 6])
-    shared = physics.power_flow.solve(injection, outages)
+    case, _, powers = rts
+    injection, outages = case.levers.injection(np.tile(powers, (2, 1))), np.array([INTACT, 6])
+    shared = case.levers.power_flow.solve(injection, outages)
     monkeypatch.setattr("gridcore.networks.powerflow._SHARED_ITERATIONS", 2)
     monkeypatch.setattr("gridcore.networks.powerflow._DENSE_BUSES", dense_buses)
-    assert Physics(case).power_flow.solve(injection, outages).voltage == pytest.approx(shared.voltage, abs=1e-9)
+    assert PowerFlow(case.network).solve(injection, outages).voltage == pytest.approx(shared.voltage, abs=1e-9)
 
 
 @pytest.mark.filterwarnings("ignore")
 def test_the_flow_with_a_branch_out_agrees_with_pandapower(rts):
-    case, physics, powers = rts
+    case, _, powers = rts
     network, fields = case.network, read_fields("rts73.m", (bundled_folder("data") / "rts73.m").read_text())
     tables = {key: np.pad(fields[key], ((0, 0), (0, more))) for key, more in (("bus", 0), ("gen", 11), ("branch", 2))}
-    injection = physics.injection(powers[None])[0]
+    injection = case.levers.injection(powers[None])[0]
     tables["bus"][:, 2], tables["bus"][:, 3] = -injection.real, -injection.imag
     outages = np.array([INTACT, *map(network.branches.index, ("103-124", "106-110", "113-215", "115-121/2"))])
-    flow = physics.power_flow.solve(np.tile(injection, (len(outages), 1)), outages)
+    flow = case.levers.power_flow.solve(np.tile(injection, (len(outages), 1)), outages)
     for state, outage in enumerate(outages):
         own = copy.deepcopy(tables)
         own["branch"] = own["branch"][np.arange(120) != outage]
@@ -76,10 +76,10 @@ def test_the_flow_with_a_branch_out_agrees_with_pandapower(rts):
 
 def test_outage_factors_give_the_dc_flow_of_the_smaller_network(rts):
     case, _, powers = rts
-    network, factors = case.network, DcFactors(case.network, case.device_injections)
+    network, factors = case.network, DcFactors(case.network, case.levers.to_buses)
     after = factors.without(factors.flows(np.tile(powers, (118, 1))), network.redundant)
     across = (network.incidence(network.starts) - network.incidence(network.ends)).toarray()
-    fed = case.device_injections.real @ powers
+    fed = case.levers.to_buses.real @ powers
     fed[network.slack] -= fed.sum()
     for flows, outage in zip(after, network.redundant, strict=True):
         by_angle = across * ((np.arange(120) != outage) / (network.impedance.imag * abs(network.ratio)))[:, None]

@@ -1,8 +1,6 @@
-"""Each kind of device as variables, constraints and costs. docs/formulation.md gives the equations."""
+"""The devices that supply, draw and store power."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import Any
 
 import cvxpy as cp
@@ -10,23 +8,15 @@ import numpy as np
 from scipy import sparse
 
 from gridcore.arrays import Floats
-from gridcore.devices import Device, Generator, Grid, Load, Reach, Renewable, Storage
+from gridcore.devices import Generator, Grid, Load, Reach, Renewable, Storage
+from optimization.devices.terminal import Terminal
+from optimization.devices.voltage import inverter_reactive
 from optimization.guide import charge_prices, handover_range
 from optimization.model import BREACH, TIE, Model
 from optimization.window import Window
 
 #: In units of the price level. It is above what leaving the plan usually gains, and far below a breach.
 _HANDOVER_PRICE = 3.0
-
-
-@dataclass(frozen=True, eq=False)
-class Terminal:
-    """A device's power, positive where it feeds the bus, and its other decisions by their suffix in a schedule."""
-
-    power: cp.Expression
-    #: Decisions that are powers, and so in the model's unit.
-    powers: dict[str, cp.Expression] = field(default_factory=dict)
-    switches: dict[str, cp.Expression] = field(default_factory=dict)
 
 
 def add_grid(model: Model, name: str, grid: Grid) -> Terminal:
@@ -61,7 +51,8 @@ def add_grid(model: Model, name: str, grid: Grid) -> Terminal:
         paid = model.power(lambda w: _peak_paid(w, name))
         model.require(net <= paid + in_first * new_peaks[0] + (1 - in_first) * new_peaks[1])
         model.pay(model.price(lambda w: grid.peak_price, 2) @ new_peaks)
-    return Terminal(net, {"position": position} if grid.imbalance else {})
+    spare = model.power(lambda w: w.reach[name][1]) - net if model.endurance else 0.0
+    return Terminal(net, {"position": position} if grid.imbalance else {}, spare=spare)
 
 
 def _peak_paid(window: Window, name: str) -> Floats:
@@ -81,13 +72,19 @@ def add_load(model: Model, name: str, load: Load) -> Terminal:
     shed = model.variable(0, model.power(lambda w: w.reach[name][0]))
     model.pay_energy(model.price(lambda w: w[name]["shed_cost"]), shed)
     model.avoid(shed)
-    return Terminal(shed - demand, {"shed": shed})
+    return Terminal(shed - demand, {"shed": shed}, spare=-shed)
 
 
 def add_renewable(model: Model, name: str, renewable: Renewable) -> Terminal:
-    curtailed = model.variable(0, model.power(lambda w: w.reach[name][1]))
+    clipped: Any = 0
+    if renewable.sets_reactive:
+        clipped = model.power(lambda w: np.maximum(w[name]["power"] - renewable.rating, 0))
+    curtailed = model.variable(clipped, model.power(lambda w: w.reach[name][1]))
     model.avoid(curtailed)
-    return Terminal(model.power(lambda w: w[name]["power"]) - curtailed, {"curtailed": curtailed})
+    power = model.power(lambda w: w[name]["power"]) - curtailed
+    return Terminal(
+        power, {"curtailed": curtailed} | inverter_reactive(model, renewable, power), spare=curtailed - clipped
+    )
 
 
 def add_storage(model: Model, name: str, store: Storage) -> Terminal:
@@ -112,7 +109,23 @@ def add_storage(model: Model, name: str, store: Storage) -> Terminal:
         model.require(energy[-1:] == planned + above - below)
         prices = model.price(lambda w: charge_prices(w, store), 2)
         model.pay((prices[0] + TIE / 2) * below[0] - (prices[1] - TIE / 2) * above[0])
-    return Terminal(discharge - charge)
+    power = discharge - charge
+    spare = _storage_reserve(model, name, store, power, energy) if model.endurance else 0.0
+    return Terminal(power, inverter_reactive(model, store, power), spare=spare)
+
+
+def _storage_reserve(model: Model, name: str, store: Storage, power: cp.Expression, energy: cp.Variable) -> cp.Variable:
+    """Errors last, so the charge must suffice if the reserve is called in each of the last `endurance` steps."""
+    spare = model.variable(0, store.reach({}, model.step_h)[1] / model.base_power - power)
+    called = _recent(model, model.endurance) @ spare * (model.step_h / store.discharge_efficiency)
+    model.require(energy - called >= model.power(lambda w: min(store.min_soc, w.state[name].soc) * store.capacity))
+    return spare
+
+
+def _recent(model: Model, steps: int) -> sparse.dia_array:
+    """Return the matrix that sums over so many steps, up to and with each."""
+    length = min(max(steps, 1), model.steps)
+    return sparse.diags_array([1.0] * length, offsets=-np.arange(length), shape=(model.steps, model.steps))
 
 
 def _limit_charge(model: Model, name: str, store: Storage, energy: cp.Variable) -> None:
@@ -140,7 +153,7 @@ def _limit_charge(model: Model, name: str, store: Storage, energy: cp.Variable) 
 
     lowest, highest = store.min_soc * store.capacity, store.max_soc * store.capacity
     outside_at_start = model.power(lambda w: max(lowest - start(w), start(w) - highest, 0))
-    outside = model.breach(BREACH / 100, lambda *_: "", outside_at_start, excused=True)
+    outside = model.breach(BREACH / 100, lambda *_: "", outside_at_start, verdict="excused")
     model.require(
         energy + outside >= model.power(lambda w: np.minimum(lowest, start(w) + most_gained)),
         energy - outside <= model.power(lambda w: np.maximum(highest, start(w) - most_lost)),
@@ -156,8 +169,8 @@ def add_generator(model: Model, name: str, unit: Generator) -> Terminal:
     model.decide_before_reading(power)
     model.pay_energy(model.price(lambda w: w[name]["energy_cost"]), power)
     was_on = model.data(lambda w: w.state[name].on, 1)
-    if model.committed or not (unit.min_power or unit.start_cost):
-        # A unit that costs nothing to keep running stays on, so that it can take up forecast error.
+    if model.committed or not unit.needs_commitment:
+
         def given(window: Window) -> Floats:
             return window.commitment[name]
 
@@ -174,7 +187,8 @@ def add_generator(model: Model, name: str, unit: Generator) -> Terminal:
         on, starts, stops = _commit(model, name, unit, was_on)
         ceiling = cp.multiply(model.power(lambda w: w.reach[name][1]), on)
     least = unit.min_power / model.base_power
-    model.require(power >= least * on, power <= ceiling)
+    spare: Any = model.variable(0) if model.endurance else 0.0
+    model.require(power >= least * on, power + spare <= ceiling)
 
     if unit.ramp_per_hour * model.step_h < unit.max_power:
         ramp, switching = unit.ramp_per_hour * model.step_h, unit.switching_power(model.step_h)
@@ -187,25 +201,21 @@ def add_generator(model: Model, name: str, unit: Generator) -> Terminal:
         rise = power - model.previous(power, model.power(power_before, 1))
         running = ramp / model.base_power * (on - starts)
         model.require(
-            rise <= running + switching / model.base_power * starts - least * stops,
+            rise + spare <= running + switching / model.base_power * starts - least * stops,
             -rise <= running + switching / model.base_power * stops - least * starts,
         )
         if model.intraday:
             handover, missed = model.power(lambda w: handover_range(w, name, unit), 2), model.variable(0, shape=1)
             model.require(power[-1] + missed >= handover[0], power[-1] - missed <= handover[1])
             model.pay_energy(_HANDOVER_PRICE, missed)
-    return Terminal(power, switches={"on": on})
+    return Terminal(power, switches={"on": on}, spare=spare)
 
 
 def _commit(model: Model, name: str, unit: Generator, was_on: cp.Parameter) -> tuple[cp.Expression, ...]:
     on, starts, stops = model.binary(), model.variable(0), model.variable(0)
     model.decide_ahead(on, starts, stops)
     model.pay(model.price(lambda w: unit.start_cost / model.base_power) @ starts)
-
-    def recent(state: bool) -> sparse.dia_array:
-        """Return the matrix that sums over the steps in which a switch to `state` still binds."""
-        length = min(max(unit.steps_owed(state, 0, model.step_h), 1), model.steps)
-        return sparse.diags_array([1.0] * length, offsets=-np.arange(length), shape=(model.steps, model.steps))
+    model.pay_energy(model.price(lambda w: unit.running_cost / model.base_power), on)
 
     def still_owed(window: Window, state: bool) -> Any:
         now = window.state[name]
@@ -213,16 +223,9 @@ def _commit(model: Model, name: str, unit: Generator, was_on: cp.Parameter) -> t
 
     model.require(
         on - model.previous(on, was_on) == starts - stops,
-        recent(True) @ starts + model.data(lambda w: still_owed(w, True)) <= on,
-        recent(False) @ stops + model.data(lambda w: still_owed(w, False)) <= 1 - on,
+        _recent(model, unit.steps_owed(True, 0, model.step_h)) @ starts + model.data(lambda w: still_owed(w, True))
+        <= on,
+        _recent(model, unit.steps_owed(False, 0, model.step_h)) @ stops + model.data(lambda w: still_owed(w, False))
+        <= 1 - on,
     )
     return on, starts, stops
-
-
-FORMULATIONS: dict[type[Device], Callable[[Model, str, Any], Terminal]] = {
-    Grid: add_grid,
-    Load: add_load,
-    Renewable: add_renewable,
-    Storage: add_storage,
-    Generator: add_generator,
-}

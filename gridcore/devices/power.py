@@ -1,8 +1,8 @@
-"""The parameters of each kind of device. Power is in the case's unit, and energy is that times hours."""
+"""The devices that supply, draw and store power."""
 
 import math
 from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -10,32 +10,9 @@ from pydantic import model_validator
 
 from gridcore.arrays import Floats
 from gridcore.clock import DAY, HOUR
-from gridcore.settings import Duration, Limit, Name, NonNegative, Positive, PositiveShare, Settings, Share
+from gridcore.devices.base import Device, Reach
+from gridcore.settings import Duration, Limit, NonNegative, Positive, PositiveShare, Settings, Share
 from gridcore.signals import Price, Signal
-
-Reach = tuple[Floats | float, Floats | float]
-
-
-class Device(Settings):
-    type: ClassVar[str]
-    #: The signals whose columns are published before their time.
-    known_ahead: ClassVar[tuple[str, ...]] = ()
-
-    bus: Name | None = None
-
-    @property
-    def signals(self) -> dict[str, Signal]:
-        """The parameters that may change with time, by key."""
-        return {key: value for key, value in self if isinstance(value, Signal)}
-
-    @property
-    def reactive_ratio(self) -> float:
-        """Reactive power per unit of active power."""
-        return 0.0
-
-    def reach(self, values: Mapping[str, Floats], step_h: float) -> Reach:
-        """Return the most that the device can draw and the most that it can feed, given its signals' values."""
-        raise NotImplementedError
 
 
 class Imbalance(Settings):
@@ -108,7 +85,21 @@ class Load(Device):
         return np.maximum(values["power"], 0), np.maximum(-values["power"], 0)
 
 
-class Renewable(Device):
+class Inverter(Device):
+    """With a rating, it also gives or takes the reactive power that its active power leaves room for."""
+
+    max_apparent_power: Positive | None = None
+
+    @property
+    def rating(self) -> float:
+        return self.max_apparent_power or math.inf
+
+    @property
+    def sets_reactive(self) -> bool:
+        return self.max_apparent_power is not None
+
+
+class Renewable(Inverter):
     type = "renewable"
 
     power: Signal
@@ -117,7 +108,7 @@ class Renewable(Device):
         return np.maximum(-values["power"], 0), np.maximum(values["power"], 0)
 
 
-class Storage(Device):
+class Storage(Inverter):
     type = "storage"
 
     capacity: Positive
@@ -142,9 +133,13 @@ class Storage(Device):
         """The least charge at the end of each day."""
         return min(self.start_soc, self.max_soc) if self.end_soc is None else self.end_soc
 
+    @property
+    def most_power(self) -> float:
+        return min(self.max_power, self.rating)
+
     def reach(self, values: Mapping[str, Floats], step_h: float) -> Reach:
         whole = self.capacity / step_h
-        return min(self.max_power, whole / self.charge_efficiency), min(self.max_power, whole)
+        return min(self.most_power, whole / self.charge_efficiency), min(self.most_power, whole)
 
 
 class Generator(Device):
@@ -154,6 +149,8 @@ class Generator(Device):
     min_power: NonNegative = 0.0
     energy_cost: Price = Price(value=0.0)
     start_cost: NonNegative = 0.0
+    #: For each hour that it is on.
+    running_cost: NonNegative = 0.0
     min_up: Duration = 0 * HOUR
     min_down: Duration = 0 * HOUR
     ramp_per_hour: Limit = math.inf
@@ -167,6 +164,11 @@ class Generator(Device):
     def reach(self, values: Mapping[str, Floats], step_h: float) -> Reach:
         return 0.0, self.max_power
 
+    @property
+    def needs_commitment(self) -> bool:
+        """A unit that costs nothing to keep running stays on, so that it can take up forecast error."""
+        return bool(self.min_power or self.start_cost or self.running_cost)
+
     def switching_power(self, step_h: float) -> float:
         """Return the most that the unit can start at or stop from."""
         return max(self.min_power, self.ramp_per_hour * step_h)
@@ -179,6 +181,3 @@ class Generator(Device):
 
 def steps_left(least_hours: Any, hours_held: Any, step_h: float) -> Floats:
     return np.ceil(np.maximum(least_hours - hours_held, 0) / step_h - 1e-9)
-
-
-DEVICE_TYPES: dict[str, type[Device]] = {kind.type: kind for kind in (Grid, Load, Renewable, Storage, Generator)}

@@ -1,105 +1,19 @@
-"""How each kind of device behaves in the simulator: what it can do in a step, and what that costs.
-
-A rule serves all devices of its kind in many states at once. Its arrays have the shape (states, devices).
-"""
+"""The rules of the devices that supply, draw and store power."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from enum import IntEnum
-from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+from collections.abc import Mapping
+from typing import Any, TypeVar
 
 import numpy as np
 
-from gridcore.arrays import Bools, Floats, Ints
+from gridcore.arrays import Bools, Floats
 from gridcore.case import Case
 from gridcore.clock import HOUR
-from gridcore.devices import Device, Generator, Grid, Load, Renewable, Storage, steps_left
+from gridcore.devices import Generator, Grid, Inverter, Load, Renewable, Storage, steps_left
+from gridcore.rules.base import UNLIMITED, Outcome, Room, Rule, Situation, Turn, clip
 from gridcore.state import GeneratorState, GridState, SetPoint, StorageState
 
-DeviceT = TypeVar("DeviceT", bound=Device)
-#: Stands for no limit where limits are added up or subtracted.
-UNLIMITED = 1e30
-
-
-class Turn(IntEnum):
-    """The order in which devices take up forecast error. Those of one turn share it by their room."""
-
-    METER = 0
-    GRID = 1
-    GENERATOR = 2
-    STORAGE = 3
-    CURTAILMENT = 4
-    LATE_STOP = 5
-    SHEDDING = 6
-    LAST_RESORT = 7
-
-
-class Room(NamedTuple):
-    """How far devices can raise and lower their power in a turn."""
-
-    turn: Turn
-    up: Floats | float
-    down: Floats | float
-
-
-class Situation(NamedTuple):
-    """The devices of one kind in one step. `state` and `order` have arrays in their fields."""
-
-    state: Any
-    #: By key. A device without that signal has NaN.
-    values: Mapping[str, Floats]
-    order: Any
-    #: Of shape (states, 1).
-    month: Ints
-
-
-@dataclass
-class Outcome:
-    state: Any = None
-    cost: Floats | float = 0.0
-    #: The columns in a schedule, other than the power, by suffix. A device without that column has NaN.
-    details: dict[str, Any] = field(default_factory=dict)
-    #: Demand that went unmet although the load may not be shed.
-    unserved: Floats | float = 0.0
-    #: Power that was made and had nowhere to go.
-    spilled: Floats | float = 0.0
-
-
-class Rule(Generic[DeviceT]):
-    """Power is positive where it feeds the bus."""
-
-    kind: ClassVar[type[Device]]
-
-    def __init__(self, case: Case) -> None:
-        own: dict[str, Any] = {name: each for name, each in case.devices.items() if isinstance(each, self.kind)}
-        self.names, self.step_h = tuple(own), case.step_h
-        self.devices: Sequence[DeviceT] = tuple(own.values())
-        #: Where they are among the case's devices.
-        self.places = np.flatnonzero([name in own for name in case.devices])
-        self.signals = tuple(dict.fromkeys(key for each in self.devices for key in each.signals))
-
-    def each(self, key: str) -> Floats:
-        """Return a parameter of every device."""
-        return np.array([getattr(device, key) for device in self.devices], dtype=float)
-
-    def initial_state(self, device: DeviceT) -> Any:
-        return None
-
-    def order(self, power: float, details: Mapping[str, float]) -> SetPoint:
-        """Return the set-point that carries out one device's row of a schedule."""
-        raise NotImplementedError
-
-    def offer(self, now: Situation) -> tuple[Floats | float, list[Room]]:
-        """Return the power at the set-point, clipped to what is possible, and the room around it."""
-        raise NotImplementedError
-
-    def settle(self, now: Situation, power: Floats) -> Outcome:
-        raise NotImplementedError
-
-    def energy_owed(self, state: Any) -> Floats | float:
-        """Return the energy that must still be bought if a backtest ends in this state."""
-        return 0.0
+InverterT = TypeVar("InverterT", bound=Inverter)
 
 
 class GridRule(Rule[Grid]):
@@ -161,17 +75,31 @@ class LoadRule(Rule[Load]):
         return Outcome(cost=cost, details=details, unserved=shed * ~self.may_shed, spilled=shed - change)
 
 
-class RenewableRule(Rule[Renewable]):
+class InverterRule(Rule[InverterT]):
+    def __init__(self, case: Case) -> None:
+        super().__init__(case)
+        self.rating = self.each("rating")
+        self._is_rated = bool(np.isfinite(self.rating).any())
+
+    def levers(self, now: Situation, power: Floats) -> Mapping[str, Floats]:
+        if not self._is_rated:
+            return {}
+        room = np.sqrt(np.maximum(self.rating**2 - power**2, 0))
+        return {"reactive": clip(now.order.reactive, -room, room)}
+
+
+class RenewableRule(InverterRule[Renewable]):
     kind = Renewable
 
     def order(self, power: float, details: Mapping[str, float]) -> SetPoint:
         # Without planned curtailment there is no cap, so that more sun than forecast is not thrown away.
         curtailed = details.get("curtailed", 0.0) > 1e-6 * abs(power)
-        return SetPoint(cap=power if curtailed else math.inf)
+        return SetPoint(cap=power if curtailed else math.inf, reactive=details.get("reactive", 0.0))
 
     def offer(self, now: Situation) -> tuple[Floats, list[Room]]:
         available = np.maximum(now.values["power"], 0)
         own_draw = available - now.values["power"]  # an inverter's, at night
+        available = np.minimum(available, self.rating)
         made = clip(now.order.cap, 0.0, available)
         return made - own_draw, [Room(Turn.CURTAILMENT, available - made, made), Room(Turn.LAST_RESORT, own_draw, 0.0)]
 
@@ -181,12 +109,12 @@ class RenewableRule(Rule[Renewable]):
         return Outcome(details={"curtailed": unserved - change}, unserved=unserved)
 
 
-class StorageRule(Rule[Storage]):
+class StorageRule(InverterRule[Storage]):
     kind = Storage
 
     def __init__(self, case: Case) -> None:
         super().__init__(case)
-        self.capacity, self.max_power, self.wear_cost = map(self.each, ("capacity", "max_power", "wear_cost"))
+        self.capacity, self.max_power, self.wear_cost = map(self.each, ("capacity", "most_power", "wear_cost"))
         self.min_soc, self.max_soc, self.day_end_soc = map(self.each, ("min_soc", "max_soc", "day_end_soc"))
         self.charge_efficiency, self.discharge_efficiency = map(
             self.each, ("charge_efficiency", "discharge_efficiency")
@@ -196,7 +124,7 @@ class StorageRule(Rule[Storage]):
         return StorageState(device.start_soc)
 
     def order(self, power: float, details: Mapping[str, float]) -> SetPoint:
-        return SetPoint(power=power)
+        return SetPoint(power=power, reactive=details.get("reactive", 0.0))
 
     def charge_used(self, power: Floats) -> Floats:
         """Return by what share of their capacity a step at this power empties the stores."""
@@ -235,6 +163,7 @@ class GeneratorRule(Rule[Generator]):
     def __init__(self, case: Case) -> None:
         super().__init__(case)
         self.min_power, self.max_power, self.start_cost = map(self.each, ("min_power", "max_power", "start_cost"))
+        self.running_cost, self.needs_commitment = self.each("running_cost"), self.each("needs_commitment") > 0
         self.ramp = self.each("ramp_per_hour") * self.step_h
         self.switching = np.array([unit.switching_power(self.step_h) for unit in self.devices])
         self.min_up_h = np.array([unit.min_up / HOUR for unit in self.devices])
@@ -275,13 +204,6 @@ class GeneratorRule(Rule[Generator]):
     def settle(self, now: Situation, power: Floats) -> Outcome:
         on, lowest, _ = self.operating_range(now.state, now.order.on)
         made = np.maximum(power, lowest)
-        cost = made * now.values["energy_cost"] * self.step_h + self.start_cost * (on & ~now.state.on)
+        hourly = made * now.values["energy_cost"] + self.running_cost * on
+        cost = hourly * self.step_h + self.start_cost * (on & ~now.state.on)
         return Outcome(self.next_state(now.state, on, made), cost, {"on": on.astype(int)}, spilled=made - power)
-
-
-RULES: tuple[type[Rule[Any]], ...] = (GridRule, LoadRule, RenewableRule, StorageRule, GeneratorRule)
-
-
-def clip(value: Any, lowest: Any, highest: Any) -> Floats:
-    """Unlike numpy's, this is quick for small arrays."""
-    return np.minimum(np.maximum(value, lowest), highest)

@@ -1,0 +1,2 @@
+# Supply covers demand with a confidence. docs/guarantees.md lists the keys.
+name: chance

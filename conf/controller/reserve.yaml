@@ -1,0 +1,2 @@
+# A fixed spinning reserve. docs/guarantees.md lists the keys.
+name: reserve

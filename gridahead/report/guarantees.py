@@ -1,0 +1,104 @@
+"""What a report says about a plan's guarantee, and about the risk that runs took."""
+
+from collections.abc import Mapping
+from itertools import cycle
+
+import numpy as np
+import pandas as pd
+import plotly.graph_objects as go
+from scipy.spatial import ConvexHull, QhullError
+
+from gridahead.report.charts import BLUE, GREY, INK, PALETTE, add_line, clock, label, panels
+from gridahead.report.page import Section, Tile
+from gridahead.results import money
+from gridcore.case import Case
+from gridcore.devices import Load, Renewable
+from gridcore.rules import UNLIMITED
+from gridcore.schedule import Assurance, Schedule
+
+_MOST_POINTS = 3000
+
+
+def guarantee_tiles(case: Case, assurance: Assurance) -> list[Tile]:
+    figures, tiles = assurance.figures, []
+    if assurance.reserve is not None:
+        note = "held in every step" if assurance.holds else "cannot always be held"
+        tiles.append(Tile("Largest reserve", f"{figures['largest_reserve']:,.4g} {case.power_unit}", note))
+    for name, schedule in assurance.cases.items():
+        note = "breaks a limit" if schedule.violations else ""
+        if not note and figures.get("lower_bound") is not None:
+            note = f"no plan's is below {money(figures['lower_bound'], '')}"
+        tiles.append(Tile(name.replace("_", " ").capitalize(), money(schedule.cost, case.currency), note))
+    if figures.get("index") is not None:
+        tiles.append(Tile("Index", f"{100 * figures['index']:+.1f} %", "the two cases' mean against deterministic"))
+    if coverage := figures.get("coverage"):
+        note = f"of the steps of {coverage['held_out_days']} held-out days"
+        tiles.append(Tile("In the set", f"{100 * coverage['steps']:.1f} %", note))
+    return tiles
+
+
+def guarantee_sections(case: Case, schedule: Schedule) -> list[Section]:
+    assurance, x, sections = schedule.assurance, clock(schedule.table.index), []
+    assert assurance is not None
+    if assurance.reserve is not None:
+        figure, text = panels([case.power_unit], [180]), "Headroom is how much more demand could be served in a step."
+        add_line(figure, 1, x, assurance.reserve, "reserve asked for", BLUE, line={"shape": "hv"})
+        if schedule.headroom.max() < UNLIMITED / 2:
+            add_line(figure, 1, x, schedule.headroom, "headroom", INK, line={"shape": "hv"})
+        else:
+            text = "The supply has no limit, so the reserve changes nothing."
+        sections.append(Section("Reserve", text, figure))
+    if assurance.cases:
+        figure = panels([f"Loads less available renewables, {case.power_unit}"], [200])
+        for name, own in {"forecast": schedule, **assurance.cases}.items():
+            color = {"forecast": INK, "best_case": PALETTE[2], "worst_case": PALETTE[4]}[name]
+            add_line(figure, 1, x, _net_load(case, own.table), name.replace("_", " "), color, line={"shape": "hv"})
+        sections.append(Section("Cases", "They share the commitment. The schedule below is the forecast's.", figure))
+    if assurance.samples is not None and assurance.vertices is not None and assurance.samples.shape[1] > 1:
+        figure = set_chart(assurance.samples, {assurance.figures["set"]["name"]: assurance.vertices})
+        text = "Each point is a past step. The set is seen along its first two axes, in usual errors."
+        sections.append(Section("Uncertainty set", text, figure))
+    return sections
+
+
+def _net_load(case: Case, table: pd.DataFrame) -> pd.Series:
+    names = [name for name, device in case.devices.items() if isinstance(device, Load | Renewable)]
+    shed, curtailed = (
+        table.reindex(columns=[f"{name}.{key}" for name in names]).sum(axis=1) for key in ("shed", "curtailed")
+    )
+    return shed - curtailed - table[names].sum(axis=1)
+
+
+def set_chart(samples: pd.DataFrame, outlines: Mapping[str, pd.DataFrame]) -> go.Figure:
+    figure, points = panels([""], [380]), samples.to_numpy()[-_MOST_POINTS:]
+    add_line(figure, 1, points[:, 0], points[:, 1], "past errors", GREY, mode="markers", marker={"size": 4})
+    for (name, vertices), color in zip(outlines.items(), cycle(PALETTE), strict=False):
+        corners = vertices.to_numpy()[:, :2]
+        try:
+            order = ConvexHull(corners).vertices
+        except QhullError:  # the set is a line or a point
+            order = np.lexsort(corners.T)
+        x, y = corners[np.append(order, order[0])].T
+        add_line(figure, 1, x, y, name, color)
+    titles = [label(str(name)) for name in samples.columns]
+    return figure.update_layout(hovermode="closest", xaxis_title=titles[0], yaxis_title=titles[1], margin_b=90)
+
+
+def risk_chart(rows: pd.DataFrame, currency: str) -> go.Figure:
+    """Plot the rows of a backtest. Runs of one controller are joined."""
+    figure = panels([label(f"Cost, {currency}")], [340])
+    groups = rows["controller"].where(~rows.index.isin(["perfect", "naive"]), "perfect and naive")
+    for (name, own), color in zip(rows.groupby(groups, sort=False), cycle((GREY, *PALETTE)), strict=False):
+        own = own.sort_values("shortfall_share")
+        mode = "markers+text" if name == "perfect and naive" else "lines+markers+text"
+        style = {
+            "text": [label(run) for run in own.index],
+            "textposition": "top right",
+            "textfont": {"color": color, "size": 11},
+        }
+        add_line(
+            figure, 1, 100 * own["shortfall_share"], own["cost"], name, color, mode=mode, cliponaxis=False, **style
+        )
+    return figure.update_layout(
+        hovermode="closest", xaxis_title="Steps with demand not served, %", margin={"b": 90, "r": 60}
+    )

@@ -1,0 +1,161 @@
+"""Do sets that hug past errors promise a cheaper worst case than a box, and is the promise kept on unseen days?"""
+
+import logging
+from dataclasses import replace
+from itertools import cycle, product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gridahead.backtesting import Backtest, backtest
+from gridahead.data import open_case
+from gridahead.dispatching import dispatch
+from gridahead.report.charts import PALETTE, add_line, label, panels
+from gridahead.report.guarantees import set_chart
+from gridahead.report.page import Section, Tile, data_credit
+from gridahead.results import money
+from gridahead.studies import Conclusions
+from gridahead.training import train
+from gridcore.schedule import Assurance
+from gridcore.settings import Count, Names, NonNegative, Seed, Settings, validated
+from gridcore.spread import columns_named
+
+#: Worst-case costs in yuan.
+_PAPER = {"box": 13512.85, "hull": 13499.21, "polytope": 13405.14}
+
+log = logging.getLogger("gridahead")
+
+
+class _Study(Settings):
+    case: Any
+    uncertain: Names
+    day: Any
+    days: Count
+    sets: Names
+    scales: tuple[NonNegative, ...]
+    replayed_scales: tuple[NonNegative, ...]
+    history_days: Count
+    checkpoints: Any = ()
+    split: dict[str, Any]
+    model: dict[str, Any]
+    trainer: dict[str, Any]
+    solver: dict[str, Any]
+    seed: Seed
+
+
+def run(**keys: Any) -> Conclusions:
+    settings = validated(_Study, keys)
+    case = open_case(settings.case)
+    is_uncertain = columns_named(case, settings.uncertain, "uncertain")
+    case = replace(case, known=case.known | {c for c, own in zip(case.columns, is_uncertain, strict=True) if not own})
+    training = {key: getattr(settings, key) for key in ("split", "model", "trainer", "seed")}
+    checkpoints = settings.checkpoints or [train(case=case, **training)]
+    job = {"day": settings.day, "checkpoints": checkpoints, "solver": settings.solver, "seed": settings.seed}
+    options = {
+        f"{name} {scale:g}": {"set": name, "scale": scale, "history_days": settings.history_days}
+        for name, scale in product(settings.sets, sorted({1.0, *settings.scales, *settings.replayed_scales}))
+    }
+    promises: dict[str, Assurance] = {}
+    for name, own in options.items():
+        log.info("planning for the %s", name)
+        promise = dispatch(case, controller={"name": "robust", **own}, **job).schedule.assurance
+        assert promise is not None
+        promises[name] = promise
+    variants = {
+        name: {"controller": "robust", **own}
+        for name, own in options.items()
+        if own["scale"] in settings.replayed_scales
+    }
+    replay = backtest(case, days=settings.days, controllers=["deterministic", *variants], variants=variants, **job)
+
+    rows = [
+        {"run": name, "set": own["set"], "scale": own["scale"]}
+        | {key: promises[name].figures[key] for key in ("worst_case_cost", "lower_bound")}
+        | (_replayed(replay, name) if name in variants else {})
+        for name, own in options.items()
+    ]
+    rows.append({"run": "deterministic", **_replayed(replay, "deterministic")})
+    table = pd.DataFrame(rows).set_index("run")
+    whole = {name: table.loc[f"{name} 1", "worst_case_cost"] for name in settings.sets}
+    changes = {name: 100 * (cost / whole[settings.sets[0]] - 1) for name, cost in whole.items()}
+    paper = {name: 100 * (cost / _PAPER["box"] - 1) for name, cost in _PAPER.items()}
+    tiles = [
+        Tile(
+            f"Worst case of the {name}",
+            money(whole[name], case.currency),
+            f"{change:+.2f} %" + f"; the paper: {paper[name]:+.2f} %" * (name in paper),
+        )
+        for name, change in changes.items()
+    ]
+    first, last, spread = settings.sets[0], settings.sets[-1], table["cost"].max() / table["cost"].min() - 1
+    headline = (
+        f"The {last}'s worst case differs from the {first}'s by {changes[last]:+.2f} %, and on {settings.days} unseen "
+        f"days all plans cost within {100 * abs(spread):.2f} % of each other"
+    )
+    sections = [
+        *_set_section({name: promises[f"{name} 1"] for name in settings.sets}),
+        _scale_section(table, case.currency, replay),
+        _replay_section(table.dropna(subset="cost"), case.currency),
+    ]
+    more = {"currency": case.currency, "change_percent": changes, "paper_change_percent": paper}
+    return Conclusions(headline, rows, tiles, sections, more, data_credit([each.name for each in case.tables]))
+
+
+def _replayed(replay: Backtest, name: str) -> dict[str, float]:
+    operation = replay.operations[name]
+    plans = [plan.schedule for plan in operation.plans.values()]
+    promised = np.array(
+        [plan.assurance.cases.get("worst_case", plan).cost if plan.assurance else plan.cost for plan in plans]
+    )
+    return {
+        "cost": operation.cost,
+        "promised_cost": float(promised.sum()),
+        "days_within_promise": float((operation.daily_costs <= promised).mean()),
+        "violations": len(operation.happened.violations),
+    }
+
+
+def _set_section(promises: dict[str, Assurance]) -> list[Section]:
+    samples = next(iter(promises.values())).samples
+    if samples is None or samples.shape[1] < 2:
+        return []
+    outlines = {name: own.vertices for name, own in promises.items() if own.vertices is not None}
+    table = [["Set", "Held-out steps in it", "Held-out days wholly in it"]] + [
+        [name, f"{100 * own['steps']:.1f} %", f"{100 * own['days']:.0f} %"]
+        for name, promise in promises.items()
+        if (own := promise.figures["coverage"])
+    ]
+    text = (
+        "At scale 1, over the errors of past steps, in usual errors. What costs most is the corner where all sites "
+        "fall short at once. Sites under one sky do that, so little can be cut from that corner."
+    )
+    return [Section("The sets", text, set_chart(samples, outlines), table)]
+
+
+def _scale_section(table: pd.DataFrame, currency: str, replay: Backtest) -> Section:
+    figure = panels([label(f"Worst-case cost, {currency}")], [260])
+    for (name, own), color in zip(table.groupby("set", sort=False), cycle(PALETTE), strict=False):
+        add_line(figure, 1, own["scale"], own["worst_case_cost"], name, color, mode="lines+markers")
+    figure.update_layout(xaxis_title="Scale", margin_b=90)
+    return Section("Over the scales", f"On {replay.days[0]}. At scale 0 the set is the forecast alone.", figure)
+
+
+def _replay_section(table: pd.DataFrame, currency: str) -> Section:
+    text = (
+        "A robust plan promises its worst case, and the deterministic one its expected cost. Only taps and capacitors "
+        "are fixed a day ahead here, and they change little but the losses: the set decides the promise, not the bill."
+    )
+    lines = [
+        [
+            str(name),
+            money(row.cost, ""),
+            money(row.promised_cost, ""),
+            f"{100 * row.days_within_promise:.0f} %",
+            f"{row.violations:.0f}",
+        ]
+        for name, row in table.iterrows()
+    ]
+    return Section(
+        "On unseen days", text, table=[["Run", f"Cost, {currency}", "Promised", "Days within it", "Violations"], *lines]
+    )

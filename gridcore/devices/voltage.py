@@ -1,0 +1,101 @@
+"""The devices that hold voltages by moving in steps."""
+
+import math
+from collections.abc import Mapping
+from typing import Annotated, Self
+
+import numpy as np
+import pandas as pd
+from pydantic import Field, model_validator
+
+from gridcore.arrays import Floats
+from gridcore.clock import day_ends
+from gridcore.devices.base import Device, Reach
+from gridcore.settings import Count, NonNegative, Positive, Whole
+
+_MOST_STEPS = 40
+
+
+class Stepped(Device):
+    """It has whole positions, and each step from one to the next is a move."""
+
+    timed = ("day_end",)
+
+    start_step: Whole = 0
+    #: In a calendar day.
+    max_moves: Annotated[Whole, Field(ge=0)] | None = None
+    move_cost: NonNegative = 0.0
+
+    @property
+    def lowest(self) -> int:
+        raise NotImplementedError
+
+    @property
+    def highest(self) -> int:
+        raise NotImplementedError
+
+    @property
+    def daily_moves(self) -> float:
+        return math.inf if self.max_moves is None else self.max_moves
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if not 0 < self.highest - self.lowest <= _MOST_STEPS:
+            raise ValueError(f"it has {self.highest - self.lowest} steps, and must have 1 to {_MOST_STEPS}")
+        if not self.lowest <= self.start_step <= self.highest:
+            raise ValueError(f"start_step {self.start_step} is not between {self.lowest} and {self.highest}")
+        return self
+
+    def timetable(self, times: pd.DatetimeIndex, step: pd.Timedelta) -> dict[str, Floats]:
+        return {"day_end": day_ends(times, step).astype(float)}
+
+    def reach(self, values: Mapping[str, Floats], step_h: float) -> Reach:
+        return 0.0, 0.0
+
+
+class Capacitor(Stepped):
+    type = "capacitor"
+
+    steps: Count = 1
+    #: The reactive power of one step.
+    step_power: Positive
+
+    @property
+    def lowest(self) -> int:
+        return 0
+
+    @property
+    def highest(self) -> int:
+        return self.steps
+
+    @property
+    def sets_reactive(self) -> bool:
+        return True
+
+
+class TapChanger(Stepped):
+    """Sets the voltage of the slack bus."""
+
+    type = "tap_changer"
+
+    min_step: Whole = -5
+    max_step: Whole = 5
+    #: As a share of the voltage at step 0.
+    step_voltage: Positive = 0.01
+
+    @model_validator(mode="after")
+    def _check_range(self) -> Self:
+        if (most := self.step_voltage * max(-self.min_step, self.max_step)) > 0.3:
+            raise ValueError(f"its steps change the voltage by {most:.0%}; step_voltage is a share, like 0.0125")
+        return self
+
+    @property
+    def lowest(self) -> int:
+        return self.min_step
+
+    @property
+    def highest(self) -> int:
+        return self.max_step
+
+    def ratio(self, step: Floats) -> Floats:
+        return 1 + self.step_voltage * np.asarray(step)

@@ -1,0 +1,106 @@
+"""What a rule is. It serves all devices of its kind in many states at once, in arrays of shape (states, devices)."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from enum import IntEnum
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from gridcore.arrays import Floats, Ints
+from gridcore.case import Case
+from gridcore.devices import Device
+from gridcore.state import SetPoint
+
+DeviceT = TypeVar("DeviceT", bound=Device)
+#: Stands for no limit where limits are added up or subtracted.
+UNLIMITED = 1e30
+
+
+class Turn(IntEnum):
+    """The order in which devices take up forecast error. Those of one turn share it by their room."""
+
+    METER = 0
+    GRID = 1
+    GENERATOR = 2
+    STORAGE = 3
+    CURTAILMENT = 4
+    LATE_STOP = 5
+    SHEDDING = 6
+    LAST_RESORT = 7
+
+
+class Room(NamedTuple):
+    """How far devices can raise and lower their power in a turn."""
+
+    turn: Turn
+    up: Floats | float
+    down: Floats | float
+
+
+class Situation(NamedTuple):
+    """The devices of one kind in one step. `state` and `order` have arrays in their fields."""
+
+    state: Any
+    #: By key. A device without that signal has NaN.
+    values: Mapping[str, Floats]
+    order: Any
+    #: Of shape (states, 1).
+    month: Ints
+
+
+@dataclass
+class Outcome:
+    state: Any = None
+    cost: Floats | float = 0.0
+    #: The columns in a schedule, other than the power, by suffix. A device without that column has NaN.
+    details: dict[str, Any] = field(default_factory=dict)
+    #: Demand that went unmet although the load may not be shed.
+    unserved: Floats | float = 0.0
+    #: Power that was made and had nowhere to go.
+    spilled: Floats | float = 0.0
+
+
+class Rule(Generic[DeviceT]):
+    """Power is positive where it feeds the bus."""
+
+    kind: ClassVar[type[Device]]
+
+    def __init__(self, case: Case) -> None:
+        own: dict[str, Any] = {name: each for name, each in case.devices.items() if isinstance(each, self.kind)}
+        self.names, self.step_h = tuple(own), case.step_h
+        self.devices: Sequence[DeviceT] = tuple(own.values())
+        #: Where they are among the case's devices.
+        self.places = np.flatnonzero([name in own for name in case.devices])
+        self.signals = tuple(dict.fromkeys(key for each in self.devices for key in (*each.signals, *each.timed)))
+
+    def each(self, key: str) -> Floats:
+        """Return a parameter of every device."""
+        return np.array([getattr(device, key) for device in self.devices], dtype=float)
+
+    def initial_state(self, device: DeviceT) -> Any:
+        return None
+
+    def order(self, power: float, details: Mapping[str, float]) -> SetPoint:
+        """Return the set-point that carries out one device's row of a schedule."""
+        raise NotImplementedError
+
+    def offer(self, now: Situation) -> tuple[Floats | float, list[Room]]:
+        """Return the power at the set-point, clipped to what is possible, and the room around it."""
+        raise NotImplementedError
+
+    def levers(self, now: Situation, power: Floats) -> Mapping[str, Floats]:
+        """Return what else the devices do to the network at this power, by its suffix in a schedule."""
+        return {}
+
+    def settle(self, now: Situation, power: Floats) -> Outcome:
+        raise NotImplementedError
+
+    def energy_owed(self, state: Any) -> Floats | float:
+        """Return the energy that must still be bought if a backtest ends in this state."""
+        return 0.0
+
+
+def clip(value: Any, lowest: Any, highest: Any) -> Floats:
+    """Unlike numpy's, this is quick for small arrays."""
+    return np.minimum(np.maximum(value, lowest), highest)

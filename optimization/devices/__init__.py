@@ -1,0 +1,20 @@
+"""Each kind of device as variables, constraints and costs. docs/formulation.md gives the equations."""
+
+from collections.abc import Callable
+from typing import Any
+
+from gridcore.devices import Capacitor, Device, Generator, Grid, Load, Renewable, Storage, TapChanger
+from optimization.devices.power import add_generator, add_grid, add_load, add_renewable, add_storage
+from optimization.devices.terminal import Terminal
+from optimization.devices.voltage import add_capacitor, add_tap_changer
+from optimization.model import Model
+
+FORMULATIONS: dict[type[Device], Callable[[Model, str, Any], Terminal]] = {
+    Grid: add_grid,
+    Load: add_load,
+    Renewable: add_renewable,
+    Storage: add_storage,
+    Generator: add_generator,
+    Capacitor: add_capacitor,
+    TapChanger: add_tap_changer,
+}

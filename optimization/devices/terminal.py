@@ -1,0 +1,21 @@
+"""What a device's formulation shows to the rest of the program."""
+
+from dataclasses import dataclass, field
+
+import cvxpy as cp
+
+
+@dataclass(frozen=True, eq=False)
+class Terminal:
+    """A device's power, positive where it feeds the bus, and its other decisions by their suffix in a schedule."""
+
+    power: cp.Expression
+    #: Decisions that are powers, and so in the model's unit.
+    powers: dict[str, cp.Expression] = field(default_factory=dict)
+    switches: dict[str, cp.Expression] = field(default_factory=dict)
+    #: Decisions without a unit.
+    ratios: dict[str, cp.Expression] = field(default_factory=dict)
+    #: What it adds to the reserve.
+    spare: cp.Expression | float = 0.0
+    #: The square of a tap's ratio.
+    squared_ratio: cp.Expression | None = None

@@ -1,0 +1,79 @@
+"""Tap changers, capacitors and the reactive power of inverters."""
+
+import cvxpy as cp
+import numpy as np
+
+from gridcore.arrays import Floats
+from gridcore.devices import Capacitor, Inverter, Stepped, TapChanger
+from gridcore.rules.voltage import after_stepping, stepped_towards
+from optimization.devices.terminal import Terminal
+from optimization.model import Model
+from optimization.window import Window
+
+#: Of the half polygon that stands for a rating in a linear program. It gives up 0.12 % at most.
+_SIDES = 32
+
+
+def add_capacitor(model: Model, name: str, bank: Capacitor) -> Terminal:
+    step = cp.sum(_rungs(model, name, bank), axis=0)
+    return Terminal(model.nothing, {"reactive": step * (bank.step_power / model.base_power)}, {"step": step})
+
+
+def add_tap_changer(model: Model, name: str, tap: TapChanger) -> Terminal:
+    rungs, squares = _rungs(model, name, tap), tap.ratio(np.arange(tap.lowest, tap.highest + 1.0)) ** 2
+    step = tap.lowest + cp.sum(rungs, axis=0)
+    return Terminal(
+        model.nothing,
+        switches={"step": step},
+        ratios={"ratio": 1 + tap.step_voltage * step},
+        squared_ratio=squares[0] + np.diff(squares) @ rungs,
+    )
+
+
+def _rungs(model: Model, name: str, device: Stepped) -> cp.Expression:
+    """Return (rungs, steps): 1 where the device is at least so many steps above its lowest."""
+    count = device.highest - device.lowest
+    if model.intraday:
+        heights = np.arange(count)[:, None] + device.lowest
+        return model.data(lambda w: _planned_steps(w, name, device) > heights, (count, model.steps))
+
+    def start(window: Window) -> float:
+        return min(max(window.state[name].step - device.lowest, 0), count)
+
+    def moves_left(window: Window) -> float:
+        return min(max(device.daily_moves - window.state[name].moves, 0), count * model.steps)
+
+    rungs, moves = model.ladder(count, lambda w: (start(w), moves_left(w))), model.variable()
+    model.decide_ahead(rungs, moves)
+    height = cp.sum(rungs, axis=0)
+    rise = height - model.previous(height, model.data(start, 1))
+    model.require(moves >= rise, moves >= -rise, cp.sum(moves) <= model.data(moves_left, 1))
+    model.pay(model.price(lambda w: device.move_cost / model.base_power) @ moves)
+    model.avoid(moves)
+    return rungs
+
+
+def _planned_steps(window: Window, name: str, device: Stepped) -> Floats:
+    """Return the plan's steps, as far as the moves that are really left reach them."""
+    state, steps = window.state[name], []
+    for wanted, day_end in zip(window.planned(f"{name}.step"), window[name]["day_end"], strict=True):
+        steps.append(stepped_towards(wanted, state, device.lowest, device.highest, device.daily_moves))
+        state = after_stepping(state, steps[-1], day_end)
+    return np.array(steps)
+
+
+def inverter_reactive(model: Model, inverter: Inverter, power: cp.Expression) -> dict[str, cp.Expression]:
+    """Keep an inverter within its rating, and return its reactive power if it has one."""
+    network = model.case.network
+    if not inverter.sets_reactive or network is None:
+        return {}
+    given, taken, rating = model.variable(0), model.variable(0), inverter.rating / model.base_power
+    model.decide_before_reading(given, taken)
+    model.avoid(given, taken, weight=0.1)
+    if network.is_radial:
+        model.require(cp.SOC(np.full(model.steps, rating), cp.vstack([power, given - taken]), axis=0))
+    else:
+        angles = np.pi * (np.arange(_SIDES)[:, None] + 0.5) / _SIDES
+        sides = np.hstack([np.cos(angles), np.sin(angles)]) @ cp.vstack([power, given + taken])
+        model.require(sides <= rating * np.cos(np.pi / 2 / _SIDES))
+    return {"reactive": given - taken}
