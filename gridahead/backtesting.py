@@ -135,6 +135,7 @@ class Backtest(Result):
                 "violations": len(operation.happened.violations),
                 "unserved_energy": operation.happened.unserved_energy,
                 "shortfall_share": operation.shortfall_share,
+                "emissions": operation.happened.emissions,
                 "renewable_use": operation.renewable_use(self.case),
                 "insecure_steps": self.screens[name].insecure_steps if self.screens else None,
                 "shield_share": operation.shield_share,

@@ -13,6 +13,7 @@ from gridcore.errors import SettingsError, listing, suggestion
 from gridcore.scenarios import PathCount, Sampling
 from gridcore.settings import Duration, Seed, Settings, validated
 from optimization.chance import ChanceScheduler, ChanceSettings, ConfidenceSettings, ReserveScheduler, ReserveSettings
+from optimization.heuristic import HeuristicScheduler, HeuristicSettings
 from optimization.interval import IntervalScheduler, IntervalSettings
 from optimization.robust import RobustScheduler, RobustSettings
 from optimization.scheduler import DeterministicSettings, LineMargin, Scheduler, SchedulerSettings
@@ -48,6 +49,7 @@ _SETTINGS: dict[str, type[ControllerSettings]] = {
     "reserve": ReserveSettings,
     "interval": IntervalSettings,
     "robust": RobustSettings,
+    "heuristic": HeuristicSettings,
     "ppo": AgentControlSettings,
     "plan": FollowerSettings,
     "rule": FollowerSettings,
@@ -59,6 +61,7 @@ _SCHEDULERS: dict[str, Callable[[Case, Any, SolverSettings], Scheduler]] = {
     "reserve": ReserveScheduler,
     "interval": IntervalScheduler,
     "robust": RobustScheduler,
+    "heuristic": HeuristicScheduler,
 }
 ALWAYS_RUN = ("perfect", "naive")
 #: The last two are also the names of the runs that a case with a `measurement_delay` adds.

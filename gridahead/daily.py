@@ -9,12 +9,15 @@ import numpy as np
 from gridahead.prospects import Outlook, Prospects
 from gridcore.conditions import Conditions
 from gridcore.control import Controller, Observation, Plan, Planner, Prospect
-from gridcore.devices import Generator, Storage
+from gridcore.devices import Demand, Generator, Storage
 from gridcore.errors import InfeasibleError, SolverError
 from gridcore.schedule import Schedule
 from gridcore.simulator import Simulator, Step
-from gridcore.state import GeneratorState, PlantState, SetPoint, SetPoints
+from gridcore.state import GridState, PlantState, SetPoint, SetPoints, SteppedState, StorageState
 from gridcore.state_file import Memory
+
+#: What is still true after a time without set-points.
+_LASTING = (GridState, StorageState, SteppedState)
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,9 +117,8 @@ class Operator:
                 "rested then, and units to have been off"
             )
             if start < 0 or stop < row:
-                state = {
-                    name: GeneratorState() if isinstance(own, GeneratorState) else own for name, own in state.items()
-                }
+                fresh = self._simulator.initial_state()
+                state = {name: own if isinstance(own, _LASTING) else fresh[name] for name, own in state.items()}
         return state
 
     def _carried_out(
@@ -143,7 +145,7 @@ class Operator:
         for step in range(len(expected)):
             now = {name: {key: row[step] for key, row in own.items()} for name, own in expected.values.items()}
             reach = {name: device.reach(now[name], case.step_h) for name, device in case.devices.items()}
-            demand = sum(reach[name][0] for name, device in case.devices.items() if device.type == "load")
+            demand = sum(reach[name][0] for name, device in case.devices.items() if isinstance(device, Demand))
             is_short = demand > (reach[case.grid[0]][1] if case.grid else 0)
             stores = {n: SetPoint(hold_import=0.0) for n, each in case.devices.items() if isinstance(each, Storage)}
             units = {n: SetPoint(on=bool(is_short)) for n, each in case.devices.items() if isinstance(each, Generator)}

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import yaml
 
 from gridahead.checkpoints import Checkpoints, as_list, load_checkpoints, match_models
 from gridahead.controllers import (
@@ -22,6 +23,7 @@ from gridahead.controllers import (
 )
 from gridahead.daily import Operator
 from gridahead.data import CaseLike, ScenariosLike, open_case, open_scenarios
+from gridahead.demand import demand_summary, tariff_sheets
 from gridahead.outlooks import Basis, fan_tables
 from gridahead.prospects import Prospects
 from gridahead.results import Files, Result, money
@@ -102,6 +104,9 @@ class Dispatch(Result):
             "forecast": self.basis,
             "costs": self.schedule.costs.sum().to_dict(),
             "violations": len(self.schedule.violations),
+            "emissions": self.schedule.emissions,
+            **({"piecewise_error": self.schedule.piecewise_error} if self.schedule.piecewise_error else {}),
+            **demand_summary(self.case, self.table),
             **({} if self.shield_share is None else {"shield_share": self.shield_share}),
             **(self.schedule.assurance.figures if self.schedule.assurance else {}),
             **(self.uncertainty.summary if self.uncertainty else {}),
@@ -124,7 +129,10 @@ class Dispatch(Result):
                 tables["reserve.csv"] = pd.DataFrame(
                     {"reserve": assurance.reserve, "headroom": headroom}, self.table.index
                 )
-        return {name: csv_text(t.reset_index(allow_duplicates=True)) for name, t in tables.items() if t is not None}
+        files: Files = {n: csv_text(t.reset_index(allow_duplicates=True)) for n, t in tables.items() if t is not None}
+        if sheets := tariff_sheets(self.case, self.table):
+            files["tariff.yaml"] = yaml.safe_dump(sheets, default_flow_style=None, sort_keys=False, allow_unicode=True)
+        return files
 
     def files(self) -> Files:
         from gridahead.report.schedules import dispatch_page
@@ -302,4 +310,4 @@ def _with_measured(devices: PlantState, soc: Mapping[str, float] | None) -> Plan
     measured = validated(_Measured, {"soc": soc}).soc
     for name in measured.keys() - stores:
         raise SettingsError(f'soc: the case has no store "{name}"; {suggestion(name, stores)}')
-    return {**devices, **{name: StorageState(share) for name, share in measured.items()}}
+    return {**devices, **{name: replace(devices[name], soc=share) for name, share in measured.items()}}

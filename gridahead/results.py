@@ -46,3 +46,7 @@ def json_numbers(values: Any) -> dict[str, float | None]:
 def money(amount: float, currency: str) -> str:
     digits = 0 if abs(amount) >= 1000 else 2
     return f"{round(amount, digits) + 0:,.{digits}f} {currency}".strip()
+
+
+def tonnes(amount: float) -> str:
+    return f"{amount:,.1f} t" if abs(amount) >= 10 else f"{1000 * amount:,.1f} kg"

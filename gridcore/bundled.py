@@ -15,9 +15,13 @@ def bundled_folder(name: str) -> Path:
     return installed if installed.is_dir() else top / name
 
 
+def bundled_names(group: str) -> dict[str, Path]:
+    return {path.stem: path for path in sorted((bundled_folder("conf") / group).glob("*.yaml"))}
+
+
 def named_file(group: str, name: str | Path) -> Path:
     """Return the YAML file of a bundled case or system, or else the file that `name` is the path of."""
-    bundled = {path.stem: path for path in sorted((bundled_folder("conf") / group).glob("*.yaml"))}
+    bundled = bundled_names(group)
     path = bundled.get(str(name)) or locate(str(name), Path())
     if not os.path.exists(path):  # noqa: PTH110  # unlike Path's, it takes a name that is too long
         raise CaseError(f'{group} "{name}" is no file and no bundled {group}; {suggestion(name, bundled)}')

@@ -3,7 +3,7 @@
 import datetime as dt
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,13 +12,27 @@ import pandas as pd
 from gridcore.arrays import Floats, Ints
 from gridcore.clock import DAY, HOUR, day_ends, duration_text, localize, midnight, parse_zone, steps_between
 from gridcore.conditions import Conditions
-from gridcore.devices import Device, Grid, Load, Renewable
+from gridcore.devices import Device, Grid, Load, Tariff
 from gridcore.distributions import Distribution
 from gridcore.errors import CaseError, suggestion
 from gridcore.levers import Levers
 from gridcore.networks import INTACT, Network, Outage
 from gridcore.series import SeriesTable
-from gridcore.signals import Price, Signal
+from gridcore.settings import NonNegative, Settings
+from gridcore.signals import Coefficient, Price, Signal
+
+MEGAWATTS = {"kW": 1e-3, "MW": 1.0}
+
+
+class Weights(Settings):
+    """What schedules weigh beside money. None of it is part of a cost."""
+
+    #: For each unit of the day's highest import.
+    peak: NonNegative = 0.0
+    #: For each tonne.
+    emissions: NonNegative = 0.0
+    #: For each hour that a job is from its usual time.
+    discomfort: NonNegative = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +57,17 @@ class Case:
     outages: tuple[Outage, ...] = ()
     #: How long after the end of its interval a reading arrives.
     measurement_delay: pd.Timedelta = 0 * HOUR
+    weights: Weights = field(default_factory=Weights)
+
+    @property
+    def unit_mw(self) -> float:
+        return MEGAWATTS[self.power_unit]
+
+    @cached_property
+    def tariff_of(self) -> dict[str, str]:
+        """By load, the tariff that it responds to."""
+        tariffs = {name: own for name, own in self.devices.items() if isinstance(own, Tariff)}
+        return {load: name for name, own in tariffs.items() for load in own.customers(self.devices)}
 
     @cached_property
     def step_h(self) -> float:
@@ -133,8 +158,7 @@ class Case:
 
     @cached_property
     def _net_load_signs(self) -> dict[str, float]:
-        signs = {Load: 1.0, Renewable: -1.0}
-        return {name: signs[type(own)] for name, own in self.devices.items() if type(own) in signs}
+        return {name: own.load_sign for name, own in self.devices.items() if own.load_sign}
 
     @cached_property
     def net_load_gains(self) -> dict[str, float]:
@@ -156,7 +180,7 @@ class Case:
             return self.stated_unserved_price
         highest = 0.0
         for name, key, signal in self.signals():
-            if not isinstance(signal, Price):
+            if not isinstance(signal, Price) or isinstance(signal, Coefficient):
                 continue
             if signal.column:
                 table = self.table_of(signal.column)

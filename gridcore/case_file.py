@@ -9,21 +9,20 @@ import pandas as pd
 from pydantic import field_validator
 
 from gridcore.bundled import named_file
-from gridcore.case import Case, table_holding
+from gridcore.case import MEGAWATTS, Case, Weights, table_holding
+from gridcore.case_keys import Draft
 from gridcore.clock import DAY, HOUR, duration_text
-from gridcore.devices import DEVICE_TYPES, Device, Grid, Stepped, TapChanger
+from gridcore.devices import DEVICE_TYPES, Account, Device, Grid, Stepped, TapChanger
 from gridcore.errors import CaseError, DataError, listing, suggestion
 from gridcore.networks import Network
 from gridcore.networks.drawing import Drawing, build_network, cut_off_buses
 from gridcore.networks.settings import NetworkSettings, draw_network, outages_of
 from gridcore.series import SeriesTable, Source, read_series
 from gridcore.settings import Count, Duration, Name, NonNegative, OneOrMore, Settings, Zone, validated
-from gridcore.signals import Price, Signal
-from gridcore.units import conversion, parse_unit
-from gridcore.yaml_file import read_yaml
+from gridcore.signals import MOST_INTENSITY, Coefficient, Intensity, Price, Signal
+from gridcore.units import conversion, intensity_size, parse_unit
 
 FORMAT = 1
-_MEGAWATTS = {"kW": 1e-3, "MW": 1.0}
 
 
 class CaseSettings(Settings):
@@ -38,6 +37,7 @@ class CaseSettings(Settings):
     network: NetworkSettings | None = None
     unserved_price: NonNegative | None = None
     measurement_delay: Duration = 0 * HOUR
+    weights: Weights = Weights()
 
     @field_validator("measurement_delay")
     @classmethod
@@ -64,26 +64,23 @@ def load_case(case: str | Path | Mapping[str, Any], series: Any = None) -> Case:
     series
         In place of the case's own `series`: a DataFrame, a path, a mapping of `data.*` keys, or a list of those.
     """
-    if isinstance(case, Mapping):
-        return build_case(case, series=series)
-    path = named_file("case", case)
-    content = read_yaml(path)
+    draft = Draft.of(case)
     try:
-        return build_case(content, path.parent, path.stem, series)
+        return build_case(draft, series)
     except CaseError as error:
-        raise CaseError(f"{path.name}: {error}") from None
+        if isinstance(case, Mapping):
+            raise
+        raise CaseError(f"{named_file('case', case).name}: {error}") from None
 
 
-def build_case(content: Any, folder: Path = Path(), default_name: str = "case", series: Any = None) -> Case:
-    """Return the case that plain values describe. Its own files are relative to `folder`."""
-    if not isinstance(content, Mapping):
-        raise CaseError("a case is a mapping of keys such as series and devices")
+def build_case(draft: Draft, series: Any = None) -> Case:
+    content, folder = draft.content, draft.folder
     if {"buses", "units"} <= content.keys():
         raise CaseError("this describes frequency dynamics; give it as system, not as case")
     if isinstance(content.get("format"), int) and content["format"] > FORMAT:
         raise CaseError(f"format {content['format']} is newer than this version reads ({FORMAT}); upgrade gridahead")
     settings = validated(CaseSettings, content if series is None else {**content, "series": series}, error=CaseError)
-    unit_mw = _MEGAWATTS[settings.power_unit]
+    unit_mw = MEGAWATTS[settings.power_unit]
     drawing = draw_network(settings.network, folder, unit_mw) if settings.network else None
     devices = {name: _device(name, keys) for name, keys in _with_file_devices(settings.devices, drawing).items()}
     if not devices:
@@ -103,10 +100,16 @@ def build_case(content: Any, folder: Path = Path(), default_name: str = "case", 
         for key, signal in device.signals.items()
         if signal.column
     }
+    for name, device in devices.items():
+        try:
+            notes += [f"devices.{name}: {note}" for note in device.fit(devices, step)]
+        except ValueError as error:
+            raise CaseError(f"devices.{name}: {error}") from None
+    _check_weights(settings.weights, devices)
     network = _network(settings.network, drawing, devices, unit_mw)
     notes += [f"{settings.network.file}: {note}" for note in drawing.notes] if drawing and settings.network else []
     return Case(
-        name=settings.name or default_name,
+        name=settings.name or "case",
         currency=settings.currency,
         power_unit=settings.power_unit,
         timezone=timezone,
@@ -119,6 +122,7 @@ def build_case(content: Any, folder: Path = Path(), default_name: str = "case", 
         own_forecasts=_own_forecasts(devices, tables),
         stated_unserved_price=settings.unserved_price,
         measurement_delay=settings.measurement_delay,
+        weights=settings.weights,
         notes=tuple(dict.fromkeys(notes)),
         outages=outages_of(settings.network, network, timezone) if settings.network and network else (),
     )
@@ -135,11 +139,18 @@ def _device(name: str, keys: Mapping[str, Any]) -> Device:
     return validated(DEVICE_TYPES[kind], parameters, f"devices.{name}", CaseError)
 
 
+def _check_weights(weights: Weights, devices: Mapping[str, Device]) -> None:
+    if weights.peak and not any(isinstance(own, Grid) for own in devices.values()):
+        raise CaseError("weights.peak is about the import, and the case has no grid")
+    if weights.emissions and not any("emission_factor" in own.signals for own in devices.values()):
+        raise CaseError("weights.emissions has nothing to weigh; give the grid or a generator an emission_factor")
+
+
 def _known_columns(settings: CaseSettings, devices: Mapping[str, Device]) -> Iterator[str]:
     for source in settings.series:
         yield from source.known
     for device in devices.values():
-        yield from filter(None, (device.signals[key].column for key in device.known_ahead))
+        yield from filter(None, (own.column for key, own in device.signals.items() if key in device.known_ahead))
 
 
 def _table(place: str, tables: tuple[SeriesTable, ...], column: str) -> SeriesTable:
@@ -162,6 +173,10 @@ def _gain(
     place: str, signal: Signal, column: str, tables: tuple[SeriesTable, ...], power_unit: str, notes: list[str]
 ) -> float:
     unit = _table(place, tables, column).units.get(column)
+    if isinstance(signal, Intensity):
+        return signal.gain * _intensity_factor(place, signal, column, table_holding(tables, column), notes)
+    if isinstance(signal, Coefficient):
+        return signal.gain
     is_price = isinstance(signal, Price)
     factor = conversion(unit, f"$/{power_unit}h" if is_price else power_unit)
     wanted = f"a price per {power_unit}h" if is_price else power_unit
@@ -181,6 +196,21 @@ def _gain(
         notes.append(f"{place}: scale {signal.scale:g} is that same conversion, so it is applied once")
         return signal.gain
     return signal.gain * factor
+
+
+def _intensity_factor(place: str, signal: Intensity, column: str, table: SeriesTable, notes: list[str]) -> float:
+    unit = table.units.get(column)
+    if (factor := intensity_size(unit) if unit else 1.0) is None:
+        raise CaseError(
+            f'{place}: column "{column}" is in {unit}; state its unit, like g/kWh, under the series\' units'
+        )
+    if (highest := factor * signal.gain * table.frame[column].max()) > MOST_INTENSITY:
+        raise CaseError(
+            f'{place}: "{column}" would reach {highest:.4g} kg per kWh; state its unit, like g/kWh, under the '
+            "series' units"
+        )
+    notes.append(f'converted "{column}" from {unit} to kg/kWh' if unit else f'assumed that "{column}" is in kg/kWh')
+    return factor
 
 
 def _own_forecasts(devices: Mapping[str, Device], tables: tuple[SeriesTable, ...]) -> dict[str, tuple[str, float]]:
@@ -231,6 +261,8 @@ def _network(
             raise CaseError(f"{listing(stepped)} can only act on voltages, but the case has no network")
         return None
     for name, device in devices.items():
+        if device.bus is None and isinstance(device, Account):
+            continue
         if device.bus is None:
             raise CaseError(f"devices.{name}.bus is required, since the case has a network")
         if device.bus not in drawing.buses:

@@ -110,8 +110,11 @@ class SelfConsumption:
         self._stores = [name for name, device in case.devices.items() if isinstance(device, Storage)]
 
     def decide(self, seen: Observation) -> Decision:
-        planned = self._simulator.orders(seen.plan.columns, 0)
+        return Decision(self.orders(seen.plan, 0))
+
+    def orders(self, plan: Plan, step: int) -> SetPoints:
+        planned = self._simulator.orders(plan.columns, step)
         # Caps and shedding come from optimising on a forecast, which a rule does not do.
         kept = {name: replace(order, cap=math.inf, shed=0.0) for name, order in planned.items()}
         stores = {name: replace(planned[name], power=0.0, hold_import=0.0) for name in self._stores}
-        return Decision(kept | {name: planned[name] for name in self._units} | stores)
+        return kept | {name: planned[name] for name in self._units} | stores

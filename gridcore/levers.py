@@ -21,7 +21,8 @@ class Levers:
         #: Their names in a schedule. A tap's is the last.
         self.columns = list(shares)
         self.has_tap = self.columns[-1].endswith(".ratio")
-        buses = np.array([network.bus_numbers[str(devices[each.partition(".")[0]].bus)] for each in shares])
+        named = [devices[each.partition(".")[0]].bus for each in shares]
+        buses = np.array([network.slack if bus is None else network.bus_numbers[bus] for bus in named])
         #: Turns them into the complex power that each bus is fed.
         self.to_buses = sparse.csr_array(network.incidence(buses).T.multiply(np.array(list(shares.values()))))
         self._side_by_side = np.ascontiguousarray(self.to_buses.T.toarray()).view(float)

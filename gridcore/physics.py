@@ -1,6 +1,5 @@
 """One step of a plant in many states at once: the devices' rules, the balance and the power flow."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,14 +10,14 @@ from gridcore.arrays import Bools, Complexes, Floats, Ints
 from gridcore.case import Case
 from gridcore.networks import Flow
 from gridcore.networks.powerflow import EXACT
-from gridcore.rules import RULES, UNLIMITED, Outcome, Room, Rule, Situation, Turn, clip
+from gridcore.rules import RULES, UNLIMITED, AccountRule, Books, Outcome, Room, Situation, Turn, clip
 from gridcore.state import PlantState, SetPoint, SetPoints, stacked
 
 #: Relative to the power or the limit at hand. Below it, a breach is the solver's rounding.
 TOLERANCE = 5e-5
 _NO_ORDER = SetPoint()
 
-#: By the `type` of a device, what concerns all of that type, in arrays of shape (states, devices).
+#: By the `type` of a rule's devices, what concerns all of them, in arrays of shape (states, devices).
 ByKind = Mapping[str, Any]
 
 
@@ -55,14 +54,20 @@ class Physics:
     def __init__(self, case: Case, tolerance: float = EXACT) -> None:
         """`tolerance` is that of the power flow, in per unit."""
         self.case, self._tolerance = case, tolerance
-        self.rules: dict[str, Any] = {each.kind.type: rule for each in RULES if (rule := each(case)).names}
+        self.rules: dict[str, Any] = {
+            each.kind.type: each(case)
+            for each in RULES
+            if any(isinstance(own, each.kind) for own in case.devices.values())
+        }
+        #: By a device's name, the key of its rule.
+        self.kinds = {name: kind for kind, rule in self.rules.items() for name in rule.names}
         self.levers = case.levers if case.network else None
         #: By kind and suffix, for the levers other than powers: which devices have one, and its place among all.
         self._lever_places: dict[tuple[str, str], tuple[list[int], list[int]]] = {}
         for place, column in enumerate(self.levers.columns if self.levers else ()):
             name, _, suffix = column.partition(".")
             if suffix:
-                kind = case.devices[name].type
+                kind = self.kinds[name]
                 devices, places = self._lever_places.setdefault((kind, suffix), ([], []))
                 devices.append(self.rules[kind].names.index(name))
                 places.append(place)
@@ -78,13 +83,7 @@ class Physics:
 
     def pack_values(self, values: Mapping[str, Mapping[str, Floats]], steps: slice = slice(None)) -> ByKind:
         """Return the devices' signals by kind and key, with each step as a state."""
-
-        def table(rule: Rule[Any], key: str) -> Floats:
-            rows = [values[name].get(key) for name in rule.names]
-            blank = next(row for row in rows if row is not None)[steps] * math.nan
-            return np.array([blank if row is None else row[steps] for row in rows]).T
-
-        return {kind: {key: table(rule, key) for key in rule.signals} for kind, rule in self.rules.items()}
+        return {kind: rule.pack_values(values, steps) for kind, rule in self.rules.items()}
 
     def _with_other_levers(
         self, situations: Mapping[str, Situation], powers: Floats, states: slice = slice(None)
@@ -101,6 +100,9 @@ class Physics:
     def advance(self, state: ByKind, values: ByKind, orders: ByKind, months: Ints, outages: Ints) -> Steps:
         """Apply set-points. `months` and `outages` have one entry for each state."""
         situations = {kind: Situation(state[kind], values[kind], orders[kind], months[:, None]) for kind in self.rules}
+        if tariffs := self.rules.get("tariff"):
+            demand = tariffs.responded(values["load"]["power"], orders["tariff"])
+            situations["load"] = situations["load"]._replace(values={**values["load"], "power": demand})
         offers = [(rule.places, *rule.offer(situations[kind])) for kind, rule in self.rules.items()]
         held = np.fmax.reduce(orders["storage"].hold_import, axis=1) if "storage" in orders else np.zeros(len(months))
         sharing, flow = _Sharing(offers, np.where(np.isnan(held), 0.0, held), len(self.case.devices)), None
@@ -116,7 +118,10 @@ class Physics:
 
         outcomes, (costs, unserved, spilled) = {}, np.zeros((3, *powers.shape))
         for kind, rule in self.rules.items():
-            outcomes[kind] = own = rule.settle(situations[kind], powers[:, rule.places])
+            if isinstance(rule, AccountRule):
+                outcomes[kind] = own = rule.account(situations[kind], Books(values, powers))
+            else:
+                outcomes[kind] = own = rule.settle(situations[kind], powers[:, rule.places])
             costs[:, rule.places], unserved[:, rule.places], spilled[:, rule.places] = (
                 own.cost,
                 own.unserved,

@@ -59,6 +59,8 @@ class Schedule:
     end_state: PlantState
     status: str = "optimal"
     gap: float = 0.0
+    #: The most money by which taking quadratic costs in straight pieces can have missed the cheapest schedule.
+    piecewise_error: float = 0.0
     warnings: tuple[str, ...] = ()
     #: Under scenarios, the weight and the schedule of each. The fields above are then their means.
     branches: tuple[tuple[float, "Schedule"], ...] = ()
@@ -68,6 +70,12 @@ class Schedule:
     def cost(self) -> float:
         return float(self.costs.to_numpy().sum())
 
+    @property
+    def emissions(self) -> float | None:
+        """In tonnes, of the devices that have an emission factor."""
+        columns = [column for column in self.table if column.endswith(".emitted")]
+        return float(self.table[columns].to_numpy().sum()) if columns else None
+
 
 def mean_schedule(schedules: Sequence[Schedule], weights: Floats) -> Schedule:
     """Return the weighted mean. A step counts as violated if it is in any scenario."""
@@ -75,13 +83,14 @@ def mean_schedule(schedules: Sequence[Schedule], weights: Floats) -> Schedule:
     if len(schedules) == 1:
         return first
 
-    def mean(values: Sequence[Any]) -> Any:
+    def mean(values: Any) -> Any:
         # Taken from the first, so that a decision that all share stays exactly as it is.
         return values[0] + sum(weight * (value - values[0]) for weight, value in zip(weights, values, strict=True))
 
     def mean_state(states: Sequence[Any]) -> Any:
         varying = [key for key, value in vars(states[0]).items() if any(vars(each)[key] != value for each in states)]
-        return replace(states[0], **{key: float(mean([vars(each)[key] for each in states])) for key in varying})
+        means = {key: mean(np.array([vars(each)[key] for each in states], dtype=float)).tolist() for key in varying}
+        return replace(states[0], **{key: tuple(own) if key == "layers" else own for key, own in means.items()})
 
     devices = list(first.costs)
     columns = dict.fromkeys(column for each in schedules for column in each.table)

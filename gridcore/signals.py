@@ -13,6 +13,9 @@ from gridcore.distributions import Distribution
 from gridcore.settings import ColumnName, Number, Settings, Share
 from gridcore.tariffs import MINUTE, Period
 
+#: In kg per kWh, several times that of lignite.
+MOST_INTENSITY = 5.0
+
 
 class Signal(Settings):
     """A power: `scale` times a column or a constant `value`."""
@@ -119,3 +122,23 @@ class Price(Signal):
         covered = [period.covers(local, days) for period in self.periods]
         prices = np.select(covered, [period.price for period in self.periods], self.value or 0.0)
         return prices.reshape(len(times), -1).mean(axis=1)
+
+
+class Coefficient(Price):
+    """Written like a price, but no price per unit of energy. Its column is taken as it is."""
+
+    @model_validator(mode="after")
+    def _check_sign(self) -> Self:
+        if min(self.scale, self.value or 0, *(period.price for period in self.periods)) < 0:
+            raise ValueError("must not be negative")
+        return self
+
+
+class Intensity(Coefficient):
+    """Carbon dioxide in kg per kWh, which is also t per MWh."""
+
+    @model_validator(mode="after")
+    def _check_size(self) -> Self:
+        if self.scale * max([self.value or 0, *(period.price for period in self.periods)]) > MOST_INTENSITY:
+            raise ValueError("is in kg per kWh, like 0.4; divide a figure in g per kWh by 1000")
+        return self

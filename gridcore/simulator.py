@@ -11,7 +11,7 @@ from gridcore.arrays import Floats
 from gridcore.case import Case
 from gridcore.conditions import Conditions
 from gridcore.networks import INTACT, Flow
-from gridcore.physics import TOLERANCE, Physics
+from gridcore.physics import TOLERANCE, ByKind, Physics
 from gridcore.schedule import Fault, Schedule, Violation
 from gridcore.state import PlantState, SetPoint, SetPoints, unstacked
 
@@ -34,7 +34,7 @@ class Simulator:
 
     def __init__(self, case: Case) -> None:
         self.case, self.physics = case, Physics(case)
-        self.rules = {name: self.physics.rules[device.type] for name, device in case.devices.items()}
+        self.rules = {name: self.physics.rules[self.physics.kinds[name]] for name in case.devices}
 
     def initial_state(self) -> PlantState:
         states = {name: rule.initial_state(self.case.devices[name]) for name, rule in self.rules.items()}
@@ -105,12 +105,21 @@ class Simulator:
         )
 
     def closing_cost(self, state: PlantState, period: Conditions) -> float:
-        """Return the bill for charge that is missing at the end of a period, at that period's dearest energy."""
+        return float(self.closing_costs(self.physics.pack_state(state), period)[0])
+
+    def closing_costs(self, states: ByKind, period: Conditions) -> Floats:
+        """Return each state's bill for what is missing at the end of a period.
+
+        Charge pays that period's dearest energy, and what a job has left for later its cheapest.
+        """
         key = "buy_price" if self.case.grid else "energy_cost"
-        prices = [float(own[key].max()) for own in period.values.values() if key in own]
-        packed = self.physics.pack_state(state)
-        owed = sum(float(np.sum(rule.energy_owed(packed[kind]))) for kind, rule in self.physics.rules.items())
-        return owed * max(prices, default=0.0)
+        prices = np.array([own[key] for own in period.values.values() if key in own] or [np.zeros(1)])
+        return sum(
+            np.atleast_2d(
+                prices.max() * rule.energy_owed(states[kind]) + prices.min() * rule.energy_deferred(states[kind])
+            ).sum(axis=1)
+            for kind, rule in self.physics.rules.items()
+        ) + np.zeros(1)
 
 
 def network_faults(flow: Flow, state: int) -> list[Fault]:

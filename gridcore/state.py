@@ -21,6 +21,12 @@ class StorageState:
 
 
 @dataclass(frozen=True)
+class LayeredState(StorageState):
+    #: The share of the capacity that each of the `Layers` holds. They are made to add up to `soc` before use.
+    layers: tuple[float, ...]
+
+
+@dataclass(frozen=True)
 class GeneratorState:
     on: bool = False
     power: float = 0.0
@@ -33,6 +39,22 @@ class SteppedState:
     step: float
     #: So far on this calendar day.
     moves: int = 0
+
+
+@dataclass(frozen=True)
+class JobState:
+    #: The energy that the open window still needs. It is infinite until a step has been seen.
+    owed: float = math.inf
+
+
+@dataclass(frozen=True)
+class CallState:
+    on: bool = False
+    #: How long the call, or the rest, has lasted.
+    hours: float = math.inf
+    #: So far on this calendar day, like the next.
+    calls: int = 0
+    hours_today: float = 0.0
 
 
 #: The state of each device that has one, by name.
@@ -54,6 +76,9 @@ class SetPoint:
     reactive: float = 0.0
     #: A tap changer or a capacitor without one stays where it is.
     step: float | None = None
+    #: A tariff's price, and the share by which the whole day's prices change its loads in this step.
+    price: float | None = None
+    response: float = 0.0
 
 
 SetPoints = Mapping[str, SetPoint]
@@ -71,9 +96,11 @@ def stacked(items: Sequence[Any]) -> Any:
 def unstacked(batch: Any) -> list[Any]:
     """Return each device's part of a batch's first state."""
     fields = {key: field[0].tolist() for key, field in vars(batch).items()}
-    for key in fields.keys() & {"hold_import", "step"}:
+    for key in fields.keys() & {"hold_import", "step", "price"}:
         fields[key] = [None if math.isnan(each) else each for each in fields[key]]
+    if "layers" in fields:
+        fields["layers"] = list(map(tuple, fields["layers"]))
     return [type(batch)(*own) for own in zip(*fields.values(), strict=True)]
 
 
-_DTYPES = {"on": bool, "month": int, "moves": int}
+_DTYPES = {"on": bool, "month": int, "moves": int, "calls": int}

@@ -19,11 +19,24 @@ from gridcore.errors import StateError, listing
 from gridcore.files import json_text
 from gridcore.settings import Count, Duration, Limit, NonNegative, Number, Settings, Share, Whole, validated
 from gridcore.simulator import Simulator
-from gridcore.state import GeneratorState, GridState, PlantState, SetPoint, SetPoints, SteppedState, StorageState
+from gridcore.state import (
+    CallState,
+    GeneratorState,
+    GridState,
+    JobState,
+    LayeredState,
+    PlantState,
+    SetPoint,
+    SetPoints,
+    SteppedState,
+    StorageState,
+)
 from gridcore.text import MEGABYTE, decode, read_bytes
 
 FORMAT = 1
 _MOST_BYTES = 256 * MEGABYTE
+#: The columns that set-points and intraday solves take from a plan.
+_PLANNED = (".on", ".soc", ".position", ".step", ".owed", ".price", ".response")
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +61,18 @@ class _Grid(Settings):
 
 class _Storage(Settings):
     soc: Share
+    layers: tuple[Share, ...] = ()
+
+
+class _Job(Settings):
+    owed: Limit = math.inf
+
+
+class _Call(Settings):
+    on: bool
+    hours: Limit = math.inf
+    calls: Annotated[Whole, Field(ge=0)] = 0
+    hours_today: NonNegative = 0.0
 
 
 class _Generator(Settings):
@@ -70,6 +95,8 @@ class _Order(Settings):
     hold_import: Number | None = None
     reactive: Number = 0.0
     step: Whole | None = None
+    price: Number | None = None
+    response: Number = 0.0
 
 
 class _Plan(Settings):
@@ -92,6 +119,9 @@ class _File(Settings):
 _FORMS: dict[type, type[Settings]] = {
     GridState: _Grid,
     StorageState: _Storage,
+    LayeredState: _Storage,
+    JobState: _Job,
+    CallState: _Call,
     GeneratorState: _Generator,
     SteppedState: _Stepped,
 }
@@ -123,8 +153,11 @@ def _memory(saved: _File, case: Case) -> tuple[Memory, list[str]]:
         raise StateError(f"it holds a state for {listing(unknown)}, and the case has no such device")
     warnings = [f'"{name}" is new, and starts as the case says' for name in devices if name not in saved.devices]
     for name, keys in saved.devices.items():
-        kind = type(devices[name])
-        devices[name] = kind(**dict(validated(_FORMS[kind], keys, f"devices.{name}", StateError)))
+        start = devices[name]
+        found = dict(validated(_FORMS[type(start)], keys, f"devices.{name}", StateError))
+        if len(found.get("layers", ())) != len(getattr(start, "layers", ())):  # the cycle-life curve has changed
+            del found["layers"]
+        devices[name] = replace(start, **{key: found[key] for key in vars(start) if key in found})
     time = saved.time and pd.Timestamp(saved.time).tz_convert(zone).as_unit("ns")
     orders = [{name: SetPoint(**dict(order)) for name, order in step.items()} for step in saved.orders]
     plans = [_plan(each, case) for each in saved.plans]
@@ -145,9 +178,7 @@ def _plan(saved: _Plan, case: Case) -> Plan | None:
     }
     simulator = Simulator(case)
     columns = simulator.step(simulator.initial_state(), fixed, 0, {}).row.keys()
-    needed = {
-        column for column in columns if column.endswith((".on", ".soc", ".position", ".step")) or "." not in column
-    }
+    needed = {column for column in columns if column.endswith(_PLANNED) or "." not in column}
     is_foreign = any(column.partition(".")[0] not in case.devices for column in saved.schedule)
     if not same_signals or is_foreign or needed - saved.schedule.keys() or any(len(row) != len(times) for row in rows):
         return None

@@ -1,6 +1,7 @@
 """The lines of a tariff sheet: prices by clock time, weekday, holiday and season."""
 
 import re
+from collections.abc import Mapping
 from typing import Annotated, Any
 
 import numpy as np
@@ -18,7 +19,7 @@ _DAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "su
 _GROUPS = {"weekday": "mon-fri", "workday": "mon-fri", "weekend": "sat-sun"}
 
 
-def _minute_of_day(value: object) -> int:
+def minute_of_day(value: object) -> int:
     match = re.fullmatch(r"(\d{1,2})(?::([0-5]\d))? ?([ap]m)?", str(value).lower())
     if match and (match[2] or match[3]) and int(match[1]) <= (12 if match[3] else 24):
         hour = int(match[1]) % 12 + 12 * (match[3] == "pm") if match[3] else int(match[1])
@@ -63,14 +64,25 @@ def _seasons(value: Any) -> tuple[tuple[int, int], ...]:
     return tuple((day_of_year(ends[0], 1), day_of_year(ends[-1], 31)) for ends in ranges)
 
 
+ClockTime = Annotated[int, BeforeValidator(minute_of_day)]
+Days = Annotated[frozenset[int], BeforeValidator(_day_numbers)]
+
+
 class Period(Settings):
     """A line of a tariff sheet. It may run past midnight; each moment counts on its own calendar day."""
 
-    start: Annotated[int, BeforeValidator(_minute_of_day)] = Field(0, alias="from")
-    stop: Annotated[int, BeforeValidator(_minute_of_day)] = Field(1440, alias="to")
-    days: Annotated[frozenset[int], BeforeValidator(_day_numbers)] | None = None
+    start: ClockTime = Field(0, alias="from")
+    stop: ClockTime = Field(1440, alias="to")
+    days: Days | None = None
     season: Annotated[tuple[tuple[int, int], ...], BeforeValidator(_seasons)] | None = None
     price: Number
+
+    @classmethod
+    def expand(cls, value: Any) -> Any:
+        """What is no price, like an emission factor, is called its value."""
+        if isinstance(value, Mapping) and "price" not in value:
+            return {"price" if key == "value" else key: item for key, item in value.items()}
+        return value
 
     def covers(self, times: pd.DatetimeIndex, days: Ints) -> Bools:
         """`days` holds each time's weekday from 0, or `HOLIDAY`."""

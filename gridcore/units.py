@@ -9,6 +9,8 @@ _HUNDREDTHS = {"ct", "c", "cent", "cents", "¢", "p", "pence", "rp", "øre", "ö
 _KNOWN_CURRENCY = r"[€$£¥¤元]|[A-Z]{1,2}\$|(?i:euro?|usd|chf|gbp|aud|cad|nok|sek|dkk|pln|czk|cny|yuan|kr|zł)"
 _CURRENCY = rf"{_KNOWN_CURRENCY}|[A-Z]{{3}}"
 _OTHER_UNITS = r"%|°[CF]?|deg ?[CF]?|[km]?[VA]|Hz|Ohm|h?Pa|m/s|km/h|m[3³]|(?i:[km]?va(?:rh?|h)?|k?wh?/m\^?[2²])"
+_KILOGRAMS = {"g": 1e-3, "kg": 1.0, "t": 1e3, "lb": 0.45359237}
+_INTENSITY = r"(?i)(g|kg|t|lb)s? ?(?:CO[2₂] ?-?(?:eq?)?)? ?/ ?([km])Wh"
 _PRICE_WORDS = r"(?i)price|preis|prix|precio|prezzo|prijs|tariff?|cost|(?<![a-z])per.$"
 
 
@@ -35,11 +37,17 @@ def parse_unit(text: str | None) -> Unit | None:
     return Unit("price", 1 / size) if match[2] and re.fullmatch(_CURRENCY, money) else None
 
 
+def intensity_size(text: str | None) -> float | None:
+    """Return the kg per kWh that a unit such as gCO2eq/kWh stands for."""
+    match = re.fullmatch(_INTENSITY, text or "")
+    return match and _KILOGRAMS[match[1].lower()] * 1e3 / _PREFIXES[match[2].lower()]
+
+
 def stated_unit(cell: str) -> str | None:
     """Return the unit that is all a cell holds, with or without brackets."""
     text = re.sub(r"^\[(.*)\]$|^\((.*)\)$", r"\1\2", cell.strip()).strip().removeprefix("in ")
     text = re.sub(r" (?:per|pro|je) ", "/", text)
-    return text if parse_unit(text) or re.fullmatch(_OTHER_UNITS, text) else None
+    return text if parse_unit(text) or intensity_size(text) or re.fullmatch(_OTHER_UNITS, text) else None
 
 
 def unit_in_name(name: str) -> str | None:

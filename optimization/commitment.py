@@ -7,7 +7,7 @@ import numpy as np
 from gridcore.arrays import Bools, Floats
 from gridcore.case import Case
 from gridcore.conditions import Conditions
-from gridcore.devices import Load, steps_left
+from gridcore.devices import Job, Load, steps_left
 from gridcore.rules import GeneratorRule
 from gridcore.state import PlantState, stacked
 
@@ -38,6 +38,7 @@ def priority_list(case: Case, rule: GeneratorRule, conditions: Conditions, state
         (values[name]["power"] for name, own in case.devices.items() if isinstance(own, Load)), np.zeros(steps)
     )
     needed = case.net_load(conditions) + _SPARE * demand
+    needed += sum(values[name]["most"] for name, own in case.devices.items() if isinstance(own, Job))
     costs = np.array([values[name]["energy_cost"] for name in rule.names]).T
     is_free = ~rule.needs_commitment
     # What covers the need without a start, by step and source.

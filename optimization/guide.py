@@ -1,37 +1,78 @@
-"""What the day-ahead plan tells an intraday window about the time after it."""
+"""What a window knows about the time after it, mostly from the day-ahead plan."""
 
 import numpy as np
 
 from gridcore.arrays import Floats
-from gridcore.devices import Generator, Storage
+from gridcore.clock import steps_between
+from gridcore.devices import Generator, Grid, Storage
+from gridcore.spans import minutes_of
 from optimization.window import Window
+
+#: In units of the price level. It is above what leaving the plan usually gains, and far below a breach.
+HANDOVER_PRICE = 3.0
+
+
+def energy_prices(window: Window) -> Floats:
+    """Return the dearest and the cheapest energy in the rest of the plan.
+
+    The true value of energy at the window's end lies between the two, so a right forecast gives no reason to leave
+    the plan.
+    """
+    assert window.plan is not None
+    if window.ends_the_plan:
+        return np.zeros(2)
+    later, case, planned = window.plan.conditions.values, window.case, window.plan.columns
+    prices = [own["shed_cost"] for own in later.values() if "shed_cost" in own]
+    for name, device in case.devices.items():
+        if isinstance(device, Generator):
+            cost = later[name]["energy_cost"] + 2 * device.quadratic_cost * planned[name]
+            prices += [cost, cost - device.heat_ratio * later[name].get("heat_price", 0)]
+        elif isinstance(device, Grid):
+            short, long = device.marginal_prices(later[name])
+            rise = 2 * later[name].get("quadratic_cost", 0) * np.maximum(planned[name], 0)
+            prices += [short + rise, np.where(rise > 0, np.minimum(short, later[name]["buy_price"]) + rise, long)]
+    rest = np.array(prices)[:, window.steps :] if prices else np.zeros(1)
+    dearest, cheapest = max(rest.max(), 0), rest.min()
+    curtails = any(name.endswith(".curtailed") and row[window.steps :].any() for name, row in planned.items())
+    if curtails or not case.grid:
+        cheapest = min(cheapest, 0)
+    if case.weights.peak or case.weights.emissions:  # what energy is worth is then not in the prices
+        dearest = max(dearest, HANDOVER_PRICE * window.price_level)
+    return np.array([dearest, cheapest])
 
 
 def charge_prices(window: Window, store: Storage) -> Floats:
-    """Return what energy that is missing from the planned charge at the window's end costs, and what extra earns.
-
-    They are the dearest and the cheapest energy in the rest of the plan. The true value lies between the two, so a
-    right forecast gives no reason to leave the plan.
-    """
-    assert window.plan is not None
-    if len(window.plan) <= window.steps:
-        return np.zeros(2)
-    later, grid = window.plan.conditions.values, window.case.grid
-    prices = [own[key] for own in later.values() for key in ("energy_cost", "shed_cost") if key in own]
-    if grid:
-        prices += grid[1].marginal_prices(later[grid[0]])
-    rest = np.array(prices)[:, window.steps :] if prices else np.zeros(1)
-    dearest, cheapest = max(rest.max(), 0), rest.min()
-    curtails = any(
-        name.endswith(".curtailed") and row[window.steps :].any() for name, row in window.plan.columns.items()
-    )
-    if curtails or not grid:
-        cheapest = min(cheapest, 0)
+    """Return what energy that is missing from the planned charge at the window's end costs, and what extra earns."""
+    dearest, cheapest = energy_prices(window)
     if cheapest < 0:  # room in the store is then worth something
         return np.array([dearest, cheapest]) / store.charge_efficiency
-    return np.array(
-        [dearest / store.charge_efficiency, max(cheapest - store.wear_cost, 0) * store.discharge_efficiency]
-    )
+    earned = (cheapest - store.wear_cost) * store.discharge_efficiency - store.layer_costs[-1]
+    return np.array([dearest / store.charge_efficiency, max(earned, 0)])
+
+
+def later_prices(window: Window, steps: int) -> Floats:
+    """Return a guess at the price of energy in the steps after a window.
+
+    A tariff sheet is known. A column is taken to repeat the window's clock times.
+    """
+    case, times = window.case, window.conditions.times
+    if case.grid is None:
+        return np.full(
+            steps,
+            min(
+                (own["energy_cost"].mean() for own in window.conditions.values.values() if "energy_cost" in own),
+                default=0.0,
+            ),
+        )
+    name, grid = case.grid
+    later = steps_between(times[-1] + case.step, times[-1] + (steps + 1) * case.step, case.step)
+    varying = window[name]["buy_price"] - grid.buy_price.offset(times, case.step)
+    varying = varying + window[name].get("quadratic_cost", 0) * window.demand
+    if "emission_factor" in window[name]:
+        varying = varying + case.weights.emissions * case.unit_mw * window[name]["emission_factor"]
+    by_minute = np.full(1440, varying.mean())
+    by_minute[minutes_of(times)] = varying
+    return grid.buy_price.offset(later, case.step) + by_minute[minutes_of(later)]
 
 
 def handover_range(window: Window, name: str, unit: Generator) -> Floats:

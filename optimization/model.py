@@ -1,6 +1,6 @@
 """A CVXPY program that is built once for a shape of window, and refreshed with each window's numbers."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
@@ -20,6 +20,8 @@ from optimization.window import Tree, Window
 TIE = 2e-5
 #: The cost of a unit of energy that is not served, when limits may be broken.
 BREACH = 1000.0
+#: The straight pieces of a quadratic cost. They are above it by at most 1 / (4 * 32 ** 2) of its largest value.
+_PIECES = 32
 
 Getter = Callable[[Window], Any]
 Explanation = Callable[[Window, int, Floats], str]
@@ -74,6 +76,9 @@ class Model:
         self.breaches: list[Breach] = []
         self._constraints: list[cp.Constraint] = []
         self._costs: list[cp.Expression] = []
+        self._preferences: list[cp.Expression] = []
+        self._squares: list[tuple[Getter, Getter]] = []
+        self._common: dict[str, cp.Variable] = {}
         self._data: list[tuple[cp.Parameter, Getter]] = []
         self._binaries: list[cp.Variable] = []
         self._ladders: list[tuple[cp.Variable, Getter]] = []
@@ -104,6 +109,10 @@ class Model:
         if upper is not None:
             self.require(variable <= upper)
         return variable
+
+    def common(self, name: str) -> cp.Variable:
+        """Return the variable by which several devices' formulations are tied together."""
+        return self._common.setdefault(name, self.variable())
 
     def binary(self, shape: int | tuple[int, int] | None = None) -> cp.Variable:
         self._binaries.append(self.variable(0, 1, shape))
@@ -147,6 +156,33 @@ class Model:
     def pay_energy(self, price: Any, power: cp.Expression) -> None:
         self.pay(self.step_h * cp.sum(cp.multiply(price, power)))
 
+    def pay_squared(self, powers: Sequence[cp.Expression], coefficient: Getter, top: Getter) -> None:
+        """Pay for the square of the largest of some powers and 0, in straight pieces from 0 to `top`."""
+        pieces = self.variable(0, shape=(_PIECES, self.steps))
+        slopes = self.data(
+            lambda w: np.outer(np.arange(1, 2 * _PIECES, 2), coefficient(w) * top(w) / _PIECES / w.price_level),
+            pieces.shape,
+        )
+        self.require(pieces[:-1] <= self.power(lambda w: top(w) / _PIECES)[None])
+        self.require(*(cp.sum(pieces, axis=0) >= power for power in powers))
+        self.pay_energy(slopes, pieces)
+        self._squares.append((coefficient, top))
+
+    def piecewise_error(self, window: Window) -> float:
+        """Return by how much money those pieces can be above their squares."""
+        above = (coefficient(window) * (top(window) / _PIECES) ** 2 / 4 for coefficient, top in self._squares)
+        return float(sum(above, np.zeros(self.steps)).sum()) * self.step_h
+
+    def prefer(self, cost: cp.Expression) -> None:
+        """Add a cost that is no money paid in the window."""
+        self._preferences.append(cost)
+        self.pay(cost)
+
+    @property
+    def preferences(self) -> float:
+        """What `prefer` adds in the adopted answer."""
+        return sum(float(each.value) for each in self._preferences)
+
     def avoid(self, *powers: cp.Variable, weight: float = 1) -> None:
         """Among answers that are equal in money, prefer those with less of these. No measure of risk sees that."""
         self._avoided += [(power, weight * TIE * self.step_h) for power in powers]
@@ -173,6 +209,11 @@ class Model:
     def previous(self, values: cp.Expression, first: cp.Expression) -> cp.Expression:
         """Return each step's value one step earlier, where `first` comes before the window."""
         return first if self.steps == 1 else cp.hstack([first, values[:-1]])
+
+    def recent(self, steps: int) -> sparse.dia_array:
+        """Return the matrix that sums over so many steps, up to and with each."""
+        length = min(max(steps, 1), self.steps)
+        return sparse.diags_array([1.0] * length, offsets=-np.arange(length), shape=(self.steps, self.steps))
 
     def compile(self, tree: Tree) -> tuple[ConicForm, Choices]:
         """Return the program for some scenarios. Only the first call does the work of canonicalising it."""

@@ -7,7 +7,6 @@ import numpy as np
 
 from gridcore.arrays import Floats
 from gridcore.case import Case
-from gridcore.devices import Load
 from optimization.devices import FORMULATIONS
 from optimization.integers import solve_mixed
 from optimization.meshed import DcFlow
@@ -37,17 +36,26 @@ class Solution:
     loss_error: float
     #: In money, the least that the objective can be.
     bound: float
+    #: In money, what the first scenario's objective holds beside its cost.
+    preferences: float
+    #: The most money that straight pieces for quadratic costs can have lost.
+    piecewise_error: float
 
 
 class PlantProgram:
     def __init__(self, case: Case, shape: Shape) -> None:
         self._model = model = Model(case, shape)
+        # At the slack bus, a shortfall cannot pass for a cure for a voltage or a line. It comes first, since it
+        # explains whatever else is broken in its step.
+        short = model.breach(BREACH, self._explain_shortfall, model.power(lambda w: 2 * w.demand))
         self._terminals = {
             name: FORMULATIONS[type(device)](model, name, device) for name, device in case.devices.items()
         }
+        if weight := case.weights.emissions:
+            emitted = model.variable()
+            model.require(emitted == sum(terminal.emitted for terminal in self._terminals.values()))
+            model.prefer(model.price(lambda w: weight * model.step_h) @ emitted)
         powers = cp.vstack([terminal.power for terminal in self._terminals.values()])
-        # At the slack bus, a shortfall cannot pass for a cure for a voltage or a line.
-        short = model.breach(BREACH, self._explain_shortfall, model.power(lambda w: 2 * w.demand))
         imbalance = short - model.breach(BREACH, self._explain_surplus)
         self._network: BranchFlow | DcFlow | None = None
         if model.endurance:
@@ -88,15 +96,29 @@ class PlantProgram:
         else:
             outages = np.concatenate([window.conditions.outages for window in tree.windows])
             answer, loss_error = self._network.solve(form, choices, outages, budget, gap)
-        columns, breaches, warning = [], [], None
+        columns, breaches, preferences, warning = [], [], [], None
+        money = model.base_power * tree.first.price_level
         for scenario, window in enumerate(tree.windows):
             model.adopt(answer.x, scenario)
             columns.append(self._columns())
+            preferences.append(model.preferences * money)
             breaches.append(self._first_breach(window, "infeasible"))
             warning = warning or self._first_breach(window, "warning")
-        bound = (answer.bound - model.tie_costs(answer.x)) * model.base_power * tree.first.price_level / len(columns)
+        error = max(map(model.piecewise_error, tree.windows))
+        bound = (answer.bound - model.tie_costs(answer.x)) * money / len(columns) - error
         status = "time_limit" if answer.timed_out else "optimal"
-        return Solution(tuple(columns), status, answer.gap, tuple(breaches), warning, tightened, loss_error, bound)
+        return Solution(
+            tuple(columns),
+            status,
+            answer.gap,
+            tuple(breaches),
+            warning,
+            tightened,
+            loss_error,
+            bound,
+            preferences[0],
+            error,
+        )
 
     def _columns(self) -> dict[str, Floats]:
         columns, unit = {}, self._model.base_power
@@ -122,7 +144,7 @@ class PlantProgram:
 
     def _explain_shortfall(self, window: Window, step: int, amount: Floats) -> str:
         case = window.case
-        load = sum(window[name]["power"][step] for name, device in case.devices.items() if isinstance(device, Load))
+        load = sum(window[name]["power"][step] for name, device in case.devices.items() if device.load_sign > 0)
         limit, remedy = "no grid", "add generation"
         if case.grid and "max_import" in window[case.grid[0]]:
             limit = f"import limit {_amount(window[case.grid[0]]['max_import'][step])}"

@@ -104,7 +104,9 @@ class RobustScheduler(Scheduler):
             solution = self._solve(tree, budget)
             candidate.schedules[day] = schedule = self._schedule(tree, solution, strict=False)
             # Fines make up nearly all of an infeasible day's objective.
-            return Recourse(1 + abs(solution.bound) if solution.breaches[0] else 0.0, schedule.cost)
+            return Recourse(
+                1 + abs(solution.bound) if solution.breaches[0] else 0.0, schedule.cost + solution.preferences
+            )
 
         search = minimise_worst(len(days), first, master, recourse, self._solver.gap)
         return replace(search, timed_out=search.timed_out or (cut_short and search.gap > self._solver.gap))
@@ -113,7 +115,7 @@ class RobustScheduler(Scheduler):
         worst, lower = search.worst, min(search.lower_bounds[-1], search.recourse.cost)
         holds = worst is not None and not search.recourse.breach
         figures = {
-            "worst_case_cost": None if worst is None else search.recourse.cost,
+            "worst_case_cost": None if worst is None else search.decision.schedules[worst].cost,
             "lower_bound": lower if math.isfinite(lower) else None,
             "upper_bound": search.recourse.cost if holds else None,
             "iterations": len(search.lower_bounds),

@@ -114,7 +114,13 @@ class Scheduler:
             warnings.append("the network's relaxation had to be tightened; gap is that of the last solve")
         if solution.status == "time_limit":
             warnings.append("the solver reached its time limit; the schedule is feasible, and may not be the cheapest")
-        return replace(schedule, status=solution.status, gap=solution.gap, warnings=tuple(warnings))
+        return replace(
+            schedule,
+            status=solution.status,
+            gap=solution.gap,
+            piecewise_error=solution.piecewise_error,
+            warnings=tuple(warnings),
+        )
 
     def decide(self, seen: Observation) -> Decision:
         steps = min(max(self._settings.window // self._case.step, 1), len(seen.plan))

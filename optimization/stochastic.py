@@ -55,7 +55,13 @@ class StochasticScheduler(Scheduler):
             return schedule
         # Outside the tail, cost weighs so little that the recourse there is found only roughly.
         exact = self._with_recourse(schedule, ensemble, state)
-        return replace(exact, status=schedule.status, gap=schedule.gap, warnings=schedule.warnings)
+        return replace(
+            exact,
+            status=schedule.status,
+            gap=schedule.gap,
+            piecewise_error=schedule.piecewise_error,
+            warnings=schedule.warnings,
+        )
 
     def appraise(self, prospect: Prospect, state: PlantState) -> Appraisal:
         ensemble = prospect.scenarios(self._settings)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -13,9 +13,9 @@ from gridcore.case import Case
 from gridcore.clock import time_text
 from gridcore.conditions import Conditions, Ensemble
 from gridcore.control import Plan
-from gridcore.devices import Generator, Grid, Reach
+from gridcore.devices import Generator, Grid, Reach, Tariff
 from gridcore.errors import CaseError
-from gridcore.rules import GeneratorRule
+from gridcore.rules import GeneratorRule, Rule
 from gridcore.state import PlantState
 from optimization.commitment import achievable, priority_list
 
@@ -75,6 +75,34 @@ class Window:
         assert self.plan is not None
         return self.plan.columns[column][: self.steps]
 
+    def followed(self, kind: type[Rule[Any]], column: str) -> Floats:
+        """Return a column of a device that follows the plan as far as its real state allows."""
+        assert self.plan is not None
+        if column not in self._followed:
+            self._followed.update(kind(self.case).follow(self.state, self.conditions, self.plan.columns))
+        return self._followed[column]
+
+    @cached_property
+    def _followed(self) -> dict[str, Floats]:
+        return {}
+
+    @property
+    def ends_the_plan(self) -> bool:
+        """Whether nothing is planned after the window."""
+        return self.plan is None or len(self.plan) <= self.steps
+
+    def widest_response(self, name: str) -> Floats:
+        """Return the largest share by which a tariff can change its loads."""
+        tariff, values = self.case.devices[name], self[name]
+        assert isinstance(tariff, Tariff)
+        if (base := values["base_price"]).min() <= 0:
+            raise CaseError(
+                f'the base_price of "{name}" must be above 0, and is not at {self.time(int(base.argmin()))}'
+            )
+        if self.plan is not None:
+            return np.abs(self.planned(f"{name}.response"))
+        return np.abs(tariff.response_matrix(values, self.case.step_h)) @ tariff.widest_change(values)
+
     @cached_property
     def commitment(self) -> dict[str, Floats]:
         """When each unit runs, unless the search decides that."""
@@ -92,6 +120,8 @@ class Window:
         if self.common:
             return self.common.price_level
         prices = [row for own in self.conditions.values.values() for key, row in own.items() if _is_price(key)]
+        if self.case.grid and (rise := self[self.case.grid[0]].get("quadratic_cost")) is not None:
+            prices.append(2 * rise * self.demand)
         return float(np.abs(prices).max(initial=0)) or 1.0
 
     @cached_property
@@ -110,7 +140,11 @@ class Window:
 
     @cached_property
     def _stated_reach(self) -> dict[str, Reach]:
-        return {name: device.reach(self[name], self.case.step_h) for name, device in self.case.devices.items()}
+        reach = {name: device.reach(self[name], self.case.step_h) for name, device in self.case.devices.items()}
+        responses = {tariff: self.widest_response(tariff) for tariff in set(self.case.tariff_of.values())}
+        for load, tariff in self.case.tariff_of.items():
+            reach[load] = reach[load][0] * (1 + responses[tariff]), reach[load][1]
+        return reach
 
     @cached_property
     def demand(self) -> Floats:
@@ -146,7 +180,9 @@ class Window:
         return self.reach[self.case.grid[0]] if self.case.grid else (0.0, 0.0)
 
     def _refuse_endless_profit(self, unit: str, grid: str) -> None:
-        if (profitable := self[grid]["sell_price"] > self[unit]["energy_cost"]).any():
+        own: Any = self.case.devices[unit]
+        cost = self[unit]["energy_cost"] - own.heat_ratio * self[unit].get("heat_price", 0)
+        if (profitable := self[grid]["sell_price"] > cost).any():
             raise CaseError(
                 f'"{unit}" could export without limit at a profit at {self.time(int(profitable.argmax()))}; '
                 f"give it a max_power, or set {grid}.max_export"

@@ -26,6 +26,7 @@ BID, MARGIN, SURPLUS = 0.5, 0.3, 0.05
 _HEADROOM = 0.2
 _FAR = 1e3
 _STEERED = ("generator", "renewable", "storage")
+_NOT_STEERED = ("cycle_life", "heat_led")
 
 
 class Scales(Settings):
@@ -62,9 +63,11 @@ class Steering:
     def __init__(self, physics: Physics) -> None:
         self.physics, self.case, rules = physics, physics.case, physics.rules
         for name, device in self.case.devices.items():
-            if device.type not in (*_STEERED, "load", "grid"):
+            unknown = [f"has {key}" for key in _NOT_STEERED if getattr(device, key, None)]
+            unknown += [f"is of type {device.type}"] * (device.type not in (*_STEERED, "load", "grid"))
+            if unknown:
                 raise CaseError(
-                    f'an agent cannot steer "{name}", which is a {device.type}; use a scheduler, or leave it out'
+                    f'an agent cannot steer "{name}", which {unknown[-1]}; use a scheduler, or leave it out'
                 )
         self._sheddable = np.flatnonzero(rules["load"].may_shed) if "load" in rules else np.zeros(0, dtype=int)
         places: dict[str, Ints] = {kind: rules[kind].places for kind in _STEERED if kind in rules}

@@ -10,6 +10,8 @@ import plotly.graph_objects as go
 from markupsafe import Markup
 from plotly.offline import get_plotlyjs
 
+from gridcore.case import Case
+
 
 @dataclass(frozen=True)
 class Tile:
@@ -53,3 +55,7 @@ def render(
 def data_credit(table_names: Sequence[str]) -> str:
     bundled = any(name.startswith("bundled:") for name in table_names)
     return "Series: RTS-GMLC, by DOE/NREL/ALLIANCE. They are modelled, not metered." if bundled else ""
+
+
+def case_credit(case: Case) -> str:
+    return data_credit([table.name for table in case.tables])

@@ -10,10 +10,11 @@ import plotly.graph_objects as go
 
 from gridahead.comparing import Gain
 from gridahead.report.charts import BLUE, GREY, INK, PALETTE, add_band, add_line, clock, fan_chart, label, panels
+from gridahead.report.demand import tariff_sections, timetable_sections
 from gridahead.report.guarantees import guarantee_sections, guarantee_tiles, risk_chart
-from gridahead.report.page import Section, Tile, data_credit, render
+from gridahead.report.page import Section, Tile, case_credit, render
 from gridahead.report.uncertainty import uncertainty_sections, uncertainty_tiles
-from gridahead.results import money
+from gridahead.results import money, tonnes
 from gridcore.case import Case
 from gridcore.clock import DAY, time_text
 from gridcore.conditions import Conditions
@@ -25,12 +26,16 @@ if TYPE_CHECKING:
     from gridahead.backtesting import Backtest
     from gridahead.dispatching import Dispatch
 
+#: In the order in which they are stacked.
 _SHADES = {
-    "grid": ("#7f8fa6",),
     "load": ("#cfc8bc", "#b5ab9a", "#e0dbd2"),
+    "interruptible": ("#a89f68", "#c9c18e"),
+    "appliance": ("#5b9bd5", "#8fbce6", "#3672a8"),
+    "vehicle": ("#2f6f62", "#5a9c8e"),
     "renewable": ("#f0b93a", "#4cb3a0", "#9cc65a"),
-    "storage": ("#8b5cc7", "#b793e0", "#653aa0"),
     "generator": ("#d0583f", "#e58c6e", "#9e3722"),
+    "storage": ("#8b5cc7", "#b793e0", "#653aa0"),
+    "grid": ("#7f8fa6",),
 }
 _BASES = {"trained": "forecasts", "naive": "yesterday's values", "perfect": "what happened"}
 _MOST_OF_A_TYPE = 3
@@ -58,9 +63,12 @@ def dispatch_page(result: "Dispatch") -> str:
                 f"at most {_size(max(-flow.min(), 0))} {unit}",
             ),
         ]
+    if schedule.emissions is not None:
+        tiles.append(Tile("Emissions", tonnes(schedule.emissions), "of carbon dioxide"))
     gap = f"gap {100 * schedule.gap:.2f} %" if schedule.gap < UNKNOWN_GAP else "no bound"
     tiles.append(Tile("Solver", schedule.status.replace("_", " "), gap))
     sections = [
+        *timetable_sections(case, schedule.table),
         *_fan_section(case, result.fans),
         *(uncertainty_sections(case, result.uncertainty) if result.uncertainty else []),
         *(guarantee_sections(case, schedule) if schedule.assurance else []),
@@ -101,6 +109,7 @@ def _backtest_page(result: "Backtest", first: list[Section]) -> str:
         *first,
         *_fan_section(case, result.fans),
         *_schedule_sections(case, result.operations[result.main].happened, result.actual, f"What {result.main} did"),
+        *timetable_sections(case, result.operations[result.main].happened.table[: _detail_steps(case)]),
         Section(
             "Cost by controller",
             "Regret is the cost above perfect. Violations are steps with unserved energy or a broken limit. "
@@ -139,6 +148,8 @@ def _security_sections(result: "Backtest") -> list[Section]:
     rows, columns, texts = result.rows, {}, []
     if rows["renewable_use"].notna().all():
         columns["Renewable use"] = [f"{100 * each:.1f} %" for each in rows["renewable_use"]]
+    if has_emissions := rows["emissions"].notna().all():
+        columns["Emissions"] = list(map(tonnes, rows["emissions"]))
     if has_agent := (rows["controller"] == "ppo").any():
         shares = zip(rows["shield_share"], rows["controller"], strict=True)
         columns["Taken by the shield"] = [f"{100 * share:.1f} %" if name == "ppo" else "–" for share, name in shares]
@@ -150,7 +161,8 @@ def _security_sections(result: "Backtest") -> list[Section]:
         if outages["islanding"]:
             texts.append(f"Losing {listing(outages['islanding'], 5)} would cut buses off, and is not screened.")
     table = [["Run", *columns], *map(list, zip(rows.index, *columns.values(), strict=True))]
-    return [Section("Security", " ".join(texts), table=table)] if has_agent or result.screens else []
+    title = "Security" if has_agent or result.screens else "Emissions" if has_emissions else ""
+    return [Section(title, " ".join(texts), table=table)] if title else []
 
 
 def _gain_text(gain: Gain | None) -> str:
@@ -160,7 +172,7 @@ def _gain_text(gain: Gain | None) -> str:
 
 
 def _credit(case: Case) -> str:
-    return f"Times are in {case.timezone}. " + data_credit([table.name for table in case.tables])
+    return f"Times are in {case.timezone}. " + case_credit(case)
 
 
 def _size(value: float) -> str:
@@ -187,6 +199,7 @@ def _schedule_sections(case: Case, schedule: Schedule, conditions: Conditions, t
     shown = slice(_detail_steps(case))
     text = "Supply is above zero; demand, charging and export are below." + _cut_note(case, len(conditions))
     sections = [Section(title, text, _dispatch_chart(case, schedule.table[shown], conditions[shown]))]
+    sections += tariff_sections(case, schedule.table[shown], conditions[shown])
     if schedule.voltages is not None and case.network:
         voltages = schedule.voltages[shown]
         figure, x = panels(["per unit"], [200]), clock(voltages.index)
@@ -234,7 +247,7 @@ def _dispatch_chart(case: Case, table: pd.DataFrame, conditions: Conditions) -> 
     x = clock(table.index.append(table.index[-1:] + case.step))
     rows, stepped = [*range(len(table)), -1], {"shape": "hv"}
     colors = {}
-    for kind in ("load", "renewable", "generator", "storage", "grid"):
+    for kind in _SHADES:
         names = [name for name, device in case.devices.items() if device.type == kind]
         groups = {name: [name] for name in names} if len(names) <= _MOST_OF_A_TYPE else {f"{len(names)} {kind}s": names}
         for (name, members), color in zip(groups.items(), cycle(_SHADES[kind]), strict=False):

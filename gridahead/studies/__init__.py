@@ -9,7 +9,8 @@ import pandas as pd
 
 from gridahead.report.page import Section, Tile, render
 from gridahead.results import Files, Result
-from gridcore.bundled import bundled_folder
+from gridcore.bundled import bundled_names
+from gridcore.case_keys import merged
 from gridcore.errors import SettingsError, suggestion
 from gridcore.files import json_text
 from gridcore.yaml_file import read_yaml
@@ -69,7 +70,7 @@ def study(name: str, *, size: str = "default", **overrides: Any) -> Study:
     overrides
         Keys of that file.
     """
-    configs = {path.stem: path for path in sorted((bundled_folder("conf") / "study").glob("*.yaml"))}
+    configs = bundled_names("study")
     if name not in configs:
         problem = f'"{name}" is no study' if name else "name a study"
         raise SettingsError(f"study: {problem}; {suggestion(name or '', configs)}")
@@ -79,11 +80,5 @@ def study(name: str, *, size: str = "default", **overrides: Any) -> Study:
         raise SettingsError(f'size: "{size}" is unknown; {suggestion(size, sizes)}')
     for key in overrides.keys() - settings.keys():
         raise SettingsError(f'study {name}: unknown key "{key}"; {suggestion(key, [*settings, "size"])}')
-    settings = _merged(_merged(settings, sizes[size]), overrides)
+    settings = merged(merged(settings, sizes[size]), overrides)
     return Study(name, settings, import_module(f"{__name__}.{name.replace('-', '_')}").run(**settings))
-
-
-def _merged(base: Any, over: Any) -> Any:
-    if not isinstance(base, Mapping) or not isinstance(over, Mapping):
-        return over
-    return {**base, **{key: _merged(base.get(key), value) for key, value in over.items()}}

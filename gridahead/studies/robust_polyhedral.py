@@ -13,7 +13,7 @@ from gridahead.data import open_case
 from gridahead.dispatching import dispatch
 from gridahead.report.charts import PALETTE, add_line, label, panels
 from gridahead.report.guarantees import set_chart
-from gridahead.report.page import Section, Tile, data_credit
+from gridahead.report.page import Section, Tile, case_credit
 from gridahead.results import money
 from gridahead.studies import Conclusions
 from gridahead.training import train
@@ -99,7 +99,7 @@ def run(**keys: Any) -> Conclusions:
         _replay_section(table.dropna(subset="cost"), case.currency),
     ]
     more = {"currency": case.currency, "change_percent": changes, "paper_change_percent": paper}
-    return Conclusions(headline, rows, tiles, sections, more, data_credit([each.name for each in case.tables]))
+    return Conclusions(headline, rows, tiles, sections, more, case_credit(case))
 
 
 def _replayed(replay: Backtest, name: str) -> dict[str, float]:

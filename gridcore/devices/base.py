@@ -18,6 +18,8 @@ class Device(Settings):
     known_ahead: ClassVar[tuple[str, ...]] = ()
     #: The keys of `timetable`.
     timed: ClassVar[tuple[str, ...]] = ()
+    #: What a unit of its signal `power` adds to the net load.
+    load_sign: ClassVar[int] = 0
 
     bus: Name | None = None
 
@@ -36,6 +38,10 @@ class Device(Settings):
         """Whether its reactive power has a set-point of its own."""
         return False
 
+    def fit(self, devices: Mapping[str, "Device"], step: pd.Timedelta) -> list[str]:
+        """Raise a `ValueError` if it does not suit the case's other devices or its step, and return any notes."""
+        return []
+
     def timetable(self, times: pd.DatetimeIndex, step: pd.Timedelta) -> dict[str, Floats]:
         """Return what the clock alone tells the device in each step. It is looked up like a signal."""
         return {}
@@ -43,3 +49,10 @@ class Device(Settings):
     def reach(self, values: Mapping[str, Floats], step_h: float) -> Reach:
         """Return the most that the device can draw and the most that it can feed, given its signals' values."""
         raise NotImplementedError
+
+
+class Account(Device):
+    """It has no power of its own, and puts a price on what other devices do."""
+
+    def reach(self, values: Mapping[str, Floats], step_h: float) -> Reach:
+        return 0.0, 0.0

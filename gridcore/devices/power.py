@@ -2,17 +2,18 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 import pandas as pd
-from pydantic import model_validator
+from pydantic import Field, ValidationError, model_validator
 
 from gridcore.arrays import Floats
 from gridcore.clock import DAY, HOUR
 from gridcore.devices.base import Device, Reach
 from gridcore.settings import Duration, Limit, NonNegative, Positive, PositiveShare, Settings, Share
-from gridcore.signals import Price, Signal
+from gridcore.signals import Coefficient, Intensity, Price, Signal
+from gridcore.wear import Layers
 
 
 class Imbalance(Settings):
@@ -22,12 +23,15 @@ class Imbalance(Settings):
 
 class Grid(Device):
     type = "grid"
-    known_ahead = ("buy_price", "sell_price")
+    known_ahead = ("buy_price", "sell_price", "quadratic_cost")
 
     buy_price: Price
     sell_price: Price = Price(value=0.0)
     max_import: Signal | None = None
     max_export: Signal | None = None
+    #: Per hour, times the square of the import.
+    quadratic_cost: Coefficient | None = None
+    emission_factor: Intensity | None = None
     peak_price: NonNegative = 0.0
     day_ahead_lead: Duration = 0 * HOUR
     imbalance: Imbalance | None = None
@@ -69,17 +73,21 @@ class Grid(Device):
         )
 
 
-class Load(Device):
-    type = "load"
-
-    power: Signal
-    shed_cost: Price | None = None
+class Demand(Device):
     power_factor: PositiveShare = 1.0
     leading: bool = False
 
     @property
     def reactive_ratio(self) -> float:
         return math.tan(math.acos(self.power_factor)) * (-1 if self.leading else 1)
+
+
+class Load(Demand):
+    type = "load"
+    load_sign = 1
+
+    power: Signal
+    shed_cost: Price | None = None
 
     def reach(self, values: Mapping[str, Floats], step_h: float) -> Reach:
         return np.maximum(values["power"], 0), np.maximum(-values["power"], 0)
@@ -101,6 +109,7 @@ class Inverter(Device):
 
 class Renewable(Inverter):
     type = "renewable"
+    load_sign = -1
 
     power: Signal
 
@@ -120,13 +129,39 @@ class Storage(Inverter):
     start_soc: Share = 0.5
     end_soc: Share | None = None
     wear_cost: NonNegative = 0.0
+    #: By depth of discharge, how many cycles it lasts.
+    cycle_life: Annotated[dict[PositiveShare, Positive], Field(min_length=1, max_length=20)] | None = None
+    replacement_cost: Positive | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         for key in ("min_soc", "end_soc"):
             if (getattr(self, key) or 0) > self.max_soc:
                 raise ValueError(f"{key} {getattr(self, key):g} is above max_soc {self.max_soc:g}")
+        if (self.cycle_life is None) != (self.replacement_cost is None):
+            raise ValueError("cycle_life and replacement_cost go together; give both")
+        cycles = [count for _, count in sorted((self.cycle_life or {}).items())]
+        if cycles != sorted(cycles, reverse=True):
+            raise ValueError("cycle_life must not rise with the depth; write it like {0.2: 20000, 0.8: 4000}")
         return self
+
+    def fit(self, devices: Mapping[str, Device], step: pd.Timedelta) -> list[str]:
+        missed = {depth: 1 - count * self.layers.life_used(depth) for depth, count in (self.cycle_life or {}).items()}
+        return [
+            f"wear is taken {100 * share:.0f} % lower than cycle_life says at depth {depth:g}, to keep it convex"
+            for depth, share in missed.items()
+            if share > 0.005
+        ]
+
+    @property
+    def layers(self) -> Layers:
+        """Without a `cycle_life`, there is one, which does not wear."""
+        return Layers.of(self.cycle_life) if self.cycle_life else Layers(np.ones(1), np.zeros(1))
+
+    @property
+    def layer_costs(self) -> Floats:
+        """For each unit of energy that leaves a layer."""
+        return self.layers.slopes * (self.replacement_cost or 0) / self.capacity
 
     @property
     def day_end_soc(self) -> float:
@@ -142,23 +177,77 @@ class Storage(Inverter):
         return min(self.most_power, whole / self.charge_efficiency), min(self.most_power, whole)
 
 
-class Generator(Device):
+class Switched(Device):
+    """Once it is on or off, it stays so for a time."""
+
+    @property
+    def least_times(self) -> tuple[pd.Timedelta, pd.Timedelta]:
+        """Off, and on."""
+        raise NotImplementedError
+
+    def steps_owed(self, on: bool, hours_held: float, step_h: float) -> int:
+        """Return for how many more steps it must stay as it is."""
+        return int(steps_left(self.least_times[bool(on)] / HOUR, hours_held, step_h))
+
+
+class Fuel(Settings):
+    """The price is per unit of fuel, such as a cubic metre, and the heating value is that unit's energy."""
+
+    price: NonNegative
+    heating_value: Positive = 1.0
+    efficiency: PositiveShare
+    #: The share of the fuel's energy that becomes neither power nor heat to sell. By default, all that is left.
+    heat_loss: Share | None = None
+
+
+class Generator(Switched):
     type = "generator"
+    known_ahead = ("heat_price",)
 
     max_power: Limit = math.inf
     min_power: NonNegative = 0.0
     energy_cost: Price = Price(value=0.0)
+    #: Per hour, times the square of the power.
+    quadratic_cost: NonNegative = 0.0
     start_cost: NonNegative = 0.0
     #: For each hour that it is on.
     running_cost: NonNegative = 0.0
     min_up: Duration = 0 * HOUR
     min_down: Duration = 0 * HOUR
     ramp_per_hour: Limit = math.inf
+    emission_factor: Intensity | None = None
+    #: Stands for `energy_cost` and `heat_ratio`.
+    fuel: Fuel | None = None
+    #: The heat that comes with each unit of power. It is sold, up to any `heat_demand`.
+    heat_ratio: NonNegative = 0.0
+    heat_price: Price | None = None
+    heat_demand: Signal | None = None
+    #: It must cover the `heat_demand`, as far as its `max_power` reaches.
+    heat_led: bool = False
+
+    @classmethod
+    def expand(cls, value: Any) -> Any:
+        if not isinstance(value, Mapping) or value.get("fuel") is None:
+            return value
+        if given := [key for key in ("energy_cost", "heat_ratio") if value.get(key) is not None]:
+            raise ValueError(f"fuel stands for {given[0]}; give one or the other")
+        try:
+            fuel = Fuel.model_validate(value["fuel"])
+        except ValidationError:  # it is reported at its own key
+            return value
+        if (heat := 0.0 if fuel.heat_loss is None else 1 - fuel.efficiency - fuel.heat_loss) < 0:
+            raise ValueError("fuel.efficiency and fuel.heat_loss add up to more than 1")
+        cost = fuel.price / fuel.heating_value / fuel.efficiency
+        return {**value, "energy_cost": cost, "heat_ratio": heat / fuel.efficiency}
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.min_power > self.max_power:
             raise ValueError(f"min_power {self.min_power:g} is above max_power {self.max_power:g}")
+        if (self.heat_price or self.heat_demand) and not self.heat_ratio:
+            raise ValueError("it makes no heat to sell; give it a heat_ratio, or its fuel a heat_loss")
+        if self.heat_led and not self.heat_demand:
+            raise ValueError("heat_led needs a heat_demand to follow")
         return self
 
     def reach(self, values: Mapping[str, Floats], step_h: float) -> Reach:
@@ -173,10 +262,9 @@ class Generator(Device):
         """Return the most that the unit can start at or stop from."""
         return max(self.min_power, self.ramp_per_hour * step_h)
 
-    def steps_owed(self, on: bool, hours_held: float, step_h: float) -> int:
-        """Return for how many more steps the unit must stay as it is."""
-        least: pd.Timedelta = self.min_up if on else self.min_down
-        return int(steps_left(least / HOUR, hours_held, step_h))
+    @property
+    def least_times(self) -> tuple[pd.Timedelta, pd.Timedelta]:
+        return self.min_down, self.min_up
 
 
 def steps_left(least_hours: Any, hours_held: Any, step_h: float) -> Floats:

@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from gridcore.rules.base import UNLIMITED, Outcome, Room, Rule, Situation, Turn, clip
+from gridcore.rules.base import UNLIMITED, AccountRule, Books, Outcome, Room, Rule, Situation, Turn, clip
+from gridcore.rules.demand import InterruptibleRule, JobRule, TariffRule
 from gridcore.rules.power import GeneratorRule, GridRule, LoadRule, RenewableRule, StorageRule
 from gridcore.rules.voltage import CapacitorRule, TapChangerRule
 
@@ -14,6 +15,21 @@ RULES: tuple[type[Rule[Any]], ...] = (
     GeneratorRule,
     CapacitorRule,
     TapChangerRule,
+    JobRule,
+    InterruptibleRule,
+    TariffRule,
 )
 
-__all__ = ["RULES", "UNLIMITED", "GeneratorRule", "Outcome", "Room", "Rule", "Situation", "Turn", "clip"]
+__all__ = [
+    "RULES",
+    "UNLIMITED",
+    "AccountRule",
+    "Books",
+    "GeneratorRule",
+    "Outcome",
+    "Room",
+    "Rule",
+    "Situation",
+    "Turn",
+    "clip",
+]

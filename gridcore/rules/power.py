@@ -11,7 +11,8 @@ from gridcore.case import Case
 from gridcore.clock import HOUR
 from gridcore.devices import Generator, Grid, Inverter, Load, Renewable, Storage, steps_left
 from gridcore.rules.base import UNLIMITED, Outcome, Room, Rule, Situation, Turn, clip
-from gridcore.state import GeneratorState, GridState, SetPoint, StorageState
+from gridcore.state import GeneratorState, GridState, LayeredState, SetPoint, StorageState
+from gridcore.wear import refilled
 
 InverterT = TypeVar("InverterT", bound=Inverter)
 
@@ -30,12 +31,15 @@ class GridRule(Rule[Grid]):
         return 0.0, [Room(Turn.GRID, most_import, most_export)]
 
     def settle(self, now: Situation, power: Floats) -> Outcome:
-        grid, details = self.devices[0], {}
+        grid, imported = self.devices[0], np.maximum(power, 0)
+        details = self.emitted(now, imported)
         traded = now.order.position if grid.imbalance else power
         per_hour = traded * np.where(traded > 0, now.values["buy_price"], now.values["sell_price"])
         if grid.imbalance:
             per_hour += (power - traded) * np.where(power > traded, *grid.marginal_prices(now.values))
             details["position"] = traded
+        if grid.quadratic_cost:
+            per_hour += np.maximum(now.values["quadratic_cost"], 0) * imported**2
         peak = now.state.peak * (now.state.month == now.month)
         new_peak: Any = np.maximum(peak, power)
         month: Any = now.month
@@ -119,9 +123,16 @@ class StorageRule(InverterRule[Storage]):
         self.charge_efficiency, self.discharge_efficiency = map(
             self.each, ("charge_efficiency", "discharge_efficiency")
         )
+        self._layers = max(len(own.layers.sizes) * bool(own.cycle_life) for own in self.devices)
+        if self._layers:
+            self._sizes = np.array([self._padded(own.layers.sizes) for own in self.devices])
+            self._layer_costs = np.array([self._padded(own.layer_costs * own.capacity) for own in self.devices])
+
+    def _padded(self, by_layer: Floats) -> Floats:
+        return np.pad(by_layer, (0, self._layers - len(by_layer)))
 
     def initial_state(self, device: Storage) -> StorageState:
-        return StorageState(device.start_soc)
+        return LayeredState(device.start_soc, (0.0,) * self._layers) if self._layers else StorageState(device.start_soc)
 
     def order(self, power: float, details: Mapping[str, float]) -> SetPoint:
         return SetPoint(power=power, reactive=details.get("reactive", 0.0))
@@ -151,7 +162,13 @@ class StorageRule(InverterRule[Storage]):
 
     def settle(self, now: Situation, power: Floats) -> Outcome:
         soc: Any = clip(now.state.soc - self.charge_used(power), 0.0, 1.0)
-        return Outcome(StorageState(soc), self.wear_cost * self.step_h * np.maximum(power, 0.0), {"soc": soc})
+        cost = self.wear_cost * self.step_h * np.maximum(power, 0.0)
+        if not self._layers:
+            return Outcome(StorageState(soc), cost, {"soc": soc})
+        before = refilled(now.state.layers, self._sizes, now.state.soc)
+        after: Any = refilled(before, self._sizes, soc).clip(0, 1)
+        cost = cost + (np.maximum(before - after, 0) * self._layer_costs).sum(axis=-1)
+        return Outcome(LayeredState(soc, after), cost, {"soc": soc})
 
     def energy_owed(self, state: Any) -> Floats:
         return np.maximum(self.day_end_soc - state.soc, 0.0) * self.capacity / self.charge_efficiency
@@ -164,6 +181,8 @@ class GeneratorRule(Rule[Generator]):
         super().__init__(case)
         self.min_power, self.max_power, self.start_cost = map(self.each, ("min_power", "max_power", "start_cost"))
         self.running_cost, self.needs_commitment = self.each("running_cost"), self.each("needs_commitment") > 0
+        self._quadratic, self._heat_ratio = self.each("quadratic_cost"), self.each("heat_ratio")
+        self._is_heat_led = self.each("heat_led") > 0
         self.ramp = self.each("ramp_per_hour") * self.step_h
         self.switching = np.array([unit.switching_power(self.step_h) for unit in self.devices])
         self.min_up_h = np.array([unit.min_up / HOUR for unit in self.devices])
@@ -195,15 +214,24 @@ class GeneratorRule(Rule[Generator]):
 
     def offer(self, now: Situation) -> tuple[Floats, list[Room]]:
         _, lowest, highest = self.operating_range(now.state, now.order.on)
-        power = clip(now.order.power, lowest, highest)
+        floor = lowest
+        if self._is_heat_led.any():
+            for_heat = now.values["heat_demand"] / np.where(self._is_heat_led, self._heat_ratio, np.nan)
+            floor = np.minimum(np.fmax(lowest, for_heat), highest)
+        power = clip(now.order.power, floor, highest)
         highest = np.minimum(highest, UNLIMITED)
         cap = clip(now.order.cap, power, highest)
-        rooms = [Room(Turn.GENERATOR, cap - power, power - lowest), Room(Turn.LATE_STOP, highest - cap, 0.0)]
+        rooms = [Room(Turn.GENERATOR, cap - power, power - floor), Room(Turn.LATE_STOP, highest - cap, floor - lowest)]
         return power, [*rooms, Room(Turn.LAST_RESORT, 0.0, lowest)]
 
     def settle(self, now: Situation, power: Floats) -> Outcome:
         on, lowest, _ = self.operating_range(now.state, now.order.on)
         made = np.maximum(power, lowest)
-        hourly = made * now.values["energy_cost"] + self.running_cost * on
+        hourly = made * (now.values["energy_cost"] + self._quadratic * made) + self.running_cost * on
+        details = {"on": on.astype(int)} | self.emitted(now, made)
+        if self._heat_ratio.any():
+            heat = np.fmin(made * self._heat_ratio, np.maximum(now.values.get("heat_demand", np.nan), 0))
+            hourly = hourly - heat * np.nan_to_num(now.values.get("heat_price", 0.0)).clip(min=0)
+            details["heat_sold"] = np.where(self._heat_ratio > 0, heat, np.nan)
         cost = hourly * self.step_h + self.start_cost * (on & ~now.state.on)
-        return Outcome(self.next_state(now.state, on, made), cost, {"on": on.astype(int)}, spilled=made - power)
+        return Outcome(self.next_state(now.state, on, made), cost, details, spilled=made - power)

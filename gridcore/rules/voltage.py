@@ -14,24 +14,11 @@ from gridcore.state import SetPoint, SteppedState
 SteppedT = TypeVar("SteppedT", bound=Stepped)
 
 
-def stepped_towards(wanted: Any, state: SteppedState, lowest: Any, highest: Any, daily_moves: Any) -> Floats:
-    """Return the step nearest to the wanted one that today's moves still reach."""
-    left, wanted = np.maximum(daily_moves - state.moves, 0), np.where(np.isnan(wanted), state.step, np.round(wanted))
-    return clip(clip(wanted, state.step - left, state.step + left), lowest, highest)
-
-
-def after_stepping(state: SteppedState, step: Any, day_end: Any) -> SteppedState:
-    moves: Any = np.where(day_end > 0.5, 0, state.moves + np.abs(step - state.step)).astype(int)
-    return SteppedState(step, moves)
-
-
 class SteppedRule(Rule[SteppedT]):
     def __init__(self, case: Case) -> None:
         super().__init__(case)
-        self._limits, self._move_cost = (
-            tuple(map(self.each, ("lowest", "highest", "daily_moves"))),
-            self.each("move_cost"),
-        )
+        self._lowest, self._highest = self.each("lowest"), self.each("highest")
+        self._daily_moves, self._move_cost = self.each("daily_moves"), self.each("move_cost")
 
     def initial_state(self, device: SteppedT) -> SteppedState:
         return SteppedState(device.start_step)
@@ -40,15 +27,19 @@ class SteppedRule(Rule[SteppedT]):
         return SetPoint(step=details["step"])
 
     def step(self, now: Situation) -> Floats:
-        return stepped_towards(now.order.step, now.state, *self._limits)
+        """Return the step nearest to the ordered one that today's moves still reach."""
+        before, left = now.state.step, np.maximum(self._daily_moves - now.state.moves, 0)
+        wanted = np.where(np.isnan(now.order.step), before, np.round(now.order.step))
+        return clip(clip(wanted, before - left, before + left), self._lowest, self._highest)
 
     def offer(self, now: Situation) -> tuple[float, list[Room]]:
         return 0.0, []
 
     def settle(self, now: Situation, power: Floats) -> Outcome:
-        step = self.step(now)
-        cost = self._move_cost * np.abs(step - now.state.step)
-        return Outcome(after_stepping(now.state, step, now.values["day_end"]), cost, {"step": step + 0.0})
+        step: Any = self.step(now)
+        moved = np.abs(step - now.state.step)
+        moves: Any = np.where(now.values["day_end"] > 0.5, 0, now.state.moves + moved).astype(int)
+        return Outcome(SteppedState(step, moves), self._move_cost * moved, {"step": step + 0.0})
 
 
 class CapacitorRule(SteppedRule[Capacitor]):

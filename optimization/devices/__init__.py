@@ -3,8 +3,23 @@
 from collections.abc import Callable
 from typing import Any
 
-from gridcore.devices import Capacitor, Device, Generator, Grid, Load, Renewable, Storage, TapChanger
+from gridcore.devices import (
+    Appliance,
+    Capacitor,
+    Device,
+    Generator,
+    Grid,
+    Interruptible,
+    Load,
+    Renewable,
+    Storage,
+    TapChanger,
+    Tariff,
+    Vehicle,
+)
+from optimization.devices.demand import add_interruptible, add_job
 from optimization.devices.power import add_generator, add_grid, add_load, add_renewable, add_storage
+from optimization.devices.tariff import add_tariff
 from optimization.devices.terminal import Terminal
 from optimization.devices.voltage import add_capacitor, add_tap_changer
 from optimization.model import Model
@@ -17,4 +32,8 @@ FORMULATIONS: dict[type[Device], Callable[[Model, str, Any], Terminal]] = {
     Generator: add_generator,
     Capacitor: add_capacitor,
     TapChanger: add_tap_changer,
+    Appliance: add_job,
+    Vehicle: add_job,
+    Interruptible: add_interruptible,
+    Tariff: add_tariff,
 }

@@ -5,18 +5,15 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from scipy import sparse
 
 from gridcore.arrays import Floats
-from gridcore.devices import Generator, Grid, Load, Reach, Renewable, Storage
+from gridcore.devices import Generator, Grid, Load, Reach, Renewable, Storage, Switched
+from gridcore.wear import refilled
 from optimization.devices.terminal import Terminal
 from optimization.devices.voltage import inverter_reactive
-from optimization.guide import charge_prices, handover_range
+from optimization.guide import HANDOVER_PRICE, charge_prices, handover_range
 from optimization.model import BREACH, TIE, Model
 from optimization.window import Window
-
-#: In units of the price level. It is above what leaving the plan usually gains, and far below a breach.
-_HANDOVER_PRICE = 3.0
 
 
 def add_grid(model: Model, name: str, grid: Grid) -> Terminal:
@@ -51,8 +48,23 @@ def add_grid(model: Model, name: str, grid: Grid) -> Terminal:
         paid = model.power(lambda w: _peak_paid(w, name))
         model.require(net <= paid + in_first * new_peaks[0] + (1 - in_first) * new_peaks[1])
         model.pay(model.price(lambda w: grid.peak_price, 2) @ new_peaks)
+    if weight := model.case.weights.peak:
+        above = model.variable(0, shape=1)
+        model.require(net <= above + model.power(lambda w: w.plan.columns[name].max(initial=0) if w.plan else 0, 1))
+        model.prefer(model.price(lambda w: weight, 1) @ above)
+    if grid.quadratic_cost:
+        model.pay_squared([net], lambda w: np.maximum(w[name]["quadratic_cost"], 0), lambda w: w.reach[name][1])
+    emitted: Any = 0.0
+    if grid.emission_factor:
+        imported = model.variable(0)
+        model.require(imported >= net)
+        emitted = _emitted(model, name, imported)
     spare = model.power(lambda w: w.reach[name][1]) - net if model.endurance else 0.0
-    return Terminal(net, {"position": position} if grid.imbalance else {}, spare=spare)
+    return Terminal(net, {"position": position} if grid.imbalance else {}, spare=spare, emitted=emitted)
+
+
+def _emitted(model: Model, name: str, power: cp.Variable) -> cp.Expression:
+    return cp.multiply(model.data(lambda w: np.maximum(w[name]["emission_factor"], 0) * w.case.unit_mw), power)
 
 
 def _peak_paid(window: Window, name: str) -> Floats:
@@ -66,10 +78,13 @@ def _peak_paid(window: Window, name: str) -> Floats:
 
 
 def add_load(model: Model, name: str, load: Load) -> Terminal:
-    demand = model.power(lambda w: w[name]["power"])
+    demand, drawn = model.power(lambda w: w[name]["power"]), model.power(lambda w: np.maximum(w[name]["power"], 0))
+    if tariff := model.case.tariff_of.get(name):
+        change = cp.multiply(drawn, model.common(f"{tariff}.response"))
+        demand, drawn = demand + change, drawn + change
     if load.shed_cost is None:
         return Terminal(-demand)
-    shed = model.variable(0, model.power(lambda w: w.reach[name][0]))
+    shed = model.variable(0, drawn)
     model.pay_energy(model.price(lambda w: w[name]["shed_cost"]), shed)
     model.avoid(shed)
     return Terminal(shed - demand, {"shed": shed}, spare=-shed)
@@ -102,6 +117,8 @@ def add_storage(model: Model, name: str, store: Storage) -> Terminal:
     stored = store.charge_efficiency * charge - discharge / store.discharge_efficiency
     model.require(energy == before + model.step_h * stored)
     _limit_charge(model, name, store, energy)
+    if store.cycle_life:
+        _wear_by_depth(model, name, store, energy)
 
     if model.intraday:
         above, below = model.variable(0, shape=1), model.variable(0, shape=1)
@@ -114,18 +131,30 @@ def add_storage(model: Model, name: str, store: Storage) -> Terminal:
     return Terminal(power, inverter_reactive(model, store, power), spare=spare)
 
 
+def _wear_by_depth(model: Model, name: str, store: Storage, energy: cp.Variable) -> None:
+    sizes = store.layers.sizes
+    shape = (len(sizes), model.steps)
+
+    def start(window: Window) -> Floats:
+        state = window.state[name]
+        return refilled(np.array(state.layers[: len(sizes)]), sizes, np.array(state.soc)) * store.capacity
+
+    held, taken = (
+        model.variable(0, sizes[:, None] * store.capacity / model.base_power, shape),
+        model.variable(0, shape=shape),
+    )
+    first = model.power(start, len(sizes))[:, None]
+    before = first if model.steps == 1 else cp.hstack([first, held[:, :-1]])
+    model.require(cp.sum(held, axis=0) == energy, taken >= before - held)
+    model.pay(cp.sum(model.price(lambda w: store.layer_costs, len(sizes)) @ taken))
+
+
 def _storage_reserve(model: Model, name: str, store: Storage, power: cp.Expression, energy: cp.Variable) -> cp.Variable:
     """Errors last, so the charge must suffice if the reserve is called in each of the last `endurance` steps."""
     spare = model.variable(0, store.reach({}, model.step_h)[1] / model.base_power - power)
-    called = _recent(model, model.endurance) @ spare * (model.step_h / store.discharge_efficiency)
+    called = model.recent(model.endurance) @ spare * (model.step_h / store.discharge_efficiency)
     model.require(energy - called >= model.power(lambda w: min(store.min_soc, w.state[name].soc) * store.capacity))
     return spare
-
-
-def _recent(model: Model, steps: int) -> sparse.dia_array:
-    """Return the matrix that sums over so many steps, up to and with each."""
-    length = min(max(steps, 1), model.steps)
-    return sparse.diags_array([1.0] * length, offsets=-np.arange(length), shape=(model.steps, model.steps))
 
 
 def _limit_charge(model: Model, name: str, store: Storage, energy: cp.Variable) -> None:
@@ -168,7 +197,10 @@ def add_generator(model: Model, name: str, unit: Generator) -> Terminal:
     power = model.variable()
     model.decide_before_reading(power)
     model.pay_energy(model.price(lambda w: w[name]["energy_cost"]), power)
-    was_on = model.data(lambda w: w.state[name].on, 1)
+    if unit.quadratic_cost:
+        model.pay_squared([power], lambda w: np.full(w.steps, unit.quadratic_cost), lambda w: w.reach[name][1])
+    if unit.heat_ratio:
+        _sell_heat(model, name, unit, power)
     if model.committed or not unit.needs_commitment:
 
         def given(window: Window) -> Floats:
@@ -184,7 +216,9 @@ def add_generator(model: Model, name: str, unit: Generator) -> Terminal:
         )
         ceiling = model.power(lambda w: given(w) * w.reach[name][1])
     else:
-        on, starts, stops = _commit(model, name, unit, was_on)
+        on, starts, stops = commit(model, name, unit)
+        model.pay(model.price(lambda w: unit.start_cost / model.base_power) @ starts)
+        model.pay_energy(model.price(lambda w: unit.running_cost / model.base_power), on)
         ceiling = cp.multiply(model.power(lambda w: w.reach[name][1]), on)
     least = unit.min_power / model.base_power
     spare: Any = model.variable(0) if model.endurance else 0.0
@@ -207,15 +241,36 @@ def add_generator(model: Model, name: str, unit: Generator) -> Terminal:
         if model.intraday:
             handover, missed = model.power(lambda w: handover_range(w, name, unit), 2), model.variable(0, shape=1)
             model.require(power[-1] + missed >= handover[0], power[-1] - missed <= handover[1])
-            model.pay_energy(_HANDOVER_PRICE, missed)
-    return Terminal(power, switches={"on": on}, spare=spare)
+            model.pay_energy(HANDOVER_PRICE, missed)
+    emitted = _emitted(model, name, power) if unit.emission_factor else 0.0
+    return Terminal(power, switches={"on": on}, spare=spare, emitted=emitted)
 
 
-def _commit(model: Model, name: str, unit: Generator, was_on: cp.Parameter) -> tuple[cp.Expression, ...]:
+def _sell_heat(model: Model, name: str, unit: Generator, power: cp.Variable) -> None:
+    def demand(window: Window) -> Floats:
+        return np.maximum(window[name]["heat_demand"], 0)
+
+    def explain(window: Window, step: int, missing: Floats) -> str:
+        return (
+            f'"{name}" is heat_led, and cannot follow its heat_demand at {window.time(step)}: '
+            f"{missing * model.base_power:.4g} {model.case.power_unit} of its power are missing; raise its ramp, or "
+            "give that power somewhere to go"
+        )
+
+    if unit.heat_price:
+        sold = model.variable(0, model.power(demand) if unit.heat_demand else None)
+        model.require(sold <= unit.heat_ratio * power)
+        model.pay_energy(-model.price(lambda w: np.maximum(w[name]["heat_price"], 0)), sold)
+    if unit.heat_led:
+        needed = model.power(lambda w: np.minimum(demand(w) / unit.heat_ratio, unit.max_power))
+        model.require(power + model.breach(BREACH / 10, explain) >= needed)
+
+
+def commit(model: Model, name: str, unit: Switched) -> tuple[cp.Expression, ...]:
+    """Return when a device is on, starts and stops, within its least times."""
+    was_on = model.data(lambda w: w.state[name].on, 1)
     on, starts, stops = model.binary(), model.variable(0), model.variable(0)
     model.decide_ahead(on, starts, stops)
-    model.pay(model.price(lambda w: unit.start_cost / model.base_power) @ starts)
-    model.pay_energy(model.price(lambda w: unit.running_cost / model.base_power), on)
 
     def still_owed(window: Window, state: bool) -> Any:
         now = window.state[name]
@@ -223,9 +278,8 @@ def _commit(model: Model, name: str, unit: Generator, was_on: cp.Parameter) -> t
 
     model.require(
         on - model.previous(on, was_on) == starts - stops,
-        _recent(model, unit.steps_owed(True, 0, model.step_h)) @ starts + model.data(lambda w: still_owed(w, True))
-        <= on,
-        _recent(model, unit.steps_owed(False, 0, model.step_h)) @ stops + model.data(lambda w: still_owed(w, False))
+        model.recent(unit.steps_owed(True, 0, model.step_h)) @ starts + model.data(lambda w: still_owed(w, True)) <= on,
+        model.recent(unit.steps_owed(False, 0, model.step_h)) @ stops + model.data(lambda w: still_owed(w, False))
         <= 1 - on,
     )
     return on, starts, stops

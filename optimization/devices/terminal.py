@@ -17,5 +17,7 @@ class Terminal:
     ratios: dict[str, cp.Expression] = field(default_factory=dict)
     #: What it adds to the reserve.
     spare: cp.Expression | float = 0.0
+    #: In tonnes per hour, over the base power.
+    emitted: cp.Expression | float = 0.0
     #: The square of a tap's ratio.
     squared_ratio: cp.Expression | None = None

@@ -3,9 +3,8 @@
 import cvxpy as cp
 import numpy as np
 
-from gridcore.arrays import Floats
 from gridcore.devices import Capacitor, Inverter, Stepped, TapChanger
-from gridcore.rules.voltage import after_stepping, stepped_towards
+from gridcore.rules.voltage import CapacitorRule, TapChangerRule
 from optimization.devices.terminal import Terminal
 from optimization.model import Model
 from optimization.window import Window
@@ -35,7 +34,8 @@ def _rungs(model: Model, name: str, device: Stepped) -> cp.Expression:
     count = device.highest - device.lowest
     if model.intraday:
         heights = np.arange(count)[:, None] + device.lowest
-        return model.data(lambda w: _planned_steps(w, name, device) > heights, (count, model.steps))
+        rule = TapChangerRule if isinstance(device, TapChanger) else CapacitorRule
+        return model.data(lambda w: w.followed(rule, f"{name}.step") > heights, (count, model.steps))
 
     def start(window: Window) -> float:
         return min(max(window.state[name].step - device.lowest, 0), count)
@@ -51,15 +51,6 @@ def _rungs(model: Model, name: str, device: Stepped) -> cp.Expression:
     model.pay(model.price(lambda w: device.move_cost / model.base_power) @ moves)
     model.avoid(moves)
     return rungs
-
-
-def _planned_steps(window: Window, name: str, device: Stepped) -> Floats:
-    """Return the plan's steps, as far as the moves that are really left reach them."""
-    state, steps = window.state[name], []
-    for wanted, day_end in zip(window.planned(f"{name}.step"), window[name]["day_end"], strict=True):
-        steps.append(stepped_towards(wanted, state, device.lowest, device.highest, device.daily_moves))
-        state = after_stepping(state, steps[-1], day_end)
-    return np.array(steps)
 
 
 def inverter_reactive(model: Model, inverter: Inverter, power: cp.Expression) -> dict[str, cp.Expression]:

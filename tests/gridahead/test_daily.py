@@ -35,6 +35,9 @@ def test_calls_from_cron_do_what_the_backtest_did(state, controller):
     devices = DEVICES | {"grid": DEVICES["grid"] | {"day_ahead_lead": "0h"}} if controller == "rule" else DEVICES
     if controller == "rule":
         devices = {name: keys for name, keys in devices.items() if name != "unit"}
+    # The two expect different peaks at midnight, so they need not break a tie between the first hours alike.
+    first_hour = {"value": 0, "periods": [{"from": "00:00", "to": "01:00", "price": -0.01}]}
+    devices = devices | {"grid": devices["grid"] | {"buy_price": TARIFF | {"fees": first_hour}}}
     past = gridahead.backtest(case_until("2025-01-13", devices), day="2025-01-10", days=2, controller=controller)
     table = past.operations[controller].happened.table
     gridahead.dispatch(case_until("2025-01-10", devices), day="2025-01-10", state=state)

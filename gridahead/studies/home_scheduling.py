@@ -1,0 +1,117 @@
+"""What do a timetable, PV and a battery save in a home, and how near do population searches come to the exact plan?"""
+
+import logging
+from typing import Any
+
+import numpy as np
+
+from gridahead.dispatching import Dispatch, dispatch
+from gridahead.report.demand import timetable_sections
+from gridahead.report.page import Section, Tile, case_credit
+from gridahead.results import money
+from gridahead.studies import Conclusions
+from gridahead.studies.tables import named, ordering, table_of, the_only
+from gridcore.case_file import build_case
+from gridcore.case_keys import Draft
+from gridcore.settings import Count, Names, Seed, Settings, validated
+
+#: Bills in cents.
+_PAPER = {
+    "grid only": {"usual": 1580, "pso": 1390, "ga": 1410, "wdo": 1310, "hgwdo": 1200},
+    "with PV": {"usual": 1490, "pso": 1300, "ga": 1280, "wdo": 1195, "hgwdo": 1050},
+    "with PV and battery": {"usual": 1210, "pso": 1105, "ga": 1000, "wdo": 930, "hgwdo": 815},
+}
+
+log = logging.getLogger("gridahead")
+
+
+class _Study(Settings):
+    case: Any = None
+    paper_home: dict[str, Any]
+    day: Any
+    methods: Names
+    seeds: Count
+    population: Count
+    iterations: Count
+    seed: Seed
+
+
+def run(**keys: Any) -> Conclusions:
+    settings = validated(_Study, keys)
+    # Bills are compared, so nothing else is weighed.
+    draft = Draft.of(settings.case or settings.paper_home).changed(weights=None)
+    whole = build_case(draft)
+    grid, stores, plants = the_only(whole, "grid"), named(whole, "storage"), named(whole, "renewable")
+    left_out = dict(zip(_PAPER, (stores + plants, stores, []), strict=True))
+    rows, sections, orders, exact = [], [], {}, {}
+
+    def figures(results: list[Dispatch]) -> dict[str, float | None]:
+        imports = np.array([each.table[grid].clip(lower=0) for each in results])
+        costs, emitted = [each.cost for each in results], [each.schedule.emissions for each in results]
+        return {
+            "cost": float(np.mean(costs)),
+            "worst_cost": max(costs),
+            "peak": float(imports.max(axis=1).mean()),
+            "peak_to_average": float((imports.max(axis=1) / imports.mean(axis=1)).mean()) if imports.any() else None,
+            "emissions_kg": None if None in emitted else 1000 * float(np.mean(emitted)),  # type: ignore[arg-type]
+        }
+
+    for setting, without in left_out.items():
+        log.info("planning: %s", setting)
+        case = build_case(draft.with_devices(dict.fromkeys(without)))
+        job: dict[str, Any] = {"day": settings.day, "forecast": "perfect", "solver": {"gap": 1e-6}}
+        exact[setting] = dispatch(case, **job)
+        own: dict[str, Any] = {"exact": figures([exact[setting]])}
+        for method in ("usual", *settings.methods):
+            options = {"name": "heuristic", "method": method} | settings.model_dump(
+                include={"population", "iterations"}
+            )
+            seeds = range(settings.seed, settings.seed + (1 if method == "usual" else settings.seeds))
+            own[method] = figures([dispatch(case, controller=options, seed=seed, **job) for seed in seeds])
+        for name, found in own.items():
+            found |= {
+                "gap": (found["cost"] - own["exact"]["cost"]) / abs(own["exact"]["cost"]),
+                "paper_cost": _PAPER[setting].get(name),
+            }
+            rows.append({"run": f"{setting}: {name}", "setting": setting, "method": name, **found})
+        orders[setting] = {
+            "here": ordering({name: found["cost"] for name, found in own.items()}, 1e-5 * abs(own["exact"]["cost"])),
+            "paper": ordering(_PAPER[setting]),
+        }
+        columns = {
+            "cost": f"Bill, {case.currency}|,.2f",
+            "gap": "Above exact|.2%",
+            "worst_cost": "Worst seed|,.2f",
+            "peak": f"Peak, {case.power_unit}|.1f",
+            "peak_to_average": "Over the mean|.2f",
+            "emissions_kg": "CO₂, kg|.1f",
+            "paper_cost": "The paper, cents|d",
+        }
+        text = "From the cheapest on, here: {here}. The paper: {paper}.".format(**orders[setting])
+        sections.append(
+            Section(
+                setting[0].upper() + setting[1:],
+                text,
+                table=table_of([{"run": name, **found} for name, found in own.items()], columns, "Timetable"),
+            )
+        )
+    explanation = (
+        f"No search can beat the exact timetable, which the paper lacks. Searches are means of {settings.seeds} "
+        f"seeds, and each prices equally many timetables; the paper gives one run of each and no spread, so its order "
+        f"among them may be chance. Its bills cannot be rebuilt from its appliances. Every timetable here keeps each "
+        f"appliance's energy, and gets the best use of the battery. Only the bill is minimised, so the peak may rise."
+    )
+    sections += [
+        Section("Why the orders differ", explanation),
+        *timetable_sections(whole, exact["with PV and battery"].table),
+    ]
+    tiles = [
+        Tile(name[0].upper() + name[1:], money(own.cost, whole.currency), "exact timetable")
+        for name, own in exact.items()
+    ]
+    gaps = {method: np.mean([row["gap"] for row in rows if row["method"] == method]) for method in settings.methods}
+    best = min(gaps, key=gaps.__getitem__)
+    headline = f"The best search, {best}, is {100 * gaps[best]:.2f} % above the exact timetable on average"
+    return Conclusions(
+        headline, rows, tiles, sections, {"currency": whole.currency, "orderings": orders}, case_credit(whole)
+    )
