@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 import yaml
 
+import gridahead
 from gridcore.case_file import load_case
 
 DAY = "2025-01-15"
@@ -63,6 +64,15 @@ def write_case(folder, devices, series=None, **keys):
 
 def make_case(folder, devices, series=None, **keys):
     return load_case(write_case(folder, devices, series, **keys))
+
+
+def plant(devices, series=None, **keys):
+    """Return a case without writing a file."""
+    return load_case({"step": "1h", "timezone": "UTC", "devices": devices, **keys}, series)
+
+
+def plan(case, day=DAY, **keys):
+    return gridahead.dispatch(case, day=day, forecast="perfect", **{"solver": {"gap": 1e-7}, **keys})
 
 
 def grid(buy_price=0.2, **keys):

@@ -128,7 +128,7 @@ def run(**keys: Any) -> Conclusions:
         ),
         Section("Prices and import", figure=_chart({name: plans[name] for name in list(strategies)[:4]}, tariff)),
     ]
-    headline = f"Choosing prices with the dispatch saves {money(gain, case.currency)} on {plans['joint'].day} against a flat tariff"
+    headline = f"Choosing prices with the dispatch saves {money(gain, case.currency)} in a day against a flat tariff"
     more = {
         "currency": case.currency,
         "orderings": {stage: {"here": a, "paper": b} for stage, (a, b) in orders.items()},

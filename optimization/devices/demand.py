@@ -141,7 +141,7 @@ def add_interruptible(model: Model, name: str, contract: Interruptible) -> Termi
     if model.intraday:
         on = model.data(lambda w: w.followed(InterruptibleRule, f"{name}.on"))
         return Terminal(model.power(lambda w: w.followed(InterruptibleRule, name)), switches={"on": on})
-    on, starts, _ = commit(model, name, contract)
+    on, starts, stops = commit(model, name, contract)
     on_end, in_a_day = contract.most_steps(model.case.step)
 
     def age(window: Window) -> float:
@@ -157,14 +157,17 @@ def add_interruptible(model: Model, name: str, contract: Interruptible) -> Termi
     if on_end < math.inf:
         still_allowed = model.data(lambda w: np.arange(model.steps) + age(w) < on_end)
         model.require(on <= model.recent(int(on_end)) @ starts + still_allowed)
-    # `aged` is 1 where a call has been in force for exactly so many steps.
-    drawn_share, aged = 1 - on, starts
-    for steps, lag in enumerate(contract.lags(model.step_h)):
-        if steps:
-            before = model.previous(aged, model.data(lambda w, steps=steps: age(w) == steps, 1))  # type: ignore[misc]
-            aged = model.variable(0, on)
-            model.require(aged <= before, aged >= before + on - 1)
-        drawn_share += lag * aged
+    # Each of `aged` is 1 where a call has been in force for exactly so many steps.
+    lags, aged = contract.lags(model.step_h), [starts]
+    for steps in range(1, len(lags)):
+        before = model.previous(aged[-1], model.data(lambda w, steps=steps: age(w) == steps, 1))  # type: ignore[misc]
+        if steps < contract.steps_owed(True, 0, model.step_h):
+            aged.append(before)
+            continue
+        aged.append(model.variable(0, before))
+        model.require(aged[-1] >= before - stops, sum(aged) <= on)
+    drawn_share = model.variable()
+    model.require(drawn_share == 1 - on + sum(lag * each for lag, each in zip(lags, aged, strict=False)))
 
     def demand(window: Window) -> Floats:
         return np.maximum(window[name]["power"], 0)
