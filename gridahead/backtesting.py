@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from gridahead.carriers import carrier_summary, pressures
 from gridahead.checkpoints import Checkpoints, Models, match_models
 from gridahead.comparing import Gain, regret_gain
 from gridahead.controllers import (
@@ -23,7 +24,7 @@ from gridahead.controllers import (
 )
 from gridahead.data import CaseLike, ScenariosLike, open_case, open_scenarios
 from gridahead.dispatching import day_after_the_readings
-from gridahead.operation import Operation, operate
+from gridahead.operation import Operation, operate, renewable_use
 from gridahead.outlooks import Basis, fan_tables
 from gridahead.prospects import Prospects
 from gridahead.results import Files, Result, money
@@ -136,7 +137,8 @@ class Backtest(Result):
                 "unserved_energy": operation.happened.unserved_energy,
                 "shortfall_share": operation.shortfall_share,
                 "emissions": operation.happened.emissions,
-                "renewable_use": operation.renewable_use(self.case),
+                "renewable_use": renewable_use(self.case, operation.happened.table),
+                **carrier_summary(self.case, operation.happened),
                 "insecure_steps": self.screens[name].insecure_steps if self.screens else None,
                 "shield_share": operation.shield_share,
                 "closing_cost": operation.closing_cost,
@@ -177,6 +179,11 @@ class Backtest(Result):
         if self.case.network:
             voltages = {name: operation.happened.voltages for name, operation in self.operations.items()}
             files["voltages.csv"] = csv_text(self._stacked(voltages))
+        if self.case.gas:
+            found = {
+                name: pressures(self.case, operation.happened.table) for name, operation in self.operations.items()
+            }
+            files["pressures.csv"] = csv_text(self._stacked(found))
         return files | {"report.html": backtest_page(self)}
 
     @staticmethod

@@ -9,7 +9,8 @@ import numpy as np
 from gridahead.prospects import Outlook, Prospects
 from gridcore.conditions import Conditions
 from gridcore.control import Controller, Observation, Plan, Planner, Prospect
-from gridcore.devices import Demand, Generator, Storage
+from gridcore.devices import Coupler, Demand, Generator, Storage
+from gridcore.devices.base import GRID
 from gridcore.errors import InfeasibleError, SolverError
 from gridcore.schedule import Schedule
 from gridcore.simulator import Simulator, Step
@@ -142,14 +143,16 @@ class Operator:
     def _by_rule(self, expected: Conditions, state: PlantState) -> Schedule:
         """Return a plan that needs no solver: stores follow the meter, and units run where the grid may fall short."""
         case, orders = self._case, []
+        electric = {name: device for name, device in case.devices.items() if device.port == GRID}
         for step in range(len(expected)):
             now = {name: {key: row[step] for key, row in own.items()} for name, own in expected.values.items()}
             reach = {name: device.reach(now[name], case.step_h) for name, device in case.devices.items()}
-            demand = sum(reach[name][0] for name, device in case.devices.items() if isinstance(device, Demand))
+            demand = sum(reach[name][0] for name, device in electric.items() if isinstance(device, Demand))
             is_short = demand > (reach[case.grid[0]][1] if case.grid else 0)
-            stores = {n: SetPoint(hold_import=0.0) for n, each in case.devices.items() if isinstance(each, Storage)}
+            stores = {n: SetPoint(hold_import=0.0) for n, each in electric.items() if isinstance(each, Storage)}
             units = {n: SetPoint(on=bool(is_short)) for n, each in case.devices.items() if isinstance(each, Generator)}
-            orders.append(stores | units)
+            converters = {n: SetPoint(on=True) for n, each in case.devices.items() if isinstance(each, Coupler)}
+            orders.append(stores | units | converters)
         if case.grid:
             flows = np.asarray(self._simulator.replay(state, expected, orders).table[case.grid[0]])
             orders = [own | {case.grid[0]: SetPoint(position=flow)} for own, flow in zip(orders, flows, strict=True)]

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import yaml
 
+from gridahead.carriers import carrier_summary, pressures
 from gridahead.checkpoints import Checkpoints, as_list, load_checkpoints, match_models
 from gridahead.controllers import (
     AgentControlSettings,
@@ -24,6 +25,7 @@ from gridahead.controllers import (
 from gridahead.daily import Operator
 from gridahead.data import CaseLike, ScenariosLike, open_case, open_scenarios
 from gridahead.demand import demand_summary, tariff_sheets
+from gridahead.operation import renewable_use
 from gridahead.outlooks import Basis, fan_tables
 from gridahead.prospects import Prospects
 from gridahead.results import Files, Result, money
@@ -106,7 +108,9 @@ class Dispatch(Result):
             "violations": len(self.schedule.violations),
             "emissions": self.schedule.emissions,
             **({"piecewise_error": self.schedule.piecewise_error} if self.schedule.piecewise_error else {}),
+            "renewable_use": renewable_use(self.case, self.table),
             **demand_summary(self.case, self.table),
+            **carrier_summary(self.case, self.schedule),
             **({} if self.shield_share is None else {"shield_share": self.shield_share}),
             **(self.schedule.assurance.figures if self.schedule.assurance else {}),
             **(self.uncertainty.summary if self.uncertainty else {}),
@@ -121,6 +125,7 @@ class Dispatch(Result):
 
     def tables(self) -> Files:
         tables = {"schedule.csv": self.table, "voltages.csv": self.schedule.voltages}
+        tables["pressures.csv"] = pressures(self.case, self.table)
         tables["plan.csv"] = self.plan and pd.DataFrame(self.plan.columns, self.plan.conditions.times)
         if assurance := self.schedule.assurance:
             tables |= {f"{name}.csv": schedule.table for name, schedule in assurance.cases.items()}

@@ -55,11 +55,6 @@ class Operation:
         shed = table[[column for column in table if column.endswith(".shed")]].sum(axis=1)
         return float((shed > TOLERANCE * table[list(self.happened.costs)].abs().max(axis=1) + 1e-9).mean())
 
-    def renewable_use(self, case: Case) -> float | None:
-        """Return the share of the renewables' energy that was not curtailed."""
-        used, available = (each.sum() for each in renewable_powers(case, self.happened.table))
-        return float(used / available) if available > 0 else None
-
     def screened(self, case: Case, actual: Conditions) -> Screen:
         return screen(case.levers, self.happened.table[case.levers.columns].to_numpy(), actual.outages)
 
@@ -69,10 +64,16 @@ class Operation:
         return {column: np.concatenate([day[column] for day in days]) for column in days[0]}
 
 
+def renewable_use(case: Case, table: pd.DataFrame) -> float | None:
+    """Return the share of the renewables' energy that was not curtailed."""
+    used, available = (each.sum() for each in renewable_powers(case, table))
+    return float(used / available) if available > 0 else None
+
+
 def renewable_powers(case: Case, table: pd.DataFrame) -> tuple[Floats, Floats]:
     """Return what the renewables made in each step of a schedule, and what they could have made."""
     names = [name for name, own in case.devices.items() if isinstance(own, Renewable)]
-    used = table[names].clip(lower=0).to_numpy().sum(axis=1)
+    used = table[[name + case.devices[name].own_suffix for name in names]].clip(lower=0).to_numpy().sum(axis=1)
     return used, used + table[[f"{name}.curtailed" for name in names]].to_numpy().sum(axis=1)
 
 

@@ -49,4 +49,4 @@ def money(amount: float, currency: str) -> str:
 
 
 def tonnes(amount: float) -> str:
-    return f"{amount:,.1f} t" if abs(amount) >= 10 else f"{1000 * amount:,.1f} kg"
+    return f"{amount:,.2f} t" if abs(amount) >= 1 else f"{1000 * amount:.1f} kg"

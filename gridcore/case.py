@@ -10,11 +10,14 @@ import numpy as np
 import pandas as pd
 
 from gridcore.arrays import Floats, Ints
+from gridcore.balances import Balances
 from gridcore.clock import DAY, HOUR, day_ends, duration_text, localize, midnight, parse_zone, steps_between
 from gridcore.conditions import Conditions
 from gridcore.devices import Device, Grid, Load, Tariff
+from gridcore.devices.base import GRID
 from gridcore.distributions import Distribution
 from gridcore.errors import CaseError, suggestion
+from gridcore.gas import GasNetwork
 from gridcore.levers import Levers
 from gridcore.networks import INTACT, Network, Outage
 from gridcore.series import SeriesTable
@@ -33,6 +36,8 @@ class Weights(Settings):
     emissions: NonNegative = 0.0
     #: For each hour that a job is from its usual time.
     discomfort: NonNegative = 0.0
+    #: For each unit of energy that a radial network loses.
+    losses: NonNegative = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +63,13 @@ class Case:
     #: How long after the end of its interval a reading arrives.
     measurement_delay: pd.Timedelta = 0 * HOUR
     weights: Weights = field(default_factory=Weights)
+    gas: GasNetwork | None = None
+    #: The most energy that a radial network may lose in a day-ahead plan.
+    max_losses: float | None = None
+
+    @cached_property
+    def balances(self) -> Balances:
+        return Balances(self.devices, self.gas)
 
     @property
     def unit_mw(self) -> float:
@@ -152,20 +164,20 @@ class Case:
         return replace(fixed, values=values)
 
     def net_load(self, conditions: Conditions) -> Floats:
-        """Return the loads, less the renewables."""
+        """Return the loads of electricity, less its renewables."""
         powers = [conditions.values[name]["power"] for name in self._net_load_signs]
         return np.array(list(self._net_load_signs.values())) @ np.reshape(powers, (len(powers), len(conditions)))
 
     @cached_property
     def _net_load_signs(self) -> dict[str, float]:
-        return {name: own.load_sign for name, own in self.devices.items() if own.load_sign}
+        return {name: own.load_sign for name, own in self.devices.items() if own.load_sign and own.port == GRID}
 
     @cached_property
     def net_load_gains(self) -> dict[str, float]:
         """What a unit of each column adds to the net load."""
         gains = dict.fromkeys(self.columns, 0.0)
         for name, key, column in self._column_uses:
-            if key == "power":
+            if key == "power" and name in self._net_load_signs:
                 gains[column] += self.gains[name, key] * self._net_load_signs[name]
         return gains
 

@@ -12,8 +12,10 @@ from gridcore.bundled import named_file
 from gridcore.case import MEGAWATTS, Case, Weights, table_holding
 from gridcore.case_keys import Draft
 from gridcore.clock import DAY, HOUR, duration_text
-from gridcore.devices import DEVICE_TYPES, Account, Device, Grid, Stepped, TapChanger
+from gridcore.devices import DEVICE_TYPES, Account, Compressor, Device, Grid, Hub, Stepped, TapChanger
+from gridcore.devices.base import GRID
 from gridcore.errors import CaseError, DataError, listing, suggestion
+from gridcore.gas import GasNetwork, GasSettings
 from gridcore.networks import Network
 from gridcore.networks.drawing import Drawing, build_network, cut_off_buses
 from gridcore.networks.settings import NetworkSettings, draw_network, outages_of
@@ -35,6 +37,7 @@ class CaseSettings(Settings):
     series: Annotated[tuple[Source, ...], OneOrMore] = ()
     devices: dict[Name, dict[str, Any]] = {}  # noqa: RUF012
     network: NetworkSettings | None = None
+    gas_network: GasSettings | None = None
     unserved_price: NonNegative | None = None
     measurement_delay: Duration = 0 * HOUR
     weights: Weights = Weights()
@@ -85,6 +88,7 @@ def build_case(draft: Draft, series: Any = None) -> Case:
     devices = {name: _device(name, keys) for name, keys in _with_file_devices(settings.devices, drawing).items()}
     if not devices:
         raise CaseError("devices is required")
+    devices = {name: _in_its_hub(name, device, devices) for name, device in devices.items()}
     for kind in (Grid, TapChanger):
         if len(names := [name for name, device in devices.items() if isinstance(device, kind)]) > 1:
             raise CaseError(f"a case has at most one {kind.type}, and this one has {listing(names)}")
@@ -105,10 +109,10 @@ def build_case(draft: Draft, series: Any = None) -> Case:
             notes += [f"devices.{name}: {note}" for note in device.fit(devices, step)]
         except ValueError as error:
             raise CaseError(f"devices.{name}: {error}") from None
-    _check_weights(settings.weights, devices)
     network = _network(settings.network, drawing, devices, unit_mw)
+    _check_weights(settings.weights, devices, network)
     notes += [f"{settings.network.file}: {note}" for note in drawing.notes] if drawing and settings.network else []
-    return Case(
+    case = Case(
         name=settings.name or "case",
         currency=settings.currency,
         power_unit=settings.power_unit,
@@ -125,7 +129,10 @@ def build_case(draft: Draft, series: Any = None) -> Case:
         weights=settings.weights,
         notes=tuple(dict.fromkeys(notes)),
         outages=outages_of(settings.network, network, timezone) if settings.network and network else (),
+        gas=_gas(settings.gas_network, devices, unit_mw),
     )
+    case.balances.check()
+    return case
 
 
 def _device(name: str, keys: Mapping[str, Any]) -> Device:
@@ -139,7 +146,32 @@ def _device(name: str, keys: Mapping[str, Any]) -> Device:
     return validated(DEVICE_TYPES[kind], parameters, f"devices.{name}", CaseError)
 
 
-def _check_weights(weights: Weights, devices: Mapping[str, Device]) -> None:
+def _in_its_hub(name: str, device: Device, devices: Mapping[str, Device]) -> Device:
+    """Return the device at its hub's bus."""
+    if device.hub is None:
+        return device
+    hubs = {other: own for other, own in devices.items() if isinstance(own, Hub)}
+    if device.hub not in hubs:
+        raise CaseError(f'devices.{name}.hub: there is no hub "{device.hub}"; {suggestion(device.hub, hubs)}')
+    if isinstance(device, Grid | Account):
+        raise CaseError(f"devices.{name}: a {device.type} cannot be behind a hub's meter")
+    return device if device.bus else device.model_copy(update={"bus": hubs[device.hub].bus})
+
+
+def _gas(settings: GasSettings | None, devices: Mapping[str, Device], unit_mw: float) -> GasNetwork | None:
+    compressors = {name: own for name, own in devices.items() if isinstance(own, Compressor)}
+    for name, own in devices.items():
+        is_gas = settings is not None and own.port.carrier == settings.carrier
+        if name in compressors and not is_gas:
+            raise CaseError(f"devices.{name}: a compressor needs a gas_network of its carrier")
+        if own.type == "pipe" and is_gas:
+            raise CaseError(f"devices.{name}: list it under gas_network.pipes, or make it a compressor")
+    return GasNetwork.of(settings, compressors, unit_mw) if settings else None
+
+
+def _check_weights(weights: Weights, devices: Mapping[str, Device], network: Network | None) -> None:
+    if weights.losses and not (network and network.is_radial):
+        raise CaseError("weights.losses needs a radial network")
     if weights.peak and not any(isinstance(own, Grid) for own in devices.values()):
         raise CaseError("weights.peak is about the import, and the case has no grid")
     if weights.emissions and not any("emission_factor" in own.signals for own in devices.values()):
@@ -261,7 +293,7 @@ def _network(
             raise CaseError(f"{listing(stepped)} can only act on voltages, but the case has no network")
         return None
     for name, device in devices.items():
-        if device.bus is None and isinstance(device, Account):
+        if device.bus is None and (isinstance(device, Account) or GRID not in device.ports):
             continue
         if device.bus is None:
             raise CaseError(f"devices.{name}.bus is required, since the case has a network")

@@ -10,7 +10,8 @@ import numpy as np
 from gridcore.arrays import Floats
 from gridcore.case import Case
 from gridcore.conditions import Conditions, Ensemble
-from gridcore.devices import Generator, Storage
+from gridcore.devices import Load, Renewable, Storage
+from gridcore.devices.base import GRID
 from gridcore.scenarios import Draws, Sampling
 from gridcore.schedule import Schedule
 from gridcore.simulator import Simulator
@@ -106,8 +107,10 @@ class SelfConsumption:
 
     def __init__(self, case: Case) -> None:
         self._simulator = Simulator(case)
-        self._units = [name for name, device in case.devices.items() if isinstance(device, Generator)]
-        self._stores = [name for name, device in case.devices.items() if isinstance(device, Storage)]
+        self._optimised = [name for name, device in case.devices.items() if isinstance(device, Load | Renewable)]
+        self._stores = [
+            name for name, device in case.devices.items() if isinstance(device, Storage) and device.port == GRID
+        ]
 
     def decide(self, seen: Observation) -> Decision:
         return Decision(self.orders(seen.plan, 0))
@@ -115,6 +118,6 @@ class SelfConsumption:
     def orders(self, plan: Plan, step: int) -> SetPoints:
         planned = self._simulator.orders(plan.columns, step)
         # Caps and shedding come from optimising on a forecast, which a rule does not do.
-        kept = {name: replace(order, cap=math.inf, shed=0.0) for name, order in planned.items()}
+        plain = {name: replace(planned[name], cap=math.inf, shed=0.0) for name in self._optimised}
         stores = {name: replace(planned[name], power=0.0, hold_import=0.0) for name in self._stores}
-        return kept | {name: planned[name] for name in self._units} | stores
+        return planned | plain | stores

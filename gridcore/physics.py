@@ -2,12 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gridcore.arrays import Bools, Complexes, Floats, Ints
 from gridcore.case import Case
+from gridcore.coupling import Coupled, Coupling, Offer
+from gridcore.devices.base import Port
+from gridcore.gas import GasFlow
 from gridcore.networks import Flow
 from gridcore.networks.powerflow import EXACT
 from gridcore.rules import RULES, UNLIMITED, AccountRule, Books, Outcome, Room, Situation, Turn, clip
@@ -16,6 +19,7 @@ from gridcore.state import PlantState, SetPoint, SetPoints, stacked
 #: Relative to the power or the limit at hand. Below it, a breach is the solver's rounding.
 TOLERANCE = 5e-5
 _NO_ORDER = SetPoint()
+_LOSS_ROUNDS = 8
 
 #: By the `type` of a rule's devices, what concerns all of them, in arrays of shape (states, devices).
 ByKind = Mapping[str, Any]
@@ -26,6 +30,7 @@ class Steps:
     """What happened in each state. Arrays have the shape (states, all devices)."""
 
     outcomes: Mapping[str, Outcome]
+    #: Of electricity.
     powers: Floats
     #: The powers, and then the network's other `Levers`.
     levers: Floats
@@ -34,7 +39,12 @@ class Steps:
     spilled: Floats
     #: For each state, how much more demand could have been served without shedding any.
     headroom: Floats
+    #: For each state, in tonnes.
+    emitted: Floats
     flow: Flow | None
+    #: By device and port, the flows of those that have another carrier.
+    carried: Mapping[str, Mapping[Port, Floats]]
+    gas: GasFlow | None
 
     @property
     def state(self) -> ByKind:
@@ -61,6 +71,7 @@ class Physics:
         }
         #: By a device's name, the key of its rule.
         self.kinds = {name: kind for kind, rule in self.rules.items() for name in rule.names}
+        self._coupling = Coupling(case) if case.balances.carriers else None
         self.levers = case.levers if case.network else None
         #: By kind and suffix, for the levers other than powers: which devices have one, and its place among all.
         self._lever_places: dict[tuple[str, str], tuple[list[int], list[int]]] = {}
@@ -104,30 +115,33 @@ class Physics:
             demand = tariffs.responded(values["load"]["power"], orders["tariff"])
             situations["load"] = situations["load"]._replace(values={**values["load"], "power": demand})
         offers = [(rule.places, *rule.offer(situations[kind])) for kind, rule in self.rules.items()]
-        held = np.fmax.reduce(orders["storage"].hold_import, axis=1) if "storage" in orders else np.zeros(len(months))
-        sharing, flow = _Sharing(offers, np.where(np.isnan(held), 0.0, held), len(self.case.devices)), None
-        if to_network := self.levers:
+        if self._coupling:
+            balanced, coupled = self._balance_carriers(offers, situations, outages)
+            own_powers = np.where(self._coupling.is_coupled, coupled.powers, balanced.powers)
+        else:
+            balanced, coupled = self._balance(offers, situations, outages), None
+            own_powers = balanced.powers
+        powers, flow = balanced.powers, balanced.flow
+        if "hub" in self.rules and "grid" in self.rules:
+            metered = (powers @ self.rules["hub"].members).sum(axis=1, keepdims=True)
+            situations["grid"] = situations["grid"]._replace(values={**values["grid"], "metered": metered})
 
-            def cover(losses: Floats, states: slice) -> Complexes:
-                return to_network.injection(self._with_other_levers(situations, sharing.powers(losses, states), states))
-
-            unloaded = self._with_other_levers(situations, sharing.powers(0.0))
-            flow = to_network.flow(unloaded, outages, cover=cover, tolerance=self._tolerance)
-        losses = np.where(flow.converged, flow.losses, 0.0) if flow else 0.0
-        powers = sharing.powers(losses)
-
-        outcomes, (costs, unserved, spilled) = {}, np.zeros((3, *powers.shape))
+        outcomes, (costs, unserved, spilled), emitted = {}, np.zeros((3, *powers.shape)), np.zeros(len(powers))
         for kind, rule in self.rules.items():
             if isinstance(rule, AccountRule):
-                outcomes[kind] = own = rule.account(situations[kind], Books(values, powers))
+                outcomes[kind] = own = rule.account(situations[kind], Books(values, powers, emitted))
             else:
-                outcomes[kind] = own = rule.settle(situations[kind], powers[:, rule.places])
-            costs[:, rule.places], unserved[:, rule.places], spilled[:, rule.places] = (
-                own.cost,
-                own.unserved,
-                own.spilled,
-            )
-        negligible = TOLERANCE * np.abs(powers).max(axis=1, keepdims=True) + 1e-9
+                outcomes[kind] = own = rule.settle(situations[kind], own_powers[:, rule.places])
+            if "emitted" in own.details:
+                emitted += np.nansum(own.details["emitted"], axis=1)
+            costs[:, rule.places], unserved[:, rule.places] = own.cost, own.unserved
+            spilled[:, rule.places] = own.spilled
+        gas = None
+        if coupled:
+            unserved, spilled = unserved + coupled.unserved, spilled + coupled.spilled
+            if self.case.gas:
+                gas = self.case.gas.solve(np.transpose(self.case.balances.at_gas_nodes(coupled.flows, 0 * emitted)))
+        negligible = TOLERANCE * np.abs(own_powers).max(axis=1, keepdims=True) + 1e-9
         unserved *= unserved > negligible
         if unserved.any():
             costs += unserved * (self.case.step_h * self.case.unserved_price)
@@ -138,15 +152,69 @@ class Physics:
             costs,
             unserved,
             spilled * (spilled > negligible),
-            sharing.headroom - losses,
+            balanced.headroom + (coupled.headroom if coupled else 0),
+            emitted,
             flow,
+            coupled.flows if coupled else {},
+            gas,
         )
+
+    def _balance(self, offers: Sequence[Offer], situations: Mapping[str, Situation], outages: Ints) -> "_Balanced":
+        """Share out what electricity is missing or left over, with the network's losses."""
+        held = np.zeros(len(outages))
+        if stores := situations.get("storage"):
+            held = np.nan_to_num(np.fmax.reduce(stores.order.hold_import, axis=1))
+        sharing, flow, losses = _Sharing(offers, held, len(self.case.devices)), None, 0 * held
+        if to_network := self.levers:
+
+            def cover(losses: Floats, states: slice) -> Complexes:
+                return to_network.injection(self._with_other_levers(situations, sharing.powers(losses, states), states))
+
+            unloaded = self._with_other_levers(situations, sharing.powers(0.0))
+            flow = to_network.flow(unloaded, outages, cover=cover, tolerance=self._tolerance)
+            losses = np.where(flow.converged, flow.losses, 0.0)
+        return _Balanced(sharing.powers(losses), losses, sharing.headroom - losses, flow)
+
+    def _balance_carriers(
+        self, offers: Sequence[Offer], situations: Mapping[str, Situation], outages: Ints
+    ) -> tuple["_Balanced", Coupled]:
+        """Settle the devices with other carriers, and then the rest, until the two agree on the losses."""
+        assert self._coupling is not None
+        extracted, running = np.zeros((2, len(outages), len(self.case.devices)))
+        if units := self.rules.get("generator"):
+            now = situations["generator"]
+            extracted[:, units.places] = now.order.extracted
+            running[:, units.places] = units.operating_range(now.state, now.order.on)[0]
+        is_coupled, losses = self._coupling.is_coupled, np.zeros(len(outages))
+        coupled = self._coupling.settle(offers, extracted, running, losses)
+        for attempt in range(_LOSS_ROUNDS):
+            rest: list[Offer] = []
+            for places, power, rooms in offers:
+                kept = [
+                    Room(turn, *(np.where(is_coupled[places], 0.0, span) for span in spans)) for turn, *spans in rooms
+                ]
+                rest.append((places, np.where(is_coupled[places], coupled.electricity[:, places], power), kept))
+            balanced = self._balance(rest, situations, outages)
+            if not self.levers or attempt == _LOSS_ROUNDS - 1:
+                break
+            again = self._coupling.settle(offers, extracted, running, balanced.losses)
+            if np.abs(again.electricity - coupled.electricity).max() <= TOLERANCE / 100 * np.abs(balanced.powers).max():
+                break
+            coupled = again
+        return balanced, coupled
+
+
+class _Balanced(NamedTuple):
+    powers: Floats
+    losses: Floats
+    headroom: Floats
+    flow: Flow | None
 
 
 class _Sharing:
     """Each device's power once the difference between supply and demand is taken up, turn by turn."""
 
-    def __init__(self, offers: Sequence[tuple[Ints, Floats | float, list[Room]]], held: Floats, devices: int) -> None:
+    def __init__(self, offers: Sequence[Offer], held: Floats, devices: int) -> None:
         self._held, self._offered = held, np.empty((len(held), devices))
         #: By direction, up and then down, and by turn.
         self._totals = np.zeros((2, len(Turn), len(held)))

@@ -12,7 +12,7 @@ from gridcore.state import PlantState
 
 
 class Fault(NamedTuple):
-    kind: Literal["balance", "voltage", "line", "flow"]
+    kind: Literal["balance", "voltage", "line", "flow", "pressure"]
     description: str
 
 

@@ -10,8 +10,12 @@ import pandas as pd
 from gridcore.arrays import Floats
 from gridcore.case import Case
 from gridcore.conditions import Conditions
+from gridcore.devices import Coupler
+from gridcore.devices.base import GRID
+from gridcore.gas import GasFlow, GasNetwork
 from gridcore.networks import INTACT, Flow
 from gridcore.physics import TOLERANCE, ByKind, Physics
+from gridcore.ports import carrier_columns
 from gridcore.schedule import Fault, Schedule, Violation
 from gridcore.state import PlantState, SetPoint, SetPoints, unstacked
 
@@ -35,6 +39,11 @@ class Simulator:
     def __init__(self, case: Case) -> None:
         self.case, self.physics = case, Physics(case)
         self.rules = {name: self.physics.rules[self.physics.kinds[name]] for name in case.devices}
+        self._own = {name: device.own_suffix.removeprefix(".") for name, device in case.devices.items()}
+        regions = {name: own.polygon for name, own in case.devices.items() if isinstance(own, Coupler)}
+        self._extracting = {
+            name: "" if region.port == GRID else region.port.carrier for name, region in regions.items() if region
+        }
 
     def initial_state(self) -> PlantState:
         states = {name: rule.initial_state(self.case.devices[name]) for name, rule in self.rules.items()}
@@ -51,7 +60,9 @@ class Simulator:
             stop_in = np.where(is_off, np.arange(1, is_off.shape[1] + 1), np.inf).min(axis=1, initial=np.inf)
             for name, cap in zip(units.names, units.stopping_caps(stop_in).tolist(), strict=True):
                 details[name]["cap"] = cap
-        return {name: rule.order(details[name][""], details[name]) for name, rule in self.rules.items()}
+        for name, carrier in self._extracting.items():
+            details[name]["extracted"] = details[name][carrier]
+        return {name: rule.order(details[name][self._own[name]], details[name]) for name, rule in self.rules.items()}
 
     def step(self, state: PlantState, conditions: Conditions, step: int, orders: SetPoints) -> Step:
         """Apply set-points to one step of the conditions."""
@@ -61,6 +72,8 @@ class Simulator:
             physics.pack_state(state), values, physics.pack_orders(orders), months[one], outages[one]
         )
         row = dict(zip(physics.levers.columns if physics.levers else names, done.levers[0].tolist(), strict=True))
+        for name, flows in done.carried.items():
+            row |= carrier_columns(name, self.case.devices[name], {port: float(own[0]) for port, own in flows.items()})
         next_state, faults = dict[str, object](), []
         for kind, outcome in done.outcomes.items():
             own = physics.rules[kind].names
@@ -76,6 +89,7 @@ class Simulator:
             faults.append(Fault("balance", f"{unserved or spilled:.4g} {unit} {problem}"))
         voltages = None if done.flow is None else np.abs(done.flow.voltage[0])
         faults += network_faults(done.flow, 0) if done.flow else []
+        faults += pressure_faults(self.case.gas, done.gas) if self.case.gas and done.gas else []
         in_order = {name: next_state[name] for name in names if name in next_state}
         unserved = float(done.unserved.sum()) * self.case.step_h
         return Step(in_order, row, done.costs[0].tolist(), voltages, unserved, float(done.headroom[0]), faults)
@@ -112,14 +126,24 @@ class Simulator:
 
         Charge pays that period's dearest energy, and what a job has left for later its cheapest.
         """
-        key = "buy_price" if self.case.grid else "energy_cost"
-        prices = np.array([own[key] for own in period.values.values() if key in own] or [np.zeros(1)])
+        bought = [own["buy_price"] for own in period.values.values() if "buy_price" in own]
+        made = [own["energy_cost"] for own in period.values.values() if "energy_cost" in own and not self.case.grid]
+        prices = np.array(bought + made or [np.zeros(1)])
         return sum(
             np.atleast_2d(
                 prices.max() * rule.energy_owed(states[kind]) + prices.min() * rule.energy_deferred(states[kind])
             ).sum(axis=1)
             for kind, rule in self.physics.rules.items()
         ) + np.zeros(1)
+
+
+def pressure_faults(gas: GasNetwork, flow: GasFlow) -> list[Fault]:
+    """Return the lowest pressure in a flow's first state, if it is below its limit."""
+    shortfall = gas.shortfall(flow)[0]
+    if shortfall[node := int(shortfall.argmax())] <= TOLERANCE:
+        return []
+    where = f'gas node "{gas.nodes[node]}" is at {flow.pressures[0, node]:.4g} bar'
+    return [Fault("pressure", f"{where}, below min_pressure {gas.min_pressure[node]:g}")]
 
 
 def network_faults(flow: Flow, state: int) -> list[Fault]:

@@ -57,6 +57,19 @@ class CallState:
     hours_today: float = 0.0
 
 
+@dataclass(frozen=True)
+class MarketState:
+    #: So far in this period.
+    volume: float = 0.0
+
+
+@dataclass(frozen=True)
+class ResponseState:
+    #: So far on this calendar day: the energy that is paid for, and the shifted energy that has yet to return.
+    volume: float = 0.0
+    owed: float = 0.0
+
+
 #: The state of each device that has one, by name.
 PlantState = Mapping[str, Any]
 
@@ -79,6 +92,8 @@ class SetPoint:
     #: A tariff's price, and the share by which the whole day's prices change its loads in this step.
     price: float | None = None
     response: float = 0.0
+    #: A converter's second output, within its region.
+    extracted: float = 0.0
 
 
 SetPoints = Mapping[str, SetPoint]

@@ -25,7 +25,9 @@ from gridcore.state import (
     GridState,
     JobState,
     LayeredState,
+    MarketState,
     PlantState,
+    ResponseState,
     SetPoint,
     SetPoints,
     SteppedState,
@@ -35,8 +37,8 @@ from gridcore.text import MEGABYTE, decode, read_bytes
 
 FORMAT = 1
 _MOST_BYTES = 256 * MEGABYTE
-#: The columns that set-points and intraday solves take from a plan.
-_PLANNED = (".on", ".soc", ".position", ".step", ".owed", ".price", ".response")
+#: The columns that a plan may lack.
+_OPTIONAL = (".shed", ".curtailed", ".emitted", ".reactive", ".heat_sold")
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +70,14 @@ class _Job(Settings):
     owed: Limit = math.inf
 
 
+class _Volume(Settings):
+    volume: Number = 0.0
+
+
+class _Response(_Volume):
+    owed: Number = 0.0
+
+
 class _Call(Settings):
     on: bool
     hours: Limit = math.inf
@@ -97,6 +107,7 @@ class _Order(Settings):
     step: Whole | None = None
     price: Number | None = None
     response: Number = 0.0
+    extracted: Number = 0.0
 
 
 class _Plan(Settings):
@@ -122,6 +133,8 @@ _FORMS: dict[type, type[Settings]] = {
     LayeredState: _Storage,
     JobState: _Job,
     CallState: _Call,
+    MarketState: _Volume,
+    ResponseState: _Response,
     GeneratorState: _Generator,
     SteppedState: _Stepped,
 }
@@ -178,7 +191,7 @@ def _plan(saved: _Plan, case: Case) -> Plan | None:
     }
     simulator = Simulator(case)
     columns = simulator.step(simulator.initial_state(), fixed, 0, {}).row.keys()
-    needed = {column for column in columns if column.endswith(_PLANNED) or "." not in column}
+    needed = {column for column in columns if not column.endswith(_OPTIONAL)}
     is_foreign = any(column.partition(".")[0] not in case.devices for column in saved.schedule)
     if not same_signals or is_foreign or needed - saved.schedule.keys() or any(len(row) != len(times) for row in rows):
         return None

@@ -78,7 +78,11 @@ class ReserveScheduler(HoldingScheduler):
         own, values = self._settings, prospect.expected.values
 
         def total(kind: type[Device]) -> Floats:
-            powers = [values[name]["power"] for name, device in self._case.devices.items() if isinstance(device, kind)]
+            powers = [
+                values[name]["power"]
+                for name, device in self._case.devices.items()
+                if isinstance(device, kind) and not device.own_suffix
+            ]
             return sum((np.maximum(power, 0) for power in powers), np.zeros(len(prospect.expected)))
 
         if own.reserve is own.load_share is own.renewable_share is None:

@@ -7,7 +7,7 @@ import numpy as np
 from gridcore.arrays import Bools, Floats
 from gridcore.case import Case
 from gridcore.conditions import Conditions
-from gridcore.devices import Job, Load, steps_left
+from gridcore.devices import Coupler, Job, Load, steps_left
 from gridcore.rules import GeneratorRule
 from gridcore.state import PlantState, stacked
 
@@ -31,18 +31,20 @@ def achievable(rule: GeneratorRule, state: PlantState, wanted: Bools) -> Bools:
 def priority_list(case: Case, rule: GeneratorRule, conditions: Conditions, state: PlantState) -> Bools:
     """Return (steps, units): each runs where the cheaper ones cannot cover the net load, if that pays for its start.
 
-    Stores and the network are left out. Units that cost nothing to keep running stay on.
+    Stores and the network are left out. Converters, and units that cost nothing to keep running, stay on.
     """
     values, steps, step_h = conditions.values, len(conditions), case.step_h
     demand = sum(
-        (values[name]["power"] for name, own in case.devices.items() if isinstance(own, Load)), np.zeros(steps)
+        (values[name]["power"] for name, own in case.devices.items() if isinstance(own, Load) and not own.own_suffix),
+        np.zeros(steps),
     )
     needed = case.net_load(conditions) + _SPARE * demand
     needed += sum(values[name]["most"] for name, own in case.devices.items() if isinstance(own, Job))
     costs = np.array([values[name]["energy_cost"] for name in rule.names]).T
-    is_free = ~rule.needs_commitment
+    is_converter = np.array([isinstance(unit, Coupler) for unit in rule.devices], dtype=bool)
+    is_free = ~rule.needs_commitment | is_converter
     # What covers the need without a start, by step and source.
-    prices, sizes = costs[:, is_free], np.tile(rule.max_power[is_free], (steps, 1))
+    prices, sizes = costs[:, is_free], np.tile(np.where(is_converter, 0, rule.max_power)[is_free], (steps, 1))
     reliable = _RELIED_ON * sizes.sum(axis=1)
     if case.grid:
         name, grid = case.grid

@@ -4,7 +4,7 @@ import numpy as np
 
 from gridcore.arrays import Floats
 from gridcore.clock import steps_between
-from gridcore.devices import Generator, Grid, Storage
+from gridcore.devices import Generator, Grid, Hub, Market, Storage, Unit
 from gridcore.spans import minutes_of
 from optimization.window import Window
 
@@ -36,8 +36,10 @@ def energy_prices(window: Window) -> Floats:
     curtails = any(name.endswith(".curtailed") and row[window.steps :].any() for name, row in planned.items())
     if curtails or not case.grid:
         cheapest = min(cheapest, 0)
-    if case.weights.peak or case.weights.emissions:  # what energy is worth is then not in the prices
+    if case.weights.peak or case.weights.emissions:  # what energy is worth is then not in these prices
         dearest = max(dearest, HANDOVER_PRICE * window.price_level)
+    if case.balances.carriers or any(isinstance(own, Hub | Market) for own in case.devices.values()):
+        dearest, cheapest = max(dearest, HANDOVER_PRICE * window.price_level), min(cheapest, 0)
     return np.array([dearest, cheapest])
 
 
@@ -75,7 +77,7 @@ def later_prices(window: Window, steps: int) -> Floats:
     return grid.buy_price.offset(later, case.step) + by_minute[minutes_of(later)]
 
 
-def handover_range(window: Window, name: str, unit: Generator) -> Floats:
+def handover_range(window: Window, name: str, unit: Unit) -> Floats:
     """Return the lowest and the highest power at the window's end from which a unit can rejoin the plan."""
     assert window.plan is not None
     on, step_h = window.plan.columns[f"{name}.on"][window.steps - 1 :], window.case.step_h
@@ -83,4 +85,4 @@ def handover_range(window: Window, name: str, unit: Generator) -> Floats:
         return np.array([0, window.reach[name][1]])
     if not on[1]:
         return np.array([0, unit.switching_power(step_h)])
-    return window.plan.columns[name][window.steps] + unit.ramp_per_hour * step_h * np.array([-1, 1])
+    return window.plan.columns[name + unit.own_suffix][window.steps] + unit.ramp_per_hour * step_h * np.array([-1, 1])

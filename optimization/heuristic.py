@@ -89,11 +89,7 @@ class HeuristicScheduler(Scheduler):
             rows = np.full(count, step)
             seen = {kind: {key: table[rows] for key, table in own.items()} for kind, own in values.items()}
             done = physics.advance(now, seen, orders, expected.months[rows], expected.outages[rows])
-            now, emitted = (
-                done.state,
-                (np.nansum(own.details.get("emitted", [[0]]), axis=1) for own in done.outcomes.values()),
-            )
-            costs += done.costs.sum(axis=1) + case.weights.emissions * sum(emitted)
+            now, costs = done.state, costs + done.costs.sum(axis=1) + case.weights.emissions * done.emitted
             costs -= done.powers[:, jobs.places] @ (discomfort * values["job"]["distance"][step]) * case.step_h
             if case.grid:
                 peak = np.maximum(peak, done.powers[:, physics.rules["grid"].places[0]])

@@ -21,8 +21,9 @@ class Choices:
     """The variables that must be 0 or 1, and the pairs of which at most one may be above 0."""
 
     binaries: Ints
-    #: Of shape (2, pairs): the pairs' variables, and their upper limits.
+    #: Of shape (2, pairs).
     pairs: Ints
+    #: Of shape (3, pairs): the two upper limits, and 1 for a pair that every search must guard.
     limits: Floats
     #: The variables that pay for broken limits.
     fines: Ints
@@ -49,7 +50,7 @@ def solve_mixed(form: ConicForm, choices: Choices, budget: Budget, gap: float, r
     # Fines dwarf the money, which a relative gap would then no longer see.
     fines = float(form.cost[choices.fines] @ answer.x[choices.fines])
     gap *= min(max(abs(1 - fines / (answer.objective or 1)), 0.01), 1)
-    guarded = np.zeros(choices.pairs.shape[1], dtype=bool)
+    guarded = choices.limits[2] > 0
     for attempt in count():
         if choices.are_made(answer.x) or (attempt and guarded.all()):
             break

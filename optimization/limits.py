@@ -45,8 +45,12 @@ class Rows:
     def add(self, place: Place, slopes: Floats, bound: float, excess: int | None = None) -> None:
         if place in self.numbers:
             self.bounds[self.numbers[place]] = np.inf
-        self.numbers[place], used = len(self.bounds), np.flatnonzero(np.abs(slopes) > 1e-7)
-        columns, entries = self._powers[used, place.step], slopes[used]
+        self.numbers[place] = len(self.bounds)
+        self.append(self._powers[:, place.step], slopes, bound, excess)
+
+    def append(self, columns: Ints, slopes: Floats, bound: float, excess: int | None) -> None:
+        """Add a row that stays as it is."""
+        columns, entries = columns[np.abs(slopes) > 1e-7], slopes[np.abs(slopes) > 1e-7]
         self._columns.append(columns if excess is None else np.append(columns, excess))
         self._entries.append(entries if excess is None else np.append(entries, -1.0))
         self.bounds.append(bound)

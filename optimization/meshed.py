@@ -10,13 +10,15 @@ from gridcore.networks import Network
 from optimization.integers import Choices, solve_mixed
 from optimization.limits import Limits, Rows
 from optimization.model import Model
+from optimization.pressures import PressureLimits
 from optimization.solvers import Answer, Budget, ConicForm, NoSolutionError, Resolver
 
 _ROUNDS = 40
 #: From this round on, rows only tighten and losses only grow, so that equally cheap answers cannot alternate for ever.
 _FREE_ROUNDS = 6
 _LOSS_TOLERANCE = 1e-6
-#: With more binaries than this, a commitment is searched for once, and again only if the corrections rule it out.
+#: With more binaries than this, times the scenarios, a commitment is searched for once, and again only if the
+#: corrections rule it out.
 _FEW_BINARIES = 500
 _RELAXED_ROUNDS = 4
 #: The share of the time that a search leaves for the corrections after it.
@@ -24,9 +26,16 @@ _TIME_TO_CORRECT = 0.25
 
 
 class DcFlow:
-    def __init__(self, model: Model, network: Network, levers: cp.Expression, extra: cp.Expression | float) -> None:
+    def __init__(
+        self,
+        model: Model,
+        network: Network,
+        levers: cp.Expression,
+        extra: cp.Expression | float,
+        pressures: PressureLimits | None,
+    ) -> None:
         """`levers` are the case's, and `extra` is fed at the slack bus."""
-        self.model, self.limits = model, Limits(model, network)
+        self.model, self.limits, self.pressures = model, Limits(model, network), pressures
         self.powers, self.losses = model.variable(shape=levers.shape), model.variable()
         model.require(
             self.powers == levers, cp.sum(self.powers[: len(model.case.devices)], axis=0) + extra == self.losses
@@ -37,7 +46,7 @@ class DcFlow:
     ) -> tuple[Answer, float]:
         """Return the answer, and by how much its allowance for losses misses them, in the case's units."""
         corrections = _Corrections(self, form, outages, budget, gap)
-        if len(choices.binaries) <= _FEW_BINARIES:
+        if len(choices.binaries) * len(outages) / self.model.steps <= _FEW_BINARIES:
             return corrections.settle(choices), corrections.loss_error
         relaxed = replace(
             choices, binaries=choices.binaries[:0], pairs=choices.pairs[:, :0], limits=choices.limits[:, :0]
@@ -62,7 +71,7 @@ class _Corrections:
     """The rows and the losses of one solve."""
 
     def __init__(self, network: DcFlow, form: ConicForm, outages: Ints, budget: Budget, gap: float) -> None:
-        self._limits, self._unit = network.limits, network.model.base_power
+        self._limits, self._pressures, self._unit = network.limits, network.pressures, network.model.base_power
         self._form, self._outages, self._budget, self._gap = form, outages, budget, gap
         self._powers, self._loss_columns = map(network.model.columns, (network.powers, network.losses))
         self._rows, self._losses = Rows(self._powers, len(form.cost)), np.zeros(len(outages))
@@ -88,6 +97,7 @@ class _Corrections:
             real = np.where(flow.converged, flow.losses / self._unit, losses)
             self.loss_error = float(np.abs(real - losses).max()) * self._unit
             changed = self._limits.correct(self._rows, answer.x, powers, flow, may_loosen=is_free)
+            changed |= self._pressures is not None and self._pressures.correct(self._rows, answer.x)
             shortfall = np.abs(real - losses) if is_free else real - losses
             is_settled = shortfall.max() <= _LOSS_TOLERANCE * max(np.abs(powers).max() / self._unit, 1)
             if answer.timed_out or (is_settled and flow.converged.all() and not changed):

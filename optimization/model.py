@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import cvxpy as cp
@@ -20,6 +21,8 @@ from optimization.window import Tree, Window
 TIE = 2e-5
 #: The cost of a unit of energy that is not served, when limits may be broken.
 BREACH = 1000.0
+#: For `never_both`: the relaxation is likely to break the rule, so the first search has its binary.
+PRESSING = 2
 #: The straight pieces of a quadratic cost. They are above it by at most 1 / (4 * 32 ** 2) of its largest value.
 _PIECES = 32
 
@@ -110,9 +113,32 @@ class Model:
             self.require(variable <= upper)
         return variable
 
-    def common(self, name: str) -> cp.Variable:
+    def common(self, name: str, rows: int | None = None) -> cp.Variable:
         """Return the variable by which several devices' formulations are tied together."""
-        return self._common.setdefault(name, self.variable())
+        return self._common.setdefault(name, self.variable(shape=(rows, self.steps) if rows else None))
+
+    def define(self, name: str, value: Any) -> None:
+        """Say what a common variable is, if any device uses it."""
+        if name in self._common:
+            self.require(self._common[name] == value)
+
+    def in_order(self, full: Any, is_pressing: Sequence[bool], matters: Getter = lambda _: True) -> list[cp.Variable]:
+        """Return how far some pieces are filled, from 0 to `full`. Each begins only once the one before is full.
+
+        `is_pressing` says for each bend between two whether the relaxation gains by ignoring it.
+        """
+        fills = [self.variable(0, full)]
+
+        def limits(level: int, window: Window) -> tuple[float, float, Any]:
+            return self.base_power, self.base_power, level * matters(window)
+
+        for pressing in is_pressing:
+            rest = self.variable()
+            self.require(rest == full - fills[-1])
+            fills.append(self.variable(0, fills[-1]))
+            self.never_both(rest, fills[-1], partial(limits, PRESSING if pressing else 1))
+        self.avoid(*fills, weight=0.01)
+        return fills
 
     def binary(self, shape: int | tuple[int, int] | None = None) -> cp.Variable:
         self._binaries.append(self.variable(0, 1, shape))
@@ -190,7 +216,7 @@ class Model:
     def never_both(self, first: cp.Variable, second: cp.Variable, limits: Getter) -> None:
         """Allow only one of two powers at a time.
 
-        `limits` gives the two upper limits, and whether the rule matters in each step.
+        `limits` gives the two upper limits, and whether the rule matters in each step, or is `PRESSING`.
         """
         self._exclusive.append((first, second, limits))
 
@@ -250,11 +276,12 @@ class Model:
         dims = self._compiled["dims"]
         form = ConicForm(cost, -sparse.csc_array(matrix), bound, dims.zero, dims.nonneg, tuple(dims.soc))
 
-        pairs, limits = [np.zeros((2, 0), dtype=int)], [np.zeros((2, 0))]
+        pairs, limits = [np.zeros((2, 0), dtype=int)], [np.zeros((3, 0))]
         for first, second, getter in self._exclusive:
-            *most, matters = (np.broadcast_to(part, self.steps) for part in getter(window))
+            *most, level = (np.broadcast_to(part, self.steps) for part in getter(window))
+            matters = level > 0
             pairs.append(np.array([self._own_columns(first), self._own_columns(second)])[:, matters])
-            limits.append(np.array(most)[:, matters] / self.base_power)
+            limits.append(np.vstack([np.array(most) / self.base_power, level == PRESSING])[:, matters])
         binaries = np.concatenate([pairs[0][0], *(self._own_columns(variable).ravel() for variable in self._binaries)])
         ladders = tuple(Ladder(self._own_columns(variable), *getter(window)) for variable, getter in self._ladders)
         fines = np.concatenate([binaries[:0], *(self._own_columns(each.amount).ravel() for each in self.breaches)])

@@ -7,12 +7,15 @@ import numpy as np
 
 from gridcore.arrays import Floats
 from gridcore.case import Case
+from gridcore.devices.base import GRID
+from gridcore.ports import carrier_columns
 from optimization.devices import FORMULATIONS
 from optimization.integers import solve_mixed
 from optimization.meshed import DcFlow
-from optimization.model import BREACH, Model, Shape, Verdict
+from optimization.model import BREACH, Explanation, Model, Shape, Verdict
+from optimization.pressures import PressureLimits
 from optimization.radial import BranchFlow
-from optimization.solvers import Budget
+from optimization.solvers import Answer, Budget, ConicForm
 from optimization.window import Tree, Window
 
 _NOTICEABLE_BREACH = 2e-5
@@ -51,16 +54,32 @@ class PlantProgram:
         self._terminals = {
             name: FORMULATIONS[type(device)](model, name, device) for name, device in case.devices.items()
         }
+        self._flows = {name: own.flows or {case.devices[name].port: own.power} for name, own in self._terminals.items()}
+        electricity = {name: flows.get(GRID, model.nothing) for name, flows in self._flows.items()}
+        powers = cp.vstack(list(electricity.values()))
         if weight := case.weights.emissions:
-            emitted = model.variable()
-            model.require(emitted == sum(terminal.emitted for terminal in self._terminals.values()))
-            model.prefer(model.price(lambda w: weight * model.step_h) @ emitted)
-        powers = cp.vstack([terminal.power for terminal in self._terminals.values()])
+            model.prefer(model.price(lambda w: weight * model.step_h) @ model.common("emitted"))
+        model.define("emitted", sum(terminal.emitted for terminal in self._terminals.values()))
+        model.define("electricity", powers)
+        model.define("metered", sum(electricity[name] for name, own in case.devices.items() if own.hub))
+        for hub in filter(None, dict.fromkeys(own.hub for own in case.devices.values())):
+            model.define(
+                f"{hub}.export", sum(electricity[name] for name, own in case.devices.items() if own.hub == hub)
+            )
+        for number in range(1, len(case.balances.places)):
+            self._balance(number)
+        self._pressures = None
+        if case.gas:
+            self._pressures = PressureLimits(
+                model, case.gas, cp.vstack(case.balances.at_gas_nodes(self._flows, model.nothing))
+            )
         imbalance = short - model.breach(BREACH, self._explain_surplus)
         self._network: BranchFlow | DcFlow | None = None
         if model.endurance:
             lacking = model.breach(_RESERVE_PRICE, self._explain_reserve, verdict="warning")
-            spare = sum((terminal.spare for terminal in self._terminals.values()), model.nothing)
+            spare = sum(
+                (own.spare for name, own in self._terminals.items() if case.devices[name].port == GRID), model.nothing
+            )
             model.require(spare + lacking >= model.power(lambda w: w.reserve and w.reserve.power))
         if case.network is None:
             balance = model.variable()  # gives the program a variable even if no device has one
@@ -75,7 +94,7 @@ class PlantProgram:
             ]
         )
         if not case.network.is_radial:
-            self._network = DcFlow(model, case.network, levers, imbalance)
+            self._network = DcFlow(model, case.network, levers, imbalance, self._pressures)
             return
         to_buses = case.levers.to_buses
         active = to_buses.real @ levers
@@ -85,14 +104,36 @@ class PlantProgram:
         self._network = BranchFlow(model, case.network, active, to_buses.imag @ levers, squared_ratio)
         model.pay_energy(0, self._network.current)
 
+    def _balance(self, number: int) -> None:
+        """Balance a carrier other than electricity in one place."""
+        model, balances = self._model, self._model.case.balances
+
+        def explanation(problem: str, remedy: str) -> Explanation:
+            def explain(window: Window, step: int, amount: Floats) -> str:
+                size = f"{_amount(amount * model.base_power)} {model.case.power_unit}"
+                return f"{balances.text(number)} is {size} {problem} at {window.time(step)}; {remedy}"
+
+            return explain
+
+        short = model.breach(BREACH, explanation("short", "raise its supply, or give its load a shed_cost"))
+        over = model.breach(BREACH, explanation("too much", "add a vent, or lower a min_power"))
+        flows = (flow for own in self._flows.values() for port, flow in own.items() if balances.number[port] == number)
+        model.require(sum(flows) + short - over == 0)
+
     def solve(self, tree: Tree, budget: Budget) -> Solution:
         model = self._model
         form, choices = model.compile(tree)
         gap, tightened, loss_error = budget.settings.gap, False, 0.0
-        if self._network is None:
-            answer = solve_mixed(form, choices, budget, gap)
-        elif isinstance(self._network, BranchFlow):
+
+        def solve(form: ConicForm) -> Answer:
+            nonlocal tightened
+            if not isinstance(self._network, BranchFlow):
+                return solve_mixed(form, choices, budget, gap)
             answer, tightened = self._network.solve(form, choices, budget, gap)
+            return answer
+
+        if not isinstance(self._network, DcFlow):
+            answer = self._pressures.within(form, solve, budget) if self._pressures else solve(form)
         else:
             outages = np.concatenate([window.conditions.outages for window in tree.windows])
             answer, loss_error = self._network.solve(form, choices, outages, budget, gap)
@@ -123,7 +164,9 @@ class PlantProgram:
     def _columns(self) -> dict[str, Floats]:
         columns, unit = {}, self._model.base_power
         for name, terminal in self._terminals.items():
-            columns[name] = terminal.power.value * unit
+            flows = {port: flow.value * unit for port, flow in self._flows[name].items()}
+            columns[name] = flows.get(GRID, np.zeros(self._model.steps))
+            columns |= carrier_columns(name, self._model.case.devices[name], flows)
             columns |= {f"{name}.{key}": value.value * unit for key, value in terminal.powers.items()}
             columns |= {f"{name}.{key}": value.value for key, value in terminal.ratios.items()}
             columns |= {f"{name}.{key}": value.value.round() for key, value in terminal.switches.items()}
@@ -144,7 +187,11 @@ class PlantProgram:
 
     def _explain_shortfall(self, window: Window, step: int, amount: Floats) -> str:
         case = window.case
-        load = sum(window[name]["power"][step] for name, device in case.devices.items() if device.load_sign > 0)
+        load = sum(
+            window[name]["power"][step]
+            for name, device in case.devices.items()
+            if device.load_sign > 0 and device.port == GRID
+        )
         limit, remedy = "no grid", "add generation"
         if case.grid and "max_import" in window[case.grid[0]]:
             limit = f"import limit {_amount(window[case.grid[0]]['max_import'][step])}"

@@ -74,6 +74,11 @@ class BranchFlow:
             model.require((reactive + at_end.T @ arriving[1] - at_start.T @ leaving[1])[network.floating] == 0)
             self._limit_voltages()
         self._limit_lines(leaving, arriving)
+        lost = model.step_h * cp.sum(r.T @ self.current)
+        if weight := model.case.weights.losses:
+            model.prefer(model.price(lambda w: weight, 1)[0] * lost)
+        if model.case.max_losses is not None and not model.intraday:
+            model.require(lost <= model.case.max_losses / model.base_power)
 
     def _with_shunt(self, power: Powers, admittance: Complexes, voltage: cp.Expression) -> Powers:
         """Return active and reactive power, plus what an admittance draws."""

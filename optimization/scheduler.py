@@ -146,7 +146,11 @@ class Scheduler:
             flows = [columns[grid][0] - held for columns in solution.columns]
             # With scenarios, the set-point aims at the position if some end up on either side of it.
             if min(flows) < 1e-4 * tree.first.base_power > -max(flows):
-                stores = [name for name, device in self._case.devices.items() if isinstance(device, Storage)]
+                stores = [
+                    name
+                    for name, device in self._case.devices.items()
+                    if isinstance(device, Storage) and not device.own_suffix
+                ]
                 orders |= {name: replace(orders[name], hold_import=held) for name in stores}
         late = {"time_limit": "an intraday solve reached its time limit, and may not be the cheapest"}
         return Decision(orders, late if solution.status == "time_limit" else {}, ahead)
@@ -160,8 +164,10 @@ class Scheduler:
         cap, shed = (float(weighted_quantile(each, weights, 0.5)) for each in (caps, sheds))
         if self._case.network:
             cap, shed = caps.min(), sheds.max()
-        power, reactive = (weights @ [(order.power, order.reactive) for order in orders]).tolist()
-        return replace(orders[0], power=power, reactive=reactive, cap=cap, shed=shed)
+        power, reactive, extracted = (
+            weights @ [(each.power, each.reactive, each.extracted) for each in orders]
+        ).tolist()
+        return replace(orders[0], power=power, reactive=reactive, extracted=extracted, cap=cap, shed=shed)
 
     def _solve(self, tree: Tree, budget: Budget | None = None, margin: float = 0.0) -> Solution:
         """Return the cheapest answer within all limits or, if there is none, the one that breaks them least."""
@@ -222,8 +228,8 @@ class Scheduler:
                 raise SolverError(
                     f"the solver's schedule failed the recheck at {time_text(violation.time)}: {fault.description}"
                 )
-        for name in self._case.devices:
-            difference = np.abs(schedule.table[name].to_numpy() - columns[name])
+        for name, device in self._case.devices.items():
+            difference = np.abs(schedule.table[name + device.own_suffix].to_numpy() - columns[name + device.own_suffix])
             if difference.max() > _AGREEMENT * window.base_power + 2 * loss_error:
                 raise SolverError(
                     f'the solver\'s schedule failed the recheck at {window.time(int(difference.argmax()))}: "{name}" '

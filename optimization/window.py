@@ -13,7 +13,8 @@ from gridcore.case import Case
 from gridcore.clock import time_text
 from gridcore.conditions import Conditions, Ensemble
 from gridcore.control import Plan
-from gridcore.devices import Generator, Grid, Reach, Tariff
+from gridcore.devices import Converter, Coupler, Generator, Grid, Pipe, Reach, Tariff, Terminus, Unit
+from gridcore.devices.base import GRID
 from gridcore.errors import CaseError
 from gridcore.rules import GeneratorRule, Rule
 from gridcore.state import PlantState
@@ -133,7 +134,7 @@ class Window:
         sizes = [
             max(np.max(side) for side in reach)
             for name, reach in self._stated_reach.items()
-            if not isinstance(self.case.devices[name], Grid | Generator)
+            if not isinstance(self.case.devices[name], Grid | Unit | Terminus)
         ]
         size = sum(sizes) / math.sqrt(len(sizes) or 1)
         return 10.0 ** round(math.log10(size)) if size > 1e-6 else 1.0
@@ -146,20 +147,41 @@ class Window:
             reach[load] = reach[load][0] * (1 + responses[tariff]), reach[load][1]
         return reach
 
-    @cached_property
-    def demand(self) -> Floats:
-        """The most that the devices, the grid aside, can draw in each step."""
+    def _electric(self, reach: Mapping[str, Reach]) -> dict[str, Reach]:
+        """Return the devices' reach at the bus, given that in their own carriers."""
+        found: dict[str, Reach] = {}
+        for name, device in self.case.devices.items():
+            if isinstance(device, Coupler) and GRID in device.ports:
+                flow = device.port_reach(reach[name][1])[GRID]
+                found[name] = max(-flow, 0.0), max(flow, 0.0)
+            else:
+                found[name] = reach[name] if device.port == GRID else (0.0, 0.0)
+        return found
+
+    def _total(self, reach: Mapping[str, Reach], side: int) -> Floats:
         grid = self.case.grid[0] if self.case.grid else None
-        return np.zeros(self.steps) + sum(draw for name, (draw, _) in self._stated_reach.items() if name != grid)
+        return np.zeros(self.steps) + sum(own[side] for name, own in reach.items() if name != grid)
 
     @cached_property
-    def reach(self) -> dict[str, Reach]:
-        """The most that each device can usefully draw and feed. Unlike stated limits, it is finite and tight."""
+    def demand(self) -> Floats:
+        """The most electricity that the devices, the grid aside, can draw in each step."""
+        return self._total(self._electric(self._stated_reach), 0)
+
+    @cached_property
+    def most_import(self) -> Floats:
+        # A network also has losses to cover.
+        demand = self.demand * (2 if self.case.network else 1) + 1e-3 * self.base_power
+        return demand + (self.reserve.power if self.reserve else 0)
+
+    @cached_property
+    def supply(self) -> Floats:
+        """The most electricity that the devices, the grid aside, can usefully feed in each step."""
+        return self._total(self._electric(self._useful_reach), 1) + 1e-3 * self.base_power
+
+    @cached_property
+    def _useful_reach(self) -> dict[str, Reach]:
         reach, grid = dict(self._stated_reach), self.case.grid[0] if self.case.grid else None
-        margin = 1e-3 * self.base_power
-        demand = self.demand * (2 if self.case.network else 1) + margin  # a network also has losses to cover
-        demand += self.reserve.power if self.reserve else 0
-        export_limit = reach[grid][0] if grid else 0.0
+        export_limit, demand = reach[grid][0] if grid else 0.0, self.most_import
         for name, unit in self.case.devices.items():
             if isinstance(unit, Generator):
                 useful = np.max(demand + export_limit)
@@ -167,10 +189,34 @@ class Window:
                     self._refuse_endless_profit(name, str(grid))
                     useful = demand.max()
                 reach[name] = 0.0, min(unit.max_power, max(useful, unit.min_power, self.state[name].power))
-        if grid:
-            supply = sum(feed for name, (_, feed) in reach.items() if name != grid) + margin
-            reach[grid] = np.minimum(reach[grid][0], supply), np.minimum(reach[grid][1], demand)
+            elif isinstance(unit, Terminus | Pipe):
+                reach[name] = np.minimum(reach[name][0], self._ample), np.minimum(reach[name][1], self._ample)
         return reach
+
+    @cached_property
+    def _ample(self) -> float:
+        """More of another carrier than the devices can make or take, with room for the pipes' losses."""
+        total = self.base_power
+        for name, device in self.case.devices.items():
+            if isinstance(device, Converter):
+                total += sum(map(abs, device.port_reach(device.max_power).values()))
+            elif device.port != GRID:
+                sizes = np.concatenate([np.ravel(side) for side in self._stated_reach[name]])
+                total += sizes[np.isfinite(sizes)].max(initial=0) * (not isinstance(device, Pipe))
+        return 4 * total
+
+    @cached_property
+    def reach(self) -> dict[str, Reach]:
+        """The most that each device can usefully draw and feed. Unlike stated limits, it is finite and tight."""
+        reach = dict(self._useful_reach)
+        if self.case.grid:
+            most_export, most_import = reach[self.case.grid[0]]
+            reach[self.case.grid[0]] = np.minimum(most_export, self.supply), np.minimum(most_import, self.most_import)
+        return reach
+
+    @cached_property
+    def electric_reach(self) -> dict[str, Reach]:
+        return self._electric(self.reach)
 
     @property
     def position_reach(self) -> Reach:

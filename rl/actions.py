@@ -26,7 +26,7 @@ BID, MARGIN, SURPLUS = 0.5, 0.3, 0.05
 _HEADROOM = 0.2
 _FAR = 1e3
 _STEERED = ("generator", "renewable", "storage")
-_NOT_STEERED = ("cycle_life", "heat_led")
+_NOT_STEERED = ("cycle_life", "standing_loss", "heat_led")
 
 
 class Scales(Settings):
@@ -65,6 +65,7 @@ class Steering:
         for name, device in self.case.devices.items():
             unknown = [f"has {key}" for key in _NOT_STEERED if getattr(device, key, None)]
             unknown += [f"is of type {device.type}"] * (device.type not in (*_STEERED, "load", "grid"))
+            unknown += ["has another carrier than electricity"] * bool(device.own_suffix)
             if unknown:
                 raise CaseError(
                     f'an agent cannot steer "{name}", which {unknown[-1]}; use a scheduler, or leave it out'

@@ -62,7 +62,9 @@ def guarantee_sections(case: Case, schedule: Schedule) -> list[Section]:
 
 
 def _net_load(case: Case, table: pd.DataFrame) -> pd.Series:
-    names = [name for name, device in case.devices.items() if isinstance(device, Load | Renewable)]
+    names = [
+        name for name, device in case.devices.items() if isinstance(device, Load | Renewable) and not device.own_suffix
+    ]
     shed, curtailed = (
         table.reindex(columns=[f"{name}.{key}" for name in names]).sum(axis=1) for key in ("shed", "curtailed")
     )

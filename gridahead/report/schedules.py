@@ -9,6 +9,7 @@ import pandas as pd
 import plotly.graph_objects as go
 
 from gridahead.comparing import Gain
+from gridahead.report.carriers import carrier_sections
 from gridahead.report.charts import BLUE, GREY, INK, PALETTE, add_band, add_line, clock, fan_chart, label, panels
 from gridahead.report.demand import tariff_sections, timetable_sections
 from gridahead.report.guarantees import guarantee_sections, guarantee_tiles, risk_chart
@@ -34,6 +35,12 @@ _SHADES = {
     "vehicle": ("#2f6f62", "#5a9c8e"),
     "renewable": ("#f0b93a", "#4cb3a0", "#9cc65a"),
     "generator": ("#d0583f", "#e58c6e", "#9e3722"),
+    "converter": ("#c2477f", "#e08a3c", "#3f8fc4", "#4f9e63", "#7a5230", "#e59ab8", "#1f5f8b", "#a3b536"),
+    "pipe": ("#9a9a9a",),
+    "compressor": ("#6f6f6f",),
+    "supply": ("#5d6b80", "#a0abbb"),
+    "vent": ("#d9b8b0",),
+    "demand_response": ("#76b7b2",),
     "storage": ("#8b5cc7", "#b793e0", "#653aa0"),
     "grid": ("#7f8fa6",),
 }
@@ -199,6 +206,7 @@ def _schedule_sections(case: Case, schedule: Schedule, conditions: Conditions, t
     shown = slice(_detail_steps(case))
     text = "Supply is above zero; demand, charging and export are below." + _cut_note(case, len(conditions))
     sections = [Section(title, text, _dispatch_chart(case, schedule.table[shown], conditions[shown]))]
+    sections += carrier_sections(case, schedule)
     sections += tariff_sections(case, schedule.table[shown], conditions[shown])
     if schedule.voltages is not None and case.network:
         voltages = schedule.voltages[shown]
@@ -238,8 +246,8 @@ def _voltage_device_section(case: Case, table: pd.DataFrame) -> list[Section]:
 
 
 def _dispatch_chart(case: Case, table: pd.DataFrame, conditions: Conditions) -> go.Figure:
-    stores = [name for name in case.devices if f"{name}.soc" in table]
-    titles = {f"Power, {case.power_unit}": 260}
+    stores, carriers = [name for name in case.devices if f"{name}.soc" in table], case.balances.carriers
+    titles = {f"Power, {case.power_unit}": 260} | {label(f"{each}, {case.power_unit}"): 130 for each in carriers}
     titles |= {label(f"Price, {case.currency}/{case.power_unit}h"): 70} if case.grid else {}
     titles |= {"Charge, %": 70} if stores else {}
     figure = panels(list(titles), list(titles.values()))
@@ -247,29 +255,25 @@ def _dispatch_chart(case: Case, table: pd.DataFrame, conditions: Conditions) -> 
     x = clock(table.index.append(table.index[-1:] + case.step))
     rows, stepped = [*range(len(table)), -1], {"shape": "hv"}
     colors = {}
-    for kind in _SHADES:
+    for kind, shades in _SHADES.items():
         names = [name for name, device in case.devices.items() if device.type == kind]
-        groups = {name: [name] for name in names} if len(names) <= _MOST_OF_A_TYPE else {f"{len(names)} {kind}s": names}
-        for (name, members), color in zip(groups.items(), cycle(_SHADES[kind]), strict=False):
-            colors[name], power = color, table[members].sum(axis=1).to_numpy()[rows]
-            for side, part in (("supply", power.clip(min=0)), ("demand", power.clip(max=0))):
-                if part.any():
-                    add_line(
-                        figure,
-                        1,
-                        x,
-                        part,
-                        label(name),
-                        color,
-                        stackgroup=side,
-                        fillcolor=color,
-                        line=stepped | {"width": 0},
-                    )
+        groups = (
+            {name: [name] for name in names}
+            if len(names) <= max(len(shades), _MOST_OF_A_TYPE) + len(carriers) * (kind != "converter")
+            else {f"{len(names)} {kind}s": names}
+        )
+        for (name, members), color in zip(groups.items(), cycle(shades), strict=False):
+            colors[name] = color
+            for row, suffix in enumerate(("", *(f".{each}" for each in carriers)), start=1):
+                power = table.reindex(columns=[each + suffix for each in members]).sum(axis=1).to_numpy()[rows]
+                for side, part in (("supply", power.clip(min=0)), ("demand", power.clip(max=0))):
+                    if part.any():
+                        style = {"stackgroup": side, "fillcolor": color, "line": stepped | {"width": 0}}
+                        add_line(figure, row, x, part, label(name), color, **style)
     if case.grid:
         for key, color in (("buy_price", BLUE), ("sell_price", GREY)):
-            add_line(
-                figure, 2, x, conditions.values[case.grid[0]][key][rows], key.replace("_", " "), color, line=stepped
-            )
+            prices = conditions.values[case.grid[0]][key][rows]
+            add_line(figure, 2 + len(carriers), x, prices, key.replace("_", " "), color, line=stepped)
     for name in stores:
         add_line(figure, len(titles), x[1:], 100 * table[f"{name}.soc"], label(name), colors.get(name, INK))
         figure.update_yaxes(range=[0, 100], row=len(titles))
@@ -288,11 +292,12 @@ def _regret_chart(result: "Backtest") -> go.Figure:
 
 
 def _cost_table(case: Case, schedule: Schedule) -> list[list[str]]:
-    energy, costs = schedule.table[list(case.devices)] * case.step_h, schedule.costs.sum()
+    own = {name + device.own_suffix: name for name, device in case.devices.items()}
+    energy, costs = schedule.table[list(own)].rename(columns=own) * case.step_h, schedule.costs.sum()
     header = ["Device", f"Fed, {case.power_unit}h", f"Drawn, {case.power_unit}h", f"Cost, {case.currency}"]
     return [header] + [
         [
-            name,
+            name + f" ({case.devices[name].port.carrier})" * bool(case.devices[name].own_suffix),
             _size(energy[name].clip(lower=0).sum()),
             _size(-energy[name].clip(upper=0).sum()),
             money(costs[name], ""),

@@ -81,4 +81,6 @@ def study(name: str, *, size: str = "default", **overrides: Any) -> Study:
     for key in overrides.keys() - settings.keys():
         raise SettingsError(f'study {name}: unknown key "{key}"; {suggestion(key, [*settings, "size"])}')
     settings = merged(merged(settings, sizes[size]), overrides)
+    if "case" in overrides:  # yours replaces the study's, and is not laid over it
+        settings["case"] = overrides["case"]
     return Study(name, settings, import_module(f"{__name__}.{name.replace('-', '_')}").run(**settings))

@@ -10,6 +10,8 @@ from gridahead.timeline import Timeline
 from gridcore.case import Case
 from gridcore.case_file import build_case
 from gridcore.case_keys import Draft
+from gridcore.clock import Moment, parse_day
+from gridcore.conditions import Conditions
 from gridcore.settings import validated
 from optimization.scheduler import DeterministicSettings, Scheduler
 from optimization.solvers import SolverSettings
@@ -21,10 +23,14 @@ def on_one_bus(draft: Draft) -> Case:
     return build_case(draft.with_devices(devices).changed(network=None))
 
 
+def actual_day(case: Case, day: Moment, days: int = 1) -> Conditions:
+    timeline = Timeline(case, parse_day(day, case.timezone), days)
+    return Prospects(timeline, "perfect").expected(timeline.first, timeline.first, timeline.stop)
+
+
 def carried_out(planned: Dispatch, real: Case, believed: Case, solver: Mapping[str, Any]) -> Operation:
     """Operate a planned day. The controller sees the coming hours exactly, and may believe in another case."""
-    timeline = Timeline(real, planned.day, 1)
-    outlooks = Prospects(timeline, "perfect")
+    outlooks = Prospects(Timeline(real, planned.day, 1), "perfect")
     controller = Scheduler(believed, DeterministicSettings(), validated(SolverSettings, solver, "solver"))
     plans = {planned.day: DayPlan(planned.schedule, planned.expected, {})}
-    return operate(outlooks, outlooks.expected(timeline.first, timeline.first, timeline.stop), plans, controller)
+    return operate(outlooks, actual_day(real, planned.day), plans, controller)

@@ -12,7 +12,7 @@ from gridcore.errors import CaseError, listing
 
 def table_of(rows: Sequence[Mapping[str, Any]], columns: Mapping[str, str], first: str = "Run") -> list[list[str]]:
     """Return a report's table. `columns` gives each key's title and format, like "Cost|,.0f"."""
-    titles, formats = zip(*(spec.partition("|")[::2] for spec in columns.values()), strict=True)
+    titles, formats = zip(*(spec.rpartition("|")[::2] for spec in columns.values()), strict=True)
 
     def cell(value: Any, form: str) -> str:
         if value is None or (isinstance(value, float) and pd.isna(value)):

@@ -1,8 +1,21 @@
 """The parameters of each kind of device."""
 
 from gridcore.devices.base import Account, Device, Reach
+from gridcore.devices.carriers import Compressor, Converter, Coupler, Pipe, Supply, Terminus, Vent
 from gridcore.devices.demand import Appliance, Interruptible, Job, Vehicle
-from gridcore.devices.power import Demand, Generator, Grid, Inverter, Load, Renewable, Storage, Switched, steps_left
+from gridcore.devices.markets import Carbon, Certificates, DemandResponse, Hub, Market
+from gridcore.devices.power import (
+    Demand,
+    Generator,
+    Grid,
+    Inverter,
+    Load,
+    Renewable,
+    Storage,
+    Switched,
+    Unit,
+    steps_left,
+)
 from gridcore.devices.tariff import Tariff
 from gridcore.devices.voltage import Capacitor, Stepped, TapChanger
 
@@ -20,6 +33,15 @@ DEVICE_TYPES: dict[str, type[Device]] = {
         Vehicle,
         Interruptible,
         Tariff,
+        Supply,
+        Vent,
+        Converter,
+        Pipe,
+        Compressor,
+        Hub,
+        Carbon,
+        Certificates,
+        DemandResponse,
     )
 }
 
@@ -28,21 +50,34 @@ __all__ = [
     "Account",
     "Appliance",
     "Capacitor",
+    "Carbon",
+    "Certificates",
+    "Compressor",
+    "Converter",
+    "Coupler",
     "Demand",
+    "DemandResponse",
     "Device",
     "Generator",
     "Grid",
+    "Hub",
     "Interruptible",
     "Inverter",
     "Job",
     "Load",
+    "Market",
+    "Pipe",
     "Reach",
     "Renewable",
     "Stepped",
     "Storage",
+    "Supply",
     "Switched",
     "TapChanger",
     "Tariff",
+    "Terminus",
+    "Unit",
     "Vehicle",
+    "Vent",
     "steps_left",
 ]

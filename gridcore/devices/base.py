@@ -1,15 +1,46 @@
 """What all devices have in common. Power is in the case's unit, and energy is that times hours."""
 
 from collections.abc import Mapping
-from typing import ClassVar
+from typing import Annotated, ClassVar, NamedTuple, Self
 
 import pandas as pd
+from pydantic import AfterValidator, model_validator
 
 from gridcore.arrays import Floats
 from gridcore.settings import Name, Settings
 from gridcore.signals import Signal
 
 Reach = tuple[Floats | float, Floats | float]
+
+ELECTRICITY = "electricity"
+#: The suffixes of a schedule's columns, which a carrier's name would be taken for.
+_SUFFIXES = {"on", "soc", "position", "curtailed", "shed", "reactive", "step", "ratio", "emitted", "delivered", "owed"}
+_SUFFIXES |= {"cut", "price", "response", "bill", "volume", "export", "traded", "heat_sold"}
+
+
+def _carrier(name: str) -> str:
+    if name.lower() in (ELECTRICITY, "electric", "power"):
+        return ELECTRICITY
+    if "." in name or name in _SUFFIXES:
+        raise ValueError(f'"{name}" cannot name a carrier, since it would be misread in the columns of a schedule')
+    return name
+
+
+Carrier = Annotated[Name, AfterValidator(_carrier)]
+
+
+class Port(NamedTuple):
+    """Where a device meets a carrier. Electricity has buses in place of nodes."""
+
+    carrier: str
+    node: str
+
+    @classmethod
+    def of(cls, carrier: str, node: str | None) -> "Port":
+        return cls(carrier, "" if carrier == ELECTRICITY else node or "site")
+
+
+GRID = Port.of(ELECTRICITY, None)
 
 
 class Device(Settings):
@@ -22,6 +53,21 @@ class Device(Settings):
     load_sign: ClassVar[int] = 0
 
     bus: Name | None = None
+    hub: Name | None = None
+
+    @property
+    def port(self) -> Port:
+        """Where its own power goes."""
+        return GRID
+
+    @property
+    def ports(self) -> tuple[Port, ...]:
+        return (self.port,)
+
+    @property
+    def own_suffix(self) -> str:
+        """Of the column with its own power. The one without a suffix is what it feeds the bus."""
+        return "" if self.port == GRID else f".{self.port.carrier}"
 
     @property
     def signals(self) -> dict[str, Signal]:
@@ -49,6 +95,25 @@ class Device(Settings):
     def reach(self, values: Mapping[str, Floats], step_h: float) -> Reach:
         """Return the most that the device can draw and the most that it can feed, given its signals' values."""
         raise NotImplementedError
+
+
+class Carried(Device):
+    """It may have another carrier than electricity."""
+
+    carrier: Carrier = ELECTRICITY
+    #: By default, its hub's.
+    node: Name | None = None
+
+    @model_validator(mode="after")
+    def _check_carrier(self) -> Self:
+        wrong = {"node"} if self.carrier == ELECTRICITY else {"power_factor", "leading", "max_apparent_power"}
+        for key in sorted(wrong & self.model_fields_set):
+            raise ValueError(f"{key} does not apply to the carrier {self.carrier}")
+        return self
+
+    @property
+    def port(self) -> Port:
+        return Port.of(self.carrier, self.node or self.hub)
 
 
 class Account(Device):

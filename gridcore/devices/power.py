@@ -10,7 +10,7 @@ from pydantic import Field, ValidationError, model_validator
 
 from gridcore.arrays import Floats
 from gridcore.clock import DAY, HOUR
-from gridcore.devices.base import Device, Reach
+from gridcore.devices.base import Carried, Device, Reach
 from gridcore.settings import Duration, Limit, NonNegative, Positive, PositiveShare, Settings, Share
 from gridcore.signals import Coefficient, Intensity, Price, Signal
 from gridcore.wear import Layers
@@ -82,7 +82,7 @@ class Demand(Device):
         return math.tan(math.acos(self.power_factor)) * (-1 if self.leading else 1)
 
 
-class Load(Demand):
+class Load(Demand, Carried):
     type = "load"
     load_sign = 1
 
@@ -93,7 +93,7 @@ class Load(Demand):
         return np.maximum(values["power"], 0), np.maximum(-values["power"], 0)
 
 
-class Inverter(Device):
+class Inverter(Carried):
     """With a rating, it also gives or takes the reactive power that its active power leaves room for."""
 
     max_apparent_power: Positive | None = None
@@ -128,6 +128,8 @@ class Storage(Inverter):
     max_soc: Share = 1.0
     start_soc: Share = 0.5
     end_soc: Share | None = None
+    #: The share of its charge that is lost in an hour.
+    standing_loss: Annotated[Share, Field(lt=1)] = 0.0
     wear_cost: NonNegative = 0.0
     #: By depth of discharge, how many cycles it lasts.
     cycle_life: Annotated[dict[PositiveShare, Positive], Field(min_length=1, max_length=20)] | None = None
@@ -168,6 +170,10 @@ class Storage(Inverter):
         """The least charge at the end of each day."""
         return min(self.start_soc, self.max_soc) if self.end_soc is None else self.end_soc
 
+    def kept(self, hours: Any) -> Any:
+        """Return the share of a charge that is left after so long."""
+        return (1 - self.standing_loss) ** hours
+
     @property
     def most_power(self) -> float:
         return min(self.max_power, self.rating)
@@ -200,9 +206,10 @@ class Fuel(Settings):
     heat_loss: Share | None = None
 
 
-class Generator(Switched):
+class Unit(Switched):
+    """What generators and converters share: they are committed, and ramp."""
+
     type = "generator"
-    known_ahead = ("heat_price",)
 
     max_power: Limit = math.inf
     min_power: NonNegative = 0.0
@@ -216,6 +223,33 @@ class Generator(Switched):
     min_down: Duration = 0 * HOUR
     ramp_per_hour: Limit = math.inf
     emission_factor: Intensity | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.min_power > self.max_power:
+            raise ValueError(f"min_power {self.min_power:g} is above max_power {self.max_power:g}")
+        return self
+
+    def reach(self, values: Mapping[str, Floats], step_h: float) -> Reach:
+        return 0.0, self.max_power
+
+    @property
+    def needs_commitment(self) -> bool:
+        """A unit that costs nothing to keep running stays on, so that it can take up forecast error."""
+        return bool(self.min_power or self.start_cost or self.running_cost)
+
+    def switching_power(self, step_h: float) -> float:
+        """Return the most that the unit can start at or stop from."""
+        return max(self.min_power, self.ramp_per_hour * step_h)
+
+    @property
+    def least_times(self) -> tuple[pd.Timedelta, pd.Timedelta]:
+        return self.min_down, self.min_up
+
+
+class Generator(Unit):
+    known_ahead = ("heat_price",)
+
     #: Stands for `energy_cost` and `heat_ratio`.
     fuel: Fuel | None = None
     #: The heat that comes with each unit of power. It is sold, up to any `heat_demand`.
@@ -241,30 +275,12 @@ class Generator(Switched):
         return {**value, "energy_cost": cost, "heat_ratio": heat / fuel.efficiency}
 
     @model_validator(mode="after")
-    def _check(self) -> Self:
-        if self.min_power > self.max_power:
-            raise ValueError(f"min_power {self.min_power:g} is above max_power {self.max_power:g}")
+    def _check_heat(self) -> Self:
         if (self.heat_price or self.heat_demand) and not self.heat_ratio:
             raise ValueError("it makes no heat to sell; give it a heat_ratio, or its fuel a heat_loss")
         if self.heat_led and not self.heat_demand:
             raise ValueError("heat_led needs a heat_demand to follow")
         return self
-
-    def reach(self, values: Mapping[str, Floats], step_h: float) -> Reach:
-        return 0.0, self.max_power
-
-    @property
-    def needs_commitment(self) -> bool:
-        """A unit that costs nothing to keep running stays on, so that it can take up forecast error."""
-        return bool(self.min_power or self.start_cost or self.running_cost)
-
-    def switching_power(self, step_h: float) -> float:
-        """Return the most that the unit can start at or stop from."""
-        return max(self.min_power, self.ramp_per_hour * step_h)
-
-    @property
-    def least_times(self) -> tuple[pd.Timedelta, pd.Timedelta]:
-        return self.min_down, self.min_up
 
 
 def steps_left(least_hours: Any, hours_held: Any, step_h: float) -> Floats:

@@ -8,7 +8,7 @@ import pandas as pd
 from pydantic import model_validator
 
 from gridcore.arrays import Floats
-from gridcore.devices.base import Account, Device
+from gridcore.devices.base import GRID, Account, Device
 from gridcore.devices.power import Load
 from gridcore.errors import listing, suggestion
 from gridcore.settings import Name, Names, NonNegative, Number, Positive, PositiveShare
@@ -81,9 +81,9 @@ class Tariff(Account):
             )
 
     def fit(self, devices: Mapping[str, Device], step: pd.Timedelta) -> list[str]:
-        loads = [name for name, own in devices.items() if isinstance(own, Load)]
+        loads = [name for name, own in devices.items() if isinstance(own, Load) and own.port == GRID]
         for name in sorted(set(self.loads or ()) - set(loads)):
-            raise ValueError(f'loads: there is no load "{name}"; {suggestion(name, loads)}')
+            raise ValueError(f'loads: there is no load of electricity "{name}"; {suggestion(name, loads)}')
         if not (own := self.customers(devices)):
             raise ValueError("the case has no load to respond to it")
         for name, other in devices.items():
@@ -95,7 +95,7 @@ class Tariff(Account):
         return []
 
     def customers(self, devices: Mapping[str, Device]) -> list[str]:
-        return list(self.loads or (name for name, own in devices.items() if isinstance(own, Load)))
+        return list(self.loads or (name for name, own in devices.items() if isinstance(own, Load) and own.port == GRID))
 
     @property
     def elasticities(self) -> Floats:

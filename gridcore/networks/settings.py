@@ -171,5 +171,5 @@ def _in_case_units(keys: Mapping[str, Any], unit_mw: float, profile: Signal | No
     if "energy_cost" in keys:
         converted["energy_cost"] *= unit_mw
     if profile and keys["type"] == "load":
-        converted["power"] = profile.model_dump() | {"scale": profile.scale * converted["power"]}
+        converted["power"] = profile.model_dump(exclude_unset=True) | {"scale": profile.scale * converted["power"]}
     return converted

@@ -4,9 +4,11 @@ from typing import Any
 
 from gridcore.rules.base import UNLIMITED, AccountRule, Books, Outcome, Room, Rule, Situation, Turn, clip
 from gridcore.rules.demand import InterruptibleRule, JobRule, TariffRule
+from gridcore.rules.markets import DemandResponseRule, HubRule, MarketRule, TerminusRule
 from gridcore.rules.power import GeneratorRule, GridRule, LoadRule, RenewableRule, StorageRule
 from gridcore.rules.voltage import CapacitorRule, TapChangerRule
 
+#: Accounts come last.
 RULES: tuple[type[Rule[Any]], ...] = (
     GridRule,
     LoadRule,
@@ -17,7 +19,11 @@ RULES: tuple[type[Rule[Any]], ...] = (
     TapChangerRule,
     JobRule,
     InterruptibleRule,
+    TerminusRule,
+    DemandResponseRule,
     TariffRule,
+    HubRule,
+    MarketRule,
 )
 
 __all__ = [

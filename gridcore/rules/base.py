@@ -68,7 +68,10 @@ class Books(NamedTuple):
 
     #: The signals by kind, before any tariff changed them.
     values: Mapping[str, Mapping[str, Floats]]
+    #: Of electricity.
     powers: Floats
+    #: For each state, the tonnes of all devices.
+    emitted: Floats
 
 
 class Rule(Generic[DeviceT]):
@@ -86,8 +89,8 @@ class Rule(Generic[DeviceT]):
         self.signals = tuple(dict.fromkeys(key for each in self.devices for key in (*each.signals, *each.timed)))
 
     def each(self, key: str) -> Floats:
-        """Return a parameter of every device."""
-        return np.array([getattr(device, key) for device in self.devices], dtype=float)
+        """Return a parameter of every device. Those without it have 0."""
+        return np.array([getattr(device, key, 0) for device in self.devices], dtype=float)
 
     def emitted(self, now: Situation, made: Floats) -> dict[str, Floats]:
         """Return the column of tonnes, if any of the devices has an emission factor."""
@@ -153,6 +156,9 @@ class Rule(Generic[DeviceT]):
 
 class AccountRule(Rule[DeviceT]):
     """It is settled after all others."""
+
+    def order(self, power: float, details: Mapping[str, float]) -> SetPoint:
+        return SetPoint()
 
     def offer(self, now: Situation) -> tuple[float, list[Room]]:
         return 0.0, []

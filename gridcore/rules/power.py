@@ -9,7 +9,7 @@ import numpy as np
 from gridcore.arrays import Bools, Floats
 from gridcore.case import Case
 from gridcore.clock import HOUR
-from gridcore.devices import Generator, Grid, Inverter, Load, Renewable, Storage, steps_left
+from gridcore.devices import Grid, Inverter, Load, Renewable, Storage, Unit, steps_left
 from gridcore.rules.base import UNLIMITED, Outcome, Room, Rule, Situation, Turn, clip
 from gridcore.state import GeneratorState, GridState, LayeredState, SetPoint, StorageState
 from gridcore.wear import refilled
@@ -33,7 +33,7 @@ class GridRule(Rule[Grid]):
     def settle(self, now: Situation, power: Floats) -> Outcome:
         grid, imported = self.devices[0], np.maximum(power, 0)
         details = self.emitted(now, imported)
-        traded = now.order.position if grid.imbalance else power
+        traded = now.order.position if grid.imbalance else power + now.values.get("metered", 0)
         per_hour = traded * np.where(traded > 0, now.values["buy_price"], now.values["sell_price"])
         if grid.imbalance:
             per_hour += (power - traded) * np.where(power > traded, *grid.marginal_prices(now.values))
@@ -123,6 +123,7 @@ class StorageRule(InverterRule[Storage]):
         self.charge_efficiency, self.discharge_efficiency = map(
             self.each, ("charge_efficiency", "discharge_efficiency")
         )
+        self._kept = np.array([own.kept(self.step_h) for own in self.devices])
         self._layers = max(len(own.layers.sizes) * bool(own.cycle_life) for own in self.devices)
         if self._layers:
             self._sizes = np.array([self._padded(own.layers.sizes) for own in self.devices])
@@ -145,7 +146,7 @@ class StorageRule(InverterRule[Storage]):
 
     def power_to(self, soc: Floats, wanted: Floats) -> Floats:
         """Return the power that takes the stores from one charge to another in a step."""
-        from_cells = (soc - wanted) * (self.capacity / self.step_h)
+        from_cells = (soc * self._kept - wanted) * (self.capacity / self.step_h)
         return np.where(from_cells > 0, from_cells * self.discharge_efficiency, from_cells / self.charge_efficiency)
 
     def operating_range(self, soc: Floats) -> tuple[Floats, Floats]:
@@ -161,7 +162,7 @@ class StorageRule(InverterRule[Storage]):
         return power, [Room(Turn.STORAGE, up * is_set, down * is_set), Room(Turn.METER, up * ~is_set, down * ~is_set)]
 
     def settle(self, now: Situation, power: Floats) -> Outcome:
-        soc: Any = clip(now.state.soc - self.charge_used(power), 0.0, 1.0)
+        soc: Any = clip(now.state.soc * self._kept - self.charge_used(power), 0.0, 1.0)
         cost = self.wear_cost * self.step_h * np.maximum(power, 0.0)
         if not self._layers:
             return Outcome(StorageState(soc), cost, {"soc": soc})
@@ -174,8 +175,8 @@ class StorageRule(InverterRule[Storage]):
         return np.maximum(self.day_end_soc - state.soc, 0.0) * self.capacity / self.charge_efficiency
 
 
-class GeneratorRule(Rule[Generator]):
-    kind = Generator
+class GeneratorRule(Rule[Unit]):
+    kind = Unit
 
     def __init__(self, case: Case) -> None:
         super().__init__(case)
@@ -188,11 +189,16 @@ class GeneratorRule(Rule[Generator]):
         self.min_up_h = np.array([unit.min_up / HOUR for unit in self.devices])
         self.min_down_h = np.array([unit.min_down / HOUR for unit in self.devices])
 
-    def initial_state(self, device: Generator) -> GeneratorState:
+    def initial_state(self, device: Unit) -> GeneratorState:
         return GeneratorState()
 
     def order(self, power: float, details: Mapping[str, float]) -> SetPoint:
-        return SetPoint(power=power, on=details["on"] > 0.5, cap=details.get("cap", math.inf))
+        return SetPoint(
+            power=power,
+            on=details["on"] > 0.5,
+            cap=details.get("cap", math.inf),
+            extracted=details.get("extracted", 0.0),
+        )
 
     def stopping_caps(self, stop_in: Floats) -> Floats:
         """Return the most that the units may make if they are to be off in so many steps."""

@@ -6,18 +6,29 @@ from typing import Any
 from gridcore.devices import (
     Appliance,
     Capacitor,
+    Carbon,
+    Certificates,
+    Compressor,
+    Converter,
+    DemandResponse,
     Device,
     Generator,
     Grid,
+    Hub,
     Interruptible,
     Load,
+    Pipe,
     Renewable,
     Storage,
+    Supply,
     TapChanger,
     Tariff,
     Vehicle,
+    Vent,
 )
+from optimization.devices.carriers import add_coupler, add_terminus
 from optimization.devices.demand import add_interruptible, add_job
+from optimization.devices.markets import add_demand_response, add_hub, add_market
 from optimization.devices.power import add_generator, add_grid, add_load, add_renewable, add_storage
 from optimization.devices.tariff import add_tariff
 from optimization.devices.terminal import Terminal
@@ -36,4 +47,13 @@ FORMULATIONS: dict[type[Device], Callable[[Model, str, Any], Terminal]] = {
     Vehicle: add_job,
     Interruptible: add_interruptible,
     Tariff: add_tariff,
+    Supply: add_terminus,
+    Vent: add_terminus,
+    Converter: add_coupler,
+    Pipe: add_coupler,
+    Compressor: add_coupler,
+    Hub: add_hub,
+    Carbon: add_market,
+    Certificates: add_market,
+    DemandResponse: add_demand_response,
 }

@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 
 from gridcore.arrays import Floats
-from gridcore.devices import Generator, Grid, Load, Reach, Renewable, Storage, Switched
+from gridcore.devices import Generator, Grid, Load, Reach, Renewable, Storage, Switched, Unit
 from gridcore.wear import refilled
 from optimization.devices.terminal import Terminal
 from optimization.devices.voltage import inverter_reactive
@@ -19,8 +19,11 @@ from optimization.window import Window
 def add_grid(model: Model, name: str, grid: Grid) -> Terminal:
     # With one scenario a day ahead, imbalance is never cheaper than trading, so the position is the expected flow.
     may_deviate = grid.imbalance is not None and (model.intraday or model.uncertain)
+    has_hubs = any(own.hub for own in model.case.devices.values())
 
     def reach(window: Window) -> Reach:
+        if has_hubs:  # the grid's prices are for what the hubs' meters leave
+            return window.supply, window.most_import
         return window.position_reach if may_deviate else window.reach[name]
 
     if model.intraday and may_deviate:
@@ -34,14 +37,15 @@ def add_grid(model: Model, name: str, grid: Grid) -> Terminal:
         model.never_both(sold, bought, lambda w: (*reach(w), w[name]["sell_price"] > w[name]["buy_price"]))
         if may_deviate:
             model.decide_ahead(sold, bought)
-    net = position
+    net = position - model.common("metered") if has_hubs else position
     if may_deviate:
         short, long = model.variable(0), model.variable(0)
         net = position + short - long
-        model.require(net <= model.power(lambda w: w.reach[name][1]), net >= -model.power(lambda w: w.reach[name][0]))
         model.pay_energy(model.price(lambda w: grid.marginal_prices(w[name])[0]), short)
         model.pay_energy(-model.price(lambda w: grid.marginal_prices(w[name])[1]), long)
         model.avoid(short, long)
+    if may_deviate or has_hubs:
+        model.require(net <= model.power(lambda w: w.reach[name][1]), net >= -model.power(lambda w: w.reach[name][0]))
     if grid.peak_price:
         new_peaks = model.variable(0, shape=2)  # a window touches at most two months
         in_first = model.data(lambda w: w.conditions.months == w.conditions.months[0])
@@ -58,12 +62,12 @@ def add_grid(model: Model, name: str, grid: Grid) -> Terminal:
     if grid.emission_factor:
         imported = model.variable(0)
         model.require(imported >= net)
-        emitted = _emitted(model, name, imported)
+        emitted = emitted_by(model, name, imported)
     spare = model.power(lambda w: w.reach[name][1]) - net if model.endurance else 0.0
     return Terminal(net, {"position": position} if grid.imbalance else {}, spare=spare, emitted=emitted)
 
 
-def _emitted(model: Model, name: str, power: cp.Variable) -> cp.Expression:
+def emitted_by(model: Model, name: str, power: cp.Variable) -> cp.Expression:
     return cp.multiply(model.data(lambda w: np.maximum(w[name]["emission_factor"], 0) * w.case.unit_mw), power)
 
 
@@ -115,7 +119,7 @@ def add_storage(model: Model, name: str, store: Storage) -> Terminal:
     energy = model.variable()
     before = model.previous(energy, model.power(lambda w: w.state[name].soc * store.capacity, 1))
     stored = store.charge_efficiency * charge - discharge / store.discharge_efficiency
-    model.require(energy == before + model.step_h * stored)
+    model.require(energy == store.kept(model.step_h) * before + model.step_h * stored)
     _limit_charge(model, name, store, energy)
     if store.cycle_life:
         _wear_by_depth(model, name, store, energy)
@@ -159,7 +163,8 @@ def _storage_reserve(model: Model, name: str, store: Storage, power: cp.Expressi
 
 def _limit_charge(model: Model, name: str, store: Storage, energy: cp.Variable) -> None:
     """Keep the charge within its limits. A store that starts outside them returns as fast as it can."""
-    hours = model.step_h * np.arange(1, model.steps + 1)
+    kept = store.kept(model.step_h * np.arange(1, model.steps + 1))
+    hours = model.step_h * np.cumsum(kept / kept[0])
     most_charge, most_discharge = store.reach({}, model.step_h)
     most_gained = hours * most_charge * store.charge_efficiency
     most_lost = hours * most_discharge / store.discharge_efficiency
@@ -170,7 +175,7 @@ def _limit_charge(model: Model, name: str, store: Storage, energy: cp.Variable) 
     def day_end(window: Window) -> Floats:
         wanted = np.full(model.steps, store.day_end_soc * store.capacity)
         # Intraday it is too late to call the target impossible: the store gets as close as it can.
-        wanted = np.minimum(wanted, start(window) + most_gained) if model.intraday else wanted
+        wanted = np.minimum(wanted, kept * start(window) + most_gained) if model.intraday else wanted
         return np.where(window.conditions.day_ends, wanted, -store.capacity)
 
     def explain(window: Window, step: int, missing: Floats) -> str:
@@ -181,25 +186,25 @@ def _limit_charge(model: Model, name: str, store: Storage, energy: cp.Variable) 
         )
 
     lowest, highest = store.min_soc * store.capacity, store.max_soc * store.capacity
-    outside_at_start = model.power(lambda w: max(lowest - start(w), start(w) - highest, 0))
+    outside_at_start = model.power(lambda w: max(lowest - start(w), start(w) - highest, 0) + lowest * (1 - kept))
     outside = model.breach(BREACH / 100, lambda *_: "", outside_at_start, verdict="excused")
     model.require(
-        energy + outside >= model.power(lambda w: np.minimum(lowest, start(w) + most_gained)),
-        energy - outside <= model.power(lambda w: np.maximum(highest, start(w) - most_lost)),
+        energy + outside >= model.power(lambda w: np.minimum(lowest, kept * start(w) + most_gained)),
+        energy - outside <= model.power(lambda w: np.maximum(highest, kept * start(w) - most_lost)),
         energy + model.breach(BREACH / 10 / model.step_h, explain) >= model.power(day_end),
     )
     if model.elastic:
-        model.require(energy >= model.power(lambda w: min(lowest, start(w))))
+        model.require(energy >= model.power(lambda w: kept * min(lowest, start(w))))
         model.require(energy <= model.power(lambda w: max(highest, start(w))))
 
 
-def add_generator(model: Model, name: str, unit: Generator) -> Terminal:
+def add_generator(model: Model, name: str, unit: Unit) -> Terminal:
     power = model.variable()
     model.decide_before_reading(power)
     model.pay_energy(model.price(lambda w: w[name]["energy_cost"]), power)
     if unit.quadratic_cost:
         model.pay_squared([power], lambda w: np.full(w.steps, unit.quadratic_cost), lambda w: w.reach[name][1])
-    if unit.heat_ratio:
+    if isinstance(unit, Generator) and unit.heat_ratio:
         _sell_heat(model, name, unit, power)
     if model.committed or not unit.needs_commitment:
 
@@ -242,7 +247,7 @@ def add_generator(model: Model, name: str, unit: Generator) -> Terminal:
             handover, missed = model.power(lambda w: handover_range(w, name, unit), 2), model.variable(0, shape=1)
             model.require(power[-1] + missed >= handover[0], power[-1] - missed <= handover[1])
             model.pay_energy(HANDOVER_PRICE, missed)
-    emitted = _emitted(model, name, power) if unit.emission_factor else 0.0
+    emitted = emitted_by(model, name, power) if unit.emission_factor else 0.0
     return Terminal(power, switches={"on": on}, spare=spare, emitted=emitted)
 
 

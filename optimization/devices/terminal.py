@@ -4,10 +4,12 @@ from dataclasses import dataclass, field
 
 import cvxpy as cp
 
+from gridcore.devices.base import Port
+
 
 @dataclass(frozen=True, eq=False)
 class Terminal:
-    """A device's power, positive where it feeds the bus, and its other decisions by their suffix in a schedule."""
+    """A device's power, positive where it feeds, and its other decisions by their suffix in a schedule."""
 
     power: cp.Expression
     #: Decisions that are powers, and so in the model's unit.
@@ -17,6 +19,8 @@ class Terminal:
     ratios: dict[str, cp.Expression] = field(default_factory=dict)
     #: What it adds to the reserve.
     spare: cp.Expression | float = 0.0
+    #: For a device with several ports, what it feeds at each.
+    flows: dict[Port, cp.Expression] = field(default_factory=dict)
     #: In tonnes per hour, over the base power.
     emitted: cp.Expression | float = 0.0
     #: The square of a tap's ratio.

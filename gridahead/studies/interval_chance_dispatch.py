@@ -1,0 +1,127 @@
+"""What does it cost to take PV by a chance constraint, and the load as certain, as a chance, or as an interval?"""
+
+import logging
+from itertools import cycle, product
+from typing import Any
+
+import numpy as np
+
+from gridahead.dispatching import dispatch
+from gridahead.prospects import Prospects
+from gridahead.report.charts import PALETTE, add_line, label, panels
+from gridahead.report.page import Section, Tile, case_credit
+from gridahead.studies import Conclusions
+from gridahead.studies.tables import table_of
+from gridahead.timeline import Timeline
+from gridcore.case_file import build_case
+from gridcore.case_keys import Draft
+from gridcore.errors import CaseError
+from gridcore.scenarios import Draws
+from gridcore.settings import Count, Names, NonNegative, Seed, Settings, Share, validated
+from gridcore.spread import Bearing, columns_named
+
+log = logging.getLogger("gridahead")
+
+
+class _Study(Settings):
+    case: Any
+    day: Any
+    loads: Names
+    confidences: tuple[Share, ...]
+    widths: tuple[Share, ...]
+    load_spread: NonNegative
+    draws: Count
+    solver: dict[str, Any]
+    seed: Seed
+
+
+def run(**keys: Any) -> Conclusions:
+    settings = validated(_Study, keys)
+    draft = Draft.of(settings.case)
+    case = build_case(draft)
+    is_load = columns_named(case, settings.loads, "loads")
+    if case.uncertain or not case.distributions:
+        raise CaseError(
+            "this study takes its forecasts as given: list the columns under known, and state a distribution of the PV"
+        )
+    normal = {"distribution": {"name": "normal", "spread": settings.load_spread}}
+    scattered = build_case(
+        draft.with_devices(
+            {
+                name: {"power": case.devices[name].signals["power"].model_dump(exclude_unset=True) | normal}
+                for name in settings.loads
+            }
+        )
+    )
+    treatments: dict[str, Any] = {"PV alone": (case, [], None), "PV and load": (scattered, [], None)}
+    treatments |= {f"load within {width:.0%}": (case, list(settings.loads), width) for width in settings.widths}
+    rows = []
+    for (name, (own, intervals, width)), confidence in product(treatments.items(), settings.confidences):
+        log.info("planning: %s at %g", name, confidence)
+        options = {
+            "name": "interval",
+            "intervals": intervals,
+            "width": width,
+            "confidence": confidence,
+            "form": "normal",
+        }
+        result = dispatch(own, day=settings.day, controller=options, solver=settings.solver, seed=settings.seed)
+        assert result.schedule.assurance is not None
+        timeline, pressure = Timeline(own, result.day, 1), Bearing.of(own).pressure
+        outlook = Prospects(timeline, "trained").look(timeline.first, timeline.first, timeline.stop, day_ahead=True)
+        fresh = outlook.spread(Draws(count=settings.draws, sampling="monte_carlo", seed=settings.seed + 1))
+        assert fresh is not None
+        drawn = own.net_load(outlook.expected) + np.einsum("c,pct->pt", pressure, fresh.errors)
+        drawn += (width or 0) * np.abs(pressure * is_load) @ np.abs(fresh.median)
+        planned = result.schedule.assurance.cases.get("worst_case", result.schedule).table
+        covered = sum(
+            planned.get(f"{each}.shed", 0) - planned.get(f"{each}.curtailed", 0) - planned[each]
+            for each, device in own.devices.items()
+            if device.load_sign and not device.own_suffix
+        )
+        is_short = drawn > np.asarray(covered) + 1e-6 * np.abs(drawn).max()
+        figures = {key: result.summary[key] for key in ("best_case_cost", "worst_case_cost", "index")}
+        shortfall = float(is_short[:, drawn.std(axis=0) > 1e-9].mean())
+        rows.append(
+            {
+                "run": f"{name}, {confidence:g}",
+                "treatment": name,
+                "confidence": confidence,
+                **figures,
+                "shortfall_share": shortfall,
+            }
+        )
+    figure = panels([label(f"Cost, {case.currency}")], [280])
+    for name, color in zip(treatments, cycle(PALETTE), strict=False):
+        mine = [row for row in rows if row["treatment"] == name]
+        for key, dash in (("worst_case_cost", "solid"), ("best_case_cost", "dot")):
+            add_line(figure, 1, settings.confidences, [row[key] for row in mine], name, color, line={"dash": dash})
+    figure.update_layout(xaxis_title="Confidence", margin_b=90)
+    columns = {
+        "best_case_cost": "Best case|,.0f",
+        "worst_case_cost": "Worst case|,.0f",
+        "index": "Index|.2%",
+        "shortfall_share": "Fresh draws not covered|.1%",
+    }
+    sections = [
+        Section("Over confidence and width", "Worst cases are drawn through, and best cases dotted.", figure),
+        Section(
+            "Treatments",
+            "None of the paper's figures survive. The index is the mean of the two cases against the deterministic "
+            "cost: an interval widens the range of costs and hardly moves its middle, while a chance constraint moves "
+            "both ends. Fresh draws are of what each treatment takes as random, with an interval's load at its top, "
+            "in the steps in which anything is random. Those that are not covered should be near 1 less the "
+            "confidence.",
+            table=table_of(rows, columns, "Treatment, confidence"),
+        ),
+    ]
+    surest = [row for row in rows if row["confidence"] == max(settings.confidences)]
+    tiles = [
+        Tile(row["treatment"], f"{row['index']:+.2%}", f"index at {row['confidence']:g}")
+        for row in (*surest[:2], surest[-1])
+    ]
+    headline = (
+        f"At a confidence of {max(settings.confidences):g}, the index is {surest[1]['index']:+.1%} with the load as a "
+        f"chance, and {surest[-1]['index']:+.1%} with it as an interval"
+    )
+    return Conclusions(headline, rows, tiles, sections, {"currency": case.currency}, case_credit(case))

@@ -1,0 +1,252 @@
+"""What supplies carriers other than electricity, takes them away, and turns one into another."""
+
+import math
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from gridcore.arrays import Floats
+from gridcore.devices.base import ELECTRICITY, Carried, Carrier, Port, Reach
+from gridcore.devices.power import Unit
+from gridcore.settings import Limit, Name, NonNegative, Positive, PositiveShare, Share
+from gridcore.signals import Intensity, Price, Signal
+
+
+class Terminus(Carried):
+    """Where a carrier enters or leaves the case."""
+
+    type = "terminus"
+
+    carrier: Carrier
+    max_power: Signal | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.carrier == ELECTRICITY:
+            raise ValueError("electricity comes from and goes to a grid; this is for other carriers")
+        return self
+
+    @property
+    def direction(self) -> int:
+        return 1
+
+    def reach(self, values: Mapping[str, Floats], step_h: float) -> Reach:
+        most = np.maximum(values.get("max_power", math.inf), 0)
+        return (0.0, most) if self.direction > 0 else (most, 0.0)
+
+
+class Supply(Terminus):
+    type = "supply"
+    known_ahead = ("buy_price",)
+
+    buy_price: Price
+    emission_factor: Intensity | None = None
+
+
+class Vent(Terminus):
+    type = "vent"
+    known_ahead = ("sell_price",)
+
+    sell_price: Price = Price(value=0.0)
+
+    @property
+    def direction(self) -> int:
+        return -1
+
+
+Corner = tuple[NonNegative, NonNegative]
+
+
+class Coupler(Unit):
+    """A unit that draws what it delivers from another port. Its powers and costs are those of its output."""
+
+    @property
+    def inlet(self) -> Port:
+        raise NotImplementedError
+
+    @property
+    def by_shares(self) -> dict[Port, float]:
+        """Its further outputs, as shares of the input."""
+        return {}
+
+    @property
+    def curve(self) -> tuple[Floats, Floats]:
+        """The outputs at which its efficiency is known, from 0, and the inputs that they take."""
+        raise NotImplementedError
+
+    @property
+    def polygon(self) -> "Polygon | None":
+        return None
+
+    def input_at(self, output: Any) -> tuple[Floats, Floats]:
+        """Return the input, and its slope upward from there."""
+        outputs, inputs = self.curve
+        piece = np.clip(np.searchsorted(outputs, output, side="right") - 1, 0, len(outputs) - 2)
+        slope = (np.diff(inputs) / np.diff(outputs))[piece]
+        return inputs[piece] + slope * (output - outputs[piece]), slope
+
+    def flows(self, output: Any, drawn: Any, extracted: Any = 0.0) -> dict[Port, Any]:
+        """Return what it feeds at each port. `drawn` is the output's input, and `extracted` the polygon's other."""
+        flows = {self.port: output}
+        if polygon := self.polygon:
+            flows[polygon.port], drawn = extracted, drawn + polygon.input_share * extracted
+        return flows | {self.inlet: -drawn} | {port: share * drawn for port, share in self.by_shares.items()}
+
+    @cached_property
+    def ports(self) -> tuple[Port, ...]:
+        return tuple(self.flows(0.0, 0.0))
+
+    def port_reach(self, most: Any) -> dict[Port, Any]:
+        """Return the largest flows, up to an output of `most`."""
+        return self.flows(most, self.input_at(most)[0], self.polygon.corners[:, 1].max() if self.polygon else 0.0)
+
+
+class Polygon:
+    """Where a unit can run: `sides @ (output, extracted) <= limits`."""
+
+    def __init__(self, corners: Floats, port: Port, input_share: float) -> None:
+        self.corners, self.port, self.input_share = corners, port, input_share
+        edges = np.roll(corners, -1, axis=0) - corners
+        outward = edges[:, ::-1] * [1, -1] * np.sign((corners[:, 0] * edges[:, 1] - corners[:, 1] * edges[:, 0]).sum())
+        self.sides = outward / np.maximum(np.hypot(*outward.T), 1e-300)[:, None]
+        self.limits = (self.sides * corners).sum(axis=1)
+
+
+class Converter(Coupler):
+    type = "converter"
+
+    input: Carrier
+    output: Carrier
+    #: Where its carriers other than electricity are: one node, or one by carrier.
+    node: Name | dict[Carrier, Name] | None = None
+    #: Output over input: one figure, or by the share of `max_power`.
+    efficiency: Positive | Annotated[dict[PositiveShare, Positive], Field(min_length=1, max_length=12)]
+    #: Further outputs, as shares of the input.
+    byproducts: dict[Carrier, Positive] = {}  # noqa: RUF012
+    #: For one further output that is chosen freely, the corners as pairs of the output and it.
+    region: Annotated[dict[Carrier, Annotated[tuple[Corner, ...], Field(min_length=3)]], Field(max_length=1)] = {}  # noqa: RUF012
+    #: The output that each unit of it costs, at the same input.
+    power_loss: Share = 0.0
+
+    @classmethod
+    def expand(cls, value: Any) -> Any:
+        try:
+            outputs = [float(corner[0]) for corners in value["region"].values() for corner in corners]
+            limits = {"min_power": min(outputs), "max_power": max(outputs)}
+        except (
+            KeyError,
+            TypeError,
+            ValueError,
+            AttributeError,
+            IndexError,
+        ):  # no region, or one that is reported later
+            return value
+        if any(value.get(key) is not None for key in limits):
+            raise ValueError("its region sets min_power and max_power; leave them out")
+        return {**value, **limits}
+
+    @model_validator(mode="after")
+    def _check_ports(self) -> Self:
+        carriers = [self.input, self.output, *self.byproducts, *self.region]
+        if len(set(carriers)) < len(carriers):
+            raise ValueError("its input, output and further outputs must differ; a pipe joins two nodes of one carrier")
+        for carrier in sorted(set(self.node) - set(carriers)) if isinstance(self.node, dict) else ():
+            raise ValueError(f'node: it has no carrier "{carrier}"')
+        if not 0 < self.max_power < math.inf:
+            raise ValueError("max_power is required, and is that of its output")
+        if self.region and isinstance(self.efficiency, dict):
+            raise ValueError("with a region, efficiency is one figure")
+        if self.power_loss and not self.region:
+            raise ValueError("power_loss is about a region, and it has none")
+        if isinstance(self.efficiency, dict) and 1 not in self.efficiency:
+            raise ValueError("efficiency must have a figure for full load, like {0.5: 0.3, 1: 0.35}")
+        if (np.diff(self.curve[1]) <= 0).any():
+            raise ValueError("efficiency rises so fast that more output would take less input")
+        if polygon := self.polygon:
+            outside = (polygon.corners @ polygon.sides.T - polygon.limits).max(axis=0) > 1e-9 * polygon.corners.max()
+            if outside.any() or not polygon.sides.any():
+                first, second = (polygon.corners[(outside.argmax() + step) % len(outside)].tolist() for step in (0, 1))
+                raise ValueError(
+                    f"its region is not a convex polygon at the side from {first} to {second}; list the corners of a "
+                    "convex one in their order around it"
+                )
+        return self
+
+    def _port(self, carrier: str) -> Port:
+        return Port.of(carrier, (self.node.get(carrier) if isinstance(self.node, dict) else self.node) or self.hub)
+
+    @property
+    def port(self) -> Port:
+        return self._port(self.output)
+
+    @property
+    def inlet(self) -> Port:
+        return self._port(self.input)
+
+    @property
+    def by_shares(self) -> dict[Port, float]:
+        return {self._port(carrier): share for carrier, share in self.byproducts.items()}
+
+    @cached_property
+    def curve(self) -> tuple[Floats, Floats]:
+        given = self.efficiency if isinstance(self.efficiency, dict) else {1.0: self.efficiency}
+        shares, efficiencies = np.transpose([(0, 1), *sorted(given.items())])
+        return shares * self.max_power, shares * self.max_power / efficiencies
+
+    @cached_property
+    def polygon(self) -> Polygon | None:
+        for carrier, corners in self.region.items():
+            return Polygon(np.array(corners), self._port(carrier), self.power_loss * self.curve[1][-1] / self.max_power)
+        return None
+
+    @property
+    def needs_commitment(self) -> bool:
+        return super().needs_commitment or bool(self.polygon and self.polygon.limits.min() < 0)
+
+
+class Pipe(Coupler):
+    """It carries one way, and its powers are what arrives."""
+
+    type = "pipe"
+
+    carrier: Carrier
+    start: Name = Field(alias="from")
+    end: Name = Field(alias="to")
+    #: A share of what is sent.
+    loss: Annotated[Share, Field(le=0.5)] = 0.0
+
+    @model_validator(mode="after")
+    def _check_ends(self) -> Self:
+        if self.carrier == ELECTRICITY:
+            raise ValueError("electricity runs on the lines of the network")
+        if self.start == self.end:
+            raise ValueError(f'both ends are at node "{self.start}"')
+        return self
+
+    @property
+    def port(self) -> Port:
+        return Port(self.carrier, self.end)
+
+    @property
+    def inlet(self) -> Port:
+        return Port(self.carrier, self.start)
+
+    @property
+    def own_suffix(self) -> str:
+        return ".delivered"
+
+    @cached_property
+    def curve(self) -> tuple[Floats, Floats]:
+        return np.array([0.0, 1.0]), np.array([0.0, 1 / (1 - self.loss)])
+
+
+class Compressor(Pipe):
+    """Its `loss` is the gas that it burns."""
+
+    type = "compressor"
+
+    carrier: Carrier = "gas"
+    max_ratio: Annotated[Limit, Field(ge=1, le=100)]

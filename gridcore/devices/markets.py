@@ -1,0 +1,197 @@
+"""Who pays for what: hubs' meters, carbon and certificates, and pay for demand response.
+
+The stepped prices are those of Cai et al. (2024), doi:10.3389/fenrg.2024.1361919.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+import pandas as pd
+from pydantic import Field, model_validator
+
+from gridcore.arrays import Floats
+from gridcore.clock import HOUR, day_ends
+from gridcore.devices.base import ELECTRICITY, Account, Device, Reach
+from gridcore.devices.carriers import Coupler
+from gridcore.devices.power import Demand, Grid, Renewable, Unit
+from gridcore.settings import Count, NonNegative, Positive, Settings, Share
+from gridcore.signals import Price
+from gridcore.spans import WHOLE_DAY, Spans, covered_minutes, minutes_of
+from gridcore.tariffs import MINUTE
+
+
+class Hub(Account):
+    """The meter of the devices that name it."""
+
+    type = "hub"
+    known_ahead = ("buy_price", "sell_price", "trade_price")
+
+    buy_price: Price
+    sell_price: Price = Price(value=0.0)
+    #: What it gets from other hubs. Without one, it does not trade with them.
+    trade_price: Price | None = None
+
+    def fit(self, devices: Mapping[str, Device], step: pd.Timedelta) -> list[str]:
+        if not any(devices.get(str(own.hub)) is self for own in devices.values()):
+            raise ValueError("no device belongs to it; give each of its devices the key hub")
+        if any(isinstance(own, Grid) and own.imbalance for own in devices.values()):
+            raise ValueError("hubs pay their own tariffs, so the grid cannot also have an imbalance")
+        return []
+
+
+class Stairs(Settings):
+    """A price that rises by `growth` times itself with each `step_size`. The last step has no end."""
+
+    price: NonNegative
+    growth: NonNegative = 0.0
+    step_size: Positive | None = None
+    steps: Annotated[Count, Field(le=12)] = 5
+
+    @classmethod
+    def expand(cls, value: Any) -> Any:
+        return {"price": value} if isinstance(value, int | float) else value
+
+    @model_validator(mode="after")
+    def _check_stairs(self) -> Self:
+        if self.growth and not self.step_size:
+            raise ValueError("growth needs a step_size")
+        return self
+
+    @property
+    def factors(self) -> Floats:
+        return 1 + self.growth * np.arange(self.steps if self.growth else 1)
+
+    def filled(self, amount: Any) -> Floats:
+        """Return, along a new last axis, how much of an amount lies on each step."""
+        sizes = np.append(np.full(len(self.factors) - 1, self.step_size or 0.0), np.inf)
+        return np.clip(np.asarray(amount)[..., None] - (self.step_size or 0) * np.arange(len(sizes)), 0, sizes)
+
+    def cost(self, amount: Any) -> Floats:
+        return self.price * self.filled(amount) @ self.factors
+
+
+class Market(Account, Stairs):
+    """What is short in each period is bought, and what is left over is sold, both up the stairs."""
+
+    type = "market"
+    #: Whether a step ends a period, and the share of one that it makes up.
+    timed = ("period_end", "share")
+
+    sell_price: NonNegative | None = None
+    period: Literal["hour", "day"] = "day"
+
+    @property
+    def selling_price(self) -> float:
+        return self.price if self.sell_price is None else self.sell_price
+
+    def bill(self, volume: Any) -> Floats:
+        return self.cost(volume) - self.selling_price * self.filled(-volume) @ self.factors
+
+    def fit(self, devices: Mapping[str, Device], step: pd.Timedelta) -> list[str]:
+        if self.period == "hour" and HOUR % step:
+            raise ValueError("its period is an hour, which the case's step does not divide")
+        return []
+
+    def timetable(self, times: pd.DatetimeIndex, step: pd.Timedelta) -> dict[str, Floats]:
+        ends = day_ends(times, step) if self.period == "day" else minutes_of(times + step) % 60 == 0
+        share = step / HOUR / (24 if self.period == "day" else 1)
+        return {"period_end": ends.astype(float), "share": np.full(len(times), share)}
+
+    def terms(self, devices: Mapping[str, Device], unit_mw: float) -> tuple[float, Floats, float]:
+        """Return what adds to the volume: each tonne, each device's unit of electricity fed, and each whole period."""
+        raise NotImplementedError
+
+
+class Carbon(Market):
+    """Its volumes are in tonnes."""
+
+    type = "carbon"
+
+    #: Free for each period.
+    quota: NonNegative = 0.0
+    #: Free for each MWh of electricity from generators and converters.
+    quota_factor: Annotated[NonNegative, Field(le=5)] = 0.0
+
+    def fit(self, devices: Mapping[str, Device], step: pd.Timedelta) -> list[str]:
+        if not any("emission_factor" in own.signals for own in devices.values()):
+            raise ValueError("nothing emits; give the grid, a supply or a generator an emission_factor")
+        return super().fit(devices, step)
+
+    def terms(self, devices: Mapping[str, Device], unit_mw: float) -> tuple[float, Floats, float]:
+        makes = [isinstance(own, Unit) and own.port.carrier == ELECTRICITY for own in devices.values()]
+        return 1.0, -self.quota_factor * unit_mw * np.array(makes), -self.quota
+
+
+class Certificates(Market):
+    """Its volumes are energy: each unit from a renewable earns a certificate."""
+
+    type = "certificates"
+
+    #: Of the electricity that loads and converters draw, what needs certificates.
+    share: Share
+
+    def terms(self, devices: Mapping[str, Device], unit_mw: float) -> tuple[float, Floats, float]:
+        def term(own: Device) -> float:
+            draws = isinstance(own, Demand) or (isinstance(own, Coupler) and own.inlet.carrier == ELECTRICITY)
+            return -self.share if draws else -float(isinstance(own, Renewable))
+
+        return 0.0, np.array([term(own) for own in devices.values()]), 0.0
+
+
+class DemandResponse(Demand):
+    """A change to the demand at its bus. What is shifted returns that day outside its hours, and is paid once."""
+
+    type = "demand_response"
+    timed = ("day_end", "open")
+
+    hours: Spans = WHOLE_DAY
+    max_cut: NonNegative = 0.0
+    max_shift: NonNegative = 0.0
+    max_return: NonNegative | None = None
+    #: For the day's energy.
+    pay: Stairs
+    #: Customers who choose weigh this per hour, times the square of their response.
+    discomfort: NonNegative = 0.0
+    chosen_by: Literal["operator", "customers"] = "operator"
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if not self.max_cut and not self.max_shift:
+            raise ValueError("give max_cut or max_shift")
+        if self.max_shift and self.open_hours == 24:
+            raise ValueError("shifted energy returns outside its hours, so give hours, like 10:00-22:00")
+        return self
+
+    def fit(self, devices: Mapping[str, Device], step: pd.Timedelta) -> list[str]:
+        if any(minute * MINUTE % step.value for span in self.hours for minute in span):
+            raise ValueError("its hours begin or end within a step; use a shorter step")
+        return []
+
+    @property
+    def open_hours(self) -> float:
+        return covered_minutes(self.hours).sum() / 60
+
+    @property
+    def most_return(self) -> float:
+        return self.max_shift if self.max_return is None else self.max_return
+
+    def customers_choice(self) -> tuple[float, float]:
+        """Return the cut and the shift with the most pay less discomfort. Shifting loses no energy, so it comes first.
+
+        That aim is not concave, but it is on each of the stairs, so their peaks and ends are compared.
+        """
+        hours = self.open_hours
+        shift = min(self.max_shift, self.most_return * (24 - hours) / hours)
+        peaks = self.pay.price * self.pay.factors / (2 * self.discomfort) if self.discomfort else [math.inf]
+        options = np.clip([0, *peaks, math.inf], 0, shift + self.max_cut)
+        best = float(options[np.argmax(self.pay.cost(hours * options) - self.discomfort * hours * options**2)])
+        return max(best - shift, 0.0), min(best, shift)
+
+    def timetable(self, times: pd.DatetimeIndex, step: pd.Timedelta) -> dict[str, Floats]:
+        is_open = covered_minutes(self.hours)[minutes_of(times)]
+        return {"day_end": day_ends(times, step).astype(float), "open": is_open.astype(float)}
+
+    def reach(self, values: Mapping[str, Floats], step_h: float) -> Reach:
+        return self.most_return * (1 - values["open"]), (self.max_cut + self.max_shift) * values["open"]
