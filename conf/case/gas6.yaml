@@ -1,5 +1,5 @@
-# Six buses and six gas nodes, in place of the lost system of Chen and Chen, "Nonparametric probabilistic forecasting based
-# stochastic optimal scheduling of integrated electricity and gas systems". All figures are made up.
+# Six buses and six gas nodes, in place of the lost system of Chen and Chen (2023), doi:10.3389/fenrg.2023.1277115.
+# All figures are made up.
 format: 1
 name: gas6
 currency: USD

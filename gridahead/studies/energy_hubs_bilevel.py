@@ -104,7 +104,9 @@ def run(**keys: Any) -> Conclusions:
         for key in _PAPER
     ]
     tiles.append(Tile("Uncoordinated", f"{rows[0]['violations']} steps", "beyond a limit of the network"))
-    headline = "Pricing changes the least losses by {losses:+.1f} % and the hubs' cost by {cost:+.1f} %".format(**change)
+    headline = "Pricing changes the least losses by {losses:+.1f} % and the hubs' cost by {cost:+.1f} %".format(
+        **change
+    )
     more = {
         "currency": case.currency,
         "change_percent": change,

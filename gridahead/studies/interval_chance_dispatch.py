@@ -5,6 +5,7 @@ from itertools import cycle, product
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from gridahead.dispatching import dispatch
 from gridahead.prospects import Prospects
@@ -13,6 +14,8 @@ from gridahead.report.page import Section, Tile, case_credit
 from gridahead.studies import Conclusions
 from gridahead.studies.tables import table_of
 from gridahead.timeline import Timeline
+from gridcore.arrays import Floats
+from gridcore.case import Case
 from gridcore.case_file import build_case
 from gridcore.case_keys import Draft
 from gridcore.errors import CaseError
@@ -73,13 +76,8 @@ def run(**keys: Any) -> Conclusions:
         assert fresh is not None
         drawn = own.net_load(outlook.expected) + np.einsum("c,pct->pt", pressure, fresh.errors)
         drawn += (width or 0) * np.abs(pressure * is_load) @ np.abs(fresh.median)
-        planned = result.schedule.assurance.cases.get("worst_case", result.schedule).table
-        covered = sum(
-            planned.get(f"{each}.shed", 0) - planned.get(f"{each}.curtailed", 0) - planned[each]
-            for each, device in own.devices.items()
-            if device.load_sign and not device.own_suffix
-        )
-        is_short = drawn > np.asarray(covered) + 1e-6 * np.abs(drawn).max()
+        covered = _net_load(own, result.schedule.assurance.cases.get("worst_case", result.schedule).table)
+        is_short = drawn > covered + 1e-6 * np.abs(drawn).max()
         figures = {key: result.summary[key] for key in ("best_case_cost", "worst_case_cost", "index")}
         shortfall = float(is_short[:, drawn.std(axis=0) > 1e-9].mean())
         rows.append(
@@ -125,3 +123,14 @@ def run(**keys: Any) -> Conclusions:
         f"chance, and {surest[-1]['index']:+.1%} with it as an interval"
     )
     return Conclusions(headline, rows, tiles, sections, {"currency": case.currency}, case_credit(case))
+
+
+def _net_load(case: Case, table: pd.DataFrame) -> Floats:
+    """Return the net load that a schedule was made for, before any tariff changed it."""
+    total = np.zeros(len(table))
+    for name, device in case.devices.items():
+        if device.load_sign and not device.own_suffix:
+            shed, cut, curtailed = (table.get(f"{name}.{key}", 0) for key in ("shed", "cut", "curtailed"))
+            response = table[f"{case.tariff_of[name]}.response"] if name in case.tariff_of else 0
+            total += ((shed + cut - curtailed - table[name]) / (1 + response)).to_numpy()
+    return total
