@@ -4,6 +4,7 @@ import datetime as dt
 import logging
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import pandas as pd
@@ -24,6 +25,7 @@ from gridahead.controllers import (
 )
 from gridahead.data import CaseLike, ScenariosLike, open_case, open_scenarios
 from gridahead.dispatching import day_after_the_readings
+from gridahead.networks import Traffic
 from gridahead.operation import Operation, operate, renewable_use
 from gridahead.outlooks import Basis, fan_tables
 from gridahead.prospects import Prospects
@@ -76,6 +78,11 @@ class Backtest(Result):
     def table(self) -> pd.DataFrame:
         """The rows of `backtest.csv`."""
         return self._stacked({name: run.happened.table for name, run in self.operations.items()}).fillna(0.0)
+
+    @cached_property
+    def traffic(self) -> Traffic:
+        """Of `main`."""
+        return Traffic(self.case, self.operations[self.main].happened.table)
 
     @property
     def saving(self) -> float:
@@ -160,6 +167,7 @@ class Backtest(Result):
             "day": self.days[0].isoformat(),
             "days": len(self.days),
             "rows": rows,
+            **self.traffic.summary,
             **({"delay": self.delay} if self.delay else {}),
             **({"outages": self.outages} if self.screens else {}),
             "in_sample": bool(self.in_sample_days),
@@ -179,6 +187,7 @@ class Backtest(Result):
         if self.case.network:
             voltages = {name: operation.happened.voltages for name, operation in self.operations.items()}
             files["voltages.csv"] = csv_text(self._stacked(voltages))
+        files |= {name: csv_text(own.reset_index(allow_duplicates=True)) for name, own in self.traffic.tables().items()}
         if self.case.gas:
             found = {
                 name: pressures(self.case, operation.happened.table) for name, operation in self.operations.items()

@@ -14,11 +14,11 @@ from gridcore.devices.base import GRID
 from gridcore.errors import InfeasibleError, SolverError
 from gridcore.schedule import Schedule
 from gridcore.simulator import Simulator, Step
-from gridcore.state import GridState, PlantState, SetPoint, SetPoints, SteppedState, StorageState
+from gridcore.state import GridState, PlantState, SetPoint, SetPoints, SteppedState, StorageState, SwitchState
 from gridcore.state_file import Memory
 
 #: What is still true after a time without set-points.
-_LASTING = (GridState, StorageState, SteppedState)
+_LASTING = (GridState, StorageState, SteppedState, SwitchState)
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,6 +4,7 @@ import datetime as dt
 import logging
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +26,7 @@ from gridahead.controllers import (
 from gridahead.daily import Operator
 from gridahead.data import CaseLike, ScenariosLike, open_case, open_scenarios
 from gridahead.demand import demand_summary, tariff_sheets
+from gridahead.networks import Traffic
 from gridahead.operation import renewable_use
 from gridahead.outlooks import Basis, fan_tables
 from gridahead.prospects import Prospects
@@ -85,6 +87,10 @@ class Dispatch(Result):
     def table(self) -> pd.DataFrame:
         return self.schedule.table
 
+    @cached_property
+    def traffic(self) -> Traffic:
+        return Traffic(self.case, self.table)
+
     @property
     def headline(self) -> str:
         outcome = "cost" if self.cost >= 0 else "earn"
@@ -110,6 +116,7 @@ class Dispatch(Result):
             **({"piecewise_error": self.schedule.piecewise_error} if self.schedule.piecewise_error else {}),
             "renewable_use": renewable_use(self.case, self.table),
             **demand_summary(self.case, self.table),
+            **self.traffic.summary,
             **carrier_summary(self.case, self.schedule),
             **({} if self.shield_share is None else {"shield_share": self.shield_share}),
             **(self.schedule.assurance.figures if self.schedule.assurance else {}),
@@ -124,7 +131,7 @@ class Dispatch(Result):
         return {"day": self.day.isoformat()} | ({"now": self.issued.isoformat()} if self.plan else {})
 
     def tables(self) -> Files:
-        tables = {"schedule.csv": self.table, "voltages.csv": self.schedule.voltages}
+        tables = {"schedule.csv": self.table, "voltages.csv": self.schedule.voltages, **self.traffic.tables()}
         tables["pressures.csv"] = pressures(self.case, self.table)
         tables["plan.csv"] = self.plan and pd.DataFrame(self.plan.columns, self.plan.conditions.times)
         if assurance := self.schedule.assurance:

@@ -13,13 +13,14 @@ from gridcore.arrays import Floats, Ints
 from gridcore.balances import Balances
 from gridcore.clock import DAY, HOUR, day_ends, duration_text, localize, midnight, parse_zone, steps_between
 from gridcore.conditions import Conditions
-from gridcore.devices import Device, Grid, Load, Tariff
+from gridcore.devices import Device, Grid, Load, Switches, Tariff
 from gridcore.devices.base import GRID
 from gridcore.distributions import Distribution
 from gridcore.errors import CaseError, suggestion
 from gridcore.gas import GasNetwork
 from gridcore.levers import Levers
 from gridcore.networks import INTACT, Network, Outage
+from gridcore.networks.switching import Switching
 from gridcore.series import SeriesTable
 from gridcore.settings import NonNegative, Settings
 from gridcore.signals import Coefficient, Price, Signal
@@ -38,6 +39,8 @@ class Weights(Settings):
     discomfort: NonNegative = 0.0
     #: For each unit of energy that a radial network loses.
     losses: NonNegative = 0.0
+    #: For each hour, times the sum of its lines' squared loadings.
+    loading: NonNegative = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +69,19 @@ class Case:
     gas: GasNetwork | None = None
     #: The most energy that a radial network may lose in a day-ahead plan.
     max_losses: float | None = None
+    #: With a device of switches. `network` is then the tree that it begins as.
+    switching: Switching | None = None
+
+    @cached_property
+    def switch_device(self) -> tuple[str, Switches] | None:
+        return next(((name, device) for name, device in self.devices.items() if isinstance(device, Switches)), None)
+
+    @cached_property
+    def switch_columns(self) -> list[str]:
+        assert self.switching is not None and self.switch_device is not None
+        return [
+            f"{self.switch_device[0]}.open.{self.switching.network.branches[each]}" for each in self.switching.switches
+        ]
 
     @cached_property
     def balances(self) -> Balances:
@@ -92,7 +108,7 @@ class Case:
     @cached_property
     def levers(self) -> Levers:
         assert self.network is not None
-        return Levers(self.network, self.devices)
+        return Levers(self.network, self.devices, self.switching)
 
     def signals(self) -> Iterator[tuple[str, str, Signal]]:
         """Yield the device's name, the key and the signal of every parameter that may change with time."""

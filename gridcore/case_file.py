@@ -5,19 +5,19 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
+import numpy as np
 import pandas as pd
 from pydantic import field_validator
 
 from gridcore.bundled import named_file
 from gridcore.case import MEGAWATTS, Case, Weights, table_holding
 from gridcore.case_keys import Draft
+from gridcore.case_networks import gas_network, power_network, with_file_devices
 from gridcore.clock import DAY, HOUR, duration_text
-from gridcore.devices import DEVICE_TYPES, Account, Compressor, Device, Grid, Hub, Stepped, TapChanger
-from gridcore.devices.base import GRID
+from gridcore.devices import DEVICE_TYPES, Account, Device, Grid, Hub, Switches, TapChanger
 from gridcore.errors import CaseError, DataError, listing, suggestion
-from gridcore.gas import GasNetwork, GasSettings
+from gridcore.gas import GasSettings
 from gridcore.networks import Network
-from gridcore.networks.drawing import Drawing, build_network, cut_off_buses
 from gridcore.networks.settings import NetworkSettings, draw_network, outages_of
 from gridcore.series import SeriesTable, Source, read_series
 from gridcore.settings import Count, Duration, Name, NonNegative, OneOrMore, Settings, Zone, validated
@@ -85,11 +85,11 @@ def build_case(draft: Draft, series: Any = None) -> Case:
     settings = validated(CaseSettings, content if series is None else {**content, "series": series}, error=CaseError)
     unit_mw = MEGAWATTS[settings.power_unit]
     drawing = draw_network(settings.network, folder, unit_mw) if settings.network else None
-    devices = {name: _device(name, keys) for name, keys in _with_file_devices(settings.devices, drawing).items()}
+    devices = {name: _device(name, keys) for name, keys in with_file_devices(settings.devices, drawing).items()}
     if not devices:
         raise CaseError("devices is required")
     devices = {name: _in_its_hub(name, device, devices) for name, device in devices.items()}
-    for kind in (Grid, TapChanger):
+    for kind in (Grid, TapChanger, Switches):
         if len(names := [name for name, device in devices.items() if isinstance(device, kind)]) > 1:
             raise CaseError(f"a case has at most one {kind.type}, and this one has {listing(names)}")
     tables = tuple(_read(source, folder if series is None else Path(), settings.timezone) for source in settings.series)
@@ -109,9 +109,13 @@ def build_case(draft: Draft, series: Any = None) -> Case:
             notes += [f"devices.{name}: {note}" for note in device.fit(devices, step)]
         except ValueError as error:
             raise CaseError(f"devices.{name}: {error}") from None
-    network = _network(settings.network, drawing, devices, unit_mw)
+    network, switching = power_network(settings.network, drawing, devices, unit_mw)
     _check_weights(settings.weights, devices, network)
-    notes += [f"{settings.network.file}: {note}" for note in drawing.notes] if drawing and settings.network else []
+    notes += (
+        [f"{settings.network.file or 'network'}: {note}" for note in drawing.notes]
+        if drawing and settings.network
+        else []
+    )
     case = Case(
         name=settings.name or "case",
         currency=settings.currency,
@@ -129,7 +133,8 @@ def build_case(draft: Draft, series: Any = None) -> Case:
         weights=settings.weights,
         notes=tuple(dict.fromkeys(notes)),
         outages=outages_of(settings.network, network, timezone) if settings.network and network else (),
-        gas=_gas(settings.gas_network, devices, unit_mw),
+        gas=gas_network(settings.gas_network, devices, unit_mw),
+        switching=switching,
     )
     case.balances.check()
     return case
@@ -158,20 +163,11 @@ def _in_its_hub(name: str, device: Device, devices: Mapping[str, Device]) -> Dev
     return device if device.bus else device.model_copy(update={"bus": hubs[device.hub].bus})
 
 
-def _gas(settings: GasSettings | None, devices: Mapping[str, Device], unit_mw: float) -> GasNetwork | None:
-    compressors = {name: own for name, own in devices.items() if isinstance(own, Compressor)}
-    for name, own in devices.items():
-        is_gas = settings is not None and own.port.carrier == settings.carrier
-        if name in compressors and not is_gas:
-            raise CaseError(f"devices.{name}: a compressor needs a gas_network of its carrier")
-        if own.type == "pipe" and is_gas:
-            raise CaseError(f"devices.{name}: list it under gas_network.pipes, or make it a compressor")
-    return GasNetwork.of(settings, compressors, unit_mw) if settings else None
-
-
 def _check_weights(weights: Weights, devices: Mapping[str, Device], network: Network | None) -> None:
-    if weights.losses and not (network and network.is_radial):
-        raise CaseError("weights.losses needs a radial network")
+    if (weights.losses or weights.loading) and not (network and network.is_radial):
+        raise CaseError("weights.losses and weights.loading need a radial network")
+    if weights.loading and network and not np.isfinite(network.max_power).any():
+        raise CaseError("weights.loading needs lines with a rating; network.max_power gives one to all that have none")
     if weights.peak and not any(isinstance(own, Grid) for own in devices.values()):
         raise CaseError("weights.peak is about the import, and the case has no grid")
     if weights.emissions and not any("emission_factor" in own.signals for own in devices.values()):
@@ -260,65 +256,3 @@ def _own_forecasts(devices: Mapping[str, Device], tables: tuple[SeriesTable, ...
                 raise CaseError(f'{place}: "{signal.forecast}" and "{signal.column}" measure different things')
             found[signal.column] = signal.forecast, factor
     return found
-
-
-def _with_file_devices(own: Mapping[str, Mapping[str, Any]], drawing: Drawing | None) -> dict[str, Mapping[str, Any]]:
-    """Return the keys of the case's devices and of its network file's. A device in both takes the case's keys."""
-    if drawing is None or drawing.slack is None:
-        return {
-            **own,
-            **{name: {**keys, **own.get(name, {})} for name, keys in (drawing.devices if drawing else {}).items()},
-        }
-    devices = dict(drawing.devices)
-    for name, keys in own.items():
-        if keys.get("type") == "grid":
-            # Files describe the substation as a generator.
-            feeders = [n for n, each in devices.items() if (each["type"], each["bus"]) == ("generator", drawing.slack)]
-            devices = {n: each for n, each in devices.items() if n not in feeders or n in own}
-            drawing.notes += [f'"{name}" takes the place of {listing(feeders)}'] * bool(feeders)
-            keys = {"bus": drawing.slack, **keys}
-        from_file = devices.get(name, {})
-        is_same_kind = keys.get("type", from_file.get("type")) == from_file.get("type")
-        devices[name] = {**(from_file if is_same_kind else {"bus": from_file.get("bus")}), **keys}
-    return {name: devices[name] for name in (*own, *devices)}
-
-
-def _network(
-    settings: NetworkSettings | None, drawing: Drawing | None, devices: Mapping[str, Device], unit_mw: float
-) -> Network | None:
-    if settings is None or drawing is None:
-        if len(buses := {device.bus for device in devices.values()} - {None}) > 1:
-            raise CaseError(f"devices are at buses {listing(sorted(map(str, buses)))}, but the case has no network")
-        if stepped := [name for name, device in devices.items() if isinstance(device, Stepped)]:
-            raise CaseError(f"{listing(stepped)} can only act on voltages, but the case has no network")
-        return None
-    for name, device in devices.items():
-        if device.bus is None and (isinstance(device, Account) or GRID not in device.ports):
-            continue
-        if device.bus is None:
-            raise CaseError(f"devices.{name}.bus is required, since the case has a network")
-        if device.bus not in drawing.buses:
-            raise CaseError(
-                f'devices.{name}.bus: no line reaches bus "{device.bus}"; {suggestion(device.bus, drawing.buses)}'
-            )
-    grid_bus = next((device.bus for device in devices.values() if isinstance(device, Grid)), None)
-    slack = grid_bus or settings.slack_bus or drawing.slack
-    if slack is None:
-        raise CaseError("network.slack_bus is required, since the case has no grid")
-    if settings.slack_bus not in (None, slack):
-        raise CaseError(f'network.slack_bus must be the grid\'s bus, "{slack}"')
-    for name, device in devices.items():
-        if isinstance(device, TapChanger) and device.bus != slack:
-            raise CaseError(f'devices.{name}.bus must be "{slack}": a tap changer sets the voltage of the slack bus')
-    if drawing.slack not in (None, slack):
-        raise CaseError(f'{settings.file} is fed at bus "{drawing.slack}", so the grid or the slack_bus must be there')
-    if slack not in drawing.buses:
-        raise CaseError(f'network: no line reaches the slack bus "{slack}"; {suggestion(slack, drawing.buses)}')
-    if cut_off := cut_off_buses(drawing, slack):
-        stranded = [name for name, device in devices.items() if device.bus in cut_off]
-        if stranded or not settings.file:
-            hint = f", so {listing(stranded)} cannot be reached" if stranded else ""
-            hint += "; close a switch, or list them under network.ignore" * bool(settings.file)
-            raise CaseError(f'network: no line joins bus {listing(cut_off)} to bus "{slack}"{hint}')
-        drawing.notes.append(f"left out bus {listing(cut_off, 6)}, which nothing feeds")
-    return build_network(drawing, slack, unit_mw)

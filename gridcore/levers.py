@@ -1,6 +1,7 @@
 """All that devices do to a network, as one vector: their powers, their reactive set-points and a tap's ratio."""
 
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,13 @@ from scipy import sparse
 from gridcore.arrays import Complexes, Floats, Ints
 from gridcore.devices import Device, TapChanger
 from gridcore.networks import Flow, Network, PowerFlow
+from gridcore.networks.switching import Opened, Switching
 
 
 class Levers:
     """Their values have the shape (states, levers). Given the powers alone, the others are at rest."""
 
-    def __init__(self, network: Network, devices: Mapping[str, Device]) -> None:
+    def __init__(self, network: Network, devices: Mapping[str, Device], switching: Switching | None = None) -> None:
         shares = {name: complex(1, own.reactive_ratio) for name, own in devices.items()}
         shares |= {f"{name}.reactive": 1j for name, own in devices.items() if own.sets_reactive}
         shares |= {f"{name}.ratio": 0j for name, own in devices.items() if isinstance(own, TapChanger)}
@@ -22,16 +24,24 @@ class Levers:
         self.columns = list(shares)
         self.has_tap = self.columns[-1].endswith(".ratio")
         named = [devices[each.partition(".")[0]].bus for each in shares]
-        buses = np.array([network.slack if bus is None else network.bus_numbers[bus] for bus in named])
+        #: Where each acts.
+        self.buses = buses = np.array([network.slack if bus is None else network.bus_numbers[bus] for bus in named])
         #: Turns them into the complex power that each bus is fed.
         self.to_buses = sparse.csr_array(network.incidence(buses).T.multiply(np.array(list(shares.values()))))
         self._side_by_side = np.ascontiguousarray(self.to_buses.T.toarray()).view(float)
-        self.power_flow = PowerFlow(network)
+        self.power_flow, self._switching = PowerFlow(network), switching
+        self._tree_flow = lru_cache(maxsize=32)(self._new_tree_flow)
+
+    def _new_tree_flow(self, opened: Opened) -> PowerFlow:
+        assert self._switching is not None
+        return PowerFlow(self._switching.network.of_branches(self._switching.closed(opened)))
 
     def injection(self, values: Floats) -> Complexes:
         return (values @ self._side_by_side[: values.shape[1]]).view(complex)
 
-    def flow(self, values: Floats, outages: Ints | None = None, **options: Any) -> Flow:
-        """The options are those of `PowerFlow.solve`."""
+    def flow(self, values: Floats, outages: Ints | None = None, opened: Opened | None = None, **options: Any) -> Flow:
+        """`opened` are the branches of the case's `Switching` that are open. The options are `PowerFlow.solve`'s."""
         ratio = values[:, -1] if self.has_tap and values.shape[1] == len(self.columns) else None
-        return self.power_flow.solve(self.injection(values), outages, slack_ratio=ratio, **options)
+        return (self.power_flow if opened is None else self._tree_flow(opened)).solve(
+            self.injection(values), outages, slack_ratio=ratio, **options
+        )

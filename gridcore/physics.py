@@ -171,7 +171,9 @@ class Physics:
                 return to_network.injection(self._with_other_levers(situations, sharing.powers(losses, states), states))
 
             unloaded = self._with_other_levers(situations, sharing.powers(0.0))
-            flow = to_network.flow(unloaded, outages, cover=cover, tolerance=self._tolerance)
+            switches = self.rules.get("switches")
+            opened = switches.branches(switches.opened(situations["switches"])) if switches else None
+            flow = to_network.flow(unloaded, outages, opened=opened, cover=cover, tolerance=self._tolerance)
             losses = np.where(flow.converged, flow.losses, 0.0)
         return _Balanced(sharing.powers(losses), losses, sharing.headroom - losses, flow)
 

@@ -42,6 +42,13 @@ class SteppedState:
 
 
 @dataclass(frozen=True)
+class SwitchState:
+    #: For each switch: 1 if it is open, and its moves so far on this calendar day.
+    opened: tuple[float, ...]
+    moves: tuple[int, ...]
+
+
+@dataclass(frozen=True)
 class JobState:
     #: The energy that the open window still needs. It is infinite until a step has been seen.
     owed: float = math.inf
@@ -94,6 +101,8 @@ class SetPoint:
     response: float = 0.0
     #: A converter's second output, within its region.
     extracted: float = 0.0
+    #: For each switch, 1 if it is to be open. Without any, they stay as they are.
+    opened: tuple[float, ...] = ()
 
 
 SetPoints = Mapping[str, SetPoint]
@@ -113,9 +122,10 @@ def unstacked(batch: Any) -> list[Any]:
     fields = {key: field[0].tolist() for key, field in vars(batch).items()}
     for key in fields.keys() & {"hold_import", "step", "price"}:
         fields[key] = [None if math.isnan(each) else each for each in fields[key]]
-    if "layers" in fields:
-        fields["layers"] = list(map(tuple, fields["layers"]))
-    return [type(batch)(*own) for own in zip(*fields.values(), strict=True)]
+    return [
+        type(batch)(*(tuple(each) if isinstance(each, list) else each for each in own))
+        for own in zip(*fields.values(), strict=True)
+    ]
 
 
 _DTYPES = {"on": bool, "month": int, "moves": int, "calls": int}

@@ -17,6 +17,7 @@ from gridcore.clock import duration_text, parse_zone, steps_between
 from gridcore.control import Plan
 from gridcore.errors import StateError, listing
 from gridcore.files import json_text
+from gridcore.rules.voltage import SwitchesRule
 from gridcore.settings import Count, Duration, Limit, NonNegative, Number, Settings, Share, Whole, validated
 from gridcore.simulator import Simulator
 from gridcore.state import (
@@ -32,6 +33,7 @@ from gridcore.state import (
     SetPoints,
     SteppedState,
     StorageState,
+    SwitchState,
 )
 from gridcore.text import MEGABYTE, decode, read_bytes
 
@@ -78,6 +80,11 @@ class _Response(_Volume):
     owed: Number = 0.0
 
 
+class _Switches(Settings):
+    opened: tuple[Share, ...]
+    moves: tuple[Annotated[Whole, Field(ge=0)], ...]
+
+
 class _Call(Settings):
     on: bool
     hours: Limit = math.inf
@@ -108,6 +115,7 @@ class _Order(Settings):
     price: Number | None = None
     response: Number = 0.0
     extracted: Number = 0.0
+    opened: tuple[Share, ...] = ()
 
 
 class _Plan(Settings):
@@ -133,6 +141,7 @@ _FORMS: dict[type, type[Settings]] = {
     LayeredState: _Storage,
     JobState: _Job,
     CallState: _Call,
+    SwitchState: _Switches,
     MarketState: _Volume,
     ResponseState: _Response,
     GeneratorState: _Generator,
@@ -170,6 +179,8 @@ def _memory(saved: _File, case: Case) -> tuple[Memory, list[str]]:
         found = dict(validated(_FORMS[type(start)], keys, f"devices.{name}", StateError))
         if len(found.get("layers", ())) != len(getattr(start, "layers", ())):  # the cycle-life curve has changed
             del found["layers"]
+        if isinstance(start, SwitchState) and not SwitchesRule(case).fits(found["opened"], found["moves"]):
+            raise StateError(f'the switches of "{name}" are not those of the case, or do not leave it radial')
         devices[name] = replace(start, **{key: found[key] for key in vars(start) if key in found})
     time = saved.time and pd.Timestamp(saved.time).tz_convert(zone).as_unit("ns")
     orders = [{name: SetPoint(**dict(order)) for name, order in step.items()} for step in saved.orders]

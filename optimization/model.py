@@ -299,6 +299,11 @@ class Model:
         """Return where a variable's entries are in the compiled program, with the scenarios' steps in turn."""
         return np.concatenate(self._places[:, self._own_columns(variable)], axis=-1)
 
+    def values(self, parameter: cp.Parameter) -> Floats:
+        """Return a parameter's numbers, with the scenarios' steps in turn."""
+        place = next(place for place, (own, _) in enumerate(self._data) if own is parameter)
+        return np.concatenate([own[place] for own in self._numbers], axis=-1)
+
     def adopt(self, x: Floats, scenario: int) -> None:
         """Give the variables one scenario's values in an answer, so that expressions can be evaluated."""
         self._refresh(scenario)

@@ -100,8 +100,11 @@ class PlantProgram:
         active = to_buses.real @ levers
         if model.elastic:
             active += case.network.incidence(np.array([case.network.slack])).T @ cp.vstack([imbalance])
-        squared_ratio = next((own.squared_ratio for own in self._terminals.values() if own.ratios), None)
-        self._network = BranchFlow(model, case.network, active, to_buses.imag @ levers, squared_ratio)
+        squared_ratio = next((own.squared_ratio for own in self._terminals.values() if "ratio" in own.ratios), None)
+        network, closed = case.network, None
+        if case.switching and case.switch_device:
+            network, closed = case.switching.network, self._terminals[case.switch_device[0]].closed
+        self._network = BranchFlow(model, network, active, to_buses.imag @ levers, squared_ratio, closed)
         model.pay_energy(0, self._network.current)
 
     def _balance(self, number: int) -> None:

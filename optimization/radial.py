@@ -36,10 +36,11 @@ class BranchFlow:
         active: cp.Expression,
         reactive: cp.Expression,
         squared_ratio: cp.Expression | None,
+        closed: cp.Parameter | None = None,
     ) -> None:
         """Balance each bus, given the power that its devices feed. Buses that hold a voltage cover reactive power.
 
-        A tap changer's `squared_ratio` multiplies the slack bus's `voltage`.
+        A tap changer's `squared_ratio` multiplies the slack bus's `voltage`. `closed` is 0 for a branch that is open.
         """
         self._model, self._network = model, network
         impedance = network.impedance[:, None] * model.base_power
@@ -57,6 +58,16 @@ class BranchFlow:
         )
         leaving = self._with_shunt((self.active, self.reactive), network.start_shunt, sending)
         arriving = self._with_shunt(arriving, -network.end_shunt, receiving)
+        mismatch, current = receiving - sending + drop, self.current
+        self._closed = closed
+        if closed is not None:
+            # An open branch keeps its variables and its cone, which then touch nothing.
+            leaving, arriving = ((cp.multiply(closed, p), cp.multiply(closed, q)) for p, q in (leaving, arriving))
+            mismatch, current = (
+                cp.multiply(closed, mismatch) + cp.multiply(1 - closed, self.active),
+                model.variable(shape=shape),
+            )
+            model.require(current == cp.multiply(closed, self.current))
         active, reactive = self._with_shunt((active, reactive), -network.shunt, self.voltage)
         reactive += network.reactive[:, None] / model.base_power
         held = np.flatnonzero(~np.isnan(network.held_voltage))
@@ -67,16 +78,19 @@ class BranchFlow:
             model.require(self.voltage[held] == network.held_voltage[held, None] ** 2)
         model.require(
             active + at_end.T @ arriving[0] == at_start.T @ leaving[0],
-            receiving == sending - drop,
+            mismatch == 0,
             _cones(self.current + sending, 2 * self.active, 2 * self.reactive, self.current - sending),
         )
         if len(network.floating):
             model.require((reactive + at_end.T @ arriving[1] - at_start.T @ leaving[1])[network.floating] == 0)
             self._limit_voltages()
         self._limit_lines(leaving, arriving)
-        lost = model.step_h * cp.sum(r.T @ self.current)
+        lost = model.step_h * cp.sum(r.T @ current)
         if weight := model.case.weights.losses:
             model.prefer(model.price(lambda w: weight, 1)[0] * lost)
+        if weight := model.case.weights.loading:  # the current stands for the apparent power
+            loadings = model.base_power * network.max_power**-2 @ current
+            model.prefer(model.price(lambda w: weight * model.step_h) @ loadings)
         if model.case.max_losses is not None and not model.intraday:
             model.require(lost <= model.case.max_losses / model.base_power)
 
@@ -148,7 +162,8 @@ class BranchFlow:
     def _invented_losses(self, x: Floats) -> Floats:
         """Return, for each step, the apparent power that an answer loses beyond what its flows cause."""
         active, reactive, sending = self._point(x)
-        return (self._size * (x[self._model.columns(self.current)] - (active**2 + reactive**2) / sending)).sum(axis=0)
+        invented = self._size * (x[self._model.columns(self.current)] - (active**2 + reactive**2) / sending)
+        return (invented if self._closed is None else invented * self._model.values(self._closed)).sum(axis=0)
 
     def _tightening_cost(self, x: Floats, weights: Floats) -> Floats:
         """Return costs on the current above its tangent at the flows of `x`, with a weight for each step.

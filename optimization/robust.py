@@ -97,6 +97,9 @@ class RobustScheduler(Scheduler):
             warnings = [
                 "the network's relaxation had to be tightened, so lower_bound is not proven"
             ] * solution.tightened
+            warnings += ["the switches were found by a search, so lower_bound is not proven"] * (
+                solution.status == "heuristic"
+            )
             return _Candidate(self._first_stage(expected, days[0]), {0: expected}, warnings), bound
 
         def recourse(candidate: _Candidate, day: int) -> Recourse:

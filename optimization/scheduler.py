@@ -13,7 +13,7 @@ from gridcore.case import Case
 from gridcore.clock import DAY, HOUR, time_text
 from gridcore.conditions import Conditions, Ensemble
 from gridcore.control import Decision, Observation, Plan, Prospect
-from gridcore.devices import Storage
+from gridcore.devices import Device, Grid, Load, Storage, Switches
 from gridcore.errors import InfeasibleError, SolverError
 from gridcore.scenarios import weighted_quantile
 from gridcore.schedule import Fault, Schedule, mean_schedule
@@ -22,11 +22,13 @@ from gridcore.simulator import Simulator
 from gridcore.state import PlantState, SetPoint
 from optimization.model import Shape
 from optimization.plant import PlantProgram, Solution
+from optimization.reconfiguration import Reconfiguration
 from optimization.solvers import Budget, NoSolutionError, SolverSettings, TimeLimitError
 from optimization.window import Reserve, Risk, Tree, Window
 
 #: How far, in units of the base power, the simulator may find a device from where the solver put it.
 _AGREEMENT = 2e-3
+_SWITCHING_ROUNDS = 2
 
 LineMargin = Annotated[Share, Field(le=0.5)]
 
@@ -172,6 +174,28 @@ class Scheduler:
     def _solve(self, tree: Tree, budget: Budget | None = None, margin: float = 0.0) -> Solution:
         """Return the cheapest answer within all limits or, if there is none, the one that breaks them least."""
         budget = budget or Budget(self._solver)
+        solution = self._solve_devices(tree, budget, margin)
+        if self._case.switching is None or tree.first.plan is not None:
+            return solution
+        # The switches and the devices are chosen in turn, each for the other's last answer.
+        is_rigid, last = all(map(_is_rigid, self._case.devices.values())), None
+        for _ in range(1 if is_rigid else _SWITCHING_ROUNDS):
+            try:
+                with budget.keeping(0.3):
+                    found = Reconfiguration(tree, solution.columns, budget).search()
+            except TimeLimitError:
+                return replace(solution, status="time_limit")
+            if found.opened == last:
+                break
+            last, windows = found.opened, tuple(replace(each, topology=found.opened) for each in tree.windows)
+            solution = self._solve_devices(replace(tree, windows=windows), budget, margin)
+        return (
+            solution
+            if (is_rigid and found.is_proven) or solution.status != "optimal"
+            else replace(solution, status="heuristic")
+        )
+
+    def _solve_devices(self, tree: Tree, budget: Budget, margin: float) -> Solution:
         spent = budget.solver_seconds
         try:
             try:
@@ -200,6 +224,8 @@ class Scheduler:
             case = self._case
             if case.network and margin:
                 case = replace(case, network=case.network.derated(margin))
+            if case.switching and margin:
+                case = replace(case, switching=replace(case.switching, network=case.switching.network.derated(margin)))
             self._programs[shape, margin] = PlantProgram(case, shape)
         return self._programs[shape, margin]
 
@@ -243,3 +269,8 @@ class Scheduler:
             for name, store in self._case.devices.items()
             if isinstance(store, Storage) and not store.min_soc - 1e-6 <= state[name].soc <= store.max_soc + 1e-6
         ]
+
+
+def _is_rigid(device: Device) -> bool:
+    """Return whether a schedule leaves a device no choice."""
+    return isinstance(device, Grid | Switches) or (isinstance(device, Load) and device.shed_cost is None)

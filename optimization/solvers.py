@@ -207,7 +207,12 @@ def _run(highs: highspy.Highs, budget: Budget, *, is_mixed: bool) -> Answer:
     return Answer(np.array(highs.getSolution().col_value), objective, bound, timed_out)
 
 
-def _clarabel(form: ConicForm, budget: Budget, *, refine: bool = False) -> Answer:
+def solve_quadratic(form: ConicForm, squares: Floats, budget: Budget) -> Answer:
+    """Add `squares @ x ** 2` to the cost."""
+    return _clarabel(form, budget, squares, refine=True)
+
+
+def _clarabel(form: ConicForm, budget: Budget, squares: Floats | None = None, *, refine: bool = False) -> Answer:
     """Refining each linear solve takes a third of the time and seldom matters, so it is left to a second try."""
     if not budget.left:
         raise budget.exhausted()
@@ -216,9 +221,9 @@ def _clarabel(form: ConicForm, budget: Budget, *, refine: bool = False) -> Answe
     settings.iterative_refinement_enable = refine
     cones = [clarabel.ZeroConeT(form.equalities), clarabel.NonnegativeConeT(form.inequalities)]
     cones += map(clarabel.SecondOrderConeT, form.cones)
-    no_quadratic = sparse.csc_array((len(form.cost), len(form.cost)))
+    quadratic = sparse.csc_array((len(form.cost),) * 2 if squares is None else sparse.diags_array(2 * squares))
     started = time.perf_counter()
-    result = clarabel.DefaultSolver(no_quadratic, form.cost, form.matrix, form.bound, cones, settings).solve()
+    result = clarabel.DefaultSolver(quadratic, form.cost, form.matrix, form.bound, cones, settings).solve()
     budget.solver_seconds += time.perf_counter() - started
 
     status = str(result.status)

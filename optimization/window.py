@@ -16,6 +16,7 @@ from gridcore.control import Plan
 from gridcore.devices import Converter, Coupler, Generator, Grid, Pipe, Reach, Tariff, Terminus, Unit
 from gridcore.devices.base import GRID
 from gridcore.errors import CaseError
+from gridcore.networks.switching import Opened
 from gridcore.rules import GeneratorRule, Rule
 from gridcore.state import PlantState
 from optimization.commitment import achievable, priority_list
@@ -61,6 +62,8 @@ class Window:
     by_priority: bool = False
     common: _Common | None = None
     reserve: Reserve | None = None
+    #: A day ahead, the open branches in each step. By default, the switches stay as they are.
+    topology: tuple[Opened, ...] | None = None
 
     def __getitem__(self, device: str) -> Mapping[str, Floats]:
         return self.conditions.values[device]

@@ -14,6 +14,7 @@ from build_rts_data import SOURCE, TARGET, quarter_hours
 #: Units up to this size, in MW, are taken to start within a step.
 QUICK_START = 55
 SLACK = 113
+TONNES_PER_POUND = 0.45359237e-3
 
 HEAD = """\
 # RTS-GMLC, by DOE/NREL/ALLIANCE; see data/NOTICE.md.
@@ -60,16 +61,21 @@ def network_text(buses: pd.DataFrame, units: pd.DataFrame, branches: pd.DataFram
     return matpower_text("rts73", comment, 100, matrices)
 
 
-def full_load_cost(unit: pd.Series) -> float:
-    """Return the mean cost of a MWh at full power. Heat rates are in BTU per kWh."""
+def full_load_heat(unit: pd.Series) -> float:
+    """Return the mean fuel for a MWh at full power, in MMBTU. Heat rates are in BTU per kWh."""
     points = [unit[f"Output_pct_{number}"] for number in range(4)]
     heat = unit["HR_avg_0"] * points[0] + sum(unit[f"HR_incr_{n}"] * (points[n] - points[n - 1]) for n in (1, 2, 3))
-    return round(heat / 1000 * unit["Fuel Price $/MMBTU"] + unit["VOM"], 2)
+    return heat / 1000
 
 
 def devices(buses: pd.DataFrame, units: pd.DataFrame, hydro: pd.DataFrame) -> Iterator[tuple[str, str]]:
     thermal = units[units["Unit Type"].isin(["CT", "CC", "STEAM", "NUCLEAR"])]
-    thermal = thermal.assign(cost=thermal.apply(full_load_cost, axis=1), ramp=60 * thermal["Ramp Rate MW/Min"])
+    heat = thermal.apply(full_load_heat, axis=1)
+    thermal = thermal.assign(
+        cost=(heat * thermal["Fuel Price $/MMBTU"] + thermal["VOM"]).round(2),
+        carbon=heat * thermal["Emissions CO2 Lbs/MMBTU"].astype(float) * TONNES_PER_POUND,
+        ramp=60 * thermal["Ramp Rate MW/Min"],
+    )
     for _, unit in thermal[thermal["PMax MW"] > QUICK_START].iterrows():
         start = unit["Start Heat Cold MBTU"] * unit["Fuel Price $/MMBTU"] + unit["Non Fuel Start Cost $"]
         yield (
@@ -78,16 +84,16 @@ def devices(buses: pd.DataFrame, units: pd.DataFrame, hydro: pd.DataFrame) -> It
                 f"type: generator, bus: {unit['Bus ID']}, min_power: {unit['PMin MW']:g}, "
                 f"max_power: {unit['PMax MW']:g}, energy_cost: {unit['cost']:g}, start_cost: {start:.0f},\n    "
                 f"ramp_per_hour: {unit['ramp']:g}, min_up: {unit['Min Up Time Hr']:g}h, "
-                f"min_down: {unit['Min Down Time Hr']:g}h"
+                f"min_down: {unit['Min Down Time Hr']:g}h, emission_factor: {unit['carbon']:.3f}"
             ),
         )
     for (bus, kind), own in thermal[thermal["PMax MW"] <= QUICK_START].groupby(["Bus ID", "Unit Type"]):
-        cost = (own["cost"] * own["PMax MW"]).sum() / own["PMax MW"].sum()
+        cost, carbon = ((own[key] * own["PMax MW"]).sum() / own["PMax MW"].sum() for key in ("cost", "carbon"))
         yield (
             f"{bus}_{kind}",
             (
                 f"type: generator, bus: {bus}, max_power: {own['PMax MW'].sum():g}, energy_cost: {cost:.2f}, "
-                f"ramp_per_hour: {own['ramp'].sum():g}"
+                f"ramp_per_hour: {own['ramp'].sum():g}, emission_factor: {carbon:.3f}"
             ),
         )
     for name in units[units["Unit Type"].isin(["WIND", "PV"])]["GEN UID"].sort_values():

@@ -13,76 +13,76 @@ network: {file: "bundled:rts73.m"}
 
 devices:
   101_STEAM_3: {type: generator, bus: 101, min_power: 30, max_power: 76, energy_cost: 21.01, start_cost: 11172,
-    ramp_per_hour: 120, min_up: 8h, min_down: 4h}
+    ramp_per_hour: 120, min_up: 8h, min_down: 4h, emission_factor: 0.947}
   101_STEAM_4: {type: generator, bus: 101, min_power: 30, max_power: 76, energy_cost: 21.01, start_cost: 11172,
-    ramp_per_hour: 120, min_up: 8h, min_down: 4h}
+    ramp_per_hour: 120, min_up: 8h, min_down: 4h, emission_factor: 0.947}
   102_STEAM_3: {type: generator, bus: 102, min_power: 30, max_power: 76, energy_cost: 22.15, start_cost: 11172,
-    ramp_per_hour: 120, min_up: 8h, min_down: 4h}
+    ramp_per_hour: 120, min_up: 8h, min_down: 4h, emission_factor: 0.998}
   102_STEAM_4: {type: generator, bus: 102, min_power: 30, max_power: 76, energy_cost: 22.15, start_cost: 11172,
-    ramp_per_hour: 120, min_up: 8h, min_down: 4h}
+    ramp_per_hour: 120, min_up: 8h, min_down: 4h, emission_factor: 0.998}
   107_CC_1: {type: generator, bus: 107, min_power: 170, max_power: 355, energy_cost: 27.43, start_cost: 28047,
-    ramp_per_hour: 248.4, min_up: 8h, min_down: 4.5h}
+    ramp_per_hour: 248.4, min_up: 8h, min_down: 4.5h, emission_factor: 0.378}
   115_STEAM_3: {type: generator, bus: 115, min_power: 62, max_power: 155, energy_cost: 23.67, start_cost: 22785,
-    ramp_per_hour: 180, min_up: 8h, min_down: 8h}
+    ramp_per_hour: 180, min_up: 8h, min_down: 8h, emission_factor: 1.066}
   116_STEAM_1: {type: generator, bus: 116, min_power: 62, max_power: 155, energy_cost: 24.2, start_cost: 22785,
-    ramp_per_hour: 180, min_up: 8h, min_down: 8h}
+    ramp_per_hour: 180, min_up: 8h, min_down: 8h, emission_factor: 1.090}
   118_CC_1: {type: generator, bus: 118, min_power: 170, max_power: 355, energy_cost: 27.89, start_cost: 28047,
-    ramp_per_hour: 248.4, min_up: 8h, min_down: 4.5h}
+    ramp_per_hour: 248.4, min_up: 8h, min_down: 4.5h, emission_factor: 0.384}
   123_STEAM_2: {type: generator, bus: 123, min_power: 62, max_power: 155, energy_cost: 24.36, start_cost: 22785,
-    ramp_per_hour: 180, min_up: 8h, min_down: 8h}
+    ramp_per_hour: 180, min_up: 8h, min_down: 8h, emission_factor: 1.098}
   123_STEAM_3: {type: generator, bus: 123, min_power: 140, max_power: 350, energy_cost: 23.25, start_cost: 36750,
-    ramp_per_hour: 240, min_up: 24h, min_down: 48h}
+    ramp_per_hour: 240, min_up: 24h, min_down: 48h, emission_factor: 1.048}
   201_STEAM_3: {type: generator, bus: 201, min_power: 30, max_power: 76, energy_cost: 25.24, start_cost: 11172,
-    ramp_per_hour: 120, min_up: 8h, min_down: 4h}
+    ramp_per_hour: 120, min_up: 8h, min_down: 4h, emission_factor: 1.137}
   202_STEAM_3: {type: generator, bus: 202, min_power: 30, max_power: 76, energy_cost: 23.94, start_cost: 11172,
-    ramp_per_hour: 120, min_up: 8h, min_down: 4h}
+    ramp_per_hour: 120, min_up: 8h, min_down: 4h, emission_factor: 1.079}
   202_STEAM_4: {type: generator, bus: 202, min_power: 30, max_power: 76, energy_cost: 23.94, start_cost: 11172,
-    ramp_per_hour: 120, min_up: 8h, min_down: 4h}
+    ramp_per_hour: 120, min_up: 8h, min_down: 4h, emission_factor: 1.079}
   213_CC_3: {type: generator, bus: 213, min_power: 170, max_power: 355, energy_cost: 29.46, start_cost: 28047,
-    ramp_per_hour: 248.4, min_up: 8h, min_down: 4.5h}
+    ramp_per_hour: 248.4, min_up: 8h, min_down: 4.5h, emission_factor: 0.406}
   216_STEAM_1: {type: generator, bus: 216, min_power: 62, max_power: 155, energy_cost: 22.02, start_cost: 22785,
-    ramp_per_hour: 180, min_up: 8h, min_down: 8h}
+    ramp_per_hour: 180, min_up: 8h, min_down: 8h, emission_factor: 0.992}
   218_CC_1: {type: generator, bus: 218, min_power: 170, max_power: 355, energy_cost: 33.77, start_cost: 28047,
-    ramp_per_hour: 248.4, min_up: 8h, min_down: 4.5h}
+    ramp_per_hour: 248.4, min_up: 8h, min_down: 4.5h, emission_factor: 0.465}
   221_CC_1: {type: generator, bus: 221, min_power: 170, max_power: 355, energy_cost: 27.69, start_cost: 28047,
-    ramp_per_hour: 248.4, min_up: 8h, min_down: 4.5h}
+    ramp_per_hour: 248.4, min_up: 8h, min_down: 4.5h, emission_factor: 0.381}
   223_STEAM_1: {type: generator, bus: 223, min_power: 62, max_power: 155, energy_cost: 21.01, start_cost: 22785,
-    ramp_per_hour: 180, min_up: 8h, min_down: 8h}
+    ramp_per_hour: 180, min_up: 8h, min_down: 8h, emission_factor: 0.947}
   223_STEAM_2: {type: generator, bus: 223, min_power: 62, max_power: 155, energy_cost: 21.01, start_cost: 22785,
-    ramp_per_hour: 180, min_up: 8h, min_down: 8h}
+    ramp_per_hour: 180, min_up: 8h, min_down: 8h, emission_factor: 0.947}
   223_STEAM_3: {type: generator, bus: 223, min_power: 140, max_power: 350, energy_cost: 22.8, start_cost: 36750,
-    ramp_per_hour: 240, min_up: 24h, min_down: 48h}
+    ramp_per_hour: 240, min_up: 24h, min_down: 48h, emission_factor: 1.028}
   313_CC_1: {type: generator, bus: 313, min_power: 170, max_power: 355, energy_cost: 28.01, start_cost: 28047,
-    ramp_per_hour: 248.4, min_up: 8h, min_down: 4.5h}
+    ramp_per_hour: 248.4, min_up: 8h, min_down: 4.5h, emission_factor: 0.386}
   316_STEAM_1: {type: generator, bus: 316, min_power: 62, max_power: 155, energy_cost: 23.95, start_cost: 22785,
-    ramp_per_hour: 180, min_up: 8h, min_down: 8h}
+    ramp_per_hour: 180, min_up: 8h, min_down: 8h, emission_factor: 1.079}
   318_CC_1: {type: generator, bus: 318, min_power: 170, max_power: 355, energy_cost: 29.68, start_cost: 28047,
-    ramp_per_hour: 248.4, min_up: 8h, min_down: 4.5h}
+    ramp_per_hour: 248.4, min_up: 8h, min_down: 4.5h, emission_factor: 0.409}
   321_CC_1: {type: generator, bus: 321, min_power: 170, max_power: 355, energy_cost: 27.8, start_cost: 28047,
-    ramp_per_hour: 248.4, min_up: 8h, min_down: 4.5h}
+    ramp_per_hour: 248.4, min_up: 8h, min_down: 4.5h, emission_factor: 0.383}
   323_CC_1: {type: generator, bus: 323, min_power: 170, max_power: 355, energy_cost: 29.1, start_cost: 28047,
-    ramp_per_hour: 248.4, min_up: 8h, min_down: 4.5h}
+    ramp_per_hour: 248.4, min_up: 8h, min_down: 4.5h, emission_factor: 0.401}
   323_CC_2: {type: generator, bus: 323, min_power: 170, max_power: 355, energy_cost: 29.1, start_cost: 28047,
-    ramp_per_hour: 248.4, min_up: 8h, min_down: 4.5h}
+    ramp_per_hour: 248.4, min_up: 8h, min_down: 4.5h, emission_factor: 0.401}
   121_NUCLEAR_1: {type: generator, bus: 121, min_power: 396, max_power: 400, energy_cost: 8.02, start_cost: 64000,
-    ramp_per_hour: 1200, min_up: 24h, min_down: 48h}
-  101_CT: {type: generator, bus: 101, max_power: 40, energy_cost: 114.90, ramp_per_hour: 360}
-  102_CT: {type: generator, bus: 102, max_power: 40, energy_cost: 117.25, ramp_per_hour: 360}
-  113_CT: {type: generator, bus: 113, max_power: 220, energy_cost: 37.74, ramp_per_hour: 888}
-  115_STEAM: {type: generator, bus: 115, max_power: 24, energy_cost: 149.28, ramp_per_hour: 120}
-  123_CT: {type: generator, bus: 123, max_power: 165, energy_cost: 37.22, ramp_per_hour: 666}
-  201_CT: {type: generator, bus: 201, max_power: 40, energy_cost: 113.45, ramp_per_hour: 360}
-  202_CT: {type: generator, bus: 202, max_power: 40, energy_cost: 109.82, ramp_per_hour: 360}
-  207_CT: {type: generator, bus: 207, max_power: 110, energy_cost: 43.03, ramp_per_hour: 444}
-  213_CT: {type: generator, bus: 213, max_power: 110, energy_cost: 37.74, ramp_per_hour: 444}
-  215_CT: {type: generator, bus: 215, max_power: 110, energy_cost: 39.29, ramp_per_hour: 444}
-  223_CT: {type: generator, bus: 223, max_power: 165, energy_cost: 54.49, ramp_per_hour: 666}
-  301_CT: {type: generator, bus: 301, max_power: 150, energy_cost: 61.51, ramp_per_hour: 804}
-  302_CT: {type: generator, bus: 302, max_power: 150, energy_cost: 65.51, ramp_per_hour: 804}
-  307_CT: {type: generator, bus: 307, max_power: 110, energy_cost: 39.28, ramp_per_hour: 444}
-  315_CT: {type: generator, bus: 315, max_power: 165, energy_cost: 33.11, ramp_per_hour: 666}
-  315_STEAM: {type: generator, bus: 315, max_power: 60, energy_cost: 120.46, ramp_per_hour: 300}
-  322_CT: {type: generator, bus: 322, max_power: 110, energy_cost: 34.30, ramp_per_hour: 444}
+    ramp_per_hour: 1200, min_up: 24h, min_down: 48h, emission_factor: 0.000}
+  101_CT: {type: generator, bus: 101, max_power: 40, energy_cost: 114.90, ramp_per_hour: 360, emission_factor: 0.806}
+  102_CT: {type: generator, bus: 102, max_power: 40, energy_cost: 117.25, ramp_per_hour: 360, emission_factor: 0.822}
+  113_CT: {type: generator, bus: 113, max_power: 220, energy_cost: 37.74, ramp_per_hour: 888, emission_factor: 0.520}
+  115_STEAM: {type: generator, bus: 115, max_power: 24, energy_cost: 149.28, ramp_per_hour: 120, emission_factor: 1.112}
+  123_CT: {type: generator, bus: 123, max_power: 165, energy_cost: 37.22, ramp_per_hour: 666, emission_factor: 0.512}
+  201_CT: {type: generator, bus: 201, max_power: 40, energy_cost: 113.45, ramp_per_hour: 360, emission_factor: 0.796}
+  202_CT: {type: generator, bus: 202, max_power: 40, energy_cost: 109.82, ramp_per_hour: 360, emission_factor: 0.770}
+  207_CT: {type: generator, bus: 207, max_power: 110, energy_cost: 43.03, ramp_per_hour: 444, emission_factor: 0.592}
+  213_CT: {type: generator, bus: 213, max_power: 110, energy_cost: 37.74, ramp_per_hour: 444, emission_factor: 0.520}
+  215_CT: {type: generator, bus: 215, max_power: 110, energy_cost: 39.29, ramp_per_hour: 444, emission_factor: 0.541}
+  223_CT: {type: generator, bus: 223, max_power: 165, energy_cost: 54.49, ramp_per_hour: 666, emission_factor: 0.750}
+  301_CT: {type: generator, bus: 301, max_power: 150, energy_cost: 61.51, ramp_per_hour: 804, emission_factor: 0.633}
+  302_CT: {type: generator, bus: 302, max_power: 150, energy_cost: 65.51, ramp_per_hour: 804, emission_factor: 0.688}
+  307_CT: {type: generator, bus: 307, max_power: 110, energy_cost: 39.28, ramp_per_hour: 444, emission_factor: 0.541}
+  315_CT: {type: generator, bus: 315, max_power: 165, energy_cost: 33.11, ramp_per_hour: 666, emission_factor: 0.456}
+  315_STEAM: {type: generator, bus: 315, max_power: 60, energy_cost: 120.46, ramp_per_hour: 300, emission_factor: 0.898}
+  322_CT: {type: generator, bus: 322, max_power: 110, energy_cost: 34.30, ramp_per_hour: 444, emission_factor: 0.472}
   101_PV_1: {type: renewable, bus: 101, power: {column: 101_PV_1, forecast: 101_PV_1_day_ahead}}
   101_PV_2: {type: renewable, bus: 101, power: {column: 101_PV_2, forecast: 101_PV_2_day_ahead}}
   101_PV_3: {type: renewable, bus: 101, power: {column: 101_PV_3, forecast: 101_PV_3_day_ahead}}

@@ -13,6 +13,7 @@ from gridahead.report.carriers import carrier_sections
 from gridahead.report.charts import BLUE, GREY, INK, PALETTE, add_band, add_line, clock, fan_chart, label, panels
 from gridahead.report.demand import tariff_sections, timetable_sections
 from gridahead.report.guarantees import guarantee_sections, guarantee_tiles, risk_chart
+from gridahead.report.networks import carbon_sections, network_sections
 from gridahead.report.page import Section, Tile, case_credit, render
 from gridahead.report.uncertainty import uncertainty_sections, uncertainty_tiles
 from gridahead.results import money, tonnes
@@ -73,6 +74,7 @@ def dispatch_page(result: "Dispatch") -> str:
     if schedule.emissions is not None:
         tiles.append(Tile("Emissions", tonnes(schedule.emissions), "of carbon dioxide"))
     gap = f"gap {100 * schedule.gap:.2f} %" if schedule.gap < UNKNOWN_GAP else "no bound"
+    gap = "not proven the cheapest" if schedule.status == "heuristic" else gap
     tiles.append(Tile("Solver", schedule.status.replace("_", " "), gap))
     sections = [
         *timetable_sections(case, schedule.table),
@@ -80,6 +82,8 @@ def dispatch_page(result: "Dispatch") -> str:
         *(uncertainty_sections(case, result.uncertainty) if result.uncertainty else []),
         *(guarantee_sections(case, schedule) if schedule.assurance else []),
         *_schedule_sections(case, schedule, result.expected, "Schedule"),
+        *network_sections(result.traffic),
+        *carbon_sections(result.traffic.carbon),
         Section("Cost by device", table=_cost_table(case, schedule)),
     ]
     return render(f"{case.name} · dispatch", result.headline, tiles, sections, result.warnings, _credit(case))
@@ -139,6 +143,7 @@ def _backtest_page(result: "Backtest", first: list[Section]) -> str:
     if rows["shortfall_share"].any():
         text = "The cost includes what shed and unserved energy is priced at."
         sections.append(Section("Cost and risk", text, risk_chart(rows, case.currency)))
+    sections += network_sections(result.traffic) + carbon_sections(result.traffic.carbon, slice(_detail_steps(case)))
     sections += _security_sections(result)
     broken = [
         [name, time_text(violation.time), violation.description]

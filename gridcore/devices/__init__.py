@@ -17,7 +17,7 @@ from gridcore.devices.power import (
     steps_left,
 )
 from gridcore.devices.tariff import Tariff
-from gridcore.devices.voltage import Capacitor, Stepped, TapChanger
+from gridcore.devices.voltage import Capacitor, Moving, Stepped, Switches, TapChanger
 
 DEVICE_TYPES: dict[str, type[Device]] = {
     kind.type: kind
@@ -29,6 +29,7 @@ DEVICE_TYPES: dict[str, type[Device]] = {
         Generator,
         Capacitor,
         TapChanger,
+        Switches,
         Appliance,
         Vehicle,
         Interruptible,
@@ -66,6 +67,7 @@ __all__ = [
     "Job",
     "Load",
     "Market",
+    "Moving",
     "Pipe",
     "Reach",
     "Renewable",
@@ -73,6 +75,7 @@ __all__ = [
     "Storage",
     "Supply",
     "Switched",
+    "Switches",
     "TapChanger",
     "Tariff",
     "Terminus",

@@ -1,4 +1,4 @@
-"""The devices that hold voltages by moving in steps."""
+"""The devices that act on a network by moving in steps."""
 
 import math
 from collections.abc import Mapping
@@ -11,20 +11,42 @@ from pydantic import Field, model_validator
 from gridcore.arrays import Floats
 from gridcore.clock import day_ends
 from gridcore.devices.base import Device, Reach
-from gridcore.settings import Count, NonNegative, Positive, Whole
+from gridcore.settings import Count, Names, NonNegative, Positive, Whole
 
 _MOST_STEPS = 40
 
 
-class Stepped(Device):
-    """It has whole positions, and each step from one to the next is a move."""
-
+class Moving(Device):
     timed = ("day_end",)
 
-    start_step: Whole = 0
     #: In a calendar day.
     max_moves: Annotated[Whole, Field(ge=0)] | None = None
     move_cost: NonNegative = 0.0
+
+    @property
+    def daily_moves(self) -> float:
+        return math.inf if self.max_moves is None else self.max_moves
+
+    def timetable(self, times: pd.DatetimeIndex, step: pd.Timedelta) -> dict[str, Floats]:
+        return {"day_end": day_ends(times, step).astype(float)}
+
+    def reach(self, values: Mapping[str, Floats], step_h: float) -> Reach:
+        return 0.0, 0.0
+
+
+class Switches(Moving):
+    """A feeder's switches. Each has the moves to itself, and together they keep it radial."""
+
+    type = "switches"
+
+    #: By default, all.
+    lines: Names | None = None
+
+
+class Stepped(Moving):
+    """It has whole positions, and each step from one to the next is a move."""
+
+    start_step: Whole = 0
 
     @property
     def lowest(self) -> int:
@@ -34,10 +56,6 @@ class Stepped(Device):
     def highest(self) -> int:
         raise NotImplementedError
 
-    @property
-    def daily_moves(self) -> float:
-        return math.inf if self.max_moves is None else self.max_moves
-
     @model_validator(mode="after")
     def _check(self) -> Self:
         if not 0 < self.highest - self.lowest <= _MOST_STEPS:
@@ -45,12 +63,6 @@ class Stepped(Device):
         if not self.lowest <= self.start_step <= self.highest:
             raise ValueError(f"start_step {self.start_step} is not between {self.lowest} and {self.highest}")
         return self
-
-    def timetable(self, times: pd.DatetimeIndex, step: pd.Timedelta) -> dict[str, Floats]:
-        return {"day_end": day_ends(times, step).astype(float)}
-
-    def reach(self, values: Mapping[str, Floats], step_h: float) -> Reach:
-        return 0.0, 0.0
 
 
 class Capacitor(Stepped):

@@ -44,14 +44,36 @@ class Drawing:
 
     buses: dict[str, Bus] = field(default_factory=dict)
     branches: list[Branch] = field(default_factory=list)
+    #: Branches that are open, and could be closed.
+    ties: list[Branch] = field(default_factory=list)
+    #: By bus, what those that are open at their far end only add to its shunt.
+    tie_shunts: list[tuple[str, complex]] = field(default_factory=list)
     #: Pairs of buses that a closed switch joins.
     joints: list[tuple[str, str]] = field(default_factory=list)
     slack: str | None = None
+    #: Further buses that the grid feeds. They are one with the slack bus.
+    substations: list[str] = field(default_factory=list)
     #: The file's loads, generators and stores, with the keys of a case in MW and prices per MWh.
     devices: dict[str, dict[str, Any]] = field(default_factory=dict)
     #: Elements that there is no model for, each with its reason.
     unmodelled: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+
+    def add_substation(self, bus: str) -> None:
+        if self.slack is None:
+            self.slack = bus
+        elif bus != self.slack:
+            self.substations.append(bus)
+            self.joints.append((self.slack, bus))
+
+    def with_ties_closed(self) -> "Drawing":
+        """Return the drawing with its ties as its last branches."""
+        buses = {name: replace(bus) for name, bus in self.buses.items()}
+        for bus, shunt in self.tie_shunts:
+            buses[bus].shunt -= shunt
+        number = parts(list(buses), self.joints)
+        ties = [tie for tie in self.ties if number[tie.start] != number[tie.end]]
+        return replace(self, buses=buses, branches=[*_parallels_merged(self.branches, number), *ties], ties=ties)
 
     def add_load(self, name: str, bus: str, power: complex) -> None:
         if power.real:
@@ -101,6 +123,8 @@ def build_network(drawing: Drawing, slack: str, unit_mw: float) -> Network:
     if len(merged := _parallels_merged(branches, number)) < len(groups):
         branches = merged
     held = np.array([np.fmax.reduce([bus.held_voltage for bus in group]) for group in groups])
+    if len(fed := {own for bus in groups[number[slack]] if (own := bus.held_voltage) > 0}) > 1:
+        raise CaseError(f"network: its substations hold different voltages, {listing(sorted(fed))}, and must hold one")
     held[number[slack]] = np.nan_to_num(held[number[slack]], nan=1.0)
     shunt, reactive = (
         np.array([sum(getattr(bus, key) for bus in group) for group in groups]) for key in ("shunt", "reactive")

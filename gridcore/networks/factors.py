@@ -9,24 +9,29 @@ from gridcore.networks.model import Network
 from gridcore.networks.powerflow import unloaded_voltages
 
 
+def dc_branches(network: Network) -> tuple[Floats, Floats]:
+    """Return each branch's flow for a radian across it, and the flow that its phase shift adds."""
+    # A branch without reactance would carry any flow at no angle.
+    reactance = np.where(network.impedance.imag == 0, np.abs(network.impedance), network.impedance.imag)
+    susceptance, unloaded = 1 / (reactance * np.abs(network.ratio)), unloaded_voltages(network)
+    return susceptance, -np.angle(network.ratio * unloaded[network.ends] / unloaded[network.starts]) * susceptance
+
+
 class DcFactors:
     def __init__(self, network: Network, to_buses: sparse.sparray) -> None:
         """`to_buses` turns the devices' powers into the buses'. The slack bus takes what is left over."""
         across = network.incidence(network.starts) - network.incidence(network.ends)
-        # A branch without reactance would carry any flow at no angle.
-        reactance = np.where(network.impedance.imag == 0, np.abs(network.impedance), network.impedance.imag)
-        reactance = reactance * np.abs(network.ratio)
+        susceptance, shifted = dc_branches(network)
         free = np.delete(np.arange(len(network.buses)), network.slack)
-        by_angle = sparse.diags_array(1 / reactance) @ across[:, free]
+        by_angle = sparse.diags_array(susceptance) @ across[:, free]
         by_bus = np.zeros(across.shape)
         by_bus[:, free] = splu((across[:, free].T @ by_angle).tocsc()).solve(by_angle.T.toarray()).T
         #: Of shape (branches, devices).
         self.by_device: Floats = by_bus @ to_buses.real
-        transfers, unloaded = by_bus @ across.T, unloaded_voltages(network)
-        shifted = -np.angle(network.ratio * unloaded[network.ends] / unloaded[network.starts]) / reactance
+        transfers = by_bus @ across.T
         self._circulating = shifted - transfers @ shifted
         #: For each lost branch, the share of its flow that every branch takes over. The last row is for `INTACT`.
-        self.by_outage: Floats = np.zeros((len(reactance) + 1, len(reactance)))
+        self.by_outage: Floats = np.zeros((len(shifted) + 1, len(shifted)))
         lost = network.redundant
         self.by_outage[lost] = transfers[:, lost].T / (1 - transfers[lost, lost, None])
         self.by_outage[lost, lost] = -1

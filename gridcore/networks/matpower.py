@@ -32,10 +32,8 @@ def read_matpower(name: str, text: str) -> Drawing:
         limits = row[COLUMNS["VMIN"]], row[COLUMNS["VMAX"]] or math.inf
         drawing.buses[bus] = Bus(*limits, shunt=complex(conductance, susceptance))
         drawing.add_load(f"load{bus}", bus, complex(active, reactive))
-        if kind == _REFERENCE and drawing.slack:
-            drawing.unmodelled[f"reference{bus}"] = "a second reference bus"
-        elif kind == _REFERENCE:
-            drawing.slack = bus
+        if kind == _REFERENCE:
+            drawing.add_substation(bus)
 
     def in_service(element: str, status: float, *numbers: float) -> bool:
         if unknown := [f"{number:.0f}" for number in numbers if f"{number:.0f}" not in kinds]:
@@ -45,14 +43,15 @@ def read_matpower(name: str, text: str) -> Drawing:
     idle = [f"bus {bus}" for bus, kind in kinds.items() if kind == _ISOLATED]
     for row in branches:
         start, end, r, x, charging, rating, emergency, _, tap, shift, status = row[:11]
-        if not in_service(title := f"{start:.0f}-{end:.0f}", status, start, end):
+        if not (is_closed := in_service(title := f"{start:.0f}-{end:.0f}", status, start, end)):
             idle.append(f"branch {title}")
-        elif r == x == 0 and tap in (0, 1) and not shift:
-            drawing.joints.append((f"{start:.0f}", f"{end:.0f}"))
-        else:
+        if r == x == 0 and tap in (0, 1) and not shift:
+            drawing.joints += [(f"{start:.0f}", f"{end:.0f}")] * bool(is_closed)
+        elif in_service(title, 1, start, end):
             ratio, half = cmath.rect(tap or 1, math.radians(shift)), 0.5j * charging * base
             ends, impedance = (f"{start:.0f}", f"{end:.0f}"), complex(r, x) / base
-            drawing.branches.append(Branch(title, *ends, impedance, rating or math.inf, ratio, half, half, emergency))
+            branch = Branch(title, *ends, impedance, rating or math.inf, ratio, half, half, emergency)
+            (drawing.branches if is_closed else drawing.ties).append(branch)
     costs, curved = _matrix(name, fields, "gencost", 5, required=False), []
     for position, row in enumerate(units):
         number, _, reactive, _, _, voltage, _, status, highest, lowest = row[:10]
@@ -64,7 +63,7 @@ def read_matpower(name: str, text: str) -> Drawing:
             drawing.buses[bus].held_voltage = voltage
         else:
             drawing.buses[bus].reactive += reactive
-        if lowest < 0 and bus != drawing.slack:
+        if lowest < 0 and kinds[bus] != _REFERENCE:
             drawing.unmodelled[title] = "a generator that can also consume"
         elif highest > 0:
             drawing.devices[title] = {
@@ -74,8 +73,8 @@ def read_matpower(name: str, text: str) -> Drawing:
                 "max_power": highest,
             }
             if position < len(costs):
-                slope, is_exact = _mean_slope(costs[position], max(lowest, 0), highest)
-                drawing.devices[title] |= {"energy_cost": slope, "start_cost": max(costs[position][1], 0)}
+                keys, is_exact = _cost_keys(costs[position], max(lowest, 0), highest)
+                drawing.devices[title] |= keys | {"start_cost": max(costs[position][1], 0)}
                 curved += [title] * (not is_exact)
     for position, row in enumerate(_matrix(name, fields, "dcline", 3, required=False), 1):
         if row[2] > 0:
@@ -100,14 +99,16 @@ def _matrix(name: str, fields: dict[str, Any], key: str, columns: int, *, requir
     return matrix
 
 
-def _mean_slope(cost: Floats, lowest: float, highest: float) -> tuple[float, bool]:
-    """Return a cost curve's mean slope between two powers, and whether that is all there is to the curve."""
+def _cost_keys(cost: Floats, lowest: float, highest: float) -> tuple[dict[str, float], bool]:
+    """Return a cost curve as a generator's keys, and whether those are exact or its mean slope between two powers."""
     count = int(np.nan_to_num(cost[3]).clip(0, len(cost)))
     highest = highest if lowest < highest < math.inf else lowest + 1
     if cost[0] == 1:
         powers, money = cost[4 : 4 + 2 * count : 2], cost[5 : 5 + 2 * count : 2]
         slope = (money[-1] - money[0]) / (powers[len(money) - 1] - powers[0] or 1) if len(money) else 0.0
-        return float(slope), bool(np.allclose(money, slope * powers[: len(money)]))
+        return {"energy_cost": float(slope)}, bool(np.allclose(money, slope * powers[: len(money)]))
     terms = cost[4 : 4 + count]
-    slope = (np.polyval(terms, highest) - np.polyval(terms, lowest)) / (highest - lowest)
-    return float(slope), not (terms[:-2].any() or terms[-1:].any())
+    square, linear, constant = np.append(np.zeros(3), terms)[-3:].tolist()
+    if not terms[:-3].any() and square >= 0 and constant >= 0:
+        return {"quadratic_cost": square, "energy_cost": linear, "running_cost": constant}, True
+    return {"energy_cost": float(np.polyval(terms, highest) - np.polyval(terms, lowest)) / (highest - lowest)}, False

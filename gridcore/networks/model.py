@@ -3,17 +3,19 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from itertools import compress
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from gridcore.arrays import Complexes, Floats, Ints
+from gridcore.arrays import Bools, Complexes, Floats, Ints
 
 #: In place of a branch's number: none is out.
 INTACT = -1
+_BY_BRANCH = ("starts", "ends", "impedance", "ratio", "start_shunt", "end_shunt", "max_power", "emergency_power")
 
 
 class Outage(NamedTuple):
@@ -75,6 +77,10 @@ class Network:
             return int(connected_components(graph, directed=False)[0])
 
         return np.flatnonzero([not self.is_radial and parts_without(each) == 1 for each in range(len(self.branches))])
+
+    def of_branches(self, kept: Bools) -> Self:
+        own: dict[str, Any] = {key: getattr(self, key)[kept] for key in _BY_BRANCH}
+        return replace(self, branches=tuple(compress(self.branches, kept)), **own)
 
     def derated(self, share: float) -> Self:
         return replace(self, max_power=self.max_power * (1 - share), emergency_power=self.emergency_power * (1 - share))

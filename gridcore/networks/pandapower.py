@@ -148,10 +148,18 @@ class _Reader:
                     (branch.start_shunt, branch.end_shunt) if at_start else (branch.end_shunt, branch.start_shunt)
                 )
                 drawn = near + far / (1 + far * branch.impedance)
-                if at_start:
-                    drawing.buses[branch.start].shunt += drawn / abs(branch.ratio) ** 2
-                elif at_end:
-                    drawing.buses[branch.end].shunt += drawn
+                bus, drawn = (
+                    (branch.start, drawn / abs(branch.ratio) ** 2) if at_start else (branch.end, drawn * at_end)
+                )
+                if at_start or at_end:
+                    drawing.buses[bus].shunt += drawn
+                if branch.start in drawing.buses and branch.end in drawing.buses:
+                    drawing.ties.append(branch)
+                    drawing.tie_shunts.append((bus, drawn))
+        for index, row in self._tables.get("line", {}).items():
+            if not row.get("in_service", True) and {_bus(row, "from_bus"), _bus(row, "to_bus")} <= drawing.buses.keys():
+                self.element = f"line{index}"
+                drawing.ties.append(self._line(row))
 
     def _line(self, line: Row) -> Branch:
         start, length, count = _bus(line, "from_bus"), line["length_km"], line.get("parallel", 1)
@@ -253,21 +261,28 @@ class _Reader:
                 "max_power": highest,
             }
             if cost := costs.get(self.element):
-                square = cost.get("cp2_eur_per_mw2", 0)
-                keys["energy_cost"] = cost.get("cp1_eur_per_mw", 0) + (square * (lowest + highest) if square else 0)
-                if square or cost.get("cp0_eur"):
+                square, linear, constant = (
+                    cost.get(key, 0) for key in ("cp2_eur_per_mw2", "cp1_eur_per_mw", "cp0_eur")
+                )
+                if square >= 0 and constant >= 0:
+                    keys |= {"quadratic_cost": square, "energy_cost": linear, "running_cost": constant}
+                else:
+                    keys["energy_cost"] = linear + (square * (lowest + highest) if square else 0)
                     self._simplify("the cost curves of {} became their mean slopes")
             elif points := pieces.get(self.element, {}).get("points"):
                 keys["energy_cost"] = sum((b - a) * price for a, b, price in points) / sum(b - a for a, b, _ in points)
                 self._simplify("the cost curves of {} became their mean slopes")
 
+        feeds: dict[str, Any] = {}
         for table in ("ext_grid", "gen"):
             for _, unit in self._each(table):
                 is_slack = table == "ext_grid" or (unit.get("slack") and not drawing.slack)
-                if is_slack and drawing.slack:
-                    drawing.unmodelled[self.element] = "a second connection to the grid"
+                first = unit.get("vm_pu"), unit.get("va_degree", 0)
+                if is_slack and feeds.setdefault("first", first) != first:
+                    drawing.unmodelled[self.element] = "a second connection to the grid, at another voltage or angle"
                     continue
-                drawing.slack = _bus(unit) if is_slack else drawing.slack
+                if is_slack:
+                    drawing.add_substation(_bus(unit))
                 drawing.buses[_bus(unit)].held_voltage = float(unit["vm_pu"])
                 highest = unit.get("max_p_mw", math.inf if is_slack else unit.get("p_mw", 0) * unit.get("scaling", 1))
                 if highest < 0 or (unit.get("min_p_mw", 0) < 0 and not is_slack):

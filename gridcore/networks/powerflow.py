@@ -34,6 +34,8 @@ class Flow:
     losses: Floats
     #: Apparent power of each branch, at the end where it is larger.
     branch_power: Floats
+    #: Of shape (2, states, branches): the active power that enters each branch at its start, and at its end.
+    entering: Floats
     converged: Bools
 
     @cached_property
@@ -110,7 +112,9 @@ class PowerFlow:
         tripped = np.flatnonzero(outages != INTACT)
         sent[:, outages[tripped], tripped] *= 0
         losses = sent.real.sum(axis=(0, 1)) + self.network.shunt.real @ np.abs(voltage) ** 2
-        return Flow(self.network, outages, voltage.T, losses, np.abs(sent).max(axis=0).T, converged)
+        return Flow(
+            self.network, outages, voltage.T, losses, np.abs(sent).max(axis=0).T, sent.real.swapaxes(1, 2), converged
+        )
 
     def _iterate(
         self,

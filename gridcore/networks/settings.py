@@ -4,6 +4,7 @@ import datetime as dt
 import math
 from collections import Counter
 from collections.abc import Mapping
+from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any, Self
@@ -33,6 +34,7 @@ class Line(Settings):
     max_power: Annotated[Limit, Field(gt=0)] = math.inf
     #: Its rating while another line is out.
     emergency_power: Limit | None = None
+    open: bool = False
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -59,6 +61,10 @@ class NetworkSettings(Settings):
     min_voltage: Annotated[NonNegative, Field(le=1)] | None = None
     max_voltage: Annotated[Limit, Field(ge=1)] | None = None
     slack_bus: Name | None = None
+    #: All the buses that the grid feeds, at one voltage.
+    substations: Names = ()
+    #: For the lines that have none.
+    max_power: Positive | None = None
     #: What multiplies each of the file's loads.
     load_profile: Signal | None = None
     #: Elements of the file, or kinds of them, to do without.
@@ -86,19 +92,38 @@ def draw_network(settings: NetworkSettings, folder: Path, unit_mw: float) -> Dra
     for bus in drawing.buses.values():
         bus.min_voltage = bus.min_voltage if settings.min_voltage is None else settings.min_voltage
         bus.max_voltage = bus.max_voltage if settings.max_voltage is None else settings.max_voltage
+    for name in settings.substations:
+        if name not in drawing.buses:
+            raise CaseError(f'network.substations: no line reaches bus "{name}"; {suggestion(name, drawing.buses)}')
+        drawing.add_substation(name)
+    if drawing.substations and settings.file:
+        drawing.notes.append(f"the substations {listing([drawing.slack, *drawing.substations])} count as one grid")
+    if settings.max_power:
+        for branches in (drawing.branches, drawing.ties):
+            branches[:] = [
+                own if own.max_power < math.inf else replace(own, max_power=settings.max_power * unit_mw)
+                for own in branches
+            ]
     return drawing
+
+
+def branch_number(network: Network, line: str, place: str) -> int:
+    """A line that is named by its ends may be written from either."""
+    for name in (line, "-".join(reversed(line.split("-")))):
+        if name in network.branches:
+            return network.branches.index(name)
+    raise CaseError(f'{place}: there is no line "{line}"; {suggestion(line, network.branches)}')
 
 
 def outages_of(settings: NetworkSettings, network: Network, zone: str) -> tuple[Outage, ...]:
     """Return the stated outages in the order of time."""
     outages = []
     for number, own in enumerate(settings.outages):
-        place, reverse = f"network.outages.{number}", "-".join(reversed(own.line.split("-")))
-        name = reverse if own.line not in network.branches and reverse in network.branches else own.line
-        if name not in network.branches:
-            raise CaseError(f'{place}: there is no line "{own.line}"; {suggestion(own.line, network.branches)}')
-        if (branch := network.branches.index(name)) not in network.redundant:
-            raise CaseError(f'{place}: losing "{name}" would cut buses off, and islands are not simulated')
+        place = f"network.outages.{number}"
+        if (branch := branch_number(network, own.line, place)) not in network.redundant:
+            raise CaseError(
+                f'{place}: losing "{network.branches[branch]}" would cut buses off, and islands are not simulated'
+            )
         start = parse_moment(own.start, zone, f"{place}.from")
         stop = parse_moment(own.stop or f"{LAST_YEAR}-01-01", zone, f"{place}.to")
         if stop <= start:
@@ -127,7 +152,11 @@ def _of_lines(settings: NetworkSettings, unit_mw: float) -> Drawing:
         )
         for line in settings.lines
     ]
-    return Drawing({bus: Bus() for bus in buses}, branches)
+    closed, ties = (
+        [own for own, line in zip(branches, settings.lines, strict=True) if line.open is is_open]
+        for is_open in (False, True)
+    )
+    return Drawing({bus: Bus() for bus in buses}, closed, ties)
 
 
 def _of_file(settings: NetworkSettings, name: str, folder: Path, unit_mw: float) -> Drawing:
@@ -157,7 +186,11 @@ def _of_file(settings: NetworkSettings, name: str, folder: Path, unit_mw: float)
     }
     if ignored:
         drawing.notes.append(f"ignored, as the case asks: {listing(ignored, 6)}")
-    if holding := [bus for bus, own in drawing.buses.items() if own.held_voltage > 0 and bus != drawing.slack]:
+    if holding := [
+        bus
+        for bus, own in drawing.buses.items()
+        if own.held_voltage > 0 and bus not in (drawing.slack, *drawing.substations)
+    ]:
         drawing.notes.append(f"generators hold the voltage at bus {listing(holding, 6)}, without reactive limits")
     if kinds := Counter(keys["type"] for keys in drawing.devices.values()):
         drawing.notes.append(
@@ -170,6 +203,8 @@ def _in_case_units(keys: Mapping[str, Any], unit_mw: float, profile: Signal | No
     converted = {**keys, **{key: keys[key] / unit_mw for key in _POWERS if key in keys}}
     if "energy_cost" in keys:
         converted["energy_cost"] *= unit_mw
+    if "quadratic_cost" in keys:
+        converted["quadratic_cost"] *= unit_mw**2
     if profile and keys["type"] == "load":
         converted["power"] = profile.model_dump(exclude_unset=True) | {"scale": profile.scale * converted["power"]}
     return converted

@@ -6,7 +6,7 @@ from gridcore.rules.base import UNLIMITED, AccountRule, Books, Outcome, Room, Ru
 from gridcore.rules.demand import InterruptibleRule, JobRule, TariffRule
 from gridcore.rules.markets import DemandResponseRule, HubRule, MarketRule, TerminusRule
 from gridcore.rules.power import GeneratorRule, GridRule, LoadRule, RenewableRule, StorageRule
-from gridcore.rules.voltage import CapacitorRule, TapChangerRule
+from gridcore.rules.voltage import CapacitorRule, SwitchesRule, TapChangerRule
 
 #: Accounts come last.
 RULES: tuple[type[Rule[Any]], ...] = (
@@ -17,6 +17,7 @@ RULES: tuple[type[Rule[Any]], ...] = (
     GeneratorRule,
     CapacitorRule,
     TapChangerRule,
+    SwitchesRule,
     JobRule,
     InterruptibleRule,
     TerminusRule,

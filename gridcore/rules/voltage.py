@@ -1,4 +1,4 @@
-"""The rules of tap changers and capacitors."""
+"""The rules of tap changers, capacitors and switches."""
 
 from collections.abc import Mapping
 from typing import Any, TypeVar
@@ -7,9 +7,10 @@ import numpy as np
 
 from gridcore.arrays import Floats
 from gridcore.case import Case
-from gridcore.devices import Capacitor, Stepped, TapChanger
+from gridcore.devices import Capacitor, Stepped, Switches, TapChanger
+from gridcore.networks.switching import Opened
 from gridcore.rules.base import Outcome, Room, Rule, Situation, clip
-from gridcore.state import SetPoint, SteppedState
+from gridcore.state import SetPoint, SteppedState, SwitchState
 
 SteppedT = TypeVar("SteppedT", bound=Stepped)
 
@@ -54,3 +55,43 @@ class TapChangerRule(SteppedRule[TapChanger]):
 
     def levers(self, now: Situation, power: Floats) -> Mapping[str, Floats]:
         return {"ratio": self.devices[0].ratio(self.step(now))}
+
+
+class SwitchesRule(Rule[Switches]):
+    """An order that would leave a loop or an island, or take a switch past its moves, is not carried out."""
+
+    kind = Switches
+
+    def __init__(self, case: Case) -> None:
+        super().__init__(case)
+        assert case.switching is not None
+        self._switching, self._suffixes = case.switching, [each.partition(".")[2] for each in case.switch_columns]
+
+    def initial_state(self, device: Switches) -> SwitchState:
+        is_open = np.isin(self._switching.switches, self._switching.as_built)
+        return SwitchState(tuple((1.0 * is_open).tolist()), (0,) * len(is_open))
+
+    def order(self, power: float, details: Mapping[str, float]) -> SetPoint:
+        return SetPoint(opened=tuple(details[suffix] for suffix in self._suffixes))
+
+    def branches(self, opened: Any) -> Opened:
+        return tuple(self._switching.switches[np.asarray(opened) > 0.5].tolist())
+
+    def fits(self, opened: Any, moves: Any) -> bool:
+        return len(opened) == len(moves) == len(self._suffixes) and self._switching.is_tree(self.branches(opened))
+
+    def opened(self, now: Situation) -> Floats:
+        """Return the switches' positions, which all states share."""
+        before, moves, wanted = now.state.opened[0, 0], now.state.moves[0, 0], now.order.opened[0, 0].round()
+        is_allowed = self.fits(wanted, moves) and (moves + (wanted != before) <= self.devices[0].daily_moves).all()
+        return wanted if is_allowed else before
+
+    def offer(self, now: Situation) -> tuple[float, list[Room]]:
+        return 0.0, []
+
+    def settle(self, now: Situation, power: Floats) -> Outcome:
+        opened: Any = self.opened(now) + 0 * now.state.opened
+        moved = opened != now.state.opened
+        moves: Any = (now.state.moves + moved) * (now.values["day_end"][..., None] < 0.5)
+        details = dict(zip(self._suffixes, np.moveaxis(opened, 2, 0), strict=True))
+        return Outcome(SwitchState(opened, moves), self.devices[0].move_cost * moved.sum(axis=2), details)

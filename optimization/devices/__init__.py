@@ -21,6 +21,7 @@ from gridcore.devices import (
     Renewable,
     Storage,
     Supply,
+    Switches,
     TapChanger,
     Tariff,
     Vehicle,
@@ -32,7 +33,7 @@ from optimization.devices.markets import add_demand_response, add_hub, add_marke
 from optimization.devices.power import add_generator, add_grid, add_load, add_renewable, add_storage
 from optimization.devices.tariff import add_tariff
 from optimization.devices.terminal import Terminal
-from optimization.devices.voltage import add_capacitor, add_tap_changer
+from optimization.devices.voltage import add_capacitor, add_switches, add_tap_changer
 from optimization.model import Model
 
 FORMULATIONS: dict[type[Device], Callable[[Model, str, Any], Terminal]] = {
@@ -43,6 +44,7 @@ FORMULATIONS: dict[type[Device], Callable[[Model, str, Any], Terminal]] = {
     Generator: add_generator,
     Capacitor: add_capacitor,
     TapChanger: add_tap_changer,
+    Switches: add_switches,
     Appliance: add_job,
     Vehicle: add_job,
     Interruptible: add_interruptible,

@@ -132,7 +132,7 @@ def add_storage(model: Model, name: str, store: Storage) -> Terminal:
         model.pay((prices[0] + TIE / 2) * below[0] - (prices[1] - TIE / 2) * above[0])
     power = discharge - charge
     spare = _storage_reserve(model, name, store, power, energy) if model.endurance else 0.0
-    return Terminal(power, inverter_reactive(model, store, power), spare=spare)
+    return Terminal(power, inverter_reactive(model, store, power), spare=spare, stored=energy)
 
 
 def _wear_by_depth(model: Model, name: str, store: Storage, energy: cp.Variable) -> None:

@@ -23,5 +23,9 @@ class Terminal:
     flows: dict[Port, cp.Expression] = field(default_factory=dict)
     #: In tonnes per hour, over the base power.
     emitted: cp.Expression | float = 0.0
+    #: Of shape (branches, steps): 0 where switches have opened one.
+    closed: cp.Parameter | None = None
+    #: A store's energy at the end of each step.
+    stored: cp.Variable | None = None
     #: The square of a tap's ratio.
     squared_ratio: cp.Expression | None = None

@@ -1,10 +1,11 @@
-"""Tap changers, capacitors and the reactive power of inverters."""
+"""Tap changers, capacitors, switches and the reactive power of inverters."""
 
 import cvxpy as cp
 import numpy as np
 
-from gridcore.devices import Capacitor, Inverter, Stepped, TapChanger
-from gridcore.rules.voltage import CapacitorRule, TapChangerRule
+from gridcore.arrays import Floats
+from gridcore.devices import Capacitor, Inverter, Stepped, Switches, TapChanger
+from gridcore.rules.voltage import CapacitorRule, SwitchesRule, TapChangerRule
 from optimization.devices.terminal import Terminal
 from optimization.model import Model
 from optimization.window import Window
@@ -27,6 +28,28 @@ def add_tap_changer(model: Model, name: str, tap: TapChanger) -> Terminal:
         ratios={"ratio": 1 + tap.step_voltage * step},
         squared_ratio=squares[0] + np.diff(squares) @ rungs,
     )
+
+
+def add_switches(model: Model, name: str, device: Switches) -> Terminal:
+    """The program takes the topology as given. `optimization.reconfiguration` searches for it."""
+    switching, columns = model.case.switching, model.case.switch_columns
+    assert switching is not None
+
+    def closed(window: Window) -> Floats:
+        if window.topology is not None:
+            return np.transpose([switching.closed(each) for each in window.topology])
+        table = np.ones((len(switching.network.branches), model.steps))
+        if window.plan is None:
+            table[switching.switches] -= np.array(window.state[name].opened)[:, None]
+        else:
+            table[switching.switches] -= [window.followed(SwitchesRule, column) for column in columns]
+        return table
+
+    given = model.data(closed, (len(switching.network.branches), model.steps))
+    opened = {
+        column.partition(".")[2]: 1 - given[branch] for column, branch in zip(columns, switching.switches, strict=True)
+    }
+    return Terminal(model.nothing, switches=opened, closed=given)
 
 
 def _rungs(model: Model, name: str, device: Stepped) -> cp.Expression:

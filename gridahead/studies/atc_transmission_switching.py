@@ -1,0 +1,163 @@
+"""What does opening lines save, and how near do areas come to that if they share only boundary values?"""
+
+import logging
+import time
+from dataclasses import replace
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import Field
+
+from gridahead.data import open_case
+from gridahead.report.charts import PALETTE, add_line, panels
+from gridahead.report.networks import MOST_BUSES, network_chart
+from gridahead.report.page import Section, Tile, case_credit
+from gridahead.results import money
+from gridahead.studies import Conclusions
+from gridahead.studies.runs import actual_day
+from gridahead.studies.tables import table_of
+from gridcore.clock import parse_moment
+from gridcore.devices import Renewable
+from gridcore.errors import CaseError, InfeasibleError
+from gridcore.settings import Count, Names, Settings, Whole, validated
+from optimization.cascading import CascadeSettings, Method, cascade
+from optimization.solvers import SolverSettings
+from optimization.transmission import Areas, Moment, Switched
+
+#: Rounds.
+_PAPER = {"atc": 34, "app": 43, "alr": 35}
+
+log = logging.getLogger("gridahead")
+
+
+class _Study(Settings):
+    case: Any = None
+    areas: Count | dict[str, Names] | None = None
+    time: Any
+    max_open: Annotated[Whole, Field(ge=0)]
+    methods: tuple[Method, ...]
+    cascade: CascadeSettings
+    solver: SolverSettings
+    paper: dict[str, Any]
+    seed: Any = 0
+
+
+def run(**keys: Any) -> Conclusions:
+    settings = validated(_Study, keys)
+    case = open_case(settings.case or settings.paper["case"])
+    if (network := case.network) is None:
+        raise CaseError("this study needs a case with a network")
+    areas = Areas.of(
+        network, settings.areas or (min(3, len(network.buses)) if settings.case else settings.paper["areas"])
+    )
+    when = parse_moment(settings.time, case.timezone, "time")
+    day = actual_day(case, when.date())
+    conditions = day[int(day.times.searchsorted(when, side="right")) - 1 :]
+    moment, solver = Moment(case, conditions, areas), settings.solver
+    plants = [name for name, own in case.devices.items() if isinstance(own, Renewable)]
+    calm = replace(
+        conditions, values={**conditions.values, **{name: {"power": np.zeros(len(conditions))} for name in plants}}
+    )
+
+    def opened(is_open: Any) -> str:
+        return ", ".join(np.array(network.branches)[is_open]) or "none"
+
+    def central(of: Moment, max_open: int, is_open: Any = None) -> Switched | None:
+        try:
+            return of.central(max_open, solver, is_open)
+        except InfeasibleError:
+            return None
+
+    best = moment.central(settings.max_open, solver)
+    measures = {"switching": best, "all closed": central(moment, 0)}
+    if plants:
+        without = Moment(case, calm, areas)
+        measures |= {
+            "switching, no renewables": central(without, settings.max_open),
+            "all closed, no renewables": central(without, 0),
+        }
+    rows: list[dict[str, Any]] = [
+        {"run": name, "cost": own and own.cost, "open": own and opened(own.is_open)} for name, own in measures.items()
+    ]
+    figure, cascades = panels([f"Largest mismatch, {case.power_unit}"], [200]), list[dict[str, Any]]()
+    for method, color in zip(settings.methods, PALETTE, strict=False):
+        log.info("solving by %s", method)
+        started = time.perf_counter()
+        found = cascade(moment, method, settings.max_open, settings.cascade, solver)
+        seconds, priced = time.perf_counter() - started, central(moment, settings.max_open, found.is_open)
+        gap = priced and (priced.cost - best.cost) / (abs(best.cost) or 1)
+        cascades.append(
+            {
+                "run": method,
+                "cost": priced and priced.cost,
+                "gap": gap,
+                "areas_cost": found.cost,
+                "open": opened(found.is_open),
+            }
+            | {
+                "rounds": len(found.mismatches),
+                "converged": found.converged,
+                "seconds": seconds,
+                "paper_rounds": _PAPER[method],
+            }
+        )
+        add_line(figure, 1, np.arange(len(found.mismatches)) + 1, found.mismatches, method, color)
+    figure.update_layout(yaxis_type="log", xaxis_title="Round", margin_b=90)
+    cost = f"Cost, {case.currency}/h|,.2f"
+    columns = {
+        "cost": cost,
+        "gap": "Above central|.2%",
+        "areas_cost": "The areas' own|,.2f",
+        "open": "Open|",
+        "rounds": "Rounds|d",
+        "paper_rounds": "The paper|d",
+        "converged": "Agreed|",
+    }
+    sections = [
+        Section(
+            "Centrally",
+            f"By DC flow, with at most {settings.max_open} open in each of {len(areas.names)} areas and no islands. "
+            f"Each measure only adds choices, so it cannot cost more, which is the paper's order too; its dollar "
+            f"figures do not fit its own case. A dash means that no dispatch keeps the ratings. Outages of further "
+            f"lines are not checked.",
+            table=table_of(rows, {"cost": cost, "open": "Open|"}, "With"),
+        ),
+        Section(
+            "By areas",
+            "A cost is that of the best dispatch with the lines that the areas opened. With binaries, none of the "
+            "three is sure to find the central answer. atc solves the areas in turn; alr repeats that before it moves "
+            "a price; app solves them all at once. The paper writes out neither rival, and its own atc ends 1.6 % "
+            "above its alr.",
+            figure,
+            table_of(cascades, columns, "Method"),
+        ),
+    ]
+    if len(network.buses) <= MOST_BUSES:
+        sections.append(
+            Section(
+                "Network",
+                "The central answer.",
+                network_chart(network, ~best.is_open, np.abs(best.flows), case.power_unit),
+            )
+        )
+    closed = measures["all closed"]
+    tiles = [
+        Tile(
+            row["run"],
+            "no dispatch" if row["gap"] is None else f"{100 * row['gap']:+.2f} %",
+            f"against central, in {row['rounds']} rounds",
+        )
+        for row in cascades
+    ]
+    headline = (
+        f"Opening lines saves {money(closed.cost - best.cost, case.currency)} an hour"
+        if closed
+        else "Only opening lines keeps the ratings"
+    )
+    more = {
+        "currency": case.currency,
+        "areas": {
+            name: np.array(network.buses)[areas.of_bus == number].tolist() for number, name in enumerate(areas.names)
+        },
+    }
+    return Conclusions(headline, rows + cascades, tiles, sections, more, case_credit(case))

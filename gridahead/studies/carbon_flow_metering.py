@@ -1,0 +1,164 @@
+"""How wrong do coarse sampling, noise and skewed clocks make each load's carbon, and what does mending win back?"""
+
+import datetime as dt
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from gridahead.data import open_case
+from gridahead.dispatching import dispatch
+from gridahead.report.networks import MOST_BUSES, carbon_sections, network_chart
+from gridahead.report.page import Section, Tile, case_credit
+from gridahead.results import json_numbers, tonnes
+from gridahead.studies import Conclusions
+from gridahead.studies.tables import table_of
+from gridcore.arrays import Floats
+from gridcore.carbon import require_factors, source_factors, trace
+from gridcore.clock import duration_text, parse_day
+from gridcore.errors import CaseError, SettingsError
+from gridcore.flows import ac_flows
+from gridcore.metering import read_at, reconciled, sampled
+from gridcore.settings import Count, Duration, Seed, Settings, Share, validated
+
+_TEXTS = {
+    "Sampling": (
+        "The paper finds 0.02 % between 24 and 96 points a day, but its finer points are interpolated and hold "
+        "nothing new."
+    ),
+    "Noise": (
+        "Each reading errs by itself, so most of it averages out. The paper finds 0.001 to 0.02 % of the total. "
+        "Reconciling moves the readings as little as it can until every bus and line balances."
+    ),
+    "Clock skew": (
+        "Each meter has an offset of its own, which the paper never tries. Aligning knows the offsets, as time stamps "
+        "from satellites would, and interpolates back. Skews below a step rest on straight lines between the true "
+        "steps, which understates them."
+    ),
+}
+
+
+class _Study(Settings):
+    case: Any
+    day: Any
+    days: Count
+    intervals: tuple[Duration, ...]
+    noises: tuple[Share, ...]
+    skews: tuple[Duration, ...]
+    repeats: Count
+    solver: dict[str, Any]
+    seed: Seed
+
+
+def run(**keys: Any) -> Conclusions:
+    settings = validated(_Study, keys)
+    case = open_case(settings.case)
+    if case.network is None:
+        raise CaseError("this study needs a case with a network")
+    require_factors(case)
+    if odd := [each for each in settings.intervals if not each or each % case.step]:
+        raise SettingsError(
+            f"intervals: {duration_text(odd[0])} is no multiple of the case's step, {duration_text(case.step)}"
+        )
+    first = parse_day(settings.day, case.timezone)
+    days = (
+        dispatch(case, day=first + dt.timedelta(count), forecast="perfect", solver=settings.solver)
+        for count in range(settings.days)
+    )
+    table = pd.concat([each.table for each in days]).fillna(0.0)
+    flows, factors, names = ac_flows(case, table), source_factors(case, table), list(case.devices)
+    truth, network = trace(case, table, flows), flows.network
+    loads, random = truth.consumed, np.random.default_rng(settings.seed)
+    # A meter at each device, and at both ends of each line.
+    true = np.hstack([table[names].to_numpy(), *flows.entering])
+    at_buses = [
+        network.incidence(case.levers.buses[: len(names)]).T,
+        -network.incidence(network.starts).T,
+        -network.incidence(network.ends).T,
+    ]
+    lines = sparse.eye_array(len(network.branches))
+    balances = sparse.block_array([at_buses, [None, lines, lines]], format="csr")
+
+    def errors(readings: Floats) -> Floats:
+        powers, *ends = np.split(readings, [len(names), len(names) + len(network.branches)], axis=1)
+        read = table.copy()
+        read[names] = powers
+        found = trace(case, read, flows._replace(entering=np.array(ends)), factors).drawn[loads.index].sum()
+        residual = (
+            np.abs((readings - true) @ balances.T)[:, : len(network.buses)].sum()
+            / np.maximum(true[:, : len(names)], 0).sum()
+        )
+        return np.array([found.sum() - loads.sum(), (found - loads).abs().sum(), residual * loads.sum()]) / loads.sum()
+
+    def mended(readings: Floats) -> Floats:
+        # The lines' losses are taken as known from the network's model.
+        return reconciled(readings, balances, true @ balances.T)
+
+    def row(name: str, trials: list[Floats]) -> dict[str, Any]:
+        total, by_load, residual = np.abs([errors(each) for each in trials]).mean(axis=0).tolist()
+        return {"run": name, "total_error": total, "load_error": by_load, "residual": residual}
+
+    groups = {
+        "Sampling": [
+            row(f"every {duration_text(each)}", [sampled(true, each // case.step)]) for each in settings.intervals
+        ],
+        "Noise": [],
+        "Clock skew": [],
+    }
+    for noise in settings.noises:
+        trials = [true * random.uniform(1 - noise, 1 + noise, true.shape) for _ in range(settings.repeats)]
+        groups["Noise"] += [
+            row(f"±{100 * noise:g} %", trials),
+            row(f"±{100 * noise:g} %, reconciled", list(map(mended, trials))),
+        ]
+    for skew in settings.skews:
+        offsets, name = (
+            random.uniform(-1, 1, (settings.repeats, true.shape[1])) * (skew / case.step),
+            f"±{duration_text(skew)}",
+        )
+        trials = [read_at(true, each) for each in offsets]
+        aligned = [read_at(readings, -each) for readings, each in zip(trials, offsets, strict=True)]
+        groups["Clock skew"] += [
+            row(name, trials),
+            row(f"{name}, aligned", aligned),
+            row(f"{name}, reconciled", list(map(mended, trials))),
+        ]
+    texts = _TEXTS | {"Sampling": f"The truth has steps of {duration_text(case.step)}. {_TEXTS['Sampling']}"}
+    columns = {
+        "total_error": "Error of the total|.4%",
+        "load_error": "Of the loads, added up|.4%",
+        "residual": "Buses' imbalance|.3%",
+    }
+    sections = [
+        Section(title, texts[title], table=table_of(rows, columns, "Readings"))
+        for title, rows in groups.items()
+        if rows
+    ]
+    sections += carbon_sections(truth)
+    if len(network.buses) <= MOST_BUSES:
+        chart = network_chart(
+            network,
+            np.max(flows.closed, axis=0),
+            flows.apparent.max(axis=0),
+            case.power_unit[0] + "VA",
+            truth.intensity.mean(),
+        )
+        sections.append(Section("Network", "Each bus's mean intensity, and each line's highest loading.", chart))
+    rows = [each for own in groups.values() for each in own]
+    tiles = [
+        Tile(f"Clocks {each['run']}", f"{each['load_error']:.3%}", "error of the loads' carbon")
+        for each in groups["Clock skew"][-3:]
+    ]
+    worst = max(rows, key=lambda each: each["load_error"], default=None)
+    headline = f"The loads draw {tonnes(loads.sum())}" + (
+        f", and readings {worst['run']} misplace {worst['load_error']:.2%} of it" if worst else ""
+    )
+    return Conclusions(
+        headline,
+        rows,
+        tiles,
+        sections,
+        {"carbon_by_device": json_numbers(loads), "emissions": float(truth.emitted.sum())},
+        case_credit(case),
+    )

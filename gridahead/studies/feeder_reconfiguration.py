@@ -1,0 +1,100 @@
+"""How much do switches that move from hour to hour lower a feeder's losses, and even out its loading?"""
+
+import logging
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import Field
+
+from gridahead.dispatching import Dispatch, dispatch
+from gridahead.report.charts import PALETTE, add_line, clock, panels
+from gridahead.report.networks import network_sections
+from gridahead.report.page import Section, Tile, case_credit
+from gridahead.studies import Conclusions
+from gridahead.studies.tables import named, table_of
+from gridcore.case_file import build_case
+from gridcore.case_keys import Draft
+from gridcore.errors import CaseError
+from gridcore.settings import Settings, Share, Whole, validated
+
+_PAPER = {"losses": -27.98, "balance": -45.25}
+
+log = logging.getLogger("gridahead")
+
+
+class _Study(Settings):
+    case: Any
+    day: Any
+    step: Any = None
+    budgets: Annotated[tuple[Annotated[Whole, Field(ge=1)], ...], Field(min_length=1)]
+    balance_weight: Share
+    solver: dict[str, Any]
+    seed: Any = 0
+
+
+def run(**keys: Any) -> Conclusions:
+    settings = validated(_Study, keys)
+    draft = Draft.of(settings.case).changed(weights=None, **({"step": settings.step} if settings.step else {}))
+    if not draft.content.get("network"):
+        raise CaseError("this study needs a case with a network")
+    kinds = {own.get("type"): name for name, own in draft.content.get("devices", {}).items()}
+    switches, grid = kinds.get("switches", "switches"), kinds.get("grid", "grid")
+    # As in the paper, money is left out: the stores too work for the losses and the balance.
+    free = dict.fromkeys(("sell_price", "imbalance", "peak_price", "quadratic_cost")) | {"type": "grid", "buy_price": 0}
+    draft = draft.with_devices({switches: {"type": "switches", "move_cost": None}, grid: free})
+    draft = draft.with_devices({name: {"wear_cost": None} for name in named(build_case(draft), "storage")})
+
+    def plan(moves: int, **weights: float) -> Dispatch:
+        log.info("planning with %s moves a switch", moves)
+        case = build_case(draft.with_devices({switches: {"max_moves": moves}}).changed(weights=weights))
+        return dispatch(case, day=settings.day, forecast="perfect", solver=settings.solver)
+
+    def figures(result: Dispatch) -> dict[str, Any]:
+        flows, step_h, times = result.traffic.flows, result.case.step_h, result.traffic.switch_times
+        assert flows is not None
+        return {
+            "losses": float(flows.losses.sum()) * step_h,
+            "balance": float((flows.loading**2).sum()) * step_h,
+            "peak_loading": float(flows.loading.max()),
+            "topologies": len({tuple(names) for _, names in times}),
+            "violations": len(result.schedule.violations),
+            "plan": "proven" if result.schedule.status == "optimal" else result.schedule.status,
+        }
+
+    # Each aim counts as a share of its value with the switches fixed, since the two have no common unit.
+    usual = figures(plan(0, losses=1))
+    share = settings.balance_weight * (usual["balance"] > 0)
+    weights = {"losses": 1 - share, "loading": share * usual["losses"] / (usual["balance"] or 1)}
+    plans = {
+        f"{moves} move" + "s" * (moves > 1) if moves else "fixed": plan(moves, **weights)
+        for moves in (0, *sorted(settings.budgets))
+    }
+    rows = [{"run": name, **figures(each)} for name, each in plans.items()]
+    last = list(plans.values())[-1]
+    change = {key: 100 * (rows[-1][key] / rows[0][key] - 1) for key in _PAPER if rows[0][key]}
+    figure = panels([f"Losses, {last.case.power_unit}"], [170])
+    for (name, each), color in zip(plans.items(), np.resize(PALETTE, len(plans)), strict=True):
+        assert each.traffic.flows is not None
+        add_line(figure, 1, clock(each.table.index), each.traffic.flows.losses, name, str(color), line={"shape": "hv"})
+    columns = {
+        "losses": f"Losses, {last.case.power_unit}h|,.2f",
+        "balance": "Balance|.3f",
+        "peak_loading": "Peak loading|.1%",
+        "topologies": "Topologies|d",
+        "violations": "Violations|d",
+        "plan": "Plan|",
+    }
+    text = (
+        "Every figure is from an AC power flow of each step. The balance is the sum of the lines' squared loadings, "
+        "so it does not limit the fullest. The move from the feeder as built counts, and most of the gain comes from "
+        "that first move. The paper's profiles and ratings are not given, so only the size of its changes can be "
+        "compared."
+    )
+    sections = [
+        Section("By switching budget", text, figure, table_of(rows, columns, "For each switch")),
+        *network_sections(last.traffic),
+    ]
+    tiles = [Tile(key.capitalize(), f"{own:+.1f} %", f"the paper: {_PAPER[key]:+.1f} %") for key, own in change.items()]
+    headline = f"With {rows[-1]['run']} for each switch, the day's losses change by {change.get('losses', 0):+.1f} %"
+    more = {"change_percent": change, "paper_change_percent": _PAPER, **last.traffic.summary}
+    return Conclusions(headline, rows, tiles, sections, more, case_credit(last.case))

@@ -1,0 +1,165 @@
+"""Can a fleet follow its net load as renewables grow, and do a few typical days tell what the whole year does?"""
+
+import datetime as dt
+import logging
+from itertools import cycle, product
+from typing import Any
+
+import numpy as np
+
+from forecasting.generators.days import on_the_clock
+from forecasting.typical_days import Method, TypicalDays, typical_days
+from gridahead.data import open_case
+from gridahead.report.charts import PALETTE, add_line, panels
+from gridahead.report.page import Section, Tile, case_credit
+from gridahead.studies import Conclusions
+from gridahead.studies.tables import table_of
+from gridahead.timeline import Timeline
+from gridcore.arrays import Floats
+from gridcore.case import Case
+from gridcore.clock import HOUR, parse_zone
+from gridcore.devices import Generator, Storage
+from gridcore.errors import CaseError, DataError
+from gridcore.settings import Count, Duration, NonNegative, Seed, Settings, Share, validated
+from optimization.flexibility import Fleet, electric_stores
+
+#: Pairing the clusters of more renewables than this gives too many days, so they are added up first.
+_MOST_PAIRED = 3
+
+log = logging.getLogger("gridahead")
+
+
+class _Study(Settings):
+    case: Any
+    days: Count
+    methods: tuple[Method, ...]
+    typical: Count | None = None
+    renewable_shares: tuple[Share, ...]
+    storage_shares: tuple[NonNegative, ...]
+    storage_time: Duration
+    reserve: NonNegative
+    seed: Seed
+
+
+def run(**keys: Any) -> Conclusions:
+    settings = validated(_Study, keys)
+    case = open_case(settings.case)
+    year = _whole_days(case, settings.days)
+    units = sum(own.max_power for own in case.devices.values() if isinstance(own, Generator))
+    plants, size = float(year[:, 1:].max(axis=(0, 2)).sum()), float(np.abs(year[:, 0]).max())
+    if not 0 < units < np.inf or not plants > 0:
+        raise CaseError("this study needs renewables, and generators that each have a max_power")
+    if year.shape[1] > 1 + _MOST_PAIRED:
+        year = np.stack([year[:, 0], year[:, 1:].sum(axis=1)], axis=1)
+    views = {"whole year": TypicalDays(year, np.full(len(year), 1 / len(year)))}
+    views |= {method: typical_days(year, method, settings.typical, settings.seed) for method in settings.methods}
+
+    def assess(name: str, fleet: Fleet, scale: float) -> list[dict[str, Any]]:
+        log.info("assessing: %s", name)
+        found = {
+            view: fleet.follow(own.days[:, 0] - scale * own.days[:, 1:].sum(axis=1), settings.reserve).indices(
+                own.weights, case.step_h
+            )
+            for view, own in views.items()
+        }
+        return [
+            {"run": f"{name}: {view}", "view": view, "days": len(views[view].days), **own}
+            for view, own in found.items()
+        ]
+
+    given, swept = assess("as given", Fleet(case, size), 1.0), []
+    like = next(
+        iter(electric_stores(case).values()), Storage(capacity=1, charge_efficiency=0.95, discharge_efficiency=0.95)
+    )
+    for share, storage in product(settings.renewable_shares, settings.storage_shares):
+        power = storage * share * (units + plants)
+        store = like.model_copy(
+            update={"max_power": power, "capacity": power * (settings.storage_time / HOUR), "max_apparent_power": None}
+        )
+        fleet = Fleet(case, size, (1 - share) * (units + plants) / units, {".": store} if power else {})
+        rows = assess(f"{share:.0%} renewable, {storage:.0%} storage", fleet, share * (units + plants) / plants)
+        swept += [row | {"renewable_share": share, "storage_share": storage} for row in rows]
+    unit = case.power_unit
+    titles = {
+        "peak_shortage": f"Peak shortage, {unit}",
+        "ramp_shortage": f"Ramp shortage, {unit}",
+        "probability": "Probability",
+        "energy_short": f"Short, {unit}h a day",
+    }
+    columns = (
+        {"days": "Days|d"}
+        | {key: title + ("|.1%" if key == "probability" else "|,.2f") for key, title in titles.items()}
+        | {"energy_surplus": "Left over|,.2f"}
+    )
+    figure = panels(list(titles.values()), [110] * len(titles))
+    for (storage, color), (view, dash) in product(
+        zip(settings.storage_shares, cycle(PALETTE), strict=False), zip(views, ("solid", "dot"), strict=False)
+    ):
+        own = [row for row in swept if (row["storage_share"], row["view"]) == (storage, view)]
+        for panel, key in enumerate(titles, start=1):
+            add_line(
+                figure,
+                panel,
+                100 * np.array(settings.renewable_shares),
+                [row[key] for row in own],
+                f"{storage:.0%} storage",
+                color,
+                line={"dash": dash},
+            )
+    figure.update_xaxes(title="Renewables, % of the capacity", row=len(titles)).update_layout(margin_b=90)
+
+    def energies(view: str) -> Floats:
+        return np.array([(row["energy_short"], row["energy_surplus"]) for row in given + swept if row["view"] == view])
+
+    misses = {
+        view: float(np.abs(energies(view) - energies("whole year")).sum() / (energies("whole year").sum() or 1))
+        for view in settings.methods
+    }
+    sections = [
+        Section(
+            "The case as given",
+            "Units run all day, and each day is dispatched on one bus for the least energy that is short or left "
+            "over. paired is the paper's: each renewable is clustered alone. The others cluster whole days, and "
+            "medoids keeps real ones. Means smooth away the very ramps and extremes that fall short. The first two "
+            "indices are means over the steps that fall short.",
+            table=table_of([row | {"run": row["view"]} for row in given], columns, "Days by"),
+        ),
+        Section(
+            "Over renewables and storage",
+            "The whole year is drawn through, and the first kind of typical days dotted. As in the paper, the "
+            "capacity stays the same, so units retire as renewables grow, and much of the shortage is missing "
+            "capacity. Storage is a share of the renewables. The paper's indices rise to 10.19 MW, 7.86 MW and 60.42 "
+            "%, on series that are not given.",
+            figure,
+        ),
+    ]
+    tiles = [
+        Tile(view, f"{100 * miss:.0f} %", "off the year's energies, over the sweep") for view, miss in misses.items()
+    ]
+    headline = (
+        f"Over {len(year)} days, the fleet falls short or has too much in {given[0]['probability']:.1%} of the steps"
+    )
+    return Conclusions(headline, given + swept, tiles, sections, {"typical_day_errors": misses}, case_credit(case))
+
+
+def _whole_days(case: Case, most: int) -> Floats:
+    """Return (days, the load and each renewable, steps) for the latest days that have all their readings."""
+    if not case.columns:
+        raise CaseError("this study needs a case with series")
+    starts, ends = zip(*(case.table_of(column).span(column) for column in case.columns), strict=True)
+    first, last = (moment.tz_convert(parse_zone(case.timezone)).date() for moment in (max(starts), min(ends)))
+    count = max(min((last - first).days, most), 1)
+    timeline = Timeline(case, last - dt.timedelta(count), count)
+    values = case.with_columns(timeline.fixed, timeline.rates).values
+    signs = {name: own.load_sign for name, own in case.devices.items() if own.load_sign and not own.own_suffix}
+    load = sum((values[name]["power"] for name, sign in signs.items() if sign > 0), np.zeros(timeline.stop))
+    series = np.array([load, *(values[name]["power"] for name, sign in signs.items() if sign < 0)])
+    rows = (slice(*timeline.day_rows(day)) for day in timeline.days)
+    days = [
+        on_the_clock(series[:, own], timeline.times[own], case.step)
+        for own in rows
+        if not np.isnan(series[:, own]).any()
+    ]
+    if len(days) < 16:
+        raise DataError(f"only {len(days)} days have all their readings, and typical days need 16")
+    return np.array(days)
