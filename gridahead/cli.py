@@ -4,18 +4,27 @@ import argparse
 import io
 import os
 import sys
-from collections.abc import Sequence
+import textwrap
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from gridahead.terminal import notes_on_stderr, printable
+from gridcore.bundled import bundled_names
 from gridcore.errors import GridaheadError, SettingsError, suggestion
+
+
+def _wrapped(key: str, choices: Iterable[str]) -> str:
+    return textwrap.fill(
+        ", ".join(choices), 80, initial_indent=f"  {key:<22}", subsequent_indent=" " * 24, break_on_hyphens=False
+    )
+
 
 _DATA_KEYS = """\
   data.path=FILE        CSV, TSV, xlsx, JSON or Parquet, or a glob of such files
   data.timezone=ZONE    and data.stamps=start|end, data.dayfirst=true|false and
                         data.units={COLUMN:kWh}, where the file does not say"""
-_PLANNING_KEYS = """\
-  case=NAME|FILE        feeder14 (default), site, rts73, or your YAML file
+_PLANNING_KEYS = f"""\
+{_wrapped("case=NAME|FILE", ["your YAML file", *bundled_names("case")])}
   checkpoints=[...]     trained models; or forecast=perfect|naive
   scenarios=FILE        your own, in the form of scenarios.csv
   solver.gap=0.001      and solver.time_limit, in seconds"""
@@ -63,7 +72,7 @@ _VERBS = {
         "schedule a day, or replan the coming hours",
         f"""{_PLANNING_KEYS}
   day=DAY               default: the day after the last reading
-  controller=NAME       deterministic (default), stochastic, ppo, plan or rule
+{_wrapped("controller=NAME", bundled_names("controller"))}
   now=TIME|now          replan the coming hours from then
   state=FILE            carries charge, units, peak and plans from call to call
   soc.NAME=0.42         a store's measured charge""",
@@ -72,14 +81,13 @@ _VERBS = {
         "price controllers and forecasts on past days",
         f"""{_PLANNING_KEYS}
   day=DAY days=7        default: the last days with readings
-  controllers=[...]     deterministic (default), stochastic, ppo, plan, rule, or
-                        keys of variants
+{_wrapped("controllers=[...]", [*bundled_names("controller"), "or keys of variants"])}
   screen=false          do not try each step of a mesh with each line out""",
     ),
     "study": (
         "set a paper's method beside its rivals",
-        "  NAME                  pv-cnn-lstm, timegan-ppo-dispatch, delay-compensation\n"
-        "                        or sac-frequency-control\n  size=default          or tiny, or full",
+        f"{_wrapped('NAME', bundled_names('study'))}\n  size=default          or tiny, or full\n"
+        "  case=FILE             most take your own; conf/study/NAME.yaml has all keys",
     ),
 }
 _OPTIONS = """\

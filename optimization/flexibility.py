@@ -128,7 +128,8 @@ class Fleet:
         )
         lowest, highest = lowest - self._grid[0], highest + self._grid[1]
         if stores := self._stores:
-            socs = np.transpose([self._terminals[name].stored.value for name in stores.names]) * base / stores.capacity
+            stored: Any = [self._terminals[name].stored for name in stores.names]
+            socs = np.transpose([own.value for own in stored]) * base / stores.capacity
             charging, discharging = (each.sum(axis=1) for each in stores.operating_range(socs))
             lowest, highest = lowest + charging, highest + discharging
         # `lowest` and `highest` are what the next step can be.
@@ -140,7 +141,7 @@ class Fleet:
 
 class _WholeFleet(Window):
     @property
-    def reach(self) -> dict[str, Any]:  # type: ignore[override]
+    def reach(self) -> dict[str, Any]:
         """A unit may have to run above the load, since it cannot ramp down in time."""
         most = 2 * float(self.demand.max()) + sum(
             own.power for own in self.state.values() if isinstance(own, GeneratorState)

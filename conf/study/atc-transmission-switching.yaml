@@ -1,7 +1,7 @@
 # Li et al. (2023), doi:10.3389/fenrg.2023.1239232
 case: null  # yours. By default, the paper's below
 areas: null  # their buses by name, or how many to grow (3)
-time: 2020-07-15T19:00
+time: 2020-07-16T21:00  # a calm night; with wind, no line of the paper's case is full
 max_open: 1  # in each area
 methods: [atc, alr, app]
 cascade: {weight: 0.05, growth: 1.05, tolerance: 0.001, max_rounds: 300}

@@ -51,7 +51,13 @@ def run(**keys: Any) -> Conclusions:
 
     def row(name: str, own: Hubs, of: Case, schedule: Schedule) -> dict[str, Any]:
         bills = hub_bills(of, schedule)
-        found = {"run": name, "losses": own.losses(schedule), "cost": sum(bills.values()), "hub_bills": bills}
+        found = {
+            "run": name,
+            "losses": own.losses(schedule),
+            "cost": sum(bills.values()),
+            "hub_bills": bills,
+            "gap": schedule.gap,
+        }
         return found | {
             "customers_loss": sum(schedule.costs[each].sum() for each in set(of.tariff_of.values())),
             "violations": len(schedule.violations),
@@ -83,7 +89,12 @@ def run(**keys: Any) -> Conclusions:
             "lower cost to anyone.",
             table=table_of(rows, columns, "Scheme"),
         ),
-        Section("Losses against cost", "Each point is the cheapest schedule under a cap on the losses.", figure),
+        Section(
+            "Losses against cost",
+            f"Each point is the cheapest schedule under a cap on the losses, to within "
+            f"{max(each['gap'] for own in points.values() for each in own):.1%}.",
+            figure,
+        ),
         Section(
             "Each hub's bill",
             "Uncoordinated, each has its own optimum. The least losses can force any cost on a hub.",

@@ -1,12 +1,13 @@
 """Hubs' meters, carbon and certificate markets, and demand response."""
 
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from gridcore.arrays import Bools, Floats
-from gridcore.devices import DemandResponse, Hub, Market
+from gridcore.devices import DemandResponse, Hub, Load, Market
 from gridcore.rules.markets import DemandResponseRule
 from optimization.devices.terminal import Terminal
 from optimization.model import BREACH, PRESSING, Model
@@ -21,7 +22,14 @@ def add_hub(model: Model, name: str, hub: Hub) -> Terminal:
     partners = traders if name in traders else [name]
 
     def reach(window: Window, side: int) -> Floats:
-        return np.zeros(window.steps) + sum(window.electric_reach[member][side] for member in members)
+        """The tighter this is, the less the relaxation gains by importing and exporting at once."""
+        most = np.zeros(window.steps) + sum(window.electric_reach[member][side] for member in members)
+        for member in members if side else ():
+            load, tariff = devices[member], model.case.tariff_of.get(member)
+            if isinstance(load, Load) and load.shed_cost is None and not load.own_suffix:
+                kept = np.maximum(1 - window.widest_response(tariff), 0) if tariff else 1
+                most -= kept * np.maximum(window[member]["power"], 0)
+        return np.maximum(most, 0)
 
     def tempts(window: Window) -> Bools:
         """Return where it would pay to pass energy through the meter."""
@@ -29,11 +37,16 @@ def add_hub(model: Model, name: str, hub: Hub) -> Terminal:
         own_buy, own_sell = window[name]["buy_price"], window[name]["sell_price"]
         return (np.max(buy, axis=0) > own_buy) | (np.min(sell, axis=0) < own_sell) | (own_sell > own_buy)
 
-    imported, exported = (model.variable(0, model.power(lambda w, side=side: reach(w, side))) for side in (0, 1))  # type: ignore[misc]
+    def per_reach(window: Window, side: int) -> Floats:
+        return model.base_power / np.maximum(reach(window, side), 1e-3 * model.base_power)
+
+    imported, exported = (model.variable(0, model.power(partial(reach, side=side))) for side in (0, 1))
     bought, sold = (
         (model.variable(0, each) for each in (imported, exported)) if len(partners) > 1 else (imported, exported)
     )
     model.require(exported - imported == model.common(f"{name}.export"))
+    shares = (model.data(partial(per_reach, side=side)) for side in (0, 1))
+    model.require(sum(map(cp.multiply, shares, (imported, exported))) <= 1)
     model.never_both(imported, exported, lambda w: (reach(w, 0), reach(w, 1), PRESSING * tempts(w)))
     model.pay_energy(model.price(lambda w: w[name]["buy_price"]), bought)
     model.pay_energy(-model.price(lambda w: w[name]["sell_price"]), sold)

@@ -233,9 +233,10 @@ def add_generator(model: Model, name: str, unit: Unit) -> Terminal:
         ramp, switching = unit.ramp_per_hour * model.step_h, unit.switching_power(model.step_h)
 
         def power_before(window: Window) -> float:
-            # The simulator lets a unit stop from a hair above its limit, which is the solver's rounding.
+            # A unit on its way to a stop may be a hair above its limit, which is the solver's rounding.
             last = window.state[name].power
-            return switching if math.isclose(last, switching, rel_tol=2e-5) else last
+            limit = switching + ramp * max(round((last - switching) / ramp), 0) if ramp else switching
+            return limit if math.isclose(last, limit, rel_tol=2e-5) else last
 
         rise = power - model.previous(power, model.power(power_before, 1))
         running = ramp / model.base_power * (on - starts)

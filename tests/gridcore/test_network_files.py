@@ -169,7 +169,8 @@ def matpower_case(folder, text=MATPOWER, **devices):
 def test_a_matpower_case_matches_a_ladder_worked_by_hand(tmp_path):
     case = matpower_case(tmp_path, grid=grid(0.05), load2={"power": 200})
     assert list(case.devices) == ["grid", "load2", "load7", "gen2"]
-    assert (case.devices["gen2"].max_power, case.devices["gen2"].energy_cost.value) == pytest.approx((300, 0.08))
+    unit = case.devices["gen2"]
+    assert (unit.max_power, unit.energy_cost.value, unit.quadratic_cost) == pytest.approx((300, 0.05, 1e-4))
     assert any("1-7" in note for note in case.notes)
     assert any("mean slopes" in note for note in case.notes)
     schedule = gridahead.dispatch(case, day=DAY).schedule
