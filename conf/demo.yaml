@@ -1,5 +1,6 @@
 defaults:
   - _self_
+  - launcher: serial
   - model: cnn_lstm
   - trainer: default
   - experiment: null

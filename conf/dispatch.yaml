@@ -1,5 +1,6 @@
 defaults:
   - _self_
+  - launcher: serial
   - controller: deterministic
   - experiment: null
 

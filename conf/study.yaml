@@ -1,4 +1,5 @@
 defaults:
   - _self_
+  - launcher: serial
   - data: null
   - experiment: null

@@ -1,5 +1,6 @@
 defaults:
   - _self_
+  - launcher: serial
   - data: rts_pv
   - model: cnn_lstm
   - trainer: default

@@ -58,12 +58,14 @@ class QuantileModule(AveragingModule[QuantileNetwork]):
             )
 
     def train_dataloader(self) -> DataLoader[Batch]:
-        settings, seed = self.settings, (self.seed, 1 + self.steps)
+        settings, seed = self.settings, (self.seed, 1 + self.steps, self.global_rank)
         sizes = settings.batches_per_epoch, settings.batch_size, settings.leads_per_window
         return DataLoader(RandomWindows(self.panel, *self.rows[:2], *sizes, seed, training=True), batch_size=None)
 
     def val_dataloader(self) -> DataLoader[Batch]:
-        return DataLoader(self._validation_batches(), batch_size=None)  # type: ignore[arg-type]
+        batches = self._validation_batches()
+        own = batches[self.global_rank % len(batches) :: self.trainer.world_size]
+        return DataLoader(own, batch_size=None)  # type: ignore[arg-type]
 
     def _validation_batches(self) -> list[Batch]:
         if not self._validation:

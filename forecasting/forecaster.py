@@ -13,6 +13,7 @@ from torch import nn
 
 from forecasting.calibration import RECENT_DAYS, Calibrator, groups_of
 from forecasting.copula import PastErrors
+from forecasting.distributed import gathered
 from forecasting.elm import ExtremeLearningMachine
 from forecasting.layout import Layout
 from forecasting.levels import interpolation
@@ -68,11 +69,13 @@ def new_network(settings: ModelSettings, layout: Layout) -> nn.Module:
 def run_network(network: nn.Module, panel: Panel, issues: Ints, sites: Ints, leads: Ints) -> Floats:
     """Return quantiles at the knots in shares of the peak, of shape (windows, leads, knots)."""
     size = max(_ROWS_AT_ONCE // leads.shape[1], 1)
-    parts = (slice(first, first + size) for first in range(0, len(issues), size))
-    with torch.inference_mode():
-        return np.concatenate(
-            [network(as_batch(cut_windows(panel, issues[p], sites[p], leads[p]))).numpy() for p in parts]
-        )
+
+    def run(first: int) -> Floats:
+        own = slice(first, first + size)
+        with torch.inference_mode():
+            return network(as_batch(cut_windows(panel, issues[own], sites[own], leads[own]))).numpy()
+
+    return np.concatenate(gathered(run, range(0, len(issues), size)))
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,6 +4,8 @@ import copy
 import inspect
 import logging
 import math
+import os
+import sys
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -18,6 +20,7 @@ from torch import nn
 
 from forecasting.network import Batch
 from forecasting.progress import Progress
+from gridcore.accelerators import torch_device
 from gridcore.errors import DataError, SettingsError, suggestion
 
 _TRAINER_DEFAULTS = {"accelerator": "auto", "devices": 1, "max_epochs": 16, "patience": 4, "gradient_clip_val": 1.0}
@@ -66,7 +69,7 @@ class AveragingModule(pl.LightningModule, Generic[NetworkT]):
 
     def on_train_batch_start(self, batch: Batch, batch_idx: int) -> None:
         # Each batch draws from a seed of its own, so that a resumed run repeats one that was not interrupted.
-        seed = int(np.random.default_rng([self.seed, self.steps]).integers(2**63))
+        seed = int(np.random.default_rng([self.seed, self.steps, self.global_rank]).integers(2**63))
         # Seeding every kind of device records a stack trace, which takes milliseconds.
         (torch.default_generator if self.device.type == "cpu" else torch).manual_seed(seed)
 
@@ -102,6 +105,8 @@ def trainer_options(options: Mapping[str, Any], defaults: Mapping[str, Any] | No
     for key in ("max_epochs", "patience"):
         if not isinstance(count := arguments[key], int) or count < 1:
             raise SettingsError(f"trainer.{key}: must be a whole number of at least 1, not {count!r}")
+    if isinstance(arguments["accelerator"], str):
+        torch_device(arguments["accelerator"])
     return arguments
 
 
@@ -137,11 +142,20 @@ def _trainer(arguments: dict[str, Any]) -> pl.Trainer:
     if arguments.get("enable_progress_bar", True):
         callbacks.append(RichProgressBar(refresh_rate=10, console_kwargs={"stderr": True}))
     fixed = {"logger": False, "enable_checkpointing": False, "enable_model_summary": False, "num_sanity_val_steps": 0}
+    # Each process draws batches of its own.
+    fixed["use_distributed_sampler"] = False
+    is_shared = arguments["devices"] not in (1, "1", "auto", -1) or arguments.get("num_nodes", 1) > 1
+    if arguments.get("strategy") == "ddp" or (is_shared and arguments.get("strategy", "auto") == "auto"):
+        arguments["strategy"] = "ddp_find_unused_parameters_true"  # a generator's parts learn in different phases
+    if "spawn" in str(arguments.get("strategy")) or "fork" in str(arguments.get("strategy")):
+        raise SettingsError("trainer.strategy: the processes must outlive the fit to share the scoring, so use ddp")
+    if arguments.get("num_nodes", 1) == 1 and sys.platform == "linux":
+        os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")
     try:
         return pl.Trainer(
             **{**fixed, "log_every_n_steps": 1, **arguments}, callbacks=callbacks, reload_dataloaders_every_n_epochs=1
         )
-    except (MisconfigurationException, TypeError, ValueError) as error:
+    except (MisconfigurationException, TypeError, ValueError, RuntimeError) as error:
         raise SettingsError(f"trainer: {error}") from None
 
 
@@ -153,7 +167,9 @@ def _quiet_lightning() -> Iterator[None]:
     logger.setLevel(logging.WARNING)
     try:
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", message=".*(does not have many workers|LeafSpec|in eval mode).*")
+            warnings.filterwarnings(
+                "ignore", message=".*(does not have many workers|LeafSpec|in eval mode|find_unused_parameters).*"
+            )
             yield
     finally:
         logger.setLevel(level)

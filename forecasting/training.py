@@ -18,6 +18,7 @@ from torch import nn
 from forecasting.calibration import summarise
 from forecasting.copula import PastErrors
 from forecasting.describing import describe_layout
+from forecasting.distributed import sharing_work
 from forecasting.elm import ExtremeLearningMachine
 from forecasting.fitting import QuantileModule, Rows, refit
 from forecasting.forecaster import Forecaster, build_panel, new_network, run_network
@@ -73,6 +74,7 @@ class Training:
     test_forecast: Forecast
 
 
+@sharing_work()
 def train_forecaster(table: SeriesTable, source: Source, recipe: Recipe) -> Training:
     """Train on the first period, stop by the second and score on the third. The third never touches the model."""
     start, options = recipe.start, trainer_options(recipe.trainer)

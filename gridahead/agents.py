@@ -152,6 +152,7 @@ def train_agent(
 ) -> TrainedAgent:
     """Train on the first period, choose the weights on the second and judge on the third."""
     started, options = time.monotonic(), validated(TrainerSettings, trainer, "trainer")
+    hardware = options.hardware
     loggers, models = build_loggers(options.logger, folder), usable_models(case, checkpoints)
     school = School(case, models, split, settings.days)
     if models.days_in_sample([school.split.test.date()], case.timezone):
@@ -179,7 +180,9 @@ def train_agent(
                 score.violations,
             )
 
-    limits = Limits(options.max_epochs, options.patience, max(options.max_time - (time.monotonic() - started), 1e-3))
+    limits = Limits(
+        options.max_epochs, options.patience, max(options.max_time - (time.monotonic() - started), 1e-3), hardware
+    )
     fitted = school.fit(task, lessons, settings, limits, seed, scored=scored)
     test, can_trip = {}, case.network is not None and len(case.network.redundant) > 0
     for name, actor in (("agent", fitted.actor), ("untrained", None)):

@@ -82,6 +82,7 @@ _VERBS = {
         f"""{_PLANNING_KEYS}
   day=DAY days=7        default: the last days with readings
 {_wrapped("controllers=[...]", [*bundled_names("controller"), "or keys of variants"])}
+  case=[A,B]|'*.yaml'   a fleet; in checkpoints, {{site}} is each site's name
   screen=false          do not try each step of a mesh with each line out""",
     ),
     "study": (
@@ -93,6 +94,7 @@ _VERBS = {
 _OPTIONS = """\
   out=DIR               default: a new folder under runs/
   -m, --multirun        one job for each combination of comma-separated values
+  launcher=ray          run those jobs, or a fleet's sites, side by side
   --config-dir DIR      your own config groups"""
 
 

@@ -29,7 +29,7 @@ def expand_sweep(arguments: Sequence[str], *, multirun: bool) -> list[list[Overr
         key, equals, value = argument.partition("=")
         if not equals or not key.lstrip("+"):
             raise SettingsError(f'"{argument}" is not of the form key=value; put quotes around a value with spaces')
-        key = key.lstrip("+")
+        key = key.lstrip("+").replace("hydra/launcher", "launcher")
         values = [value]
         if is_text_key(key):
             values = split_at_commas(value) if multirun and value != "," else values

@@ -8,6 +8,7 @@ from typing import Any
 from gridcore.errors import SettingsError
 
 _TEXTS = {"out", "case", "system", "day", "issued", "now", "state", "scenarios", "split.validation", "split.test"}
+_TEXTS |= {"launcher.address", "time"}
 _TEXTS |= {f"data.{key}" for key in ("path", "timezone", "decimal", "encoding", "time", "sheet")}
 _LISTS = {"checkpoints", "controllers", "data.targets", "data.known", "data.totals", "data.missing", "data.holidays"}
 _MAPPINGS = {"data.units"}
@@ -21,8 +22,8 @@ def is_text_key(key: str) -> bool:
 def parse_text_value(key: str, text: str) -> Any:
     if text == "null":
         return None
-    if key in _LISTS:
-        is_list = text.startswith("[") and text.endswith("]")
+    is_list = text.startswith("[") and text.endswith("]")
+    if key in _LISTS or (key == "case" and is_list):
         return [_unquoted(item) for item in split_at_commas(text[1:-1]) if item] if is_list else [_unquoted(text)]
     if key not in _MAPPINGS:
         return _unquoted(text)

@@ -90,7 +90,7 @@ def train_regulator(
         if options.enable_progress_bar:
             log.info("epoch %s: %.4g %s an event in validation", len(objectives), objective, system.currency)
 
-    limits = Limits(options.max_epochs, options.patience, options.max_time)
+    limits = Limits(options.max_epochs, options.patience, options.max_time, options.hardware)
     model, losses = fit_regulator(system, settings, limits, seed, scored)
     log.info("tuning a PI controller to compare it with")
     controls = {

@@ -1,6 +1,7 @@
 """What every job returns."""
 
 import math
+import sys
 from abc import ABC, abstractmethod
 from pathlib import Path
 from typing import Any, ClassVar
@@ -35,7 +36,14 @@ class Result(ABC):
 
     def save(self, out: str | Path, more: Files | None = None) -> None:
         """Write the output files into a folder, and any more with them."""
-        write_files(Path(out).expanduser(), self.files() | (more or {}))
+        if writes_files():
+            write_files(Path(out).expanduser(), self.files() | (more or {}))
+
+
+def writes_files() -> bool:
+    """Return whether this process does. Of those that train together, only the first does."""
+    distributed = sys.modules.get("forecasting.distributed")
+    return distributed is None or distributed.rank_and_count()[0] == 0
 
 
 def json_numbers(values: Any) -> dict[str, float | None]:

@@ -16,11 +16,13 @@ from forecasting.progress import FILE_NAME
 from forecasting.scores import Scores
 from forecasting.split import Split
 from forecasting.training import Training
-from gridahead.results import Files, Result, json_numbers
+from gridahead.results import Files, Result, json_numbers, writes_files
+from gridcore.accelerators import torch_device
 from gridcore.clock import duration_text, parse_duration
 from gridcore.files import csv_parts, json_text
 from gridcore.series import SeriesTable
 from gridcore.settings import Count, Settings
+from rl.hardware import Hardware
 
 
 class TrainerSettings(Settings):
@@ -30,10 +32,18 @@ class TrainerSettings(Settings):
     patience: Count = 30
     #: Seconds, counted from the start of the job.
     max_time: float = math.inf
-    accelerator: Literal["auto", "cpu"] = "auto"
+    #: "auto" is the CPU here, since the networks are small and the environment runs there.
+    accelerator: str = "auto"
+    precision: Literal[32, "32", "32-true", "bf16", "bf16-mixed"] = 32
     devices: Literal[1, "auto"] = 1
     enable_progress_bar: bool = True
     logger: Any = None
+
+    @property
+    def hardware(self) -> Hardware:
+        return Hardware(
+            "cpu" if self.accelerator == "auto" else torch_device(self.accelerator), "bf16" in str(self.precision)
+        )
 
     @field_validator("max_time", mode="before")
     @classmethod
@@ -82,7 +92,8 @@ class TrainingResult(Result):
 
     def save(self, out: str | Path, more: Files | None = None) -> None:
         super().save(out, more)
-        (Path(out).expanduser() / FILE_NAME).unlink(missing_ok=True)
+        if writes_files():
+            (Path(out).expanduser() / FILE_NAME).unlink(missing_ok=True)
 
 
 @dataclass(frozen=True, eq=False)

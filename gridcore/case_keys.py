@@ -27,6 +27,8 @@ class Draft:
         """Return the keys of a bundled name, a YAML file or a mapping."""
         if isinstance(case, Mapping):
             return cls(case)._on_its_base()
+        if isinstance(case, list):
+            raise CaseError("case: only the command backtest takes several; for the others, add -m and write case=A,B")
         if not isinstance(case, str | Path):
             raise CaseError("the case is varied here, so give its file, its name or its keys")
         if not isinstance(content := read_yaml(path := named_file("case", case)), Mapping):

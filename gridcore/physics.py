@@ -14,7 +14,7 @@ from gridcore.gas import GasFlow
 from gridcore.networks import Flow
 from gridcore.networks.powerflow import EXACT
 from gridcore.rules import RULES, UNLIMITED, AccountRule, Books, Outcome, Room, Situation, Turn, clip
-from gridcore.state import PlantState, SetPoint, SetPoints, stacked
+from gridcore.state import PlantState, SetPoint, SetPoints, Stacked, stacked
 
 #: Relative to the power or the limit at hand. Below it, a breach is the solver's rounding.
 TOLERANCE = 5e-5
@@ -89,7 +89,7 @@ class Physics:
 
     def pack_orders(self, orders: SetPoints) -> ByKind:
         return {
-            kind: stacked([orders.get(name, _NO_ORDER) for name in rule.names]) for kind, rule in self.rules.items()
+            kind: Stacked([orders.get(name, _NO_ORDER) for name in rule.names]) for kind, rule in self.rules.items()
         }
 
     def pack_values(self, values: Mapping[str, Mapping[str, Floats]], steps: slice = slice(None)) -> ByKind:
@@ -163,7 +163,8 @@ class Physics:
         """Share out what electricity is missing or left over, with the network's losses."""
         held = np.zeros(len(outages))
         if stores := situations.get("storage"):
-            held = np.nan_to_num(np.fmax.reduce(stores.order.hold_import, axis=1))
+            held = np.fmax.reduce(stores.order.hold_import, axis=1)
+            held[np.isnan(held)] = 0
         sharing, flow, losses = _Sharing(offers, held, len(self.case.devices)), None, 0 * held
         if to_network := self.levers:
 
@@ -221,12 +222,13 @@ class _Sharing:
         #: By direction, up and then down, and by turn.
         self._totals = np.zeros((2, len(Turn), len(held)))
         self._rooms: dict[tuple[int, int], list[tuple[Ints, Floats]]] = {}
+        unlimited = np.full((len(held), 1), UNLIMITED)
         for places, power, rooms in offers:
             self._offered[:, places] = power
             for turn, *spans in rooms:
                 for side, span in enumerate(spans):
                     if isinstance(span, np.ndarray) or span:
-                        finite = np.minimum(span, np.full((len(held), 1), UNLIMITED))
+                        finite = np.minimum(span, unlimited)
                         self._totals[side, turn] += finite.sum(axis=1)
                         self._rooms.setdefault((side, turn), []).append((places, -finite if side else finite))
         self._surplus = self._offered.sum(axis=1)

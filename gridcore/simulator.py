@@ -39,6 +39,7 @@ class Simulator:
     def __init__(self, case: Case) -> None:
         self.case, self.physics = case, Physics(case)
         self.rules = {name: self.physics.rules[self.physics.kinds[name]] for name in case.devices}
+        self._packed: tuple[Conditions | None, ByKind] = None, {}
         self._own = {name: device.own_suffix.removeprefix(".") for name, device in case.devices.items()}
         regions = {name: own.polygon for name, own in case.devices.items() if isinstance(own, Coupler)}
         self._extracting = {
@@ -67,7 +68,10 @@ class Simulator:
     def step(self, state: PlantState, conditions: Conditions, step: int, orders: SetPoints) -> Step:
         """Apply set-points to one step of the conditions."""
         physics, one, names, unit = self.physics, slice(step, step + 1), list(self.rules), self.case.power_unit
-        values, months, outages = physics.pack_values(conditions.values, one), conditions.months, conditions.outages
+        if self._packed[0] is not conditions:
+            self._packed = conditions, physics.pack_values(conditions.values)
+        values = {kind: {key: table[one] for key, table in own.items()} for kind, own in self._packed[1].items()}
+        months, outages = conditions.months, conditions.outages
         done = physics.advance(
             physics.pack_state(state), values, physics.pack_orders(orders), months[one], outages[one]
         )
@@ -82,7 +86,7 @@ class Simulator:
             for suffix, table in outcome.details.items():
                 pairs = zip(own, table[0].tolist(), strict=True)
                 row |= {f"{name}.{suffix}": value for name, value in pairs if not math.isnan(value)}
-        for place in np.flatnonzero(done.unserved[0] + done.spilled[0]):
+        for place in (done.unserved[0] + done.spilled[0]).nonzero()[0]:
             name, unserved, spilled = names[place], float(done.unserved[0, place]), float(done.spilled[0, place])
             row[f"{name}.shed" if unserved else f"{name}.curtailed"] = unserved or spilled
             problem = f'of "{name}" is not served' if unserved else f'from "{name}" has nowhere to go'

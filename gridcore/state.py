@@ -108,13 +108,30 @@ class SetPoint:
 SetPoints = Mapping[str, SetPoint]
 
 
+class Stacked:
+    """Some devices' states or set-points as one, whose fields have the shape (1, devices). None is NaN.
+
+    A field is made when it is first read, since a rule reads few of them.
+    """
+
+    def __init__(self, items: Sequence[Any]) -> None:
+        self._items = items
+
+    def __getattr__(self, key: str) -> Any:
+        if key.startswith("_"):
+            raise AttributeError(key)
+        field = vars(self)[key] = np.array(
+            [[getattr(item, key) for item in self._items]], dtype=_DTYPES.get(key, float)
+        )
+        return field
+
+    def whole(self) -> Any:
+        """Return all fields in the items' own class."""
+        return type(self._items[0])(*(getattr(self, key) for key in vars(self._items[0])))
+
+
 def stacked(items: Sequence[Any]) -> Any:
-    """Return some devices' states or set-points as one, whose fields have the shape (1, devices). None is NaN."""
-    if items[0] is None:
-        return None
-    keys, columns = vars(items[0]), zip(*(vars(item).values() for item in items), strict=True)
-    fields: Any = (np.array([own], dtype=_DTYPES.get(key, float)) for key, own in zip(keys, columns, strict=True))
-    return type(items[0])(*fields)
+    return None if items[0] is None else Stacked(items).whole()
 
 
 def unstacked(batch: Any) -> list[Any]:

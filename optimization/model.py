@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
+from itertools import pairwise
 from typing import Any, Literal, NamedTuple
 
 import cvxpy as cp
@@ -15,6 +16,7 @@ from optimization.integers import Choices
 from optimization.ladders import Ladder
 from optimization.solvers import ConicForm
 from optimization.stacking import stack
+from optimization.template import Template
 from optimization.window import Tree, Window
 
 #: A cost, in units of the price level, that only decides between answers that are equal in money.
@@ -88,9 +90,7 @@ class Model:
         self._exclusive: list[tuple[cp.Variable, cp.Variable, Getter]] = []
         self._avoided: list[tuple[cp.Variable, float]] = []
         self._shared: list[tuple[cp.Variable, slice]] = []
-        self._compiled: Any = None
-        self._variables: list[cp.Variable] = []
-        self._numbers: list[list[Floats]] = []
+        self._numbers: list[Floats] = []
         self._places: Ints = np.zeros((1, 0), dtype=int)
 
     def data(self, getter: Getter, size: int | tuple[int, int] | None = None) -> cp.Parameter:
@@ -243,10 +243,7 @@ class Model:
 
     def compile(self, tree: Tree) -> tuple[ConicForm, Choices]:
         """Return the program for some scenarios. Only the first call does the work of canonicalising it."""
-        self._numbers = [
-            [np.full(parameter.shape, getter(window), dtype=float) for parameter, getter in self._data]
-            for window in tree.windows
-        ]
+        self._numbers = [self._numbers_of(window) for window in tree.windows]
         parts = [self._compile(scenario, window) for scenario, window in enumerate(tree.windows)]
         shared = np.zeros(len(parts[0][0].cost), dtype=bool)
         for variable, steps in self._shared:
@@ -263,52 +260,60 @@ class Model:
         """Return the part of an answer's objective that `avoid` adds."""
         return sum(float(cost * self.step_weights @ x[self.columns(power)]) for power, cost in self._avoided)
 
-    def _compile(self, scenario: int, window: Window) -> tuple[ConicForm, Choices]:
-        self._refresh(scenario)
-        if self._compiled is None:
-            problem = cp.Problem(cp.Minimize(sum(self._costs)), self._constraints)
-            self._compiled, self._variables = (
-                problem.get_problem_data(cp.CLARABEL, enforce_dpp=True)[0],
-                problem.variables(),
-            )
-        # Asking the problem again would sort its constraints again, which takes longer than filling in the numbers.
-        cost, _, matrix, bound = self._compiled["param_prob"].apply_parameters()
-        dims = self._compiled["dims"]
-        form = ConicForm(cost, -sparse.csc_array(matrix), bound, dims.zero, dims.nonneg, tuple(dims.soc))
+    @cached_property
+    def _template(self) -> Template:
+        # CVXPY wants a value for each parameter while it compiles, and does not keep it.
+        for parameter, _ in self._data:
+            parameter.save_value(np.ones(parameter.shape))
+        problem = cp.Problem(cp.Minimize(sum(self._costs)), self._constraints)
+        return Template(problem, [parameter for parameter, _ in self._data])
 
+    @cached_property
+    def _spans(self) -> list[tuple[slice, tuple[int, ...]]]:
+        """Where each parameter is among the numbers, and its shape."""
+        ends = self._template.starts.tolist()
+        return [(slice(*own), parameter.shape) for own, (parameter, _) in zip(pairwise(ends), self._data, strict=True)]
+
+    def _numbers_of(self, window: Window) -> Floats:
+        numbers = np.ones(self._template.starts[-1] + 1)
+        for (span, shape), (_, getter) in zip(self._spans, self._data, strict=True):
+            numbers[span].reshape(shape)[...] = getter(window)
+        return numbers
+
+    def _compile(self, scenario: int, window: Window) -> tuple[ConicForm, Choices]:
+        form = self._template.form(self._numbers[scenario])
         pairs, limits = [np.zeros((2, 0), dtype=int)], [np.zeros((3, 0))]
         for first, second, getter in self._exclusive:
-            *most, level = (np.broadcast_to(part, self.steps) for part in getter(window))
-            matters = level > 0
+            own = np.empty((3, self.steps))
+            own[0], own[1], own[2] = getter(window)
+            matters, own[:2], own[2] = own[2] > 0, own[:2] / self.base_power, own[2] == PRESSING
             pairs.append(np.array([self._own_columns(first), self._own_columns(second)])[:, matters])
-            limits.append(np.vstack([np.array(most) / self.base_power, level == PRESSING])[:, matters])
+            limits.append(own[:, matters])
         binaries = np.concatenate([pairs[0][0], *(self._own_columns(variable).ravel() for variable in self._binaries)])
         ladders = tuple(Ladder(self._own_columns(variable), *getter(window)) for variable, getter in self._ladders)
         fines = np.concatenate([binaries[:0], *(self._own_columns(each.amount).ravel() for each in self.breaches)])
         return form, Choices(binaries, np.hstack(pairs), np.hstack(limits), fines, ladders)
 
-    def _refresh(self, scenario: int) -> None:
-        for (parameter, _), value in zip(self._data, self._numbers[scenario], strict=True):
-            parameter.save_value(value)
-
     def _own_columns(self, variable: cp.Variable) -> Ints:
-        first = self._compiled["param_prob"].var_id_to_col[variable.id]
-        return (first + np.arange(variable.size)).reshape(variable.shape, order="F")
+        return self._template.columns(variable)
 
     def columns(self, variable: cp.Variable) -> Ints:
         """Return where a variable's entries are in the compiled program, with the scenarios' steps in turn."""
-        return np.concatenate(self._places[:, self._own_columns(variable)], axis=-1)
+        own = self._own_columns(variable)
+        return own if len(self._places) == 1 else np.concatenate(self._places[:, own], axis=-1)
 
     def values(self, parameter: cp.Parameter) -> Floats:
         """Return a parameter's numbers, with the scenarios' steps in turn."""
         place = next(place for place, (own, _) in enumerate(self._data) if own is parameter)
-        return np.concatenate([own[place] for own in self._numbers], axis=-1)
+        span, shape = self._spans[place]
+        return np.concatenate([own[span].reshape(shape) for own in self._numbers], axis=-1)
 
     def adopt(self, x: Floats, scenario: int) -> None:
         """Give the variables one scenario's values in an answer, so that expressions can be evaluated."""
-        self._refresh(scenario)
+        for (span, shape), (parameter, _) in zip(self._spans, self._data, strict=True):
+            parameter.save_value(self._numbers[scenario][span].reshape(shape))
         self.adopted, own = slice(scenario * self.steps, (scenario + 1) * self.steps), x[self._places[scenario]]
         # An interior-point solver only approaches 0.
         cleaned = np.where(np.abs(own) < 1e-6, 0.0, own)
-        for variable in self._variables:
+        for variable in self._template.variables:
             variable.save_value(cleaned[self._own_columns(variable)])

@@ -1,5 +1,6 @@
 """Access to HiGHS and Clarabel for a program in conic form."""
 
+import threading
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -18,6 +19,7 @@ from gridcore.settings import Limit, Settings, Share
 #: The gap of an answer without a bound. JSON has no infinity.
 UNKNOWN_GAP = 1e6
 _RESIDUAL = 1e-5
+_spare = threading.local()
 _HEURISTICS = ("rens", "rins", "root_reduced_cost", "feasibility_jump")
 
 
@@ -142,14 +144,21 @@ def solve_linear(
 ) -> Answer:
     """Solve a linear program, which is mixed-integer if `binaries` are given."""
     options = {"mip_rel_gap": gap} | {f"mip_heuristic_run_{name}": heuristics for name in _HEURISTICS}
-    return _checked(form, _run(_highs(form, binaries, options), budget, is_mixed=binaries is not None), "HiGHS")
+    # Making a solver adds a fifth to a small program's time. One that is cleared starts as cold as a new one.
+    highs = _spare.__dict__.pop("highs", None) or highspy.Highs()
+    try:
+        answer = _run(_load(highs, form, binaries, options), budget, is_mixed=binaries is not None)
+    finally:
+        highs.clearModel()
+        _spare.highs = highs
+    return _checked(form, answer, "HiGHS")
 
 
 class Resolver:
     """A linear program with further rows that grow and move. Each solve starts from the last one's basis."""
 
     def __init__(self, form: ConicForm) -> None:
-        self._form, self._highs = form, _highs(form, None, {})
+        self._form, self._highs = form, _load(highspy.Highs(), form, None, {})
 
     def solve(self, rows: sparse.csr_array, upper: Floats, budget: Budget) -> Answer:
         """`rows` must begin with those of the last call."""
@@ -168,21 +177,23 @@ class Resolver:
         self._highs.changeColsBounds(len(columns), columns.astype(np.int32), lower, upper)
 
 
-def _highs(form: ConicForm, binaries: Ints | None, options: Mapping[str, object]) -> highspy.Highs:
+def _load(highs: highspy.Highs, form: ConicForm, binaries: Ints | None, options: Mapping[str, object]) -> highspy.Highs:
     rows, columns = form.matrix.shape
     lower, upper, kinds = np.full(columns, -np.inf), np.full(columns, np.inf), np.zeros(columns, dtype=np.int32)
     if binaries is not None:
         lower[binaries], upper[binaries], kinds[binaries] = 0, 1, 1
     row_lower = np.where(np.arange(rows) < form.equalities, form.bound, -np.inf)
-    highs = highspy.Highs()
     for option, value in {"output_flag": False, **options}.items():
-        highs.setOptionValue(option, value)
+        if highs.setOptionValue(option, value) == highspy.HighsStatus.kError:
+            raise SolverError(f"HiGHS {highs.version()} refuses the option {option}={value}")
     matrix = form.matrix
-    highs.passModel(
+    status = highs.passModel(
         *(columns, rows, matrix.nnz, int(highspy.MatrixFormat.kColwise), int(highspy.ObjSense.kMinimize), 0.0),
         *(form.cost, lower, upper, row_lower, form.bound),
         *(matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data, kinds),
     )
+    if status == highspy.HighsStatus.kError:
+        raise SolverError("HiGHS refuses the program; look for a limit or a price above 1e15, or one that is no number")
     return highs
 
 

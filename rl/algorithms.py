@@ -77,12 +77,17 @@ def _usual_lambda(env: BatchedEnv) -> float:
 
 
 def build_algorithm(
-    settings: AgentSettings, actor: Actor, env: BatchedEnv, learning_rate: Callable[[float], float], seed: int
+    settings: AgentSettings,
+    actor: Actor,
+    env: BatchedEnv,
+    learning_rate: Callable[[float], float],
+    seed: int,
+    device: str,
 ) -> BaseAlgorithm:
     """Return an algorithm that trains `actor` in place. Each takes the same number of gradient steps for a day."""
     steps, updates = env.task.episodes.steps, _PASSES * _MINIBATCHES
     size, every = max(steps * env.num_envs // _MINIBATCHES, 2), max(steps // updates, 1)
-    common: dict[str, Any] = {"learning_rate": learning_rate, "gamma": settings.gamma, "seed": seed, "device": "cpu"}
+    common: dict[str, Any] = {"learning_rate": learning_rate, "gamma": settings.gamma, "seed": seed, "device": device}
     algorithm: BaseAlgorithm
     if settings.name == "ddpg":
         noise = NormalActionNoise(np.zeros(len(actor.noise)), settings.exploration * actor.noise)

@@ -66,7 +66,7 @@ class Actor(nn.Module):
         self.spread = self.spread.clamp(min=0.2)
 
     def normalised(self, figures: Floats) -> Floats:
-        return clip((figures - self.mean.numpy()) / self.spread.numpy(), -BOUND, BOUND)
+        return clip((figures - self.mean.cpu().numpy()) / self.spread.cpu().numpy(), -BOUND, BOUND)
 
     def forward(self, figures: Tensor) -> Tensor:
         plant, parts = split(figures, self.blocks)
@@ -75,4 +75,4 @@ class Actor(nn.Module):
 
     def act(self, figures: Floats) -> Floats:
         with torch.inference_mode():
-            return self(torch.from_numpy(self.normalised(figures))).numpy()
+            return self(torch.from_numpy(self.normalised(figures)).to(self.mean.device)).cpu().numpy()

@@ -15,6 +15,7 @@ from gridcore.arrays import Floats, Ints
 from rl.algorithms import build_algorithm
 from rl.environment import Episodes, Plants, Record, draw_outages
 from rl.gym import BatchedEnv, Task
+from rl.hardware import Hardware
 from rl.policy import Actor
 from rl.settings import AgentSettings
 from rl.views import Interface, View
@@ -39,6 +40,7 @@ class Limits:
     #: Epochs without a better score.
     patience: int
     seconds: float = math.inf
+    hardware: Hardware = Hardware()  # noqa: RUF009
 
 
 class Score(NamedTuple):
@@ -98,7 +100,7 @@ def fit_agent(
     def validate(stage: str) -> int:
         """Return which stage is the best so far."""
         history.append((stage, judge(task, validation, actor, outages=[False, True][: 1 + trips])))
-        kept.append(copy.deepcopy(actor))
+        kept.append(copy.deepcopy(actor).cpu())
         scored(*history[-1])
         return int(np.argmin([score.fined_cost for _, score in history]))
 
@@ -107,21 +109,28 @@ def fit_agent(
         torch.manual_seed(seed)
         actor = Actor(task.interface.blocks, task.interface.width, settings.hidden)
         actor.fit_normaliser(task.samples)
+        actor.to(limits.hardware.device)
         best = validate("untrained")
         if lessons:
-            _imitate(actor, task, lessons)
+            with limits.hardware.computing(actor):
+                _imitate(actor, task, lessons)
             best = validate("warm start")
         if not limits.epochs:
             return Fitted(kept[best].eval(), history, best, 0)
         days = settings.batch_days or (64 if task.interface.actions > _FEW_ACTIONS else 256)
         env, first, done = BatchedEnv(task, days, seed, actor.normalised), len(history), 0.0
-        algorithm = build_algorithm(settings, actor, env, lambda _: settings.learning_rate * (1 - done), seed % 2**32)
+        algorithm = build_algorithm(
+            settings, actor, env, lambda _: settings.learning_rate * (1 - done), seed % 2**32, limits.hardware.device
+        )
         for epoch in range(limits.epochs):
             done = max(epoch / limits.epochs, (time.monotonic() - started) / limits.seconds)
             if epoch and (done >= 1 or len(history) - max(best + 1, first) >= limits.patience):
                 break
             done = min(done, 0.99)
-            algorithm.learn(settings.updates_per_epoch * env.num_envs * task.episodes.steps, reset_num_timesteps=False)
+            with limits.hardware.computing(algorithm.policy):
+                algorithm.learn(
+                    settings.updates_per_epoch * env.num_envs * task.episodes.steps, reset_num_timesteps=False
+                )
             best = validate(f"epoch {epoch + 1}")
     return Fitted(kept[best].eval(), history, best, algorithm.num_timesteps)
 
@@ -137,7 +146,7 @@ def _imitate(actor: Actor, task: Task, lessons: Lessons) -> None:
         return labels[-1]
 
     plants.play(as_taught, lessons.outages)
-    figures, actions = torch.from_numpy(np.concatenate(views)), torch.from_numpy(np.concatenate(labels))
+    figures, actions = (torch.from_numpy(np.concatenate(each)).to(actor.mean.device) for each in (views, labels))
     optimizer = torch.optim.Adam(actor.parameters(), _IMITATION_RATE)
     schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0.01, _IMITATION_STEPS)
     for _ in range(_IMITATION_STEPS):

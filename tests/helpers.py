@@ -9,7 +9,10 @@ import pytest
 import yaml
 
 import gridahead
+from gridcore.bundled import named_file
 from gridcore.case_file import load_case
+from gridcore.state_file import read_state
+from gridcore.yaml_file import read_yaml
 
 DAY = "2025-01-15"
 TINY = {
@@ -134,3 +137,61 @@ def measured(name):
     if "GRIDAHEAD_TEST_DATA" not in os.environ:
         pytest.skip("GRIDAHEAD_TEST_DATA is not set")
     return Path(os.environ["GRIDAHEAD_TEST_DATA"]) / name
+
+
+TINY_KEYS = [f"{group}.{key}={value}" for group, own in TINY.items() for key, value in own.items()]
+STORED_MODELS = ("cnn_lstm", "elm", "timegan", "timevae", "delay_lstm", "ppo", "sac")
+
+
+def train_tiny(name, folder, **trainer):
+    """Train a model of any kind for a moment."""
+    brief = {"batches_per_epoch": 4, "hidden": 8}
+    keys = {
+        "cnn_lstm": brief | {"filters": [4], "lstm": [4], "members": 1, "batch_size": 8},
+        "elm": {"hidden": 3, "samples": 100},
+        "delay_lstm": brief | {"events": 4},
+        "ppo": {"hidden": 8, "days": 2, "warm_start_days": 0, "batch_days": 4, "updates_per_epoch": 1},
+        "sac": {"hidden": 8, "events": 2, "updates_per_epoch": 10, "batch_size": 8},
+    }
+    if name == "ppo":
+        given = {"case": ring(folder), "split": AGENT["split"]}
+    elif name in ("delay_lstm", "sac"):
+        system = read_yaml(named_file("system", "island" if name == "sac" else "pv_feeder"))
+        given = {"system": system | {"events": system["events"] | {"duration": "4s"}}}
+    else:
+        given = {"data": weather(60 if "time" in name else 40)}
+    return gridahead.train(model={"name": name, **keys.get(name, brief)}, trainer=TINY["trainer"] | trainer, **given)
+
+
+def stored_results(folder, name):
+    """Return figures that rest on one of the files in a folder of tests/stored."""
+    checkpoint = folder / f"{name}.ckpt"
+    if name == "case":
+        return [
+            plan(folder / each, day="2025-02-08", solver={"gap": 1e-4}).cost
+            for each in ("case.yaml", "everything.yaml")
+        ]
+    if name == "state":
+        memory, warnings = read_state(folder / "state.json", load_case(folder / "everything.yaml"))
+        values = [
+            np.ravel(value)
+            for own in (*memory.devices.values(), *memory.orders[0].values())
+            for key, value in vars(own).items()
+            if value is not None and value != getattr(type(own), key, None)
+        ]
+        (stored,) = memory.plans.values()
+        return [len(warnings), *np.concatenate(values).tolist(), *stored.columns["grid"].tolist()]
+    if name == "ppo":
+        table = gridahead.dispatch(
+            folder / "case.yaml", day="2025-02-08", controller={"name": "ppo", "shield": False}, checkpoints=checkpoint
+        ).table
+        actor = gridahead.load_model(checkpoint).actor
+        return [*actor.act(np.ones((1, len(actor.mean)), dtype=np.float32))[0].tolist(), table["town"].sum()]
+    if name in ("delay_lstm", "sac"):
+        table = gridahead.simulate("island" if name == "sac" else "pv_feeder", checkpoints=checkpoint).table
+    elif "time" in name:
+        table = gridahead.scenarios(checkpoint, count=2).table
+    else:
+        table = gridahead.forecast(checkpoint, folder / "series.csv").table
+    values = table.select_dtypes("number").to_numpy().ravel()
+    return values[:: len(values) // 40 | 1].tolist()

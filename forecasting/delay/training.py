@@ -48,7 +48,7 @@ class DelayModule(AveragingModule[DelayNetwork]):
         return torch.optim.Adam(self.network.parameters())
 
     def train_dataloader(self) -> DataLoader[Batch]:
-        random = np.random.default_rng([self.seed, self.steps, 1])
+        random = np.random.default_rng([self.seed, self.steps, 1, self.global_rank])
         lessons = self._teacher.lessons(self._so_far(), random)
         chosen = random.integers(len(lessons["slopes"]), size=(self.batches_per_epoch, self._settings.batch_size))
 
@@ -66,7 +66,7 @@ class DelayModule(AveragingModule[DelayNetwork]):
         return ((found * batch["leads"] - batch["wanted"]).abs() * batch["weights"]).mean()
 
     def validation_step(self, batch: Batch, index: int) -> None:
-        self.log("validation_loss", self._teacher.error(self._so_far()), prog_bar=True, batch_size=1)
+        self.log("validation_loss", self._teacher.error(self._so_far()), prog_bar=True, batch_size=1, sync_dist=True)
 
 
 def _fit(

@@ -43,7 +43,9 @@ class GeneratorModule(AveragingModule[Network]):
 
     def train_dataloader(self) -> DataLoader[Batch]:
         size = self.batches_per_epoch, self.settings.batch_size
-        chosen = np.random.default_rng([self.seed, self.steps]).integers(len(self._training["actual"]), size=size)
+        chosen = np.random.default_rng([self.seed, self.steps, self.global_rank]).integers(
+            len(self._training["actual"]), size=size
+        )
         batches = [{key: values[days] for key, values in self._training.items()} for days in chosen]
         return DataLoader(batches, batch_size=None)  # type: ignore[arg-type]
 

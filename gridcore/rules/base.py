@@ -12,7 +12,7 @@ from gridcore.arrays import Floats, Ints
 from gridcore.case import Case
 from gridcore.conditions import Conditions
 from gridcore.devices import Device
-from gridcore.state import PlantState, SetPoint, stacked
+from gridcore.state import PlantState, SetPoint, Stacked, stacked
 
 DeviceT = TypeVar("DeviceT", bound=Device)
 #: Stands for no limit where limits are added up or subtracted.
@@ -122,7 +122,7 @@ class Rule(Generic[DeviceT]):
             one = slice(step, step + 1)
             orders = [self.order(each[""][step], {key: row[step] for key, row in each.items()}) for each in planned]
             now = Situation(
-                own, {key: row[one] for key, row in values.items()}, stacked(orders), conditions.months[one, None]
+                own, {key: row[one] for key, row in values.items()}, Stacked(orders), conditions.months[one, None]
             )
             outcome = self.settle(now, power := self.offer(now)[0] + np.zeros((1, len(self.names))))
             rows.append({"": power} | {f".{key}": row for key, row in outcome.details.items()})

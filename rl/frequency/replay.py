@@ -56,7 +56,7 @@ class PriorityReplay(ReplayBuffer):
             self.rewards[at][:, None],
         )
         samples = ReplayBufferSamples(*map(self.to_torch, parts))
-        self._drawn = samples.actions, drawn, torch.tensor(weights / weights.mean(), dtype=torch.float32)[:, None]
+        self._drawn = samples.actions, drawn, self.to_torch((weights / weights.mean()).astype(np.float32))[:, None]
         return samples
 
     def watch(self, critic: nn.Module) -> None:
@@ -71,7 +71,7 @@ class PriorityReplay(ReplayBuffer):
             drawn, weights = self._drawn[1:]
 
             def weighed(gradient: Tensor) -> Tensor:
-                self.errors[drawn] = gradient.abs().numpy()[:, 0] * len(drawn)
+                self.errors[drawn] = gradient.abs().cpu().numpy()[:, 0] * len(drawn)
                 return gradient * weights
 
             for own in values:

@@ -47,7 +47,7 @@ def fit_regulator(
         "tau": _TARGET_RATE,
         "policy_kwargs": {"net_arch": [settings.hidden] * 2, "optimizer_kwargs": {"fused": True}},
         "seed": seed % 2**32,
-        "device": "cpu",
+        "device": limits.hardware.device,
     }
     if settings.priority:
         keys |= {"replay_buffer_class": PriorityReplay, "replay_buffer_kwargs": {"power": settings.priority}}
@@ -68,7 +68,8 @@ def fit_regulator(
             done = max(epoch / limits.epochs, (time.monotonic() - started) / limits.seconds)
             if epoch and (done >= 1 or epoch - 1 - int(np.argmin(objectives)) >= limits.patience):
                 break
-            algorithm.learn(settings.updates_per_epoch * settings.events, reset_num_timesteps=False)
+            with limits.hardware.computing(algorithm.policy):
+                algorithm.learn(settings.updates_per_epoch * settings.events, reset_num_timesteps=False)
             weights = torch.nn.Sequential(*layers).state_dict()
             network = new_network(weights["0.weight"].shape[1], settings.hidden, units)
             network.load_state_dict(weights)

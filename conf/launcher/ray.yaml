@@ -1,0 +1,2 @@
+# Jobs run side by side, on this machine or on the cluster at launcher.address.
+name: ray
