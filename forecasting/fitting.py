@@ -86,10 +86,10 @@ class QuantileModule(AveragingModule[QuantileNetwork]):
     def new_optimizer(self) -> torch.optim.Optimizer:
         network, decay = self.network, self.settings.weight_decay or 0.0
         if self.settings.optimizer != "muon":
-            return torch.optim.AdamW(network.parameters(), weight_decay=decay, fused=True)
+            return torch.optim.AdamW(network.parameters(), weight_decay=decay, fused=self.may_fuse)
         matrices = [network.context.weight, network.ahead.weight, network.body.weight]
         others = [weight for weight in network.parameters() if all(weight is not each for each in matrices)]
-        return Muon(others, matrices, decay)
+        return Muon(others, matrices, decay, fused=self.may_fuse)
 
 
 def refit(module: QuantileModule, network: QuantileNetwork, options: Mapping[str, Any]) -> QuantileNetwork:

@@ -46,6 +46,11 @@ class AveragingModule(pl.LightningModule, Generic[NetworkT]):
     def new_optimizer(self) -> torch.optim.Optimizer:
         raise NotImplementedError
 
+    @property
+    def may_fuse(self) -> bool:
+        """In mixed precision, Lightning cannot clip the gradients of a fused optimizer."""
+        return "mixed" not in self.trainer.precision
+
     def configure_optimizers(self) -> torch.optim.Optimizer:
         optimizer = self.new_optimizer()
         if self._optimizer_state:
@@ -126,7 +131,9 @@ def fit(module: AveragingModule[NetworkT], options: Mapping[str, Any], progress:
         with _quiet_lightning():
             trainer = _trainer(arguments)
             try:
-                trainer.fit(module)
+                # On most processors oneDNN has no LSTM in half precision, and fails instead of falling back.
+                with torch.backends.mkldnn.flags(enabled="16" not in trainer.precision, allow_tf32=None):
+                    trainer.fit(module)
             except SystemExit:
                 if trainer.interrupted:  # Lightning turns Ctrl-C into an exit
                     raise KeyboardInterrupt from None

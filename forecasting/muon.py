@@ -12,8 +12,10 @@ _POLYNOMIAL = (3.4445, -4.775, 2.0315)
 
 
 class Muon(torch.optim.AdamW):
-    def __init__(self, others: Iterable[Tensor], matrices: Iterable[Tensor], weight_decay: float) -> None:
-        super().__init__([{"params": list(others)}, {"params": list(matrices)}], weight_decay=weight_decay, fused=True)
+    def __init__(
+        self, others: Iterable[Tensor], matrices: Iterable[Tensor], weight_decay: float, *, fused: bool = True
+    ) -> None:
+        super().__init__([{"params": list(others)}, {"params": list(matrices)}], weight_decay=weight_decay, fused=fused)
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         loss = closure() if closure else None

@@ -79,7 +79,8 @@ def _cells(column: pd.Series) -> pa.Array:
         # Adding 0 turns -0.0 into 0.0.
         return pa.array(column.to_numpy() + 0, from_pandas=True).cast(pa.string()).fill_null("")
     codes, texts = pd.factorize(column)
-    return pa.array([_cell(text) for text in texts], pa.string()).take(codes)
+    # A missing value has the code -1.
+    return pa.array(["", *map(_cell, texts)], pa.string()).take(codes + 1)
 
 
 def json_text(value: Mapping[str, Any]) -> str:

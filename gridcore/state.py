@@ -135,12 +135,14 @@ def stacked(items: Sequence[Any]) -> Any:
 
 
 def unstacked(batch: Any) -> list[Any]:
-    """Return each device's part of a batch's first state."""
-    fields = {key: field[0].tolist() for key, field in vars(batch).items()}
+    """Return each device's part of a batch's first state. A field that holds no array keeps its default."""
+    fields = {key: field[0].tolist() for key, field in vars(batch).items() if isinstance(field, np.ndarray)}
     for key in fields.keys() & {"hold_import", "step", "price"}:
         fields[key] = [None if math.isnan(each) else each for each in fields[key]]
     return [
-        type(batch)(*(tuple(each) if isinstance(each, list) else each for each in own))
+        type(batch)(
+            **{key: tuple(each) if isinstance(each, list) else each for key, each in zip(fields, own, strict=True)}
+        )
         for own in zip(*fields.values(), strict=True)
     ]
 

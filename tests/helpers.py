@@ -188,7 +188,9 @@ def stored_results(folder, name):
         actor = gridahead.load_model(checkpoint).actor
         return [*actor.act(np.ones((1, len(actor.mean)), dtype=np.float32))[0].tolist(), table["town"].sum()]
     if name in ("delay_lstm", "sac"):
-        table = gridahead.simulate("island" if name == "sac" else "pv_feeder", checkpoints=checkpoint).table
+        table = gridahead.simulate(
+            "island" if name == "sac" else "pv_feeder", [{"size": 40}], duration="3s", checkpoints=checkpoint
+        )
     elif "time" in name:
         table = gridahead.scenarios(checkpoint, count=2).table
     else:

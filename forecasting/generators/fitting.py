@@ -34,7 +34,7 @@ class GeneratorModule(AveragingModule[Network]):
         self.settings, self._training, self._validation = settings, training, validation
 
     def new_optimizer(self) -> torch.optim.Optimizer:
-        return torch.optim.AdamW(self.network.parameters(), betas=(0.8, 0.99), weight_decay=0.05, fused=True)
+        return torch.optim.AdamW(self.network.parameters(), betas=(0.8, 0.99), weight_decay=0.05, fused=self.may_fuse)
 
     @property
     def has_stalled(self) -> bool:

@@ -43,16 +43,18 @@ watch(results, "write_files", lambda *_: seen.update(writes=seen["writes"] + 1))
 watch(QuantileModule, "training_step", lambda _, __, batch, ___: seen["batches"].append(float(batch["actual"].nansum())))
 watch(QuantileModule, "loss", lambda loss, *_: torch.is_grad_enabled() or seen["losses"].append(float(loss)))
 
-def calibrated(found, panel, model, *rows):
+def calibrated(panel, model, *rows):
     from forecasting import distributed
+    seen["windows"] = 0
+    found = summarise(panel, model, *rows)
     token = distributed._is_sharing.set(False)
     before = seen["windows"]
     seen["calibration_is_whole"] = bool(np.array_equal(found, summarise(panel, model, *rows), equal_nan=True))
     seen["share"] = before / (seen["windows"] - before)
     distributed._is_sharing.reset(token)
+    return found
 
-summarise = training.summarise
-watch(training, "summarise", calibrated)
+summarise, training.summarise = training.summarise, calibrated
 watch(training, "_fit", lambda found, *_: seen.update(stopped_by=found[2][0], weights=float(sum(p.sum() for p in found[1].parameters()))))
 watch(training, "score", lambda found, *_: seen.update(scores=repr(found)))
 assert run(sys.argv[1:]) == 0
@@ -98,6 +100,7 @@ def test_mixed_precision_reaches_each_model_and_its_loss_stays_on_its_device(nam
     def note(module, inputs):
         types.add(torch.is_autocast_enabled("cpu") and torch.get_autocast_dtype("cpu"))
 
+    monkeypatch.setattr("torch.fx.experimental._config.meta_nonzero_assume_all_nonzero", True)
     monkeypatch.setattr(lightning.pl.Trainer, "fit", fit_after_a_step_on_meta)
     with torch.nn.modules.module.register_module_forward_hook(lambda module, inputs, _: note(module, inputs)):
         train_tiny(name, tmp_path, precision="bf16-mixed", accelerator="cpu").save(tmp_path)
