@@ -1,7 +1,6 @@
 """All that devices do to a network, as one vector: their powers, their reactive set-points and a tap's ratio."""
 
 from collections.abc import Mapping
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,8 @@ from gridcore.arrays import Complexes, Floats, Ints
 from gridcore.devices import Device, TapChanger
 from gridcore.networks import Flow, Network, PowerFlow
 from gridcore.networks.switching import Opened, Switching
+
+_KEPT_TREES = 32
 
 
 class Levers:
@@ -30,11 +31,15 @@ class Levers:
         self.to_buses = sparse.csr_array(network.incidence(buses).T.multiply(np.array(list(shares.values()))))
         self._side_by_side = np.ascontiguousarray(self.to_buses.T.toarray()).view(float)
         self.power_flow, self._switching = PowerFlow(network), switching
-        self._tree_flow = lru_cache(maxsize=32)(self._new_tree_flow)
+        self._tree_flows: dict[Opened, PowerFlow] = {}
 
-    def _new_tree_flow(self, opened: Opened) -> PowerFlow:
+    def _tree_flow(self, opened: Opened) -> PowerFlow:
         assert self._switching is not None
-        return PowerFlow(self._switching.network.of_branches(self._switching.closed(opened)))
+        if opened not in self._tree_flows:
+            if len(self._tree_flows) >= _KEPT_TREES:
+                self._tree_flows.clear()
+            self._tree_flows[opened] = PowerFlow(self._switching.network.of_branches(self._switching.closed(opened)))
+        return self._tree_flows[opened]
 
     def injection(self, values: Floats) -> Complexes:
         return (values @ self._side_by_side[: values.shape[1]]).view(complex)

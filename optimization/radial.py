@@ -86,11 +86,12 @@ class BranchFlow:
             self._limit_voltages()
         self._limit_lines(leaving, arriving)
         lost = model.step_h * cp.sum(r.T @ current)
-        if weight := model.case.weights.losses:
-            model.prefer(model.price(lambda w: weight, 1)[0] * lost)
-        if weight := model.case.weights.loading:  # the current stands for the apparent power
+        weights = model.case.weights
+        if weights.losses:
+            model.prefer(model.price(lambda w: weights.losses, 1)[0] * lost)
+        if weights.loading:  # the current stands for the apparent power
             loadings = model.base_power * network.max_power**-2 @ current
-            model.prefer(model.price(lambda w: weight * model.step_h) @ loadings)
+            model.prefer(model.price(lambda w: weights.loading * model.step_h) @ loadings)
         if model.case.max_losses is not None and not model.intraday:
             model.require(lost <= model.case.max_losses / model.base_power)
 

@@ -184,7 +184,7 @@ class Window:
     @cached_property
     def _useful_reach(self) -> dict[str, Reach]:
         reach, grid = dict(self._stated_reach), self.case.grid[0] if self.case.grid else None
-        export_limit, demand = reach[grid][0] if grid else 0.0, self.most_import
+        export_limit, demand = 0.0 if grid is None else reach[grid][0], self.most_import
         for name, unit in self.case.devices.items():
             if isinstance(unit, Generator):
                 useful = np.max(demand + export_limit)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,10 @@ _SHARED_ITERATIONS = 50
 _NEWTON_ITERATIONS = 40
 _WILD_ITERATIONS = 6
 _DENSE_BUSES = 300
+#: States times buses that are iterated together. More would leave the processor's cache.
+_BLOCK = 20_000
+#: From this size of a block on, a sparse product pays for its overhead.
+_SPARSE_BLOCK = 2000
 
 #: Returns the power fed into each bus once the devices cover these losses, in these states.
 Cover = Callable[[Floats, slice], Complexes]
@@ -80,6 +84,7 @@ class PowerFlow:
             np.where(np.isnan(network.held_voltage), 1, network.held_voltage / np.abs(self.unloaded)) * self.unloaded
         )
         self._admittance = self._admittance_without(INTACT)
+        self._sparse_admittance = sparse.csr_array(self._admittance)
         self._shared_solve = splu(sparse.csc_array(self._jacobian(self._admittance, self._start))).solve
         if len(network.buses) <= _DENSE_BUSES:
             self._shared_solve = self._shared_solve(np.eye(len(self._free) + len(self._floating))).__matmul__
@@ -101,11 +106,15 @@ class PowerFlow:
         start = np.repeat(self._start[:, None], len(outages), axis=1)
         if slack_ratio is not None:
             start[np.append(self._floating, self.network.slack)] *= slack_ratio
+        voltage, converged = np.empty_like(start), np.empty(len(outages), dtype=bool)
+        iterate, size = partial(self._iterate, start, injection, outages, cover, tolerance), _BLOCK // len(start) + 1
         with np.errstate(all="ignore"):
-            voltage, converged = self._iterate(start, injection, outages, slice(None), cover, tolerance)
+            for first in range(0, len(outages), size):
+                block = slice(first, first + size)
+                voltage[:, block], converged[block] = iterate(block, is_shared=True)
             for state in np.flatnonzero(~converged):
                 one = slice(state, state + 1)
-                voltage[:, one], converged[one] = self._iterate(start, injection, outages, one, cover, tolerance)
+                voltage[:, one], converged[one] = iterate(one, is_shared=False)
         voltage[:, ~converged] = np.nan
         at_ends = voltage[self._ends]
         sent = at_ends * np.conj(self._ports[:, 0, :, None] * at_ends[0] + self._ports[:, 1, :, None] * at_ends[1])
@@ -121,14 +130,17 @@ class PowerFlow:
         start: Complexes,
         injection: Complexes,
         outages: Ints,
-        states: slice,
         cover: Cover | None,
         tolerance: float,
+        states: slice,
+        *,
+        is_shared: bool,
     ) -> tuple[Complexes, Bools]:
-        """Iterate all states on the shared Jacobian, or one on its own."""
-        free, floating, is_shared = self._free, self._floating, states == slice(None)
+        """Iterate some states on the shared Jacobian, or one on its own."""
+        free, floating = self._free, self._floating
         power, outages, reactive = injection[states].T, outages[states], self.network.reactive[floating, None]
-        admittance = self._admittance if is_shared else self._admittance_without(outages[0])
+        shared = self._sparse_admittance if power.size > _SPARSE_BLOCK else self._admittance
+        admittance = shared if is_shared else self._admittance_without(outages[0])
         tripped = np.flatnonzero(is_shared & (outages != INTACT))
         ends, ports = self._ends[:, outages[tripped]], self._ports[..., outages[tripped]]
         voltage = start[:, states]

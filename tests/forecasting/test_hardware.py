@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from torch.fx.experimental import _config as meta_config
 
 import gridahead
 from forecasting import lightning
@@ -85,6 +86,7 @@ def test_two_processes_gather_their_metrics_and_calibration_and_write_one_checkp
 def test_mixed_precision_reaches_each_model_and_its_loss_stays_on_its_device(name, tmp_path, monkeypatch):
     types, fit, on_meta = set(), lightning.pl.Trainer.fit, []
 
+    @meta_config.patch(meta_nonzero_assume_all_nonzero=True)
     def fit_after_a_step_on_meta(trainer, module):
         """On the meta device, a tensor that was made on the CPU is an error."""
         module.trainer, weights = trainer, {key: own.clone() for key, own in module.state_dict().items()}
@@ -100,7 +102,6 @@ def test_mixed_precision_reaches_each_model_and_its_loss_stays_on_its_device(nam
     def note(module, inputs):
         types.add(torch.is_autocast_enabled("cpu") and torch.get_autocast_dtype("cpu"))
 
-    monkeypatch.setattr("torch.fx.experimental._config.meta_nonzero_assume_all_nonzero", True)
     monkeypatch.setattr(lightning.pl.Trainer, "fit", fit_after_a_step_on_meta)
     with torch.nn.modules.module.register_module_forward_hook(lambda module, inputs, _: note(module, inputs)):
         train_tiny(name, tmp_path, precision="bf16-mixed", accelerator="cpu").save(tmp_path)

@@ -4,6 +4,7 @@ import signal
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
@@ -97,7 +98,9 @@ def test_a_backtest_that_is_stopped_leaves_the_earlier_result(stop):
     assert run(["backtest", "case=sites/a/case.yaml", *FLEET[2:], "out=o"]) == 0
     earlier = files_in("o")
     command = [sys.executable, "-m", "gridahead", "backtest", "case=site", "days=300", "out=o"]
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+    # A job in the background inherits a SIGINT that is ignored.
+    listening = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, preexec_fn=listening) as process:
         process.stderr.readline()
         time.sleep(0.5)
         process.send_signal(stop)

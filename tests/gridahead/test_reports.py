@@ -47,7 +47,7 @@ def open_report(browser, path, width=1280):
 @pytest.mark.parametrize(
     ("report", "figures"),
     [
-        ("report.html", 5),
+        ("report.html", 6),
         ("wind/report.html", 4),
         ("site/report.html", 2),
         ("stochastic/report.html", 4),

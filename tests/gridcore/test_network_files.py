@@ -172,7 +172,7 @@ def test_a_matpower_case_matches_a_ladder_worked_by_hand(tmp_path):
     unit = case.devices["gen2"]
     assert (unit.max_power, unit.energy_cost.value, unit.quadratic_cost) == pytest.approx((300, 0.05, 1e-4))
     assert any("1-7" in note for note in case.notes)
-    assert any("mean slopes" in note for note in case.notes)
+    assert not any("mean slopes" in note for note in case.notes)  # a convex quadratic is kept as it is
     schedule = gridahead.dispatch(case, day=DAY).schedule
 
     source, near, far = 1.02 / 0.98, 1, 1

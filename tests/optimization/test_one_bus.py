@@ -148,6 +148,8 @@ def test_a_time_limit_without_a_solution_is_an_error(solve):
 
 
 def test_a_time_limit_with_a_solution_gives_it_with_its_status_and_gap(solve, monkeypatch):
+    from types import SimpleNamespace
+
     import highspy
 
     class RunsOutAtTheFirstSolution(highspy.Highs):
@@ -159,7 +161,7 @@ def test_a_time_limit_with_a_solution_gives_it_with_its_status_and_gap(solve, mo
             status = super().getModelStatus()
             return highspy.HighsModelStatus.kTimeLimit if status == highspy.HighsModelStatus.kSolutionLimit else status
 
-    monkeypatch.setattr(highspy, "Highs", RunsOutAtTheFirstSolution)
+    monkeypatch.setattr("optimization.solvers._spare", SimpleNamespace(highs=RunsOutAtTheFirstSolution()))
     result = solve(*random_case(2))
     assert (result.summary["status"], result.summary["violations"]) == ("time_limit", 0)
     assert result.cost * (1 - result.summary["gap"]) - 1e-2 <= cheapest(*random_case(2)) < result.cost

@@ -84,7 +84,7 @@ def transport(demand):
     bound = np.concatenate([np.zeros(6), -demand, np.zeros(15), np.ones(3)])
     cost = np.array([400, 414, 326, 18, 25, 20, 22, 33, 24, 33, 23, 30, 20, 25, 27.0])
     form = ConicForm(cost, sparse.csc_array(np.vstack([np.hstack(row) for row in rows])), bound, 0, len(bound), ())
-    return form, Choices(np.arange(3), np.zeros((2, 0), dtype=int), np.zeros((2, 0)), np.zeros(0, dtype=int))
+    return form, Choices(np.arange(3), np.zeros((2, 0), dtype=int), np.zeros((3, 0)), np.zeros(0, dtype=int))
 
 
 def test_zeng_and_zhaos_example():
