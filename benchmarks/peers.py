@@ -126,7 +126,8 @@ def rolling() -> None:
 
 def commitment() -> None:
     """`rts73` on one bus, where the two solve the same program. On its network, ours adds AC losses and limits."""
-    case, totals = gridahead.load_case({"base": "rts73", "network": None}), np.zeros(2)
+    devices = {name: {"bus": None} for name in gridahead.load_case("rts73").devices}
+    case, totals = gridahead.load_case({"base": "rts73", "network": None, "devices": devices}), np.zeros(2)
     for date in (dt.date(2020, 7, 26), DAY, dt.date(2020, 12, 15)):
         day = known_day(case, date)[1]
         scheduler = Scheduler(case, DeterministicSettings(), solvers.SolverSettings(gap=GAP, time_limit=1000))
@@ -212,9 +213,8 @@ def flow(states: int = 2000) -> None:
         net.load["p_mw"], net.load["q_mvar"], net.gen["p_mw"] = active[state], reactive[state], made[state]
         single.append(timed(lambda: pp.runpp(net))[1])
         agree(sizes[state], net.res_bus.vm_pu.to_numpy(), 1e-6)
-    print(
-        f"power flow: {1e6 * ours / states:.0f} µs a state, {np.median(single) * states / ours:.0f} times as fast as pandapower"
-    )
+    each = ours / states
+    print(f"power flow: {1e6 * each:.0f} µs a state, {np.median(single) / each:.0f} times as fast as pandapower")
     print(f"  and {batch / ours:.2f} times as fast as lightsim2grid's batch, with {series.get_algo_type()}")
 
 

@@ -87,7 +87,9 @@ class PowerFlow:
         self._sparse_admittance = sparse.csr_array(self._admittance)
         self._shared_solve = splu(sparse.csc_array(self._jacobian(self._admittance, self._start))).solve
         if len(network.buses) <= _DENSE_BUSES:
-            self._shared_solve = self._shared_solve(np.eye(len(self._free) + len(self._floating))).__matmul__
+            # Mismatches are exact, so a step in single precision costs no accuracy.
+            inverse = self._shared_solve(np.eye(len(self._free) + len(self._floating))).astype(np.float32)
+            self._shared_solve = partial(_in_single_precision, inverse)
 
     def solve(
         self,
@@ -107,23 +109,31 @@ class PowerFlow:
         if slack_ratio is not None:
             start[np.append(self._floating, self.network.slack)] *= slack_ratio
         voltage, converged = np.empty_like(start), np.empty(len(outages), dtype=bool)
+        entering, squares = (
+            np.empty((2, self._ends.shape[1], len(outages))),
+            np.empty((self._ends.shape[1], len(outages))),
+        )
         iterate, size = partial(self._iterate, start, injection, outages, cover, tolerance), _BLOCK // len(start) + 1
-        with np.errstate(all="ignore"):
-            for first in range(0, len(outages), size):
-                block = slice(first, first + size)
+        for first in range(0, len(outages), size):
+            block = slice(first, first + size)
+            with np.errstate(all="ignore"):
                 voltage[:, block], converged[block] = iterate(block, is_shared=True)
-            for state in np.flatnonzero(~converged):
-                one = slice(state, state + 1)
-                voltage[:, one], converged[one] = iterate(one, is_shared=False)
-        voltage[:, ~converged] = np.nan
+                for state in first + np.flatnonzero(~converged[block]):
+                    one = slice(state, state + 1)
+                    found, converged[one] = iterate(one, is_shared=False)
+                    voltage[:, one] = found if converged[state] else np.nan
+            sent = self._sent(voltage[:, block], outages[block])
+            entering[..., block], squares[:, block] = sent.real, (sent.real**2 + sent.imag**2).max(axis=0)
+        losses = entering.sum(axis=(0, 1)) + self.network.shunt.real @ (voltage.real**2 + voltage.imag**2)
+        return Flow(self.network, outages, voltage.T, losses, np.sqrt(squares).T, entering.swapaxes(1, 2), converged)
+
+    def _sent(self, voltage: Complexes, outages: Ints) -> Complexes:
+        """Return (2, branches, states): the power that enters each branch at its start, and at its end."""
         at_ends = voltage[self._ends]
         sent = at_ends * np.conj(self._ports[:, 0, :, None] * at_ends[0] + self._ports[:, 1, :, None] * at_ends[1])
         tripped = np.flatnonzero(outages != INTACT)
         sent[:, outages[tripped], tripped] *= 0
-        losses = sent.real.sum(axis=(0, 1)) + self.network.shunt.real @ np.abs(voltage) ** 2
-        return Flow(
-            self.network, outages, voltage.T, losses, np.abs(sent).max(axis=0).T, sent.real.swapaxes(1, 2), converged
-        )
+        return sent
 
     def _iterate(
         self,
@@ -232,6 +242,10 @@ class PowerFlow:
             [by_angle.imag[floating], by_magnitude.imag[floating]],
         ]
         return sparse.block_array(blocks, format="csc") if is_sparse else np.block(blocks)
+
+
+def _in_single_precision(matrix: Floats, columns: Floats) -> Floats:
+    return (matrix @ columns.astype(np.float32)).astype(float)
 
 
 def unloaded_voltages(network: Network) -> Complexes:
