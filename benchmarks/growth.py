@@ -47,8 +47,8 @@ def scenarios(count: int) -> None:
     gridahead.dispatch(case, day=DAY, controller={"name": "stochastic", "keep": count})
 
 
-def measured(work: Callable[[int], None], count: int) -> tuple[float, float]:
-    """Return the seconds, and the most megabytes that Python and NumPy held at once."""
+def seconds_of(work: Callable[[], object]) -> tuple[float, float]:
+    """Return the whole time, and that inside the solvers."""
     budgets, create = [], Budget.__init__
 
     def noted(budget: Budget, *arguments: Any) -> None:
@@ -57,13 +57,18 @@ def measured(work: Callable[[int], None], count: int) -> tuple[float, float]:
 
     with mock.patch.object(Budget, "__init__", noted):
         started = time.perf_counter()
-        work(count)
-        seconds = time.perf_counter() - started - sum(budget.solver_seconds for budget in budgets)
+        work()
+        return time.perf_counter() - started, sum(budget.solver_seconds for budget in budgets)
+
+
+def measured(work: Callable[[int], None], count: int) -> tuple[float, float]:
+    """Return the seconds outside the solvers, and the most megabytes that Python and NumPy held at once."""
+    whole, solver = seconds_of(lambda: work(count))
     tracemalloc.start()
     work(count)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    return seconds, peak / 2**20
+    return whole - solver, peak / 2**20
 
 
 def main() -> None:
