@@ -33,7 +33,8 @@ def sites(count: int) -> None:
 def buses(count: int) -> None:
     """A feeder that forks at every bus, with a load at each and a battery at every tenth."""
     lines = [{"from": bus // 2, "to": bus, "r": 0.1, "x": 0.08} for bus in range(2, count + 1)]
-    devices: dict[str, Any] = {"grid": {"type": "grid", "bus": 1, "buy_price": {"column": "2", "scale": 1e-7}}}
+    price = {"value": 0.3, "periods": [{"from": "00:00", "to": "06:00", "price": 0.1}]}
+    devices: dict[str, Any] = {"grid": {"type": "grid", "bus": 1, "buy_price": price}}
     for bus in range(2, count + 1):
         devices[f"load{bus}"] = {"type": "load", "bus": bus, "power": {"column": "1", "scale": 1e-3 / count}}
         if bus % 10 == 0:

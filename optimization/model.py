@@ -80,6 +80,7 @@ class Model:
         self.adopted = slice(self.steps)
         self.breaches: list[Breach] = []
         self._constraints: list[cp.Constraint] = []
+        self._cones: list[cp.Expression] = []
         self._costs: list[cp.Expression] = []
         self._preferences: list[cp.Expression] = []
         self._squares: list[tuple[Getter, Getter]] = []
@@ -176,6 +177,10 @@ class Model:
     def require(self, *constraints: cp.Constraint) -> None:
         self._constraints += constraints
 
+    def require_norm(self, length: cp.Expression, *parts: cp.Expression) -> None:
+        """Require, entry by entry, that the norm of the parts is at most `length`."""
+        self._cones.append(cp.vstack([cp.vec(each, order="F") for each in (length, *parts)]))
+
     def pay(self, cost: cp.Expression) -> None:
         self._costs.append(cost)
 
@@ -265,8 +270,7 @@ class Model:
         # CVXPY wants a value for each parameter while it compiles, and does not keep it.
         for parameter, _ in self._data:
             parameter.save_value(np.ones(parameter.shape))
-        problem = cp.Problem(cp.Minimize(sum(self._costs)), self._constraints)
-        return Template(problem, [parameter for parameter, _ in self._data])
+        return Template(sum(self._costs), self._constraints, self._cones, [parameter for parameter, _ in self._data])
 
     @cached_property
     def _spans(self) -> list[tuple[slice, tuple[int, ...]]]:

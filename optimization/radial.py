@@ -79,8 +79,8 @@ class BranchFlow:
         model.require(
             active + at_end.T @ arriving[0] == at_start.T @ leaving[0],
             mismatch == 0,
-            _cones(self.current + sending, 2 * self.active, 2 * self.reactive, self.current - sending),
         )
+        model.require_norm(self.current + sending, 2 * self.active, 2 * self.reactive, self.current - sending)
         if len(network.floating):
             model.require((reactive + at_end.T @ arriving[1] - at_start.T @ leaving[1])[network.floating] == 0)
             self._limit_voltages()
@@ -116,7 +116,8 @@ class BranchFlow:
             return
         limits = np.repeat(network.max_power[limited, None] / model.base_power, model.steps, axis=1)
         allowed = cp.Constant(limits) + line_breach(model, network, limited)
-        model.require(*(_cones(allowed, active[limited], reactive[limited]) for active, reactive in ends))
+        for active, reactive in ends:
+            model.require_norm(allowed, active[limited], reactive[limited])
 
     def solve(self, form: ConicForm, choices: Choices, budget: Budget, gap: float) -> tuple[Answer, bool]:
         """Solve until the cones are tight, by the penalty convex-concave procedure. Return also whether any was slack.
@@ -182,8 +183,3 @@ class BranchFlow:
         by_voltage = weight * self._turns * (active**2 + reactive**2) / sending**2
         np.add.at(cost, columns(self.voltage)[self._network.starts], by_voltage)
         return cost
-
-
-def _cones(length: cp.Expression, *parts: cp.Expression) -> cp.Constraint:
-    """Return, entry by entry, that the norm of the parts is at most `length`."""
-    return cp.SOC(cp.vec(length, order="F"), cp.vstack([cp.vec(part, order="F") for part in parts]), axis=0)

@@ -14,12 +14,23 @@ from optimization.solvers import ConicForm
 
 
 class Template:
-    def __init__(self, problem: cp.Problem, parameters: Sequence[cp.Parameter]) -> None:
+    def __init__(
+        self,
+        cost: cp.Expression | float,
+        linear: Sequence[cp.Constraint],
+        cones: Sequence[cp.Expression],
+        parameters: Sequence[cp.Parameter],
+    ) -> None:
+        """Each column of `cones` lies in a second-order cone."""
+        # CVXPY sorts the rows of its own cones in memory that grows with variables times parameters: 5 GB at 300
+        # buses. So it gets them as the last inequalities, whose rows have the same form.
+        problem = cp.Problem(cp.Minimize(cost), [*linear, *(cp.vec(own, order="F") >= 0 for own in cones)])
+        sizes = tuple(size for own in cones for size in [own.shape[0]] * own.shape[1])
         data = problem.get_problem_data(cp.CLARABEL, enforce_dpp=True)[0]
         program, dims = data["param_prob"], data["dims"]
         self.variables: list[cp.Variable] = problem.variables()
         self._columns = {own.id: _places(program.var_id_to_col[own.id], own) for own in self.variables}
-        self._dims = dims.zero, dims.nonneg, tuple(dims.soc)
+        self._dims = dims.zero, dims.nonneg - sum(sizes), sizes
         # Our vector holds every parameter in turn, and then a 1. CVXPY's has its own order, and only those in use.
         self.starts = np.cumsum([0, *(own.size for own in parameters)])
         sources = np.full(program.total_param_size + 1, self.starts[-1])

@@ -15,6 +15,7 @@ solver: {gap: 0.001}
 seed: 0
 sizes:
   tiny:
+    case: {base: feeder33, step: 4h}
     days: 1
     sets: [box, polytope]
     scales: [0]

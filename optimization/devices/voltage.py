@@ -85,7 +85,7 @@ def inverter_reactive(model: Model, inverter: Inverter, power: cp.Expression) ->
     model.decide_before_reading(given, taken)
     model.avoid(given, taken, weight=0.1)
     if network.is_radial:
-        model.require(cp.SOC(np.full(model.steps, rating), cp.vstack([power, given - taken]), axis=0))
+        model.require_norm(cp.Constant(np.full(model.steps, rating)), power, given - taken)
     else:
         angles = np.pi * (np.arange(_SIDES)[:, None] + 0.5) / _SIDES
         sides = np.hstack([np.cos(angles), np.sin(angles)]) @ cp.vstack([power, given + taken])
