@@ -143,11 +143,14 @@ def solve_linear(
     form: ConicForm, budget: Budget, binaries: Ints | None = None, gap: float = 0.0, *, heuristics: bool = True
 ) -> Answer:
     """Solve a linear program, which is mixed-integer if `binaries` are given."""
-    options = {"mip_rel_gap": gap} | {f"mip_heuristic_run_{name}": heuristics for name in _HEURISTICS}
+    if binaries is not None:
+        # A search counts its time limit from its own start, and a linear solve from the solver's first use.
+        options = {"mip_rel_gap": gap} | {f"mip_heuristic_run_{name}": heuristics for name in _HEURISTICS}
+        return _checked(form, _run(_load(highspy.Highs(), form, binaries, options), budget, is_mixed=True), "HiGHS")
     # Making a solver adds a fifth to a small program's time. One that is cleared starts as cold as a new one.
     highs = _spare.__dict__.pop("highs", None) or highspy.Highs()
     try:
-        answer = _run(_load(highs, form, binaries, options), budget, is_mixed=binaries is not None)
+        answer = _run(_load(highs, form, None, {}), budget, is_mixed=False)
     finally:
         highs.clearModel()
         _spare.highs = highs

@@ -88,11 +88,13 @@ def set_chart(samples: pd.DataFrame, outlines: Mapping[str, pd.DataFrame]) -> go
 
 def risk_chart(rows: pd.DataFrame, currency: str) -> go.Figure:
     """Plot the rows of a backtest. Runs of one controller are joined."""
+    if len(rows) > 3:  # it would push the others into a corner
+        rows = rows.drop(index="naive", errors="ignore")
     figure = panels([label(f"Cost, {currency}")], [340])
-    groups = rows["controller"].where(~rows.index.isin(["perfect", "naive"]), "perfect and naive")
+    groups = rows["controller"].where(~rows.index.isin(["perfect", "naive"]), "yardsticks")
     for (name, own), color in zip(rows.groupby(groups, sort=False), cycle((GREY, *PALETTE)), strict=False):
         own = own.sort_values("shortfall_share")
-        mode = "markers+text" if name == "perfect and naive" else "lines+markers+text"
+        mode = "markers+text" if name == "yardsticks" else "lines+markers+text"
         style = {
             "text": [label(run) for run in own.index],
             "textposition": "top right",

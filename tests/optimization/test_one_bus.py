@@ -148,8 +148,6 @@ def test_a_time_limit_without_a_solution_is_an_error(solve):
 
 
 def test_a_time_limit_with_a_solution_gives_it_with_its_status_and_gap(solve, monkeypatch):
-    from types import SimpleNamespace
-
     import highspy
 
     class RunsOutAtTheFirstSolution(highspy.Highs):
@@ -161,10 +159,25 @@ def test_a_time_limit_with_a_solution_gives_it_with_its_status_and_gap(solve, mo
             status = super().getModelStatus()
             return highspy.HighsModelStatus.kTimeLimit if status == highspy.HighsModelStatus.kSolutionLimit else status
 
-    monkeypatch.setattr("optimization.solvers._spare", SimpleNamespace(highs=RunsOutAtTheFirstSolution()))
+    monkeypatch.setattr(highspy, "Highs", RunsOutAtTheFirstSolution)
     result = solve(*random_case(2))
     assert (result.summary["status"], result.summary["violations"]) == ("time_limit", 0)
     assert result.cost * (1 - result.summary["gap"]) - 1e-2 <= cheapest(*random_case(2)) < result.cost
+
+
+def test_earlier_solves_do_not_lengthen_a_searchs_time_limit(solve, monkeypatch):
+    import highspy
+
+    run, clocks = highspy.Highs.run, []
+
+    def noting(highs):
+        if any(map(int, highs.getLp().integrality_)):
+            clocks.append(highs.getRunTime())
+        return run(highs)
+
+    monkeypatch.setattr(highspy.Highs, "run", noting)
+    solve(*random_case(2))
+    assert set(clocks) == {0}
 
 
 def test_an_answer_that_breaks_physics_does_not_pass_the_recheck(solve, monkeypatch):
