@@ -13,8 +13,8 @@ import gridahead
 
 #: Fixed reserves of three kinds, each in several sizes.
 RESERVES = {
-    "kW": {f"{power} kW": {"reserve": power} for power in (20, 40, 70, 120)},
-    "load": {f"{share:.0%} of load": {"load_share": share} for share in (0.05, 0.1, 0.2)},
+    "kW": {f"{power} kW": {"reserve": power} for power in (20, 40, 70, 120, 170)},
+    "load": {f"{share:.0%} of load": {"load_share": share} for share in (0.05, 0.1, 0.2, 0.3)},
     "renewables": {f"{share:.0%} of renewables": {"renewable_share": share} for share in (0.25, 0.5)},
 }
 CHANCES = {f"chance {level}": {"controller": "chance", "confidence": level} for level in (0.8, 0.9, 0.95, 0.99)}

@@ -1,6 +1,6 @@
-"""gridahead beside its peers on the same work. Each comparison fails unless the answers agree.
+"""gridahead beside its peers on the same work. Each comparison fails unless the answers agree. Times are CPU times.
 
-pip install pypsa lightsim2grid numba
+pip install lightsim2grid==1.3.2 numba pypsa==1.2.4
 python benchmarks/peers.py [rolling commitment year flow growth]
 """
 
@@ -11,6 +11,7 @@ import tempfile
 import time
 import warnings
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 from unittest import mock
@@ -21,6 +22,7 @@ import numpy as np
 import pandapower as pp
 import pandapower.networks
 import pypsa
+from lightsim2grid.algorithm import AlgorithmType
 from lightsim2grid.network import init_from_pandapower
 from lightsim2grid.timeSerie import TimeSeriesCPP
 
@@ -200,13 +202,16 @@ def flow(states: int = 2000) -> None:
 
     pp.runpp(net)
     grid, start = init_from_pandapower(net, pp_orig_file="pandapower_v3"), net._ppc["internal"]["V"]
-    series = TimeSeriesCPP(grid)
-    units = np.pad(made, ((0, 0), (0, len(grid.get_generators()) - made.shape[1])))
-    batch = min(
-        timed(lambda: series.compute_Vs(units, np.zeros((states, 0)), active, reactive, start, 10, 1e-8))[1]
-        for _ in range(5)
-    )
-    agree(sizes, np.abs(series.get_voltages()[:, : len(places)]), 1e-6)
+    units, batches = np.pad(made, ((0, 0), (0, len(grid.get_generators()) - made.shape[1]))), {}
+    for algorithm in ("NR_KLU", "NRSing_KLU", "FDPF_XB_KLU", "FDPF_BX_KLU"):
+        series = TimeSeriesCPP(grid)
+        series.change_algorithm(getattr(AlgorithmType, algorithm))
+        solve = partial(series.compute_Vs, units, np.zeros((states, 0)), active, reactive, start, 50, 1e-8)
+        if solve() != 1:
+            print(f"  lightsim2grid's {algorithm} does not converge")
+            continue
+        batches[algorithm] = min(timed(solve)[1] for _ in range(5))
+        agree(sizes, np.abs(series.get_voltages()[:, : len(places)]), 1e-6)
 
     single = []
     for state in range(100):
@@ -215,7 +220,8 @@ def flow(states: int = 2000) -> None:
         agree(sizes[state], net.res_bus.vm_pu.to_numpy(), 1e-6)
     each = ours / states
     print(f"power flow: {1e6 * each:.0f} µs a state, {np.median(single) / each:.0f} times as fast as pandapower")
-    print(f"  and {batch / ours:.2f} times as fast as lightsim2grid's batch, with {series.get_algo_type()}")
+    for algorithm, seconds in batches.items():
+        print(f"  {seconds / ours:.2f} times as fast as lightsim2grid's batch with {algorithm}")
 
 
 if __name__ == "__main__":

@@ -48,7 +48,11 @@ def read_yaml(path: Path) -> Any:
         return yaml.load(text, _PlainLoader)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        hint = "; indent with spaces, and quote text that begins with ` @ or %" if "cannot start any token" in str(error.problem) else ""
+        hint = (
+            "; indent with spaces, and quote text that begins with ` @ or %"
+            if "cannot start any token" in str(error.problem)
+            else ""
+        )
         raise CaseError(f"{path}{line}: {error.problem}{hint}") from None
     except (yaml.YAMLError, ValueError) as error:
         raise CaseError(f"{path} is not YAML: {error}") from None
