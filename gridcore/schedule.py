@@ -89,6 +89,8 @@ def mean_schedule(schedules: Sequence[Schedule], weights: Floats) -> Schedule:
 
     def mean_state(states: Sequence[Any]) -> Any:
         varying = [key for key, value in vars(states[0]).items() if any(vars(each)[key] != value for each in states)]
+        if {"on", "hours"} & {*varying}:  # a unit that runs in only some scenarios has no mean state
+            return states[int(weights.argmax())]
         means = {key: mean(np.array([vars(each)[key] for each in states], dtype=float)).tolist() for key in varying}
         return replace(states[0], **{key: tuple(own) if key == "layers" else own for key, own in means.items()})
 

@@ -22,7 +22,7 @@ _MOST_POINTS = 3000
 def guarantee_tiles(case: Case, assurance: Assurance) -> list[Tile]:
     figures, tiles = assurance.figures, []
     if assurance.reserve is not None:
-        note = "held in every step" if assurance.holds else "cannot always be held"
+        note = "each step holds its own" if assurance.holds else "cannot always be held"
         tiles.append(Tile("Largest reserve", f"{figures['largest_reserve']:,.4g} {case.power_unit}", note))
     for name, schedule in assurance.cases.items():
         note = "breaks a limit" if schedule.violations else ""

@@ -158,6 +158,7 @@ def test_a_plan_outlives_a_failed_comparison(solve, monkeypatch):
     assert (result.cost, result.flags) == (pytest.approx(48), ("no_appraisal",))
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")  # a unit that never ran has been off for ever, which has no mean
 def test_an_island_commits_for_the_unlikely_scenario(solve):
     devices = {
         "load": load("load"),
