@@ -13,7 +13,7 @@ _POLYNOMIAL = (3.4445, -4.775, 2.0315)
 
 class Muon(torch.optim.AdamW):
     def __init__(
-        self, others: Iterable[Tensor], matrices: Iterable[Tensor], weight_decay: float, *, fused: bool = True
+        self, others: Iterable[Tensor], matrices: Iterable[Tensor], weight_decay: float, *, fused: bool
     ) -> None:
         super().__init__([{"params": list(others)}, {"params": list(matrices)}], weight_decay=weight_decay, fused=fused)
 

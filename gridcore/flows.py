@@ -10,7 +10,7 @@ from gridcore.case import Case
 from gridcore.networks import Network
 from gridcore.networks.factors import DcFactors
 
-#: Steps that are solved at once, so that their arrays stay in a processor's cache.
+#: Steps that are solved at once, which bounds the memory that a long schedule takes.
 _BATCH = 512
 
 

@@ -87,10 +87,10 @@ class Physics:
         """Return one state of the plant as a batch of one."""
         return {kind: stacked([state.get(name) for name in rule.names]) for kind, rule in self.rules.items()}
 
-    def pack_orders(self, orders: SetPoints) -> ByKind:
-        return {
-            kind: Stacked([orders.get(name, _NO_ORDER) for name in rule.names]) for kind, rule in self.rules.items()
-        }
+    def pack_orders(self, orders: SetPoints, *, lazily: bool = False) -> ByKind:
+        """`lazily` is quicker, and serves a caller that only hands them to `advance`."""
+        pack = Stacked if lazily else stacked
+        return {kind: pack([orders.get(name, _NO_ORDER) for name in rule.names]) for kind, rule in self.rules.items()}
 
     def pack_values(self, values: Mapping[str, Mapping[str, Floats]], steps: slice = slice(None)) -> ByKind:
         """Return the devices' signals by kind and key, with each step as a state."""

@@ -73,7 +73,7 @@ class Simulator:
         values = {kind: {key: table[one] for key, table in own.items()} for kind, own in self._packed[1].items()}
         months, outages = conditions.months, conditions.outages
         done = physics.advance(
-            physics.pack_state(state), values, physics.pack_orders(orders), months[one], outages[one]
+            physics.pack_state(state), values, physics.pack_orders(orders, lazily=True), months[one], outages[one]
         )
         row = dict(zip(physics.levers.columns if physics.levers else names, done.levers[0].tolist(), strict=True))
         for name, flows in done.carried.items():

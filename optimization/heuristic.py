@@ -40,7 +40,6 @@ class HeuristicScheduler(Scheduler):
             return exact
         plan, rule = self._first_stage(exact, expected), SelfConsumption(self._case)
         orders = [self._simulator.physics.pack_orders(rule.orders(plan, step)) for step in range(len(plan))]
-        orders = [{kind: own.whole() for kind, own in each.items()} for each in orders]
 
         def timetables(points: Floats) -> dict[str, Bools]:
             liking = points.reshape(len(points), len(jobs), len(expected))

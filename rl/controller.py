@@ -64,10 +64,7 @@ class Shield:
         )
         states, packed = (
             mapped(lambda each: each.repeat(count, axis=0), own)
-            for own in (
-                physics.pack_state(state),
-                {kind: own.whole() for kind, own in physics.pack_orders(orders).items()},
-            )
+            for own in (physics.pack_state(state), physics.pack_orders(orders))
         )
         done = physics.advance(states, values, packed, first.months[:1].repeat(count), first.outages[:1].repeat(count))
         insecure = screen(physics.case.levers, done.levers[:1], first.outages[:1]).breaks.sum() if self._security else 0
