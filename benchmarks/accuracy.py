@@ -34,7 +34,7 @@ TIMING = {"24h": ["horizon=24h", "split.every=24h"], "4h": ["horizon=4h", "split
 # Like the peers', our time is that of fitting and forecasting, without imports and without writing files.
 OURS = """
 import sys, time
-import gridahead.training as job
+import gridahead.verbs.train as job
 from gridahead.cli import run
 
 def timed(*arguments, train=job.train_forecaster):

@@ -15,14 +15,14 @@ import pandapower as pp
 from pandapower.converter.pypower import from_ppc
 
 import gridahead
-from gridahead.checkpoints import match_models
-from gridahead.episodes import Past
-from gridcore.bundled import bundled_folder
-from gridcore.case import Case
-from gridcore.control import Observation, Prospect
-from gridcore.networks.matlab import read_fields
-from gridcore.simulator import Simulator
-from rl.controller import AgentController
+from gridahead.inputs.checkpoints import match_models
+from gridahead.training.episodes import Past
+from gridcore.cases.case import Case
+from gridcore.control.interface import Observation, Prospect
+from gridcore.io.bundled import bundled_folder
+from gridcore.networks.formats.matlab import read_fields
+from gridcore.simulation.simulator import Simulator
+from rl.agents.controller import AgentController
 
 DAY, BATCH = dt.date(2020, 11, 2), 256
 STEPS = range(8, 96, 20)

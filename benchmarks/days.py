@@ -8,9 +8,9 @@ import pandas as pd
 from growth import seconds_of
 
 import gridahead
-from gridahead.networks import Traffic
-from gridcore.bundled import named_file
-from gridcore.yaml_file import read_yaml
+from gridahead.results.metrics.networks import Traffic
+from gridcore.io.bundled import named_file
+from gridcore.io.yaml_file import read_yaml
 
 DAYS = ("2020-01-15", "2020-04-15", "2020-07-15", "2020-11-05")
 

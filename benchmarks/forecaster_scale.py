@@ -53,7 +53,7 @@ def forecast_time() -> None:
     import pandas as pd
 
     import gridahead
-    from forecasting.forecaster import Predictor, build_panel
+    from forecasting.pipeline.forecaster import Predictor, build_panel
 
     trained = gridahead.train(
         "rts_pv",

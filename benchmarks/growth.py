@@ -13,7 +13,7 @@ from unittest import mock
 
 import gridahead
 from gridahead.cli import run
-from optimization.solvers import Budget
+from optimization.solvers.conic import Budget
 
 DAY = "2020-11-02"
 

@@ -5,13 +5,13 @@ import time
 
 import numpy as np
 
-from gridahead.operation import operate
-from gridahead.prospects import Prospects
-from gridahead.timeline import Timeline
-from gridcore.case_file import load_case
-from gridcore.control import Decision, Observation
-from optimization.scheduler import DeterministicSettings, Scheduler
-from optimization.solvers import SolverSettings
+from gridahead.operation.rolling import operate
+from gridahead.point_in_time.scenarios import Prospects
+from gridahead.point_in_time.timeline import Timeline
+from gridcore.cases.loader import load_case
+from gridcore.control.interface import Decision, Observation
+from optimization.schedulers.deterministic import DeterministicSettings, Scheduler
+from optimization.solvers.conic import SolverSettings
 
 
 class TimedScheduler(Scheduler):

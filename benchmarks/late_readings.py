@@ -6,8 +6,8 @@ python benchmarks/late_readings.py PV.ckpt WIND.ckpt LOAD.ckpt
 import sys
 
 import gridahead
-from gridcore.bundled import bundled_folder
-from gridcore.yaml_file import read_yaml
+from gridcore.io.bundled import bundled_folder
+from gridcore.io.yaml_file import read_yaml
 
 
 def main(*forecasters: str) -> None:

@@ -27,17 +27,17 @@ from lightsim2grid.network import init_from_pandapower
 from lightsim2grid.timeSerie import TimeSeriesCPP
 
 import gridahead
-from gridahead.operation import operate
-from gridahead.prospects import Prospects
-from gridahead.timeline import Timeline
-from gridcore.case import Case
-from gridcore.conditions import Conditions
-from gridcore.control import Prospect
+from gridahead.operation.rolling import operate
+from gridahead.point_in_time.scenarios import Prospects
+from gridahead.point_in_time.timeline import Timeline
+from gridcore.cases.case import Case
+from gridcore.cases.conditions import Conditions
+from gridcore.control.interface import Prospect
 from gridcore.devices import Generator, Grid, Load, Renewable, Storage
 from gridcore.networks.powerflow import PowerFlow
-from gridcore.simulator import Simulator
-from optimization import solvers
-from optimization.scheduler import DeterministicSettings, Scheduler
+from gridcore.simulation.simulator import Simulator
+from optimization.schedulers.deterministic import DeterministicSettings, Scheduler
+from optimization.solvers import conic
 
 T = TypeVar("T")
 DAY, WINDOW, GAP = dt.date(2020, 11, 2), 16, 0.01
@@ -113,7 +113,7 @@ def rolling() -> None:
     """A day of `site` with a perfect forecast: each step solves the next 16, to end at the plan's charge."""
     case = gridahead.load_case("site")
     prospects, day = known_day(case, DAY)
-    scheduler = Scheduler(case, DeterministicSettings(), solvers.SolverSettings())
+    scheduler = Scheduler(case, DeterministicSettings(), conic.SolverSettings())
     run, first = timed(lambda: operate(prospects, day, scheduler, scheduler))
     later = timed(lambda: operate(prospects, day, scheduler, scheduler))[1]
     network, planned = in_pypsa(case, day), run.plans[DAY].schedule.table
@@ -132,7 +132,7 @@ def commitment() -> None:
     case, totals = gridahead.load_case({"base": "rts73", "network": None, "devices": devices}), np.zeros(2)
     for date in (dt.date(2020, 7, 26), DAY, dt.date(2020, 12, 15)):
         day = known_day(case, date)[1]
-        scheduler = Scheduler(case, DeterministicSettings(), solvers.SolverSettings(gap=GAP, time_limit=1000))
+        scheduler = Scheduler(case, DeterministicSettings(), conic.SolverSettings(gap=GAP, time_limit=1000))
         state, network = Simulator(case).initial_state(), in_pypsa(case, day)
         plan, ours = timed(lambda: scheduler.plan(Prospect.certain(day), state, strict=True))  # noqa: B023
         options = pypsa_options(case, lambda name, _: case.devices[name].day_end_soc)
@@ -145,13 +145,13 @@ def commitment() -> None:
 
 def year() -> None:
     """The backtest of `site`, and then its programs alone, with no work but handing each to HiGHS."""
-    programs, objectives, load, run = [], [], solvers._load, solvers._run
+    programs, objectives, load, run = [], [], conic._load, conic._run
 
     def loading(highs: highspy.Highs, *arguments: Any) -> highspy.Highs:
         programs.append(arguments)
         return load(highs, *arguments)
 
-    def running(*arguments: Any, **keys: Any) -> solvers.Answer:
+    def running(*arguments: Any, **keys: Any) -> conic.Answer:
         objectives.append(np.inf)  # stays if there is no answer
         objectives[-1] = (answer := run(*arguments, **keys)).objective
         return answer

@@ -13,14 +13,14 @@ import pandas as pd
 from scipy.spatial.distance import pdist
 
 import gridahead
-from forecasting.reduction import reduce_scenarios
-from gridahead.checkpoints import match_models
-from gridahead.prospects import Prospects
-from gridahead.timeline import Timeline
-from gridcore.scenarios import Scenarios
-from gridcore.simulator import Simulator
-from optimization.solvers import SolverSettings
-from optimization.stochastic import StochasticScheduler, StochasticSettings
+from forecasting.scenarios.reduction import reduce_scenarios
+from gridahead.inputs.checkpoints import match_models
+from gridahead.point_in_time.scenarios import Prospects
+from gridahead.point_in_time.timeline import Timeline
+from gridcore.simulation.simulator import Simulator
+from gridcore.uncertainty.scenarios import Scenarios
+from optimization.schedulers.stochastic import StochasticScheduler, StochasticSettings
+from optimization.solvers.conic import SolverSettings
 
 
 def reductions(count: int) -> None:

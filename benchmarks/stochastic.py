@@ -7,8 +7,8 @@ import sys
 from typing import Any
 
 import gridahead
-from gridcore.bundled import bundled_folder
-from gridcore.yaml_file import read_yaml
+from gridcore.io.bundled import bundled_folder
+from gridcore.io.yaml_file import read_yaml
 
 #: What being short costs and being long earns, as multiples of the buy price. The case has 2 and 0.4.
 PRICES = ((1.1, 0.7), (1.4, 0.4), (2, 0.4), (4, 0.4))

@@ -4,17 +4,17 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from gridahead.agents import environment
-    from gridahead.backtesting import backtest
-    from gridahead.checkpoints import load_model
-    from gridahead.dispatching import dispatch
-    from gridahead.drawing import scenarios
-    from gridahead.inspecting import inspect
-    from gridahead.predicting import forecast
-    from gridahead.simulating import simulate
+    from gridahead.inputs.checkpoints import load_model
     from gridahead.studies import study
-    from gridahead.training import train
-    from gridcore.case_file import load_case
+    from gridahead.training.agent import environment
+    from gridahead.verbs.backtest import backtest
+    from gridahead.verbs.dispatch import dispatch
+    from gridahead.verbs.forecast import forecast
+    from gridahead.verbs.inspect import inspect
+    from gridahead.verbs.scenarios import scenarios
+    from gridahead.verbs.simulate import simulate
+    from gridahead.verbs.train import train
+    from gridcore.cases.loader import load_case
     from gridcore.errors import GridaheadError
 
 __all__ = [
@@ -34,17 +34,17 @@ __all__ = [
 
 _HOMES = {
     "GridaheadError": "gridcore.errors",
-    "backtest": "gridahead.backtesting",
-    "dispatch": "gridahead.dispatching",
-    "environment": "gridahead.agents",
-    "forecast": "gridahead.predicting",
-    "inspect": "gridahead.inspecting",
-    "load_case": "gridcore.case_file",
-    "load_model": "gridahead.checkpoints",
-    "scenarios": "gridahead.drawing",
-    "simulate": "gridahead.simulating",
+    "backtest": "gridahead.verbs.backtest",
+    "dispatch": "gridahead.verbs.dispatch",
+    "environment": "gridahead.training.agent",
+    "forecast": "gridahead.verbs.forecast",
+    "inspect": "gridahead.verbs.inspect",
+    "load_case": "gridcore.cases.loader",
+    "load_model": "gridahead.inputs.checkpoints",
+    "scenarios": "gridahead.verbs.scenarios",
+    "simulate": "gridahead.verbs.simulate",
     "study": "gridahead.studies",
-    "train": "gridahead.training",
+    "train": "gridahead.verbs.train",
 }
 
 

@@ -9,10 +9,10 @@ import pytest
 import yaml
 
 import gridahead
-from gridcore.bundled import named_file
-from gridcore.case_file import load_case
-from gridcore.state_file import read_state
-from gridcore.yaml_file import read_yaml
+from gridcore.cases.loader import load_case
+from gridcore.control.state_file import read_state
+from gridcore.io.bundled import named_file
+from gridcore.io.yaml_file import read_yaml
 
 DAY = "2025-01-15"
 TINY = {

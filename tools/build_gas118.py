@@ -7,7 +7,7 @@ from pathlib import Path
 
 import yaml
 
-from gridcore.networks.matpower import read_matpower
+from gridcore.networks.formats.matpower import read_matpower
 
 TOP = Path(__file__).resolve().parents[1]
 WINDS = {"309_WIND_1": 15, "317_WIND_1": 49, "303_WIND_1": 77, "122_WIND_1": 92}

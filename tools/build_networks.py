@@ -11,7 +11,7 @@ from typing import Any
 
 import pandapower.networks
 
-from gridcore.networks.matlab import read_fields
+from gridcore.networks.formats.matlab import read_fields
 
 DATA = Path(__file__).resolve().parents[1] / "data"
 

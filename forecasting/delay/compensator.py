@@ -13,11 +13,11 @@ import torch
 from forecasting.delay.gate import Gate
 from forecasting.delay.network import LAGS, DelayNetwork, changes, lagged
 from forecasting.delay.settings import DelaySettings
-from gridcore.arrays import Floats
-from gridcore.checkpoint import checkpoint_bytes
-from gridcore.clock import DAY, duration_text, parse_duration
+from gridcore.base.arrays import Floats
+from gridcore.base.clock import DAY, duration_text, parse_duration
+from gridcore.base.settings import Settings
 from gridcore.errors import DataError, SettingsError
-from gridcore.settings import Settings
+from gridcore.io.checkpoint import checkpoint_bytes
 
 #: A duration like "80ms", or seconds: one number, or one for each signal.
 Delay = Any

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gridcore.arrays import Bools, Floats
+from gridcore.base.arrays import Bools, Floats
 
 _SMOOTHING_S, _HOLD_S, _ALERT_S = 0.3, 1.0, 60.0
 #: While it is alert, the gate opens at this many times the rate at which it closes.

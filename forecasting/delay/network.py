@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from forecasting.delay.settings import DelaySettings
-from gridcore.arrays import Floats
+from gridcore.base.arrays import Floats
 
 #: In samples. The gate reads the fourth and the last.
 LAGS = np.array([1, 2, 3, 5, 8, 12, 18, 30])

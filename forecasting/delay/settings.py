@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from gridcore.settings import Count, Positive, Settings
+from gridcore.base.settings import Count, Positive, Settings
 
 NAME = "delay_lstm"
 TRAINER_DEFAULTS = {"max_epochs": 16, "patience": 8}

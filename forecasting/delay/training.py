@@ -11,10 +11,10 @@ from torch.utils.data import DataLoader
 from forecasting.delay.compensator import Compensator, DelayLayout, Inputs, Stream, prepared
 from forecasting.delay.network import DelayNetwork
 from forecasting.delay.settings import DelaySettings
-from forecasting.lightning import AveragingModule, fit
-from forecasting.network import Batch
-from gridcore.arrays import Bools, Floats
-from gridcore.clock import HOUR
+from forecasting.models.cnn_lstm import Batch
+from forecasting.training.loop import AveragingModule, fit
+from gridcore.base.arrays import Bools, Floats
+from gridcore.base.clock import HOUR
 from gridcore.dynamics import Events, System, Trace, draw_events, held_out, simulate
 from gridcore.errors import CaseError, DataError
 from gridcore.series.recording import Recording

@@ -10,15 +10,15 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from forecasting.generators.days import Days, DayTypes
 from forecasting.generators.frame import Basis
 from forecasting.generators.generator import DayLayout, Network, new_network
 from forecasting.generators.losses import moment_loss, scoring_loss
 from forecasting.generators.settings import GeneratorSettings
 from forecasting.generators.timegan import JOINT_FROM
-from forecasting.lightning import AveragingModule, fit
-from forecasting.network import Batch
-from forecasting.progress import Progress
+from forecasting.models.cnn_lstm import Batch
+from forecasting.scenarios.days import Days, DayTypes
+from forecasting.training.loop import AveragingModule, fit
+from forecasting.training.resume import Progress
 
 TRAINER_DEFAULTS = {"max_epochs": 20, "patience": 10}
 _VALIDATION_SAMPLES = 512

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from forecasting.layout import DARK, Target
+from forecasting.features.schema import DARK, Target
 
 #: Recurrent GANs collapse on much longer sequences.
 _MOST_TOKENS = 24

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 import torch
 
+from forecasting.features.schema import Columns
 from forecasting.generators.frame import Basis, Frame
 from forecasting.generators.settings import GeneratorSettings
 from forecasting.generators.timegan import TimeGan
 from forecasting.generators.timevae import TimeVae
-from forecasting.layout import Columns
-from gridcore.arrays import Floats
-from gridcore.checkpoint import checkpoint_bytes
-from gridcore.clock import DAY
+from gridcore.base.arrays import Floats
+from gridcore.base.clock import DAY
+from gridcore.io.checkpoint import checkpoint_bytes
 
 Network = TimeGan | TimeVae
 _DAYS_AT_ONCE = 500

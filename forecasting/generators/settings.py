@@ -4,8 +4,8 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from forecasting.settings import Size
-from gridcore.settings import Count, Positive, Settings
+from forecasting.models.settings import Size
+from gridcore.base.settings import Count, Positive, Settings
 
 NAMES = ("timegan", "timevae")
 

@@ -4,10 +4,10 @@ from typing import TYPE_CHECKING
 
 from gridahead.report.charts import BLUE, PALETTE, add_line, label, panels
 from gridahead.report.page import Section, Tile, data_credit, render
-from gridahead.results import money
+from gridahead.results.base import money
 
 if TYPE_CHECKING:
-    from gridahead.agents import TrainedAgent
+    from gridahead.training.agent import TrainedAgent
 
 
 def agent_page(result: "TrainedAgent") -> str:

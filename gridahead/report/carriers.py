@@ -6,14 +6,14 @@ from itertools import cycle
 import pandas as pd
 import plotly.graph_objects as go
 
-from gridahead.carriers import carrier_summary, pressures
 from gridahead.report.charts import PALETTE, add_band, clock, label, panels
 from gridahead.report.page import Section
-from gridahead.results import money
-from gridcore.case import Case
+from gridahead.results.base import money
+from gridahead.results.metrics.carriers import carrier_summary, pressures
+from gridcore.cases.case import Case
 from gridcore.devices import Coupler, Pipe
 from gridcore.devices.base import ELECTRICITY
-from gridcore.schedule import Schedule
+from gridcore.simulation.schedule import Schedule
 
 _MOST_OF_A_KIND = 3
 _COLORS = {"gas": "#d9a02b", "heat": "#c8473f", "cooling": "#3aa6c4", "hydrogen": "#2e9b73"}

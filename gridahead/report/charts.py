@@ -9,7 +9,7 @@ import pandas as pd
 import plotly.graph_objects as go
 from plotly.subplots import make_subplots
 
-from forecasting.split import Split
+from forecasting.features.split import Split
 from gridahead.report.page import Section
 
 INK, BLUE, GREY = "#1c2530", "#2563b0", "#8a94a3"

@@ -2,12 +2,12 @@
 
 import pandas as pd
 
-from gridahead.demand import Stretch, timetable
 from gridahead.report.charts import BLUE, GREY, add_line, clock, label, panels
 from gridahead.report.page import Section
-from gridahead.results import money
-from gridcore.case import Case
-from gridcore.conditions import Conditions
+from gridahead.results.base import money
+from gridahead.results.metrics.demand import Stretch, timetable
+from gridcore.cases.case import Case
+from gridcore.cases.conditions import Conditions
 from gridcore.devices import Job
 
 _MOST_ROWS = 60

@@ -10,12 +10,12 @@ import plotly.graph_objects as go
 
 from gridahead.report.charts import BLUE, GREY, INK, PALETTE, add_line, label, panels
 from gridahead.report.page import Section, Tile, data_credit, render
-from gridcore.clock import duration_text
+from gridcore.base.clock import duration_text
 from gridcore.dynamics import System, Trace
 
 if TYPE_CHECKING:
-    from gridahead.compensating import TrainedCompensator
-    from gridahead.regulating import TrainedRegulator
+    from gridahead.training.compensator import TrainedCompensator
+    from gridahead.training.frequency import TrainedRegulator
 
 _TITLES = {
     "ce": "CE",

@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING
 import pandas as pd
 import plotly.graph_objects as go
 
-from forecasting.scores import Scores
+from forecasting.probabilistic.scores import Scores
 from gridahead.report.charts import BLUE, GREY, PALETTE, add_line, fan_chart, loss_section, panels
 from gridahead.report.page import Section, Tile, data_credit, render
-from gridcore.clock import DAY, duration_text
-from gridcore.forecast import Forecast
+from gridcore.base.clock import DAY, duration_text
 from gridcore.series import SeriesTable
+from gridcore.uncertainty.forecast import Forecast
 
 if TYPE_CHECKING:
-    from gridahead.trained import Trained
+    from gridahead.results.training import Trained
 
 _COLORS = {"model": BLUE, "yesterday": GREY, "persistence": PALETTE[1]}
 

@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 import plotly.graph_objects as go
 
-from forecasting.generators.judging import Judgement, autocorrelation
+from forecasting.generators.evaluation import Judgement, autocorrelation
 from gridahead.report.charts import BLUE, GREY, INK, PALETTE, add_line, label, loss_section, panels
 from gridahead.report.page import Section, Tile, data_credit, render
-from gridcore.clock import HOUR
+from gridcore.base.clock import HOUR
 
 if TYPE_CHECKING:
-    from gridahead.generating import TrainedGenerator
+    from gridahead.training.generator import TrainedGenerator
 
 _COLORS = {"real": INK, "held out": PALETTE[4], "model": BLUE, "copula": PALETTE[1], "resampled": GREY}
 _MEASURES = {

@@ -10,11 +10,11 @@ from scipy.spatial import ConvexHull, QhullError
 
 from gridahead.report.charts import BLUE, GREY, INK, PALETTE, add_line, clock, label, panels
 from gridahead.report.page import Section, Tile
-from gridahead.results import money
-from gridcore.case import Case
+from gridahead.results.base import money
+from gridcore.cases.case import Case
 from gridcore.devices import Load, Renewable
-from gridcore.rules import UNLIMITED
-from gridcore.schedule import Assurance, Schedule
+from gridcore.simulation.devices import UNLIMITED
+from gridcore.simulation.schedule import Assurance, Schedule
 
 _MOST_POINTS = 3000
 

@@ -7,13 +7,13 @@ import numpy as np
 import plotly.graph_objects as go
 from scipy.sparse.csgraph import shortest_path
 
-from gridahead.networks import Traffic
 from gridahead.report.charts import BLUE, GREY, INK, add_band, add_line, clock, label, panels
 from gridahead.report.page import Section
-from gridahead.results import tonnes
-from gridcore.arrays import Bools, Floats
-from gridcore.carbon import Trace
-from gridcore.clock import time_text
+from gridahead.results.base import tonnes
+from gridahead.results.metrics.networks import Traffic
+from gridcore.analysis.carbon_flow import Trace
+from gridcore.base.arrays import Bools, Floats
+from gridcore.base.clock import time_text
 from gridcore.networks import Network
 
 MOST_BUSES = 400

@@ -10,7 +10,7 @@ import plotly.graph_objects as go
 from markupsafe import Markup
 from plotly.offline import get_plotlyjs
 
-from gridcore.case import Case
+from gridcore.cases.case import Case
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING
 import pandas as pd
 import plotly.graph_objects as go
 
-from gridahead.comparing import Gain
 from gridahead.report.carriers import carrier_sections
 from gridahead.report.charts import BLUE, GREY, INK, PALETTE, add_band, add_line, clock, fan_chart, label, panels
 from gridahead.report.demand import tariff_sections, timetable_sections
@@ -16,17 +15,18 @@ from gridahead.report.guarantees import guarantee_sections, guarantee_tiles, ris
 from gridahead.report.networks import carbon_sections, network_sections
 from gridahead.report.page import Section, Tile, case_credit, render
 from gridahead.report.uncertainty import uncertainty_sections, uncertainty_tiles
-from gridahead.results import money, tonnes
-from gridcore.case import Case
-from gridcore.clock import DAY, time_text
-from gridcore.conditions import Conditions
+from gridahead.results.base import money, tonnes
+from gridahead.results.metrics.significance import Gain
+from gridcore.base.clock import DAY, time_text
+from gridcore.cases.case import Case
+from gridcore.cases.conditions import Conditions
 from gridcore.errors import listing
-from gridcore.schedule import Schedule
-from optimization.solvers import UNKNOWN_GAP
+from gridcore.simulation.schedule import Schedule
+from optimization.solvers.conic import UNKNOWN_GAP
 
 if TYPE_CHECKING:
-    from gridahead.backtesting import Backtest
-    from gridahead.dispatching import Dispatch
+    from gridahead.verbs.backtest import Backtest
+    from gridahead.verbs.dispatch import Dispatch
 
 #: In the order in which they are stacked.
 _SHADES = {

@@ -4,10 +4,10 @@ import numpy as np
 
 from gridahead.report.charts import BLUE, GREY, INK, PALETTE, add_line, clock, label, panels
 from gridahead.report.page import Section, Tile
-from gridahead.results import money
-from gridahead.uncertainty import Uncertainty
-from gridcore.case import Case
-from gridcore.scenarios import cvar
+from gridahead.results.base import money
+from gridahead.results.metrics.uncertainty import Uncertainty
+from gridcore.cases.case import Case
+from gridcore.uncertainty.scenarios import cvar
 
 _PLANS = {
     "stochastic": ("This plan", BLUE),

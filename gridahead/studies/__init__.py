@@ -8,12 +8,12 @@ from typing import Any
 import pandas as pd
 
 from gridahead.report.page import Section, Tile, render
-from gridahead.results import Files, Result
-from gridcore.bundled import bundled_names
-from gridcore.case_keys import merged
+from gridahead.results.base import Files, Result
+from gridcore.cases.overlay import merged
 from gridcore.errors import SettingsError, suggestion
-from gridcore.files import json_text
-from gridcore.yaml_file import read_yaml
+from gridcore.io.bundled import bundled_names
+from gridcore.io.writing import json_text
+from gridcore.io.yaml_file import read_yaml
 
 
 @dataclass(frozen=True, eq=False)

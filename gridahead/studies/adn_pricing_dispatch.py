@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from gridahead.dispatching import Dispatch, dispatch
 from gridahead.report.charts import PALETTE, add_line, clock, panels
 from gridahead.report.page import Section, Tile, case_credit
-from gridahead.results import money
+from gridahead.results.base import money
 from gridahead.studies import Conclusions
 from gridahead.studies.runs import on_one_bus
 from gridahead.studies.tables import ordering, table_of, the_only
-from gridcore.case_file import build_case
-from gridcore.case_keys import Draft
-from gridcore.settings import Settings, validated
-from gridcore.simulator import Simulator
+from gridahead.verbs.dispatch import Dispatch, dispatch
+from gridcore.base.settings import Settings, validated
+from gridcore.cases.loader import build_case
+from gridcore.cases.overlay import Draft
+from gridcore.simulation.simulator import Simulator
 
 #: Operating cost in USD.
 _PAPER = {"immediate": 797.5, "convex": 797.8, "line": 798.5, "concave": 799.1}

@@ -8,21 +8,21 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field
 
-from gridahead.data import open_case
+from gridahead.inputs.loading import open_case
 from gridahead.report.charts import PALETTE, add_line, panels
 from gridahead.report.networks import MOST_BUSES, network_chart
 from gridahead.report.page import Section, Tile, case_credit
-from gridahead.results import money
+from gridahead.results.base import money
 from gridahead.studies import Conclusions
 from gridahead.studies.runs import actual_day
 from gridahead.studies.tables import table_of
-from gridcore.clock import parse_moment
+from gridcore.base.clock import parse_moment
+from gridcore.base.settings import Count, Names, Settings, Whole, validated
 from gridcore.devices import Renewable
 from gridcore.errors import CaseError, InfeasibleError
-from gridcore.settings import Count, Names, Settings, Whole, validated
-from optimization.cascading import CascadeSettings, Method, cascade
-from optimization.solvers import SolverSettings
-from optimization.transmission import Areas, Moment, Switched
+from optimization.solvers.conic import SolverSettings
+from optimization.switching.atc import CascadeSettings, Method, cascade
+from optimization.switching.transmission import Areas, Moment, Switched
 
 #: Rounds.
 _PAPER = {"atc": 34, "app": 43, "alr": 35}

@@ -7,20 +7,20 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from gridahead.data import open_case
-from gridahead.dispatching import dispatch
+from gridahead.inputs.loading import open_case
 from gridahead.report.networks import MOST_BUSES, carbon_sections, network_chart
 from gridahead.report.page import Section, Tile, case_credit
-from gridahead.results import json_numbers, tonnes
+from gridahead.results.base import json_numbers, tonnes
 from gridahead.studies import Conclusions
 from gridahead.studies.tables import table_of
-from gridcore.arrays import Floats
-from gridcore.carbon import require_factors, source_factors, trace
-from gridcore.clock import duration_text, parse_day
+from gridahead.verbs.dispatch import dispatch
+from gridcore.analysis.carbon_flow import require_factors, source_factors, trace
+from gridcore.analysis.flows import ac_flows
+from gridcore.analysis.metering import read_at, reconciled, sampled
+from gridcore.base.arrays import Floats
+from gridcore.base.clock import duration_text, parse_day
+from gridcore.base.settings import Count, Duration, Seed, Settings, Share, validated
 from gridcore.errors import CaseError, SettingsError
-from gridcore.flows import ac_flows
-from gridcore.metering import read_at, reconciled, sampled
-from gridcore.settings import Count, Duration, Seed, Settings, Share, validated
 
 _TEXTS = {
     "Sampling": (

@@ -15,17 +15,17 @@ from forecasting.delay.compensator import Compensator
 from forecasting.delay.network import LAGS, DelayNetwork
 from forecasting.delay.settings import TRAINER_DEFAULTS, DelaySettings
 from forecasting.delay.training import in_the_loop, train_on_events, validation_events
-from forecasting.lightning import trainer_options
-from gridahead.compensating import SETTLING_BAND, loop_figures
+from forecasting.training.loop import trainer_options
 from gridahead.report.charts import GREY, PALETTE, add_line, label, panels
 from gridahead.report.dynamics import figure_table
 from gridahead.report.page import Section, Tile
-from gridahead.results import json_numbers
+from gridahead.results.base import json_numbers
 from gridahead.studies import Conclusions
-from gridcore.clock import HOUR
+from gridahead.training.compensator import SETTLING_BAND, loop_figures
+from gridcore.base.clock import HOUR
+from gridcore.base.settings import Count, Duration, NonNegative, Number, Seed, Settings, validated
 from gridcore.dynamics import Events, System, Trace, draw_events, held_out, load_system
 from gridcore.errors import SettingsError
-from gridcore.settings import Count, Duration, NonNegative, Number, Seed, Settings, validated
 
 #: The paper's LSTM against its RNN, at both plants in its two cases.
 _PAPER_RATIOS = (0.0625 / 0.4857, 0.0884 / 0.5094, 0.1660 / 1.0737, 0.1515 / 1.3787)

@@ -6,23 +6,23 @@ from typing import Annotated, Any
 
 from pydantic import Field
 
-from gridahead.carriers import hub_bills
-from gridahead.data import open_case
-from gridahead.demand import tariff_sheets
-from gridahead.dispatching import dispatch
+from gridahead.inputs.loading import open_case
 from gridahead.report.charts import GREY, PALETTE, add_line, clock, label, panels
 from gridahead.report.page import Section, Tile, case_credit
+from gridahead.results.metrics.carriers import hub_bills
+from gridahead.results.metrics.demand import tariff_sheets
 from gridahead.studies import Conclusions
 from gridahead.studies.runs import actual_day
 from gridahead.studies.tables import table_of
-from gridcore.case import Case
-from gridcore.case_file import build_case
-from gridcore.case_keys import Draft
+from gridahead.verbs.dispatch import dispatch
+from gridcore.base.settings import Count, Settings, validated
+from gridcore.cases.case import Case
+from gridcore.cases.loader import build_case
+from gridcore.cases.overlay import Draft
 from gridcore.devices import Load
-from gridcore.schedule import Schedule
-from gridcore.settings import Count, Settings, validated
-from optimization.hubs import Hubs, Potential
-from optimization.solvers import SolverSettings
+from gridcore.simulation.schedule import Schedule
+from optimization.markets.hubs import Hubs, Potential
+from optimization.solvers.conic import SolverSettings
 
 _PAPER = {"losses": -17.01, "cost": -5.36}
 

@@ -6,16 +6,16 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field
 
-from gridahead.dispatching import Dispatch, dispatch
 from gridahead.report.charts import PALETTE, add_line, clock, panels
 from gridahead.report.networks import network_sections
 from gridahead.report.page import Section, Tile, case_credit
 from gridahead.studies import Conclusions
 from gridahead.studies.tables import named, table_of
-from gridcore.case_file import build_case
-from gridcore.case_keys import Draft
+from gridahead.verbs.dispatch import Dispatch, dispatch
+from gridcore.base.settings import Settings, Share, Whole, validated
+from gridcore.cases.loader import build_case
+from gridcore.cases.overlay import Draft
 from gridcore.errors import CaseError
-from gridcore.settings import Settings, Share, Whole, validated
 
 _PAPER = {"losses": -27.98, "balance": -45.25}
 

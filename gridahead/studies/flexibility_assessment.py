@@ -7,21 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from forecasting.generators.days import on_the_clock
-from forecasting.typical_days import Method, TypicalDays, typical_days
-from gridahead.data import open_case
+from forecasting.scenarios.days import on_the_clock
+from forecasting.scenarios.typical_days import Method, TypicalDays, typical_days
+from gridahead.inputs.loading import open_case
+from gridahead.point_in_time.timeline import Timeline
 from gridahead.report.charts import PALETTE, add_line, panels
 from gridahead.report.page import Section, Tile, case_credit
 from gridahead.studies import Conclusions
 from gridahead.studies.tables import table_of
-from gridahead.timeline import Timeline
-from gridcore.arrays import Floats
-from gridcore.case import Case
-from gridcore.clock import HOUR, parse_zone
+from gridcore.base.arrays import Floats
+from gridcore.base.clock import HOUR, parse_zone
+from gridcore.base.settings import Count, Duration, NonNegative, Seed, Settings, Share, validated
+from gridcore.cases.case import Case
 from gridcore.devices import Generator, Storage
 from gridcore.errors import CaseError, DataError
-from gridcore.settings import Count, Duration, NonNegative, Seed, Settings, Share, validated
-from optimization.flexibility import Fleet, electric_stores
+from optimization.planning.flexibility import Fleet, electric_stores
 
 #: Pairing the clusters of more renewables than this gives too many days, so they are added up first.
 _MOST_PAIRED = 3

@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from gridahead.dispatching import Dispatch, dispatch
 from gridahead.report.demand import timetable_sections
 from gridahead.report.page import Section, Tile, case_credit
-from gridahead.results import money
+from gridahead.results.base import money
 from gridahead.studies import Conclusions
 from gridahead.studies.tables import named, ordering, table_of, the_only
-from gridcore.case_file import build_case
-from gridcore.case_keys import Draft
-from gridcore.settings import Count, Names, Seed, Settings, validated
+from gridahead.verbs.dispatch import Dispatch, dispatch
+from gridcore.base.settings import Count, Names, Seed, Settings, validated
+from gridcore.cases.loader import build_case
+from gridcore.cases.overlay import Draft
 
 #: Bills in cents.
 _PAPER = {

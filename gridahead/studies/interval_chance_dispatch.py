@@ -7,21 +7,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gridahead.dispatching import dispatch
-from gridahead.prospects import Prospects
+from gridahead.point_in_time.scenarios import Prospects
+from gridahead.point_in_time.timeline import Timeline
 from gridahead.report.charts import PALETTE, add_line, label, panels
 from gridahead.report.page import Section, Tile, case_credit
 from gridahead.studies import Conclusions
 from gridahead.studies.tables import table_of
-from gridahead.timeline import Timeline
-from gridcore.arrays import Floats
-from gridcore.case import Case
-from gridcore.case_file import build_case
-from gridcore.case_keys import Draft
+from gridahead.verbs.dispatch import dispatch
+from gridcore.base.arrays import Floats
+from gridcore.base.settings import Count, Names, NonNegative, Seed, Settings, Share, validated
+from gridcore.cases.case import Case
+from gridcore.cases.loader import build_case
+from gridcore.cases.overlay import Draft
 from gridcore.errors import CaseError
-from gridcore.scenarios import Draws
-from gridcore.settings import Count, Names, NonNegative, Seed, Settings, Share, validated
-from gridcore.spread import Bearing, columns_named
+from gridcore.uncertainty.scenarios import Draws
+from gridcore.uncertainty.spread import Bearing, columns_named
 
 log = logging.getLogger("gridahead")
 

@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from gridahead.demand import tariff_sheets
-from gridahead.dispatching import Dispatch, dispatch
 from gridahead.report.charts import PALETTE, add_line, clock, label, panels
 from gridahead.report.page import Section, Tile, case_credit
-from gridahead.results import money
+from gridahead.results.base import money
+from gridahead.results.metrics.demand import tariff_sheets
 from gridahead.studies import Conclusions
 from gridahead.studies.runs import carried_out, on_one_bus
 from gridahead.studies.tables import named, ordering, table_of, the_only
-from gridcore.case_file import build_case
-from gridcore.case_keys import Draft
+from gridahead.verbs.dispatch import Dispatch, dispatch
+from gridcore.base.settings import Settings, validated
+from gridcore.cases.loader import build_case
+from gridcore.cases.overlay import Draft
 from gridcore.devices.tariff import DESIGN_KEYS
-from gridcore.settings import Settings, validated
 
 #: Overall benefit a day ahead, and operating cost intraday, in yuan.
 _PAPER_BENEFIT = {"joint": 7202, "marginal cost": 7182, "flat": 7163}

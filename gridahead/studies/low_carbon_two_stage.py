@@ -6,23 +6,23 @@ from typing import Any
 
 import numpy as np
 
-from gridahead.operation import renewable_use
-from gridahead.prospects import Prospects
+from gridahead.operation.rolling import renewable_use
+from gridahead.point_in_time.scenarios import Prospects
+from gridahead.point_in_time.timeline import Timeline
 from gridahead.report.page import Section, Tile, case_credit
-from gridahead.results import tonnes
+from gridahead.results.base import tonnes
 from gridahead.studies import Conclusions
 from gridahead.studies.tables import table_of, the_only
-from gridahead.timeline import Timeline
-from gridcore.case_file import build_case
-from gridcore.case_keys import Draft
-from gridcore.clock import parse_day
-from gridcore.control import Prospect
-from gridcore.scenarios import Sampling
-from gridcore.schedule import mean_schedule
-from gridcore.settings import Count, Seed, Settings, validated
-from gridcore.simulator import Simulator
-from optimization.scheduler import DeterministicSettings, Scheduler
-from optimization.solvers import SolverSettings
+from gridcore.base.clock import parse_day
+from gridcore.base.settings import Count, Seed, Settings, validated
+from gridcore.cases.loader import build_case
+from gridcore.cases.overlay import Draft
+from gridcore.control.interface import Prospect
+from gridcore.simulation.schedule import mean_schedule
+from gridcore.simulation.simulator import Simulator
+from gridcore.uncertainty.scenarios import Sampling
+from optimization.schedulers.deterministic import DeterministicSettings, Scheduler
+from optimization.solvers.conic import SolverSettings
 
 #: Tonnes, and the shares of the renewables that were used and of the customers' response.
 _PAPER = {

@@ -8,16 +8,16 @@ import numpy as np
 import pandas as pd
 import plotly.graph_objects as go
 
-from forecasting.correlation import anomalies, lagged_correlations, partial_autocorrelation
+from forecasting.features.correlation import anomalies, lagged_correlations, partial_autocorrelation
 from gridahead.report.charts import BLUE, GREY, PALETTE, add_line, label, panels
 from gridahead.report.page import Section, Tile, data_credit
+from gridahead.results.training import Trained
 from gridahead.studies import Conclusions
-from gridahead.trained import Trained
-from gridahead.training import train
-from gridcore.arrays import Floats
-from gridcore.clock import HOUR
+from gridahead.verbs.train import train
+from gridcore.base.arrays import Floats
+from gridcore.base.clock import HOUR
+from gridcore.base.settings import Count, Seed, Settings, validated
 from gridcore.errors import SettingsError
-from gridcore.settings import Count, Seed, Settings, validated
 
 #: On 17 irradiance sensors, one second ahead.
 _PAPER_RMSE = {"cnn": 9.02, "lstm": 9.67, "cnn_lstm": 7.30}

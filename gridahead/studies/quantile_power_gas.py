@@ -2,14 +2,14 @@
 
 from typing import Any
 
-from gridahead.backtesting import backtest
-from gridahead.data import open_case
+from gridahead.inputs.loading import open_case
 from gridahead.report.guarantees import risk_chart
 from gridahead.report.page import Section, Tile, case_credit
 from gridahead.studies import Conclusions
 from gridahead.studies.tables import table_of
-from gridahead.training import train
-from gridcore.settings import Count, Seed, Settings, Share, validated
+from gridahead.verbs.backtest import backtest
+from gridahead.verbs.train import train
+from gridcore.base.settings import Count, Seed, Settings, Share, validated
 
 
 class _Study(Settings):

@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gridahead.backtesting import Backtest, backtest
-from gridahead.data import open_case
-from gridahead.dispatching import dispatch
+from gridahead.inputs.loading import open_case
 from gridahead.report.charts import PALETTE, add_line, label, panels
 from gridahead.report.guarantees import set_chart
 from gridahead.report.page import Section, Tile, case_credit
-from gridahead.results import money
+from gridahead.results.base import money
 from gridahead.studies import Conclusions
-from gridahead.training import train
-from gridcore.schedule import Assurance
-from gridcore.settings import Count, Names, NonNegative, Seed, Settings, validated
-from gridcore.spread import columns_named
+from gridahead.verbs.backtest import Backtest, backtest
+from gridahead.verbs.dispatch import dispatch
+from gridahead.verbs.train import train
+from gridcore.base.settings import Count, Names, NonNegative, Seed, Settings, validated
+from gridcore.simulation.schedule import Assurance
+from gridcore.uncertainty.spread import columns_named
 
 #: Worst-case costs in yuan.
 _PAPER = {"box": 13512.85, "hull": 13499.21, "polytope": 13405.14}

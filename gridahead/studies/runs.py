@@ -3,18 +3,18 @@
 from collections.abc import Mapping
 from typing import Any
 
-from gridahead.dispatching import Dispatch
-from gridahead.operation import DayPlan, Operation, operate
-from gridahead.prospects import Prospects
-from gridahead.timeline import Timeline
-from gridcore.case import Case
-from gridcore.case_file import build_case
-from gridcore.case_keys import Draft
-from gridcore.clock import Moment, parse_day
-from gridcore.conditions import Conditions
-from gridcore.settings import validated
-from optimization.scheduler import DeterministicSettings, Scheduler
-from optimization.solvers import SolverSettings
+from gridahead.operation.rolling import DayPlan, Operation, operate
+from gridahead.point_in_time.scenarios import Prospects
+from gridahead.point_in_time.timeline import Timeline
+from gridahead.verbs.dispatch import Dispatch
+from gridcore.base.clock import Moment, parse_day
+from gridcore.base.settings import validated
+from gridcore.cases.case import Case
+from gridcore.cases.conditions import Conditions
+from gridcore.cases.loader import build_case
+from gridcore.cases.overlay import Draft
+from optimization.schedulers.deterministic import DeterministicSettings, Scheduler
+from optimization.solvers.conic import SolverSettings
 
 
 def on_one_bus(draft: Draft) -> Case:

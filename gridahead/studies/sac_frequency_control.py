@@ -5,17 +5,17 @@ from typing import Any
 
 import pandas as pd
 
-from gridahead.regulating import figures, unseen_events
 from gridahead.report.dynamics import control_chart, figure_table
 from gridahead.report.page import Section, Tile
-from gridahead.results import json_numbers
+from gridahead.results.base import json_numbers
 from gridahead.studies import Conclusions
+from gridahead.training.frequency import figures, unseen_events
+from gridcore.base.settings import Count, Seed, Settings, validated
 from gridcore.dynamics import load_system, simulate
-from gridcore.settings import Count, Seed, Settings, validated
+from rl.agents.training import Limits
 from rl.frequency.classical import linear_quadratic, proportional_integral, tuned
 from rl.frequency.settings import RegulatorSettings
 from rl.frequency.training import fit_regulator, validation_events
-from rl.training import Limits
 
 #: Mean deviations in mHz. Its best PI is a fractional one, and its MPC stands beside our LQR.
 _PAPER = {"priority_sac": 4.840, "sac": 5.064, "td3": 4.959, "pi": 6.004, "lqr": 6.227}

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from gridcore.case import Case
+from gridcore.cases.case import Case
 from gridcore.errors import CaseError, listing
 
 

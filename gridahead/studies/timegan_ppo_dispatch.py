@@ -8,26 +8,26 @@ import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 
-from forecasting.split import SplitSettings
-from gridahead.agents import School, usable_models
-from gridahead.checkpoints import Models
-from gridahead.data import open_case
-from gridahead.episodes import Day, Past
+from forecasting.features.split import SplitSettings
+from gridahead.inputs.checkpoints import Models
+from gridahead.inputs.loading import open_case
 from gridahead.report.charts import PALETTE, add_line, label, panels
 from gridahead.report.page import Section, Tile, data_credit
 from gridahead.studies import Conclusions
-from gridahead.training import train
-from gridcore.arrays import Ints
-from gridcore.case import Case
-from gridcore.control import Controller, FollowPlan
+from gridahead.training.agent import School, usable_models
+from gridahead.training.episodes import Day, Past
+from gridahead.verbs.train import train
+from gridcore.analysis.contingency import screen
+from gridcore.base.arrays import Ints
+from gridcore.base.settings import Count, Names, Seed, Settings, validated
+from gridcore.cases.case import Case
+from gridcore.control.interface import Controller, FollowPlan
 from gridcore.errors import SettingsError
-from gridcore.security import screen
-from gridcore.settings import Count, Names, Seed, Settings, validated
-from optimization.scheduler import DeterministicSettings, Scheduler
-from optimization.solvers import SolverSettings
-from rl.environment import Plants, Record, draw_outages
-from rl.settings import AgentSettings, Amount
-from rl.training import Limits, acting
+from optimization.schedulers.deterministic import DeterministicSettings, Scheduler
+from optimization.solvers.conic import SolverSettings
+from rl.agents.settings import AgentSettings, Amount
+from rl.agents.training import Limits, acting
+from rl.envs.environment import Plants, Record, draw_outages
 
 _PAPER_RENEWABLE_USE = 0.9406
 

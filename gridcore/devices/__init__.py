@@ -3,8 +3,7 @@
 from gridcore.devices.base import Account, Device, Reach
 from gridcore.devices.carriers import Compressor, Converter, Coupler, Pipe, Supply, Terminus, Vent
 from gridcore.devices.demand import Appliance, Interruptible, Job, Vehicle
-from gridcore.devices.markets import Carbon, Certificates, DemandResponse, Hub, Market
-from gridcore.devices.power import (
+from gridcore.devices.generator import (
     Demand,
     Generator,
     Grid,
@@ -16,6 +15,7 @@ from gridcore.devices.power import (
     Unit,
     steps_left,
 )
+from gridcore.devices.markets import Carbon, Certificates, DemandResponse, Hub, Market
 from gridcore.devices.tariff import Tariff
 from gridcore.devices.voltage import Capacitor, Moving, Stepped, Switches, TapChanger
 

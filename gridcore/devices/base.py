@@ -6,9 +6,9 @@ from typing import Annotated, ClassVar, NamedTuple, Self
 import pandas as pd
 from pydantic import AfterValidator, model_validator
 
-from gridcore.arrays import Floats
-from gridcore.settings import Name, Settings
-from gridcore.signals import Signal
+from gridcore.base.arrays import Floats
+from gridcore.base.settings import Name, Settings
+from gridcore.profiles.signals import Signal
 
 Reach = tuple[Floats | float, Floats | float]
 

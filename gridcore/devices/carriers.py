@@ -8,11 +8,11 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from gridcore.arrays import Floats
+from gridcore.base.arrays import Floats
+from gridcore.base.settings import Limit, Name, NonNegative, Positive, PositiveShare, Share
 from gridcore.devices.base import ELECTRICITY, Carried, Carrier, Port, Reach
-from gridcore.devices.power import Unit
-from gridcore.settings import Limit, Name, NonNegative, Positive, PositiveShare, Share
-from gridcore.signals import Intensity, Price, Signal
+from gridcore.devices.generator import Unit
+from gridcore.profiles.signals import Intensity, Price, Signal
 
 
 class Terminus(Carried):

@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 from pydantic import Field, model_validator
 
-from gridcore.arrays import Floats
-from gridcore.clock import HOUR, day_ends, duration_text
-from gridcore.day_types import HOLIDAY
+from gridcore.base.arrays import Floats
+from gridcore.base.clock import HOUR, day_ends, duration_text
+from gridcore.base.day_types import HOLIDAY
+from gridcore.base.settings import Duration, NonNegative, Positive, PositiveShare, Share, Whole
 from gridcore.devices.base import Device, Reach
-from gridcore.devices.power import Demand, Switched
-from gridcore.settings import Duration, NonNegative, Positive, PositiveShare, Share, Whole
-from gridcore.signals import Price, Signal
-from gridcore.spans import WHOLE_DAY, Span, Spans, occurrences
-from gridcore.tariffs import MINUTE, ClockTime, Days
+from gridcore.devices.generator import Demand, Switched
+from gridcore.profiles.signals import Price, Signal
+from gridcore.profiles.spans import WHOLE_DAY, Span, Spans, occurrences
+from gridcore.profiles.time_of_use import MINUTE, ClockTime, Days
 
 
 class Job(Demand):

@@ -11,15 +11,15 @@ import numpy as np
 import pandas as pd
 from pydantic import Field, model_validator
 
-from gridcore.arrays import Floats
-from gridcore.clock import HOUR, day_ends
+from gridcore.base.arrays import Floats
+from gridcore.base.clock import HOUR, day_ends
+from gridcore.base.settings import Count, NonNegative, Positive, Settings, Share
 from gridcore.devices.base import ELECTRICITY, Account, Device, Reach
 from gridcore.devices.carriers import Coupler
-from gridcore.devices.power import Demand, Grid, Renewable, Unit
-from gridcore.settings import Count, NonNegative, Positive, Settings, Share
-from gridcore.signals import Price
-from gridcore.spans import WHOLE_DAY, Spans, covered_minutes, minutes_of
-from gridcore.tariffs import MINUTE
+from gridcore.devices.generator import Demand, Grid, Renewable, Unit
+from gridcore.profiles.signals import Price
+from gridcore.profiles.spans import WHOLE_DAY, Spans, covered_minutes, minutes_of
+from gridcore.profiles.time_of_use import MINUTE
 
 
 class Hub(Account):

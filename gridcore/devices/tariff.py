@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 from pydantic import model_validator
 
-from gridcore.arrays import Floats
+from gridcore.base.arrays import Floats
+from gridcore.base.settings import Name, Names, NonNegative, Number, Positive, PositiveShare
 from gridcore.devices.base import GRID, Account, Device
-from gridcore.devices.power import Load
+from gridcore.devices.generator import Load
 from gridcore.errors import listing, suggestion
-from gridcore.settings import Name, Names, NonNegative, Number, Positive, PositiveShare
-from gridcore.signals import Price
-from gridcore.spans import WHOLE_DAY, Spans, clock_text, covered_minutes, minutes_of
-from gridcore.tariffs import MINUTE
+from gridcore.profiles.signals import Price
+from gridcore.profiles.spans import WHOLE_DAY, Spans, clock_text, covered_minutes, minutes_of
+from gridcore.profiles.time_of_use import MINUTE
 
 DESIGN_KEYS = ("design", "min_price", "max_price", "max_bill", "max_change", "keep_energy", "swing_weight")
 

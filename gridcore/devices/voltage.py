@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from pydantic import Field, model_validator
 
-from gridcore.arrays import Floats
-from gridcore.clock import day_ends
+from gridcore.base.arrays import Floats
+from gridcore.base.clock import day_ends
+from gridcore.base.settings import Count, Names, NonNegative, Positive, Whole
 from gridcore.devices.base import Device, Reach
-from gridcore.settings import Count, Names, NonNegative, Positive, Whole
 
 _MOST_STEPS = 40
 

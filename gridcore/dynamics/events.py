@@ -5,7 +5,7 @@ from typing import Literal, Self
 
 import numpy as np
 
-from gridcore.arrays import Floats, Ints
+from gridcore.base.arrays import Floats, Ints
 from gridcore.dynamics.system import System
 
 #: The first load step falls between these shares of an event, and any others after it.

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import expm
 
-from gridcore.arrays import Floats
+from gridcore.base.arrays import Floats
 from gridcore.dynamics.system import System
 
 

@@ -9,11 +9,8 @@ from typing import Annotated, Any, ClassVar, Self
 import pandas as pd
 from pydantic import Field, PlainValidator, model_validator
 
-from gridcore.bundled import named_file
-from gridcore.clock import HOUR, duration_text
-from gridcore.errors import CaseError, listing, suggestion
-from gridcore.networks.drawing import parts
-from gridcore.settings import (
+from gridcore.base.clock import HOUR, duration_text
+from gridcore.base.settings import (
     Count,
     Duration,
     Limit,
@@ -27,7 +24,10 @@ from gridcore.settings import (
     Share,
     validated,
 )
-from gridcore.yaml_file import read_yaml
+from gridcore.errors import CaseError, listing, suggestion
+from gridcore.io.bundled import named_file
+from gridcore.io.yaml_file import read_yaml
+from gridcore.networks.topology import parts
 
 FORMAT = 1
 MILLISECOND = pd.Timedelta(milliseconds=1).as_unit("ns")

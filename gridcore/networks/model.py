@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from gridcore.arrays import Bools, Complexes, Floats, Ints
+from gridcore.base.arrays import Bools, Complexes, Floats, Ints
 
 #: In place of a branch's number: none is out.
 INTACT = -1

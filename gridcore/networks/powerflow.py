@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from gridcore.arrays import Bools, Complexes, Floats, Ints
+from gridcore.base.arrays import Bools, Complexes, Floats, Ints
 from gridcore.networks.model import INTACT, Network
 
 EXACT = 1e-10

@@ -11,16 +11,16 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, model_validator
 
-from gridcore.bundled import locate
-from gridcore.clock import LAST_YEAR, parse_moment, time_text
+from gridcore.base.clock import LAST_YEAR, parse_moment, time_text
+from gridcore.base.settings import Limit, Name, Names, NonNegative, Number, Positive, Settings
 from gridcore.errors import CaseError, listing, suggestion
-from gridcore.networks.drawing import Branch, Bus, Drawing
-from gridcore.networks.matpower import read_matpower
+from gridcore.io.bundled import locate
+from gridcore.io.text import MEGABYTE, decode, read_bytes
+from gridcore.networks.formats.matpower import read_matpower
+from gridcore.networks.formats.pandapower import read_pandapower
 from gridcore.networks.model import Network, Outage
-from gridcore.networks.pandapower import read_pandapower
-from gridcore.settings import Limit, Name, Names, NonNegative, Number, Positive, Settings
-from gridcore.signals import Signal
-from gridcore.text import MEGABYTE, decode, read_bytes
+from gridcore.networks.topology import Branch, Bus, Drawing
+from gridcore.profiles.signals import Signal
 
 _MOST_BYTES = 64 * MEGABYTE
 _POWERS = ("power", "min_power", "max_power", "capacity")

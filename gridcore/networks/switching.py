@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
-from gridcore.arrays import Bools, Ints
+from gridcore.base.arrays import Bools, Ints
 from gridcore.errors import CaseError, listing
 from gridcore.networks.model import Network
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from gridcore.arrays import Bools, Floats, Ints
-from gridcore.clock import DAY, HOUR
+from gridcore.base.arrays import Bools, Floats, Ints
+from gridcore.base.clock import DAY, HOUR
 from gridcore.series.table import SeriesTable
 
 STUCK_FOR = 6 * HOUR

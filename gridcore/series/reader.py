@@ -8,21 +8,21 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from gridcore.bundled import locate
-from gridcore.clock import DAY, HOUR, duration_text
+from gridcore.base.clock import DAY, HOUR, duration_text
+from gridcore.base.units import parse_unit, stated_unit
 from gridcore.errors import DataError, listing, suggestion
+from gridcore.io.bundled import locate
+from gridcore.io.text import read_bytes, too_large
+from gridcore.series.alignment.grid import on_grid
+from gridcore.series.alignment.steps import find_step
+from gridcore.series.alignment.utc import place_in_time, universal_times
 from gridcore.series.findings import Findings, UndecidedError, counted
-from gridcore.series.formats import MOST_BYTES, read_sheets, sheet_of_frame
-from gridcore.series.grid import on_grid
-from gridcore.series.moments import place_in_time, universal_times
-from gridcore.series.run import Run
-from gridcore.series.shapes import read_runs
-from gridcore.series.sheet import Sheet
+from gridcore.series.formats.detect import MOST_BYTES, read_sheets, sheet_of_frame
+from gridcore.series.shapes.reshape import read_runs
+from gridcore.series.shapes.run import Run
+from gridcore.series.sheets.sheet import Sheet
 from gridcore.series.source import Source
-from gridcore.series.steps import find_step
 from gridcore.series.table import SeriesTable
-from gridcore.text import read_bytes, too_large
-from gridcore.units import parse_unit, stated_unit
 
 
 def read_series(source: Source, *, folder: Path = Path(), default_zone: str | None = None) -> SeriesTable:

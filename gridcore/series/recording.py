@@ -9,19 +9,19 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from gridcore.arrays import Floats, Ints
-from gridcore.clock import HOUR, duration_text, parse_zone
+from gridcore.base.arrays import Floats, Ints
+from gridcore.base.clock import HOUR, duration_text, parse_zone
+from gridcore.base.units import rate_factor
 from gridcore.errors import DataError, listing, suggestion
+from gridcore.series.alignment.utc import universal_times
 from gridcore.series.findings import Findings, counted
-from gridcore.series.header import NoSeriesError
-from gridcore.series.moments import universal_times
-from gridcore.series.numbers import read_numbers
 from gridcore.series.reader import open_sheets, table_of_sheets
-from gridcore.series.shapes import read_runs
-from gridcore.series.sheet import Column, Sheet
+from gridcore.series.shapes.reshape import read_runs
+from gridcore.series.sheets.header import NoSeriesError
+from gridcore.series.sheets.numbers import read_numbers
+from gridcore.series.sheets.sheet import Column, Sheet
 from gridcore.series.source import Source
 from gridcore.series.table import SeriesTable
-from gridcore.units import rate_factor
 
 _TIME_NAME = re.compile(
     r"(?i)^(?:t|time|zeit|seconds?|timestamp|elapsed(?:[ _]time)?)(?:[ _]*[\[(]?(?P<unit>m?s|sec|us)[\])]?)?$"

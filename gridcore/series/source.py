@@ -8,10 +8,10 @@ from typing import Annotated, Any, Literal
 import pandas as pd
 from pydantic import BeforeValidator, Field, field_validator
 
-from gridcore.bundled import PREFIX
-from gridcore.clock import DAY, FIRST_YEAR, LAST_YEAR, duration_text
-from gridcore.day_types import Holidays
-from gridcore.settings import ColumnName, ColumnNames, Duration, Name, OneOrMore, Settings, Zone
+from gridcore.base.clock import DAY, FIRST_YEAR, LAST_YEAR, duration_text
+from gridcore.base.day_types import Holidays
+from gridcore.base.settings import ColumnName, ColumnNames, Duration, Name, OneOrMore, Settings, Zone
+from gridcore.io.bundled import PREFIX
 
 Kind = Literal["pv", "wind", "load", "price"]
 

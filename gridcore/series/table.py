@@ -7,10 +7,10 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from gridcore.arrays import Floats, Ints
-from gridcore.clock import HOUR, nanoseconds
+from gridcore.base.arrays import Floats, Ints
+from gridcore.base.clock import HOUR, nanoseconds
+from gridcore.base.units import conversion, rate_factor
 from gridcore.errors import DataError, suggestion
-from gridcore.units import conversion, rate_factor
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import LinAlgError, solve_discrete_are
 from scipy.optimize import differential_evolution
 
-from gridcore.arrays import Floats
+from gridcore.base.arrays import Floats
 from gridcore.dynamics import Events, Simulation, System
 from gridcore.dynamics.linear import LinearModel, sampled
 from gridcore.dynamics.simulation import Control

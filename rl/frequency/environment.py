@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 import gymnasium
 import numpy as np
 
-from gridcore.arrays import Floats
+from gridcore.base.arrays import Floats
+from gridcore.base.settings import Settings
 from gridcore.dynamics import Events, Simulation, System, draw_events
 from gridcore.dynamics.linear import LinearModel
 from gridcore.dynamics.simulation import Control
 from gridcore.dynamics.system import Secondary
 from gridcore.errors import CaseError
-from gridcore.rules import clip
-from gridcore.settings import Settings
-from rl.vector import Batched
+from gridcore.simulation.devices import clip
+from rl.common.vec_env import Batched
 
 _READINGS = 3
 _BOUND = 10.0

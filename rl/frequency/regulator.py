@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import nn
 
-from gridcore.arrays import Floats
-from gridcore.checkpoint import checkpoint_bytes
-from gridcore.clock import duration_text
+from gridcore.base.arrays import Floats
+from gridcore.base.clock import duration_text
 from gridcore.dynamics import System
 from gridcore.dynamics.simulation import Control
 from gridcore.errors import CheckpointError
+from gridcore.io.checkpoint import checkpoint_bytes
 from rl.frequency.environment import Scales, learned, secondary_of
 from rl.frequency.settings import RegulatorSettings
 

@@ -8,7 +8,7 @@ from stable_baselines3.common.buffers import ReplayBuffer
 from stable_baselines3.common.type_aliases import ReplayBufferSamples
 from torch import Tensor, nn
 
-from gridcore.arrays import Floats
+from gridcore.base.arrays import Floats
 
 #: An error counts as at most so many standard deviations from the mean, so that no outlier takes over.
 _FURTHEST = 3.0

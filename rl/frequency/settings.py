@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from gridcore.settings import Count, NonNegative, Positive, PositiveShare, Settings
+from gridcore.base.settings import Count, NonNegative, Positive, PositiveShare, Settings
 
 NAMES = ("sac", "td3")
 

@@ -11,11 +11,11 @@ from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.noise import NormalActionNoise
 
 from gridcore.dynamics import Events, System, draw_events, held_out
+from rl.agents.training import Limits
 from rl.frequency.environment import FrequencyEnv, Scales, score, secondary_of
 from rl.frequency.regulator import Regulator, new_network, wiring
 from rl.frequency.replay import PriorityReplay
 from rl.frequency.settings import RegulatorSettings
-from rl.training import Limits
 
 _REPLAYED_STEPS = 40_000
 _TD3_NOISE = 0.15

@@ -7,10 +7,10 @@ import torch
 from scipy import stats
 
 from forecasting.generators import fitting
-from forecasting.generators.judging import copula_days, likeness, novelty, path_scores
+from forecasting.generators.evaluation import copula_days, likeness, novelty, path_scores
 from gridahead import dispatch, forecast, scenarios, train
-from gridahead.checkpoints import load_checkpoints
 from gridahead.cli import run
+from gridahead.inputs.checkpoints import load_checkpoints
 from gridcore.errors import CheckpointError, DataError, SettingsError
 from tests.helpers import grid, load, make_case, renewable, weather
 

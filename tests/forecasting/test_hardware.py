@@ -10,10 +10,10 @@ import torch
 from torch.fx.experimental import _config as meta_config
 
 import gridahead
-from forecasting import lightning
-from gridahead.config import compose_job
-from gridcore.bundled import bundled_names
+from forecasting.training import loop
+from gridahead.cli.config import compose_job
 from gridcore.errors import SettingsError
+from gridcore.io.bundled import bundled_names
 from tests.helpers import TINY_KEYS, train_tiny, weather
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -23,10 +23,10 @@ TWO_PROCESSES = """
 import json, sys
 import numpy as np
 import torch
-from forecasting import forecaster, training
-from forecasting.distributed import rank_and_count
-from forecasting.fitting import QuantileModule
-from gridahead import results
+from forecasting.pipeline import forecaster, train as training
+from forecasting.training.distributed import rank_and_count
+from forecasting.pipeline.fitting import QuantileModule
+from gridahead.results import base as results
 from gridahead.cli import run
 
 seen = {"windows": 0, "batches": [], "losses": [], "writes": 0}
@@ -45,7 +45,7 @@ watch(QuantileModule, "training_step", lambda _, __, batch, ___: seen["batches"]
 watch(QuantileModule, "loss", lambda loss, *_: torch.is_grad_enabled() or seen["losses"].append(float(loss)))
 
 def calibrated(panel, model, *rows):
-    from forecasting import distributed
+    from forecasting.training import distributed
     seen["windows"] = 0
     found = summarise(panel, model, *rows)
     token = distributed._is_sharing.set(False)
@@ -84,15 +84,15 @@ def test_two_processes_gather_their_metrics_and_calibration_and_write_one_checkp
 
 @pytest.mark.parametrize("name", MODELS)
 def test_mixed_precision_reaches_each_model_and_its_loss_stays_on_its_device(name, tmp_path, monkeypatch):
-    types, fit, on_meta = set(), lightning.pl.Trainer.fit, []
+    types, fit, on_meta = set(), loop.pl.Trainer.fit, []
 
     @meta_config.patch(meta_nonzero_assume_all_nonzero=True)
     def fit_after_a_step_on_meta(trainer, module):
         """On the meta device, a tensor that was made on the CPU is an error."""
         module.trainer, weights = trainer, {key: own.clone() for key, own in module.state_dict().items()}
         batch = {key: own.to("meta") for key, own in next(iter(module.train_dataloader())).items()}
-        twin = lightning.copy.copy(module)
-        twin._modules, twin._buffers = (lightning.copy.deepcopy(own) for own in (module._modules, module._buffers))
+        twin = loop.copy.copy(module)
+        twin._modules, twin._buffers = (loop.copy.deepcopy(own) for own in (module._modules, module._buffers))
         twin.set_learning_rate = twin.log = twin.log_dict = lambda *_, **__: None
         for twin.steps in (0, module.total_steps - 1):
             on_meta.append(twin.to("meta").training_step(batch, 0).is_meta)
@@ -102,7 +102,7 @@ def test_mixed_precision_reaches_each_model_and_its_loss_stays_on_its_device(nam
     def note(module, inputs):
         types.add(torch.is_autocast_enabled("cpu") and torch.get_autocast_dtype("cpu"))
 
-    monkeypatch.setattr(lightning.pl.Trainer, "fit", fit_after_a_step_on_meta)
+    monkeypatch.setattr(loop.pl.Trainer, "fit", fit_after_a_step_on_meta)
     with torch.nn.modules.module.register_module_forward_hook(lambda module, inputs, _: note(module, inputs)):
         train_tiny(name, tmp_path, precision="bf16-mixed", accelerator="cpu").save(tmp_path)
     assert torch.bfloat16 in types
@@ -149,10 +149,10 @@ def test_a_checkpoint_whose_tensors_were_on_a_gpu_loads(trained, tmp_path, monke
 def test_each_experiment_has_keys_that_its_model_takes(name):
     from forecasting.delay.settings import DelaySettings
     from forecasting.generators.settings import GeneratorSettings
-    from forecasting.settings import model_settings
-    from gridahead.trained import TrainerSettings
+    from forecasting.models.settings import model_settings
+    from gridahead.results.training import TrainerSettings
+    from rl.agents.settings import AgentSettings
     from rl.frequency.settings import RegulatorSettings
-    from rl.settings import AgentSettings
 
     config, model = compose_job("train", [("experiment", name)], None), name.rpartition("_")[0]
     kinds = {
@@ -164,5 +164,5 @@ def test_each_experiment_has_keys_that_its_model_takes(name):
     }
     settings = kinds[model](**config["model"]) if model in kinds else model_settings(config["model"])
     trainer = config["trainer"] | {"accelerator": "cpu"}
-    assert TrainerSettings(**trainer) if model in ("ppo", "sac") else lightning.trainer_options(trainer)
+    assert TrainerSettings(**trainer) if model in ("ppo", "sac") else loop.trainer_options(trainer)
     assert (settings.name, config["trainer"]["accelerator"] == "gpu") == (model, name.endswith("gpu"))

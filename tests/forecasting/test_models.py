@@ -7,12 +7,12 @@ from scipy.optimize import linprog
 from scipy.stats import norm
 
 import gridahead
-from forecasting.correlation import lagged_correlations, partial_autocorrelation
-from forecasting.elm import quantile_regression
-from forecasting.habits import habitual_clock
-from forecasting.levels import KNOTS, interpolation, normal_scores
-from forecasting.sun import locate_plant, sun_height
-from gridahead.checkpoints import load_forecasters
+from forecasting.features.correlation import lagged_correlations, partial_autocorrelation
+from forecasting.features.local_clock import habitual_clock
+from forecasting.features.solar import locate_plant, sun_height
+from forecasting.models.elm import quantile_regression
+from forecasting.probabilistic.quantiles import KNOTS, interpolation, normal_scores
+from gridahead.inputs.checkpoints import load_forecasters
 from gridcore.errors import DataError, SettingsError
 from tests.helpers import LONGER, TINY, frame, measured, weather
 

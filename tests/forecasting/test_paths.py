@@ -5,8 +5,8 @@ from scipy import stats
 from scipy.signal import lfilter
 from scipy.special import ndtr, ndtri
 
-from forecasting.copula import Copula, PastErrors
-from forecasting.paths import (
+from forecasting.probabilistic.copula import Copula, PastErrors
+from forecasting.scenarios.sampling import (
     PATH_LEVELS,
     error_quantiles,
     from_distribution,
@@ -15,7 +15,7 @@ from forecasting.paths import (
     persistent,
     stratified,
 )
-from gridcore.distributions import Distribution
+from gridcore.profiles.distributions import Distribution
 
 HOUR = pd.Timedelta("1h")
 

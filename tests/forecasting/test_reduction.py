@@ -5,8 +5,8 @@ import pytest
 from scipy.spatial.distance import cdist
 from scipy.stats import wasserstein_distance_nd
 
-from forecasting.reduction import match_marginals, reduce_scenarios
-from gridcore.scenarios import Scenarios
+from forecasting.scenarios.reduction import match_marginals, reduce_scenarios
+from gridcore.uncertainty.scenarios import Scenarios
 from tests.helpers import frame
 
 METHODS = ["forward", "backward", "kmedoids"]

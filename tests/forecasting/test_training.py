@@ -7,8 +7,8 @@ import pytest
 import torch
 
 import gridahead
-from forecasting.describing import pair_with_sites
-from gridahead.checkpoints import load_forecasters
+from forecasting.pipeline.infer_schema import pair_with_sites
+from gridahead.inputs.checkpoints import load_forecasters
 from gridcore.errors import CheckpointError, DataError, SettingsError
 from tests.helpers import LONGER, TINY, frame, weather
 

@@ -180,7 +180,7 @@ def test_a_broken_voltage_is_counted(tmp_path):
 
 
 def test_a_failed_intraday_solve_follows_the_plan_and_says_so(tmp_path, monkeypatch):
-    from optimization.plant import PlantProgram
+    from optimization.formulation.program import PlantProgram
 
     solve = PlantProgram.solve
 

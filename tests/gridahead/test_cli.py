@@ -10,7 +10,7 @@ from omegaconf import OmegaConf
 
 import gridahead
 from gridahead.cli import run
-from gridahead.overrides import parse_text_value
+from gridahead.cli.overrides import parse_text_value
 from tests.helpers import DAY, grid, load, twice, weather, write_case
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -186,7 +186,7 @@ def test_the_wheel_runs_outside_the_checkout(tmp_path):
         wheel.extractall("site")
     assert Path("site/gridahead/data/NOTICE.md").exists()
     code = (
-        "import sys; sys.path.insert(0, 'site'); from gridahead.cli import run; from gridcore.bundled import *\n"
+        "import sys; sys.path.insert(0, 'site'); from gridahead.cli import run; from gridcore.io.bundled import *\n"
         f"assert bundled_folder('conf').is_relative_to({str(tmp_path)!r})\n"
         f"assert not run(['train', 'data=rts_load', 'out=m', *{TINY}])\n"
         "assert not run(['dispatch', 'case=site', 'checkpoints=[m/model.ckpt]', 'out=d'])"

@@ -6,7 +6,7 @@ import pytest
 import pytorch_lightning as pl
 
 import gridahead
-from forecasting.fitting import QuantileModule
+from forecasting.pipeline.fitting import QuantileModule
 from gridahead.cli import run
 from gridcore.errors import CheckpointError, SettingsError
 from tests.helpers import LONGER, TINY, weather

@@ -60,7 +60,7 @@ def test_a_missing_extra_names_its_install_command(monkeypatch, capsys):
 ON_RAY = """
 import os, signal, sys
 from pathlib import Path
-from gridahead import launching
+from gridahead.cli import launching
 from gridahead.cli import run
 
 def dies_once():

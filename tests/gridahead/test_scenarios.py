@@ -8,7 +8,7 @@ import pytest
 
 from gridahead import backtest, dispatch, forecast, scenarios
 from gridahead.cli import run
-from gridahead.comparing import regret_gain
+from gridahead.results.metrics.significance import regret_gain
 from gridcore.errors import CaseError, SettingsError
 from tests.helpers import DAY, frame, grid, load, make_case, renewable, storage, weather, write_case
 

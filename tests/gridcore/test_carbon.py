@@ -3,10 +3,10 @@ import pandas as pd
 import pytest
 
 import gridahead
-from gridcore.carbon import source_factors, trace
+from gridcore.analysis.carbon_flow import source_factors, trace
+from gridcore.analysis.flows import ac_flows, dc_flows
+from gridcore.analysis.metering import read_at, sampled
 from gridcore.errors import CaseError
-from gridcore.flows import ac_flows, dc_flows
-from gridcore.metering import read_at, sampled
 from tests.helpers import DAY, generator, grid, hours, load, one_line, plan, plant, renewable, storage, twice
 
 FACTORS = [0.875, 0.525, 0, 0.52, 0]

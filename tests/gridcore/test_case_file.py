@@ -3,7 +3,7 @@ import datetime as dt
 import pandas as pd
 import pytest
 
-from gridcore.case_file import load_case
+from gridcore.cases.loader import load_case
 from gridcore.errors import CaseError
 from tests.helpers import generator, grid, load, make_case, one_line, storage, twice
 

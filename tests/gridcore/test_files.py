@@ -3,7 +3,7 @@ import os
 import pytest
 
 from gridcore.errors import GridaheadError
-from gridcore.files import write_files
+from gridcore.io.writing import write_files
 
 
 def test_a_full_disk_leaves_every_earlier_file_whole(tmp_path, monkeypatch):

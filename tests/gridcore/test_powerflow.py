@@ -2,7 +2,7 @@ import numpy as np
 import pandapower as pp
 import pytest
 
-from gridcore.case_file import load_case
+from gridcore.cases.loader import load_case
 from gridcore.networks import PowerFlow
 from tests.helpers import grid, one_line
 

@@ -4,7 +4,7 @@ import pytest
 
 from gridahead import dispatch
 from gridcore.errors import DataError
-from gridcore.scenario_file import read_scenarios
+from gridcore.uncertainty.scenario_file import read_scenarios
 from tests.helpers import DAY, frame, grid, load, make_case, renewable, scenario_table, twice
 
 RISING = np.arange(24) + 0.5

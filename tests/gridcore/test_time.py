@@ -4,10 +4,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gridcore.clock import iso_texts, nanoseconds, parse_duration, parse_moment
+from gridcore.base.clock import iso_texts, nanoseconds, parse_duration, parse_moment
 from gridcore.errors import SettingsError
 from gridcore.series.table import resample
-from gridcore.yesterday import Yesterday
+from gridcore.uncertainty.naive import Yesterday
 
 
 @pytest.mark.parametrize(("text", "minutes"), [("15min", 15), ("1h30min", 90), ("1.5 hours", 90), ("2D", 2880), (0, 0)])

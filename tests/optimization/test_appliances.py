@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 import gridahead
-from gridcore.bundled import named_file
 from gridcore.errors import CaseError, InfeasibleError
-from gridcore.yaml_file import read_yaml
+from gridcore.io.bundled import named_file
+from gridcore.io.yaml_file import read_yaml
 from tests.helpers import DAY, frame, grid, hours, load, plan, plant, renewable, scenario_table, storage, twice, weather
 
 PAPER_HOME = read_yaml(named_file("study", "home-scheduling"))["paper_home"]

@@ -6,8 +6,8 @@ import pytest
 from scipy import optimize
 
 import gridahead
+from gridcore.devices.ports import port_flows
 from gridcore.errors import CaseError, InfeasibleError
-from gridcore.ports import port_flows
 from tests.helpers import (
     DAY,
     frame,

@@ -6,9 +6,9 @@ import yaml
 from scipy import integrate, optimize
 
 import gridahead
+from gridcore.devices.state import SetPoint
 from gridcore.errors import CaseError, InfeasibleError
-from gridcore.simulator import Simulator
-from gridcore.state import SetPoint
+from gridcore.simulation.simulator import Simulator
 from tests.helpers import DAY, frame, generator, grid, hours, load, one_line, plan, plant, storage, twice, weather
 
 CONTRACT = {"type": "interruptible", "power": 100, "base_price": 0.6, "instant_share": 0.5, "response_time": "1h"}

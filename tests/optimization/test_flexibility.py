@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import gridahead
-from forecasting.typical_days import clusters, merges, typical_days
-from optimization.flexibility import Fleet
+from forecasting.scenarios.typical_days import clusters, merges, typical_days
+from optimization.planning.flexibility import Fleet
 from tests.helpers import generator, plant, storage
 
 WAVE = 50 + 20 * np.sin(2 * np.pi * np.arange(24) / 24)

@@ -8,15 +8,15 @@ import pytest
 
 from gridahead import backtest, dispatch, study
 from gridahead.cli import run
-from gridahead.prospects import Prospects
-from gridahead.timeline import Timeline
-from gridcore.conditions import Ensemble
+from gridahead.point_in_time.scenarios import Prospects
+from gridahead.point_in_time.timeline import Timeline
+from gridcore.cases.conditions import Ensemble
 from gridcore.errors import InfeasibleError, SettingsError
-from gridcore.simulator import Simulator
-from optimization.error_set import fit_error_set
-from optimization.robust import RobustScheduler, RobustSettings
-from optimization.solvers import SolverSettings, TimeLimitError
-from optimization.window import Risk, Tree
+from gridcore.simulation.simulator import Simulator
+from optimization.formulation.window import Risk, Tree
+from optimization.robust.uncertainty_set import fit_error_set
+from optimization.schedulers.robust import RobustScheduler, RobustSettings
+from optimization.solvers.conic import SolverSettings, TimeLimitError
 from tests.helpers import (
     DAY,
     frame,

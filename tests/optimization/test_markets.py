@@ -6,8 +6,8 @@ import pytest
 import gridahead
 from gridahead.studies.runs import actual_day
 from gridcore.errors import CaseError
-from optimization.hubs import Hubs
-from optimization.solvers import SolverSettings
+from optimization.markets.hubs import Hubs
+from optimization.solvers.conic import SolverSettings
 from tests.helpers import DAY, frame, generator, grid, hours, load, one_line, plan, plant, renewable, twice
 
 LADDER = {"type": "carbon", "price": 252, "growth": 0.25, "step_size": 10, "steps": 4, "period": "hour"}

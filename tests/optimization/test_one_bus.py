@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 from gridahead import dispatch
-from gridcore.control import Prospect
+from gridcore.control.interface import Prospect
+from gridcore.devices.state import GeneratorState, GridState, StorageState
 from gridcore.errors import CaseError, InfeasibleError, SolverError
-from gridcore.simulator import Simulator
-from gridcore.state import GeneratorState, GridState, StorageState
-from optimization.scheduler import DeterministicSettings, Scheduler
-from optimization.solvers import SolverSettings
+from gridcore.simulation.simulator import Simulator
+from optimization.schedulers.deterministic import DeterministicSettings, Scheduler
+from optimization.solvers.conic import SolverSettings
 from tests.helpers import DAY, frame, generator, grid, hours, load, make_case, renewable, storage, twice
 from tests.optimization.oracle import cheapest, random_case
 
@@ -181,7 +181,7 @@ def test_earlier_solves_do_not_lengthen_a_searchs_time_limit(solve, monkeypatch)
 
 
 def test_an_answer_that_breaks_physics_does_not_pass_the_recheck(solve, monkeypatch):
-    monkeypatch.setattr("optimization.model.Model.never_both", lambda *_: None)
+    monkeypatch.setattr("optimization.formulation.model.Model.never_both", lambda *_: None)
     with pytest.raises(SolverError, match="recheck"):
         solve({"grid": grid(-0.1, sell_price=-1), "battery": storage(efficiency=0.9, min_soc=1, start_soc=1)})
 

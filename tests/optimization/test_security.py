@@ -6,12 +6,12 @@ import pytest
 from pandapower.converter.pypower import from_ppc
 
 from gridahead import backtest, dispatch, load_case
-from gridcore.bundled import bundled_folder
 from gridcore.errors import CaseError
+from gridcore.io.bundled import bundled_folder
 from gridcore.networks import INTACT, PowerFlow
-from gridcore.networks.factors import DcFactors
-from gridcore.networks.matlab import read_fields
-from gridcore.physics import Physics
+from gridcore.networks.formats.matlab import read_fields
+from gridcore.networks.ptdf import DcFactors
+from gridcore.simulation.physics import Physics
 from tests.helpers import DAY, generator, grid, hours, load, make_case, twice
 
 
@@ -154,7 +154,7 @@ def test_many_binaries_are_searched_once_and_cost_what_searching_each_round_does
         tmp_path, devices, twice(load=hours(300, h8=700, h9=900, h18=650)), network={"base_kv": 10, "lines": lines}
     )
     each_round = dispatch(case, day=DAY)
-    monkeypatch.setattr("optimization.meshed._FEW_BINARIES", 0)
+    monkeypatch.setattr("optimization.formulation.networks.dc_flow._FEW_BINARIES", 0)
     once = dispatch(case, day=DAY)
     assert once.table["unit.on"].tolist() == hours(0, h8=1, h9=1, h18=1).tolist()
     assert (once.cost, once.schedule.violations) == (pytest.approx(each_round.cost, rel=1e-4), ())

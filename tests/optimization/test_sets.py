@@ -3,20 +3,20 @@ import pytest
 from scipy import sparse
 from scipy.spatial import ConvexHull
 
-from optimization import sets
-from optimization.generation import Recourse, minimise_worst
-from optimization.integers import Choices, solve_mixed
-from optimization.solvers import Budget, ConicForm, NoSolutionError, SolverSettings, TimeLimitError, solve_linear
-from optimization.stacking import stack
-from optimization.window import Risk
+from optimization.formulation.extensive_form import stack
+from optimization.formulation.window import Risk
+from optimization.robust import polytopes
+from optimization.robust.ccg import Recourse, minimise_worst
+from optimization.solvers.conic import Budget, ConicForm, NoSolutionError, SolverSettings, TimeLimitError, solve_linear
+from optimization.solvers.mixed_integer import Choices, solve_mixed
 
 ANGLES = np.linspace(0, 2 * np.pi, 720, endpoint=False)
 CIRCLE = np.column_stack([np.cos(ANGLES), np.sin(ANGLES)])
 
 
 def fitted(samples):
-    budget = sets.budgeted(samples, sets.least_budget(samples))
-    return sets.box(samples), budget, sets.hull(samples).vertices, sets.corner_cut(samples)
+    budget = polytopes.budgeted(samples, polytopes.least_budget(samples))
+    return polytopes.box(samples), budget, polytopes.hull(samples).vertices, polytopes.corner_cut(samples)
 
 
 @pytest.mark.parametrize("axes", [1, 2, 3, 4])
@@ -24,50 +24,50 @@ def test_every_sample_lies_in_every_set(axes):
     random = np.random.default_rng(axes)
     samples = random.standard_t(4, (80, axes)) @ random.normal(size=(axes, axes))
     for vertices in fitted(samples):
-        assert all(sets.holds(vertices, sample) for sample in samples)
-        assert not sets.holds(vertices, 10 * np.abs(samples).max(axis=0))
-    assert 1 - 1e-4 <= sets.hull(samples).stretch <= np.sqrt(axes) + 1e-4
-    assert all(sets.holds(sets.box(samples), vertex) for vertex in sets.corner_cut(samples))
+        assert all(polytopes.holds(vertices, sample) for sample in samples)
+        assert not polytopes.holds(vertices, 10 * np.abs(samples).max(axis=0))
+    assert 1 - 1e-4 <= polytopes.hull(samples).stretch <= np.sqrt(axes) + 1e-4
+    assert all(polytopes.holds(polytopes.box(samples), vertex) for vertex in polytopes.corner_cut(samples))
 
 
 def test_series_that_are_copies_give_flat_sets():
     samples = np.random.default_rng(0).normal(size=(30, 1)) * [1, 2]
-    assert all(sets.holds(vertices, sample) for vertices in fitted(samples) for sample in samples)
-    assert len(sets.hull(samples).vertices) == 2
+    assert all(polytopes.holds(vertices, sample) for vertices in fitted(samples) for sample in samples)
+    assert len(polytopes.hull(samples).vertices) == 2
 
 
 def test_a_circle_gives_itself_and_an_octagon():
-    hull = sets.hull(CIRCLE)
+    hull = polytopes.hull(CIRCLE)
     assert hull.centre == pytest.approx([0, 0], abs=1e-6)
     assert np.linalg.norm(hull.semi_axes, axis=1) == pytest.approx([1, 1])
     assert hull.stretch == pytest.approx(np.sqrt(2), abs=1e-4)
-    octagon = sets.corner_cut(CIRCLE)
+    octagon = polytopes.corner_cut(CIRCLE)
     assert 1 - np.abs(octagon).min(axis=1) == pytest.approx([0.5858] * 8, abs=5e-3)
     assert ConvexHull(octagon).volume == pytest.approx(3.3137, abs=1e-4)
 
 
 def test_the_ellipsoid_of_a_stretched_circle_among_inner_points():
     inner = np.random.default_rng(0).uniform(-0.3, 0.6, (200, 2))
-    hull = sets.hull(np.vstack([CIRCLE[::7], inner]) * [3, 1] + [5, 0])
+    hull = polytopes.hull(np.vstack([CIRCLE[::7], inner]) * [3, 1] + [5, 0])
     assert np.abs(hull.semi_axes) == pytest.approx(np.array([[0, 1], [3, 0]]), abs=1e-2)
     assert hull.centre == pytest.approx([5, 0], abs=1e-2)
 
 
 def test_the_hull_is_cut_at_the_physical_range():
-    diamond = sets.Hull(np.zeros(2), np.eye(2), 2.0)
+    diamond = polytopes.Hull(np.zeros(2), np.eye(2), 2.0)
     assert ConvexHull(diamond.within(np.array([-1, -np.inf]), np.full(2, np.inf))).volume == pytest.approx(8 - 1)
 
 
 def test_a_sample_on_a_corner_keeps_it():
-    vertices = sets.corner_cut(np.array([[0, 0], [1, 1], [0.5, 0.4], [0.4, 0.5]]))
-    assert sets.holds(vertices, np.ones(2))
-    assert not sets.holds(vertices, np.array([0.9, 0.1]))
+    vertices = polytopes.corner_cut(np.array([[0, 0], [1, 1], [0.5, 0.4], [0.4, 0.5]]))
+    assert polytopes.holds(vertices, np.ones(2))
+    assert not polytopes.holds(vertices, np.array([0.9, 0.1]))
 
 
 @pytest.mark.parametrize(("budget", "count", "area"), [(1, 4, 2), (1.5, 8, 3.5), (2, 4, 4), (7, 4, 4)])
 def test_budgets(budget, count, area):
-    vertices = sets.budgeted(CIRCLE, budget)
-    assert len(vertices) == count == sets.budget_vertex_count(2, budget)
+    vertices = polytopes.budgeted(CIRCLE, budget)
+    assert len(vertices) == count == polytopes.budget_vertex_count(2, budget)
     assert ConvexHull(vertices).volume == pytest.approx(area)
 
 
@@ -89,7 +89,7 @@ def transport(demand):
 
 def test_zeng_and_zhaos_example():
     normals = np.vstack([np.eye(3), -np.eye(3), [1, 1, 0], [1, 1, 1]])
-    vertices = sets.vertices_of(normals, np.array([1, 1, 1, 0, 0, 0, 1.2, 1.8]), np.full(3, 0.2))
+    vertices = polytopes.vertices_of(normals, np.array([1, 1, 1, 0, 0, 0, 1.2, 1.8]), np.full(3, 0.2))
     demands = np.array([206, 274, 220]) + 40 * vertices[np.argsort(vertices.sum(axis=1))]
     budget, verdicts = Budget(SolverSettings()), []
 

@@ -6,14 +6,14 @@ import pandas as pd
 import pytest
 
 from gridahead import dispatch
-from gridcore.conditions import Ensemble
+from gridcore.cases.conditions import Ensemble
 from gridcore.errors import InfeasibleError, SolverError
-from gridcore.scenarios import cvar
-from gridcore.simulator import Simulator
-from optimization.model import Shape
-from optimization.plant import PlantProgram
-from optimization.stochastic import StochasticScheduler
-from optimization.window import Tree
+from gridcore.simulation.simulator import Simulator
+from gridcore.uncertainty.scenarios import cvar
+from optimization.formulation.model import Shape
+from optimization.formulation.program import PlantProgram
+from optimization.formulation.window import Tree
+from optimization.schedulers.stochastic import StochasticScheduler
 from tests.helpers import (
     DAY,
     frame,

@@ -8,15 +8,15 @@ import pytest
 
 import gridahead
 from gridahead.studies.runs import actual_day
-from gridcore.bundled import named_file
+from gridcore.devices.state import SetPoint
 from gridcore.errors import CaseError
-from gridcore.networks.factors import DcFactors
-from gridcore.simulator import Simulator
-from gridcore.state import SetPoint
-from gridcore.yaml_file import read_yaml
-from optimization.cascading import CascadeSettings, cascade
-from optimization.solvers import SolverSettings
-from optimization.transmission import Areas, Moment
+from gridcore.io.bundled import named_file
+from gridcore.io.yaml_file import read_yaml
+from gridcore.networks.ptdf import DcFactors
+from gridcore.simulation.simulator import Simulator
+from optimization.solvers.conic import SolverSettings
+from optimization.switching.atc import CascadeSettings, cascade
+from optimization.switching.transmission import Areas, Moment
 from tests.helpers import DAY, generator, grid, load, plan, plant, renewable, storage, twice, weather
 
 EXACT = SolverSettings(gap=1e-8)

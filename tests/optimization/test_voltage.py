@@ -7,10 +7,10 @@ import pandapower.networks
 import pytest
 
 from gridahead import backtest, dispatch, load_case, train
+from gridcore.devices.state import SetPoint
 from gridcore.errors import CaseError, InfeasibleError
-from gridcore.simulator import Simulator
-from gridcore.state import SetPoint
-from optimization.ladders import Ladder
+from gridcore.simulation.simulator import Simulator
+from optimization.solvers.rounding import Ladder
 from tests.helpers import DAY, grid, hours, load, make_case, one_line, renewable, storage, twice, weather
 
 LIMITS = {"min_voltage": 0.95, "max_voltage": 1.05}

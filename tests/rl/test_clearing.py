@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
-from rl.clearing import clear
+from rl.envs.merit_order import clear
 
 
 @pytest.mark.parametrize("limits", [0, 1, 6])

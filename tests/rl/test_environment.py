@@ -5,16 +5,16 @@ import pytest
 from gymnasium.utils.env_checker import check_env
 
 import gridahead
-from gridahead.checkpoints import Models, match_models
-from gridahead.episodes import Past
-from gridcore.case_file import load_case
+from gridahead.inputs.checkpoints import Models, match_models
+from gridahead.training.episodes import Past
+from gridcore.cases.loader import load_case
 from gridcore.errors import CaseError
 from gridcore.networks import INTACT
-from gridcore.physics import Physics
-from rl.controller import AgentController
-from rl.environment import Plants, draw_outages
-from rl.gym import BatchedEnv, DispatchEnv, Task
-from rl.views import Interface
+from gridcore.simulation.physics import Physics
+from rl.agents.controller import AgentController
+from rl.envs.environment import Plants, draw_outages
+from rl.envs.gym import BatchedEnv, DispatchEnv, Task
+from rl.envs.observations import Interface
 from tests.helpers import DAY, generator, grid, load, make_case, one_line, renewable, ring, storage, weather
 
 MARKET = grid(0.3, sell_price=0.1, peak_price=1, max_import=9, imbalance={"short_price": 0.6, "long_price": 0.05})

@@ -4,10 +4,10 @@ import pytest
 import torch
 
 import gridahead
-from gridcore.bundled import bundled_folder
 from gridcore.dynamics import draw_events, load_system, simulate
 from gridcore.errors import CaseError, CheckpointError
-from gridcore.yaml_file import read_yaml
+from gridcore.io.bundled import bundled_folder
+from gridcore.io.yaml_file import read_yaml
 from rl.frequency.classical import linear_quadratic, proportional_integral, tuned
 from rl.frequency.environment import Panel, Scales, score
 from rl.frequency.replay import PriorityReplay, chances
@@ -70,7 +70,7 @@ def test_a_tuned_rival_restores_the_frequency(rival):
 
 
 def test_sac_learns_and_its_checkpoint_runs_the_system(tmp_path, monkeypatch):
-    monkeypatch.setattr("gridahead.regulating._TUNING_GENERATIONS", 2)
+    monkeypatch.setattr("gridahead.training.frequency._TUNING_GENERATIONS", 2)
     model = {"name": "sac", "updates_per_epoch": 500, "batch_size": 64, "hidden": 32}
     result = gridahead.train(system=BRIEF, model=model, trainer={"max_epochs": 2, "enable_progress_bar": False})
     assert result.test.loc["sac", "deviation_mhz"] < 0.4 * result.test.loc["none", "deviation_mhz"]

@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 import gridahead
+from gridcore.base.units import unit_in_name
 from gridcore.errors import DataError
-from gridcore.units import unit_in_name
 
 NAN = np.nan
 

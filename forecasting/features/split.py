@@ -1,0 +1,98 @@
+"""Training, validation and test periods, in the order of time."""
+
+import datetime as dt
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from gridcore.base.clock import (
+    DAY,
+    duration_text,
+    midnight,
+    parse_moment,
+    steps_between,
+    time_text,
+    wall_clock_nanoseconds,
+)
+from gridcore.base.settings import Duration, Settings
+from gridcore.errors import DataError, SettingsError
+
+_HELD_OUT_SHARE = 0.15
+_LEAST_HISTORY = 3 * DAY
+
+
+class SplitSettings(Settings):
+    validation: str | dt.date | None = None
+    test: str | dt.date | None = None
+    every: Duration = DAY
+
+
+@dataclass(frozen=True)
+class Split:
+    start: pd.Timestamp
+    validation: pd.Timestamp
+    test: pd.Timestamp
+    end: pd.Timestamp
+
+
+def choose_split(
+    settings: SplitSettings, start: pd.Timestamp, end: pd.Timestamp, zone: str, horizon: pd.Timedelta
+) -> Split:
+    """Return the periods. Where no date is given, validation and test take 15 % of the days each."""
+    least_training, least_days = _LEAST_HISTORY + horizon, math.ceil(horizon / DAY)
+    held_out = dt.timedelta(max(round(_HELD_OUT_SHARE * ((end - start) / DAY)), least_days))
+    if settings.test is not None:
+        test = parse_moment(settings.test, zone, "split.test")
+    else:
+        test = midnight(end.date() - held_out, zone)
+    if settings.validation is not None:
+        validation = parse_moment(settings.validation, zone, "split.validation")
+        if settings.test is None and validation + held_out > test:
+            test = midnight((validation + (end - validation) / 2).date(), zone)
+    else:
+        validation = midnight(test.date() - held_out, zone)
+
+    span = f"the data run from {time_text(start)} to {time_text(end)}"
+    if settings.validation is None and settings.test is None and validation - start < least_training:
+        needed = math.ceil(least_training / DAY) + 2 * least_days + 1
+        raise DataError(
+            f"too little data: {span}, which is {(end - start) / DAY:.1f} days. A horizon of {duration_text(horizon)} "
+            f"needs at least {needed} days, and a month or more forecasts better"
+        )
+    if validation >= test:
+        raise SettingsError(
+            f"split.validation ({time_text(validation)}) must come before split.test ({time_text(test)})"
+        )
+    if test >= end:
+        raise DataError(f"split.test ({time_text(test)}) leaves nothing to test on: {span}")
+    if validation - start < least_training:
+        raise DataError(
+            f"split.validation ({time_text(validation)}) leaves too little to train on: {span}, "
+            f"and a horizon of {duration_text(horizon)} needs at least {duration_text(least_training)} before it"
+        )
+    return Split(start, validation, test, end)
+
+
+def issue_times(
+    times: pd.DatetimeIndex, step: pd.Timedelta, every: pd.Timedelta, horizon: pd.Timedelta
+) -> pd.DatetimeIndex:
+    """Return the issue times among a period's steps, counted from local midnight, whose horizon fits the period.
+
+    If the period is too short for that, they are all kept.
+    """
+    if every < step or (every % step and DAY % every):
+        raise SettingsError(
+            f"split.every ({duration_text(every)}) must be a multiple of the step, {duration_text(step)}"
+        )
+    wall = wall_clock_nanoseconds(times)
+    new_day = np.diff(wall // DAY.value, prepend=(wall[0] - step.value) // DAY.value) > 0
+    if every >= DAY:
+        if every % DAY:
+            raise SettingsError(f"split.every ({duration_text(every)}) must be whole days, or less than one")
+        issued = times[new_day][:: every // DAY]
+    else:
+        issued = times[new_day | (wall % DAY.value % every.value < step.value)]
+    fitting = issued[issued + horizon <= times[-1] + step]
+    return fitting if len(fitting) else issued if len(issued) else steps_between(times[0], times[0] + step, step)

@@ -1,0 +1,1 @@
+"""The forecasters' architectures and their settings."""

@@ -1,0 +1,104 @@
+"""The `model.*` keys."""
+
+from collections.abc import Mapping, Set
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from gridcore.base.settings import Count, NonNegative, Positive, Settings, validated
+from gridcore.errors import SettingsError, suggestion
+
+Size = Annotated[Count, Field(le=4096)]
+
+# Chosen on validation periods. The fine structure of PV takes AdamW twice as many steps as Muon.
+_BY_KIND: dict[str, dict[str, Any]] = {
+    "pv": {"optimizer": "muon", "weight_decay": 0.3},
+    "wind": {"optimizer": "adamw", "weight_decay": 0.02},
+    "load": {"optimizer": "adamw", "weight_decay": 0.1},
+}
+
+
+class _SharedSettings(Settings):
+    #: False forecasts from known inputs and the calendar alone, for a plant whose readings do not arrive in time.
+    history: bool = True
+    #: False shows each site only its own readings.
+    other_sites: bool = True
+    calibrate: bool = True
+
+
+class NetworkSettings(_SharedSettings):
+    name: Literal["cnn_lstm", "cnn", "lstm"] = "cnn_lstm"
+    #: "raw" shows the network only the last ten readings of all sites, as the paper does.
+    inputs: Literal["features", "raw"] = "features"
+    filters: Annotated[tuple[Size, ...], Field(max_length=2)] = (16, 32)
+    pooling: Count = 1
+    dense: Size | None = None
+    layer_norm: bool = False
+    lstm: Annotated[tuple[Size, ...], Field(max_length=8)] = (32,)
+    members: Annotated[Count, Field(le=64)] = 3
+    hidden: Size = 64
+    dropout: Annotated[NonNegative, Field(lt=1)] = 0.45
+    #: This and the weight decay default by the kind of series.
+    optimizer: Literal["adamw", "muon"] | None = None
+    learning_rate: Positive = 0.012
+    weight_decay: NonNegative | None = None
+    batch_size: Size = 128
+    leads_per_window: Annotated[Count, Field(le=256)] = 12
+    batches_per_epoch: Count = 100
+    #: After early stopping, train on the validation period too.
+    refit: bool = True
+
+    @classmethod
+    def expand(cls, value: Any) -> Any:
+        left_out = {"cnn": "lstm", "lstm": "filters"}.get(value.get("name", "")) if isinstance(value, Mapping) else None
+        return {left_out: (), **value} if left_out else value
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (bool(self.filters), bool(self.lstm)) != ("cnn" in self.name, "lstm" in self.name):
+            raise ValueError("cnn has only filters, lstm only lstm layers, and cnn_lstm both")
+        return self
+
+    def for_kinds(self, kinds: Set[str]) -> Self:
+        """Return the settings with the defaults for these kinds of series filled in."""
+        defaults = _BY_KIND.get(min(kinds) if len(kinds) == 1 else "", _BY_KIND["load"])
+        return self.model_copy(update={key: value for key, value in defaults.items() if getattr(self, key) is None})
+
+
+class ElmSettings(_SharedSettings):
+    name: Literal["elm"]
+    hidden: Annotated[Count, Field(le=500)] = 30
+    #: The outcomes that the linear program is fitted to.
+    samples: Annotated[Count, Field(ge=100, le=100_000)] = 3000
+
+
+ModelSettings = NetworkSettings | ElmSettings
+_MODELS: dict[str, type[ModelSettings]] = {
+    "cnn_lstm": NetworkSettings,
+    "cnn": NetworkSettings,
+    "lstm": NetworkSettings,
+    "elm": ElmSettings,
+}
+
+
+#: The keys that may change when a trained network is trained further.
+TUNABLE = frozenset(
+    {
+        "dropout",
+        "optimizer",
+        "learning_rate",
+        "weight_decay",
+        "batch_size",
+        "leads_per_window",
+        "batches_per_epoch",
+        "refit",
+        "calibrate",
+    }
+)
+
+
+def model_settings(keys: Mapping[str, Any]) -> ModelSettings:
+    name = keys.get("name", "cnn_lstm")
+    if not isinstance(name, str) or name not in _MODELS:
+        raise SettingsError(f'model: "{name}" is unknown; {suggestion(name, _MODELS)}')
+    return validated(_MODELS[name], keys, "model")

@@ -1,0 +1,107 @@
+"""Fitting a forecaster's network."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader
+
+from forecasting.features.panel import Panel
+from forecasting.models.cnn_lstm import Batch, QuantileNetwork
+from forecasting.models.settings import NetworkSettings
+from forecasting.pipeline.batches import RandomWindows
+from forecasting.probabilistic.quantiles import KNOTS
+from forecasting.training.loop import AveragingModule, fit
+from forecasting.training.muon import Muon
+
+_VALIDATION_BATCHES = 8
+_VALIDATION_BATCH_SIZE = 512
+#: Against the first fit up to its best epoch: the refit's learning rate, and its length.
+_REFIT_RATE, _REFIT_LENGTH = 0.4, 0.3
+
+
+class Rows(NamedTuple):
+    """Training is on the panel's rows from `first` to `validation`, and validation from there to `stop`."""
+
+    first: int
+    validation: int
+    stop: int
+
+
+class QuantileModule(AveragingModule[QuantileNetwork]):
+    """Minimises the pinball loss."""
+
+    levels: Tensor
+
+    def __init__(
+        self, network: QuantileNetwork, settings: NetworkSettings, panel: Panel, rows: Rows, seed: int
+    ) -> None:
+        super().__init__(network, settings.batches_per_epoch, seed)
+        self.settings, self.panel, self.rows = settings, panel, rows
+        self._validation: list[Batch] = []
+        self.register_buffer("levels", torch.tensor(KNOTS))
+
+    def loss(self, network: Callable[[Batch], Tensor], batch: Batch) -> Tensor:
+        """Return the pinball loss in percent of the peak, over the targets that were measured."""
+        measured = ~batch["actual"].isnan()
+        error = batch["actual"].nan_to_num()[..., None] - network(batch)
+        slope = (self.levels - (error < 0).to(error.dtype)) * measured[..., None]
+        return 100 * (error * slope).mean() * measured.numel() / measured.sum().clamp(min=1)
+
+    def start_from_trained(self) -> None:
+        """Keep the weights that training starts from, unless an epoch validates better."""
+        with torch.no_grad():
+            self.best_loss = float(
+                np.mean([float(self.loss(self.best, batch)) for batch in self._validation_batches()])
+            )
+
+    def train_dataloader(self) -> DataLoader[Batch]:
+        settings, seed = self.settings, (self.seed, 1 + self.steps, self.global_rank)
+        sizes = settings.batches_per_epoch, settings.batch_size, settings.leads_per_window
+        return DataLoader(RandomWindows(self.panel, *self.rows[:2], *sizes, seed, training=True), batch_size=None)
+
+    def val_dataloader(self) -> DataLoader[Batch]:
+        batches = self._validation_batches()
+        own = batches[self.global_rank % len(batches) :: self.trainer.world_size]
+        return DataLoader(own, batch_size=None)  # type: ignore[arg-type]
+
+    def _validation_batches(self) -> list[Batch]:
+        if not self._validation:
+            sizes = _VALIDATION_BATCHES, _VALIDATION_BATCH_SIZE, 12
+            windows = RandomWindows(self.panel, *self.rows[1:], *sizes, (0, 0), training=False)
+            self._validation = [windows[number] for number in range(len(windows))]
+        return self._validation
+
+    def training_step(self, batch: Batch, index: int) -> Tensor:
+        self.set_learning_rate(self.settings.learning_rate)
+        loss = self.loss(self.network.members, batch)
+        self.log("training_loss", loss, on_step=False, on_epoch=True, batch_size=1, sync_dist=True)
+        return loss
+
+    def validation_step(self, batch: Batch, index: int) -> None:
+        self.log("validation_loss", self.loss(self.averaged, batch), prog_bar=True, batch_size=1, sync_dist=True)
+
+    def new_optimizer(self) -> torch.optim.Optimizer:
+        network, decay = self.network, self.settings.weight_decay or 0.0
+        if self.settings.optimizer != "muon":
+            return torch.optim.AdamW(network.parameters(), weight_decay=decay, fused=self.may_fuse)
+        matrices = [network.context.weight, network.ahead.weight, network.body.weight]
+        others = [weight for weight in network.parameters() if all(weight is not each for each in matrices)]
+        return Muon(others, matrices, decay, fused=self.may_fuse)
+
+
+def refit(module: QuantileModule, network: QuantileNetwork, options: Mapping[str, Any]) -> QuantileNetwork:
+    """Return the network after a short, slower fit that includes the validation period, whose days are the latest."""
+    settings, epochs = module.settings, 1 + int(np.argmin(module.losses or [0]))
+    batches = min(
+        max(round(_REFIT_LENGTH * epochs * settings.batches_per_epoch), settings.batches_per_epoch), module.steps
+    )
+    settings = settings.model_copy(
+        update={"learning_rate": _REFIT_RATE * settings.learning_rate, "batches_per_epoch": max(batches, 1)}
+    )
+    again = QuantileModule(
+        network, settings, module.panel, module.rows._replace(validation=module.rows.stop), module.seed + 1
+    )
+    return fit(again, {**options, "max_epochs": 1, "max_steps": -1, "limit_val_batches": 0, "logger": False})

@@ -1,0 +1,195 @@
+"""A trained forecaster, its checkpoint, and how it meets a user's series."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy.special import ndtri
+from torch import nn
+
+from forecasting.features.panel import HISTORY, Panel, take
+from forecasting.features.schema import Layout
+from forecasting.features.windows import cut_windows
+from forecasting.models.cnn_lstm import QuantileNetwork, as_batch
+from forecasting.models.elm import ExtremeLearningMachine
+from forecasting.models.settings import ElmSettings, ModelSettings, model_settings
+from forecasting.probabilistic.calibration import RECENT_DAYS, Calibrator, groups_of
+from forecasting.probabilistic.copula import PastErrors
+from forecasting.probabilistic.quantiles import interpolation
+from forecasting.training.distributed import gathered
+from gridcore.base.arrays import Floats, Ints
+from gridcore.base.clock import DAY, HOUR, duration_text, parse_zone, steps_between, time_text
+from gridcore.base.units import rate_factor
+from gridcore.errors import CheckpointError, DataError
+from gridcore.io.checkpoint import checkpoint_bytes
+from gridcore.series import SeriesTable
+from gridcore.uncertainty.forecast import Forecast
+
+_ROWS_AT_ONCE = 2400
+#: How far above its highest output so far a PV plant may be forecast, since its days grow.
+_PV_GROWTH = 1.15
+
+TableOf = Callable[[str], SeriesTable]
+
+
+def build_panel(layout: Layout, table_of: TableOf, start: pd.Timestamp, stop: pd.Timestamp) -> Panel:
+    """Return the panel for windows that are issued from `start` on and end by `stop`."""
+    for column in layout.target_names:
+        if layout.step % (table := table_of(column)).step:
+            raise CheckpointError(
+                f'"{column}" has steps of {duration_text(table.step)} in {table.name}, which do not add up to the '
+                f"{duration_text(layout.step)} that the forecaster was trained on; train it on this series"
+            )
+    table = table_of(layout.target_names[0])
+    origin = layout.origin + (table.start.value - layout.origin) % table.step.value
+    first = (start - HISTORY - (RECENT_DAYS + 1) * DAY - 2 * layout.step).tz_convert(parse_zone(layout.zone))
+    times = steps_between(first - pd.Timedelta((first.value - origin) % layout.step.value), stop, layout.step)
+
+    def read(column: str) -> Floats:
+        return layout.unit_factor(table_of(column), column) * table_of(column).rates(column, times, layout.step)
+
+    return Panel(layout, times, read)
+
+
+def new_network(settings: ModelSettings, layout: Layout) -> nn.Module:
+    """Return an untrained network whose sizes fit the layout's windows."""
+    start = pd.Timestamp("2020-01-01", tz="UTC")
+    times = steps_between(start, start + HISTORY + 4 * layout.step, layout.step)
+    empty = Panel(layout, times, lambda column: np.full(len(times), np.nan))
+    example = as_batch(cut_windows(empty, np.array([len(times) - 1]), np.array([0]), np.array([[0]])))
+    if isinstance(settings, ElmSettings):
+        return ExtremeLearningMachine(settings, example)
+    return QuantileNetwork(settings, example)
+
+
+def run_network(network: nn.Module, panel: Panel, issues: Ints, sites: Ints, leads: Ints) -> Floats:
+    """Return quantiles at the knots in shares of the peak, of shape (windows, leads, knots)."""
+    size = max(_ROWS_AT_ONCE // leads.shape[1], 1)
+
+    def run(first: int) -> Floats:
+        own = slice(first, first + size)
+        with torch.inference_mode():
+            return network(as_batch(cut_windows(panel, issues[own], sites[own], leads[own]))).numpy()
+
+    return np.concatenate(gathered(run, range(0, len(issues), size)))
+
+
+@dataclass(frozen=True, eq=False)
+class Forecaster:
+    kind: ClassVar[str] = "forecaster"
+
+    layout: Layout
+    settings: ModelSettings
+    network: nn.Module
+    #: The levels that it gives unless others are asked for.
+    levels: tuple[float, ...]
+    #: From the start of the training period to the end of the validation period.
+    fitted: tuple[pd.Timestamp, pd.Timestamp]
+    validation_errors: PastErrors
+    #: What `calibration.summarise` made of the validation period; None leaves the quantiles as they are.
+    calibration: Floats | None
+    #: The `data.*` keys that its series were read with.
+    source: Mapping[str, Any]
+
+    @classmethod
+    def from_checkpoint(cls, content: Mapping[str, Any]) -> Self:
+        layout, settings = Layout(**content["layout"]), model_settings(content["settings"])
+        with torch.random.fork_rng(devices=[]):
+            network = new_network(settings, layout)
+        network.load_state_dict(content["weights"])
+        first, last = map(pd.Timestamp, content["fitted"])
+        stored = (content[key].float().numpy() for key in ("validation_errors", "validation_spreads"))
+        errors = PastErrors(layout.target_names, content["validation_issues"].numpy(), layout.step, *stored)
+        levels, calibration = tuple(map(float, content["levels"])), content["calibration"]
+        calibration = None if calibration is None else calibration.numpy()
+        source = dict(content["source"])
+        return cls(layout, settings, network.eval(), levels, (first, last), errors, calibration, source)
+
+    def to_bytes(self) -> bytes:
+        content = {
+            "layout": self.layout.model_dump(mode="json"),
+            "settings": self.settings.model_dump(mode="json"),
+            "weights": dict(self.network.state_dict()),
+            "fitted": [moment.isoformat() for moment in self.fitted],
+            "validation_errors": torch.from_numpy(self.validation_errors.errors).half(),
+            "validation_spreads": torch.from_numpy(self.validation_errors.spreads).half(),
+            "validation_issues": torch.tensor(self.validation_errors.issued),
+            "levels": list(self.levels),
+            "calibration": None if self.calibration is None else torch.tensor(self.calibration),
+            "source": dict(self.source),
+        }
+        return checkpoint_bytes(self.kind, content)
+
+    def forecast(self, table: SeriesTable, issued: pd.DatetimeIndex, levels: Sequence[float] | None = None) -> Forecast:
+        """Return the whole horizon for each issue time, in the table's units and zone."""
+        layout = self.layout
+        table.require([*layout.target_names, *layout.known_names])
+        panel = build_panel(layout, lambda _: table, issued.min(), issued.max() + layout.horizon_steps * layout.step)
+        issues = panel.times.get_indexer(issued)
+        if (issues < 0).any():
+            moment = issued[issues.argmin()]
+            before = panel.times[panel.times.searchsorted(moment) - 1].tz_convert(moment.tz)
+            raise DataError(
+                f"a forecast cannot be issued at {time_text(moment)}, inside a step of "
+                f"{duration_text(layout.step)}; that step begins at {time_text(before)}"
+            )
+        to_table = [
+            1 / layout.unit_factor(table, name) / rate_factor(table.units.get(name), layout.step / HOUR)
+            for name in layout.target_names
+        ]
+        levels = tuple(levels or self.levels)
+        quantiles = Predictor(self, panel, levels).quantiles(issues, layout.horizon_steps)
+        quantiles *= np.array(to_table, dtype=np.float32)[:, None, None]
+        return Forecast(issued.tz_convert(parse_zone(table.zone)), layout.step, layout.target_names, levels, quantiles)
+
+
+class Predictor:
+    """A forecaster on one panel: its network's quantiles, calibrated and kept within physical bounds."""
+
+    def __init__(self, forecaster: Forecaster, panel: Panel, levels: Sequence[float]) -> None:
+        self._panel, self._levels = panel, np.array(levels)
+        self._model = partial(run_network, forecaster.network, panel)
+        self._calibrator, self._matrices = None, dict[int, Floats]()
+        if forecaster.calibration is not None:
+            self._calibrator = Calibrator(panel, self._model, forecaster.calibration, forecaster.fitted[1].value)
+
+    def quantiles(self, issues: Ints, steps: int, sites: Sequence[int] | None = None) -> Floats:
+        """Return (issues, sites, steps, levels) in the model's units, for issue rows of the panel."""
+        panel = self._panel
+        chosen = np.arange(len(panel.peak)) if sites is None else np.array(sites)
+        groups = groups_of(panel.layout, chosen[:, None], np.arange(steps))
+        result = np.empty((len(issues), len(chosen), steps, len(self._levels)), dtype=np.float32)
+        days = panel.moment(issues) // DAY.value
+        for day in np.unique(days):
+            own = np.flatnonzero(days == day)
+            issue, site = np.repeat(issues[own], len(chosen)), np.tile(chosen, len(own))
+            at_knots = self._model(issue, site, np.broadcast_to(np.arange(steps), (len(issue), steps)))
+            at_knots = at_knots.reshape(len(own), len(chosen), steps, -1)
+            adjusted = np.empty_like(result[own])
+            for group in np.unique(groups):
+                adjusted[:, groups == group] = at_knots[:, groups == group] @ self._matrix(int(day), group)
+            result[own] = np.maximum.accumulate(adjusted, axis=3)  # rounding must not make equal quantiles cross
+        lowest, highest = self._bounds(issues[:, None], chosen)
+        np.clip(result, lowest[..., None, None], highest[..., None, None], out=result)
+        result *= panel.peak[chosen, None, None].astype(np.float32)
+        return result
+
+    def _matrix(self, day: int, group: int) -> Floats:
+        if self._calibrator is None:
+            return interpolation(ndtri(self._levels))
+        if day not in self._matrices:
+            self._matrices = {day: interpolation(self._calibrator.scores(day, self._levels))}
+        return self._matrices[day][group]
+
+    def _bounds(self, issues: Ints, sites: Ints) -> tuple[Floats, Floats]:
+        panel, targets = self._panel, self._panel.layout.targets
+        is_weekly = panel.is_weekly[sites]
+        # A net load that never exported in training may do so in another season.
+        has_exported = is_weekly & take(panel.was_negative, issues - 1, sites + 0 * issues).astype(bool)
+        lowest = np.where(np.array([targets[site].never_negative for site in sites]) & ~has_exported, 0, -np.inf)
+        recent = take(panel.highest, issues - 1, sites + 0 * issues) * np.where(panel.is_pv[sites], _PV_GROWTH, 1)
+        return lowest.astype(np.float32), np.where(is_weekly, np.inf, np.maximum(recent, 1)).astype(np.float32)

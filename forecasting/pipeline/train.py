@@ -1,0 +1,188 @@
+"""From a table to a trained forecaster and its scores on the test period."""
+
+import gc
+import hashlib
+import logging
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import nn
+
+from forecasting.probabilistic.calibration import summarise
+from forecasting.probabilistic.copula import PastErrors
+from forecasting.pipeline.infer_schema import describe_layout
+from forecasting.training.distributed import sharing_work
+from forecasting.models.elm import ExtremeLearningMachine
+from forecasting.pipeline.fitting import QuantileModule, Rows, refit
+from forecasting.pipeline.forecaster import Forecaster, build_panel, new_network, run_network
+from forecasting.probabilistic.quantiles import DECILES
+from forecasting.training.loop import fit, trainer_options
+from forecasting.models.cnn_lstm import QuantileNetwork
+from forecasting.features.panel import Panel
+from forecasting.training.resume import Progress
+from forecasting.pipeline.batches import RandomWindows
+from forecasting.probabilistic.scores import Scores, past_errors, score
+from forecasting.models.settings import ElmSettings, ModelSettings, NetworkSettings
+from forecasting.features.split import Split, SplitSettings, choose_split, issue_times
+from gridcore.base.clock import DAY, HOUR, duration_text, time_text
+from gridcore.errors import CheckpointError, DataError, SettingsError, listing
+from gridcore.uncertainty.forecast import Forecast
+from gridcore.series import SeriesTable, Source
+from gridcore.base.units import rate_factor
+
+LONGEST_HORIZON = 14 * DAY
+MOST_FORECAST_VALUES = 250_000_000
+#: Reports and scores need these, whichever levels are asked for.
+_SCORED_LEVELS = (0.1, 0.5, 0.9)
+
+log = logging.getLogger("gridahead")
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    horizon: pd.Timedelta
+    model: ModelSettings
+    split: SplitSettings = field(default_factory=SplitSettings)
+    levels: tuple[float, ...] = DECILES
+    #: `patience`, and arguments of Lightning's Trainer.
+    trainer: Mapping[str, Any] = field(default_factory=dict)
+    seed: int = 0
+    #: A trained forecaster to fine-tune.
+    start: Forecaster | None = None
+    #: Where progress is saved after each epoch, and whether to go on from it.
+    folder: Path | None = None
+    resume: bool | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Training:
+    forecaster: Forecaster
+    split: Split
+    #: The validation loss after each epoch.
+    losses: tuple[float, ...]
+    #: Of the model before it was refitted and calibrated on that period.
+    validation_scores: Scores
+    test_scores: Scores
+    #: At the forecaster's levels, and at 0.1, 0.5 and 0.9.
+    test_forecast: Forecast
+
+
+@sharing_work()
+def train_forecaster(table: SeriesTable, source: Source, recipe: Recipe) -> Training:
+    """Train on the first period, stop by the second and score on the third. The third never touches the model."""
+    start, options = recipe.start, trainer_options(recipe.trainer)
+    targets = start.layout.target_names if start else choose_targets(table, source)
+    table.require([*targets, *(start.layout.known_names if start else ())])
+    if not 0 * HOUR < recipe.horizon <= LONGEST_HORIZON:
+        raise SettingsError(f"horizon: must be above 0 and at most {duration_text(LONGEST_HORIZON)}")
+    if start and start.layout.step != table.step:
+        step = duration_text(start.layout.step)
+        raise CheckpointError(f"the forecaster has steps of {step}, and {table.name} has others; set data.step={step}")
+    horizon = math.ceil(recipe.horizon / table.step) * table.step
+    starts, ends = zip(*map(table.span, targets), strict=True)
+    periods = choose_split(recipe.split, min(starts), max(ends), table.zone, horizon)
+    log.info("validating from %s, testing from %s", time_text(periods.validation), time_text(periods.test))
+    if start and periods.test < start.fitted[1]:
+        log.warning("the checkpoint was fitted up to %s, so the test scores are too good", time_text(start.fitted[1]))
+    validation_times = _measured_steps(table, targets, periods.validation, periods.test, "validation")
+    test_times = _measured_steps(table, targets, periods.test, periods.end, "test")
+    test_issues = issue_times(test_times, table.step, recipe.split.every, horizon)
+    levels = tuple(sorted({*recipe.levels, *_SCORED_LEVELS}))
+    if (size := len(test_issues) * len(targets) * (horizon // table.step) * len(levels)) > MOST_FORECAST_VALUES:
+        raise SettingsError(
+            f"the test period's forecasts would hold {size:,} values, and the limit is {MOST_FORECAST_VALUES:,}; "
+            "set a longer split.every, a later split.test or a shorter horizon"
+        )
+
+    past = table.before(periods.test)
+    layout = start.layout if start else describe_layout(past, source, targets, periods, horizon, recipe.model)
+    if isinstance(recipe.model, NetworkSettings):
+        recipe = replace(recipe, model=recipe.model.for_kinds({target.kind for target in layout.targets}))
+    panel = build_panel(layout, lambda _: past, periods.start, periods.test)
+    first, validation = map(int, panel.times.searchsorted([periods.start + DAY, periods.validation]))
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(recipe.seed)
+        stopped, final, losses = _fit(panel, Rows(first, validation, len(panel.times)), recipe, options)
+    calibration = None
+    if recipe.model.calibrate:
+        calibration = summarise(panel, partial(run_network, stopped, panel), validation, len(panel.times))
+    del panel
+    gc.collect()  # the Trainer's cycles still hold the panel, and the next one is about to be built
+
+    fitted = (
+        (min(periods.start, start.fitted[0]), max(periods.test, start.fitted[1]))
+        if start
+        else (periods.start, periods.test)
+    )
+    issues = issue_times(validation_times, table.step, min(DAY, horizon), horizon)
+    errors = PastErrors.none(targets, table.step)
+    forecaster = Forecaster(layout, recipe.model, stopped, recipe.levels, fitted, errors, None, source.form)
+    to_model = [
+        layout.unit_factor(table, name) * rate_factor(table.units.get(name), table.step / HOUR) for name in targets
+    ]
+    peaks = np.array([target.peak for target in layout.targets]) / to_model
+    validated = forecaster.forecast(past, issues, levels)
+    errors = past_errors(validated, past, peaks)
+    validation_scores = score(validated, past, peaks, recipe.levels)
+    del validated
+    forecaster = replace(forecaster, network=final, validation_errors=errors, calibration=calibration)
+    tested = forecaster.forecast(table, test_issues, levels)
+    return Training(forecaster, periods, losses, validation_scores, score(tested, table, peaks, recipe.levels), tested)
+
+
+def _fit(
+    panel: Panel, rows: Rows, recipe: Recipe, options: Mapping[str, Any]
+) -> tuple[nn.Module, nn.Module, tuple[float, ...]]:
+    """Return the model that has not learnt the validation period, the one to keep, and the validation losses."""
+    settings = recipe.model
+    network = recipe.start.network if recipe.start else new_network(settings, panel.layout)
+    if isinstance(settings, ElmSettings):
+        assert isinstance(network, ExtremeLearningMachine)
+        sample = RandomWindows(
+            panel, rows.first, rows.validation, 1, settings.samples, 1, (recipe.seed,), training=True
+        )[0]
+        lowest = np.array([0 if target.never_negative else -np.inf for target in panel.layout.targets])
+        network.fit(sample, lowest, np.where(panel.is_weekly, np.inf, 1))
+        return network, network, ()
+    assert isinstance(network, QuantileNetwork)
+    module = QuantileModule(network, settings, panel, rows, recipe.seed)
+    if recipe.start:
+        module.start_from_trained()
+    progress = None
+    if recipe.folder:
+        digest = hashlib.sha256(repr((panel.layout, settings, rows, recipe.seed, module.best_loss)).encode())
+        digest.update(repr([options.get(key) for key in ("max_epochs", "max_steps", "patience")]).encode())
+        for values in (panel.values, *(table.values for table in panel.known)):
+            digest.update(values.data)
+        progress = Progress(recipe.folder, digest.hexdigest(), recipe.resume)
+    stopped = fit(module, options, progress)
+    return stopped, refit(module, stopped, options) if settings.refit else stopped, tuple(module.losses)
+
+
+def choose_targets(table: SeriesTable, source: Source) -> tuple[str, ...]:
+    table.require([*source.targets, *source.known])
+    if both := set(source.targets) & set(source.known):
+        raise SettingsError(f"{listing(sorted(both))} is both a target and a known input, so it would forecast itself")
+    if source.targets:
+        return tuple(dict.fromkeys(source.targets))
+    targets = tuple(name for name, column in table.frame.items() if name not in source.known and column.notna().any())
+    if not targets:
+        raise DataError(f"{table.name} has no column left to forecast")
+    log.info("assumed data.targets: %s", listing(targets))
+    return targets
+
+
+def _measured_steps(
+    table: SeriesTable, targets: tuple[str, ...], start: pd.Timestamp, stop: pd.Timestamp, period: str
+) -> pd.DatetimeIndex:
+    rows = table.frame.iloc[slice(*table.frame.index.searchsorted([start, stop]))]
+    if not any(rows[target].notna().any() for target in targets):
+        raise DataError(f"the {period} period, {time_text(start)} to {time_text(stop)}, has no reading; move the split")
+    return rows.index

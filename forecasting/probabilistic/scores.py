@@ -1,0 +1,101 @@
+"""How good a forecast was, beside yesterday's values and persistence."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from forecasting.features.schema import DARK
+from forecasting.probabilistic.copula import PastErrors
+from gridcore.base.arrays import Floats
+from gridcore.base.clock import DAY, HOUR, nanoseconds
+from gridcore.series import SeriesTable
+from gridcore.uncertainty.forecast import Forecast
+from gridcore.uncertainty.naive import Yesterday
+
+METHODS = ("model", "yesterday", "persistence")
+_BASELINE_HISTORY = 60 * DAY
+
+
+@dataclass(frozen=True, eq=False)
+class Scores:
+    """Errors in percent of each series' training peak, over the steps that were measured."""
+
+    #: Pinball loss, MAE and RMSE (columns) of each method (rows). A baseline gives one value for all quantiles.
+    overall: pd.DataFrame
+    #: MAE of each method (columns), by hours ahead and by series.
+    by_lead: pd.DataFrame
+    by_series: pd.DataFrame
+    #: By level, the share of outcomes at or below that quantile. Steps with no output are left out: a PV plant's
+    #: nights would be covered for free.
+    reliability: pd.Series
+    #: The share of those steps between the quantiles 0.1 and 0.9.
+    coverage: float
+
+    @property
+    def skill(self) -> pd.DataFrame:
+        """The share of each baseline's error (rows) that the model removes, by measure (columns)."""
+        baselines = self.overall.drop("model")
+        return 1 - self.overall.loc["model"] / baselines.where(baselines > 0)
+
+
+def past_errors(forecast: Forecast, table: SeriesTable, peaks: Floats) -> PastErrors:
+    """Return the median's errors in shares of the peaks. A spread reaches to the quantile 0.1 or 0.9."""
+    errors, spreads = np.empty((2, *forecast.quantiles.shape[:3]), dtype=np.float32)
+    for site, found in enumerate(_outcomes(forecast, table)):
+        own, actual = forecast.quantiles[:, site] / peaks[site], found["actual"] / peaks[site]
+        low, median, high = (own[..., forecast.levels.index(level)] for level in (0.1, 0.5, 0.9))
+        errors[:, site] = np.where(np.maximum(np.abs(actual), np.abs(median)) < DARK, np.nan, actual - median)
+        spreads[:, site] = np.maximum(np.where(actual > median, high - median, median - low), DARK)
+    return PastErrors(forecast.series, nanoseconds(forecast.issued), forecast.step, errors, spreads)
+
+
+def _outcomes(forecast: Forecast, table: SeriesTable) -> Iterator[dict[str, Floats]]:
+    """Yield, for each series, what happened and what the baselines said, each of shape (issues, steps)."""
+    steps = forecast.quantiles.shape[2]
+    first = max(int(table.frame.index.searchsorted(forecast.issued[0] - _BASELINE_HISTORY)) - 1, 0)
+    times = pd.date_range(table.frame.index[first], periods=len(table.frame) - first + steps, freq=table.step)
+    rows = times.get_indexer(forecast.issued)[:, None] + np.arange(steps)
+    now, available_at = nanoseconds(forecast.issued)[:, None], table.available_at(times, table.step)
+    for name in forecast.series:
+        values = np.append(table.readings(name)[first:], np.full(steps, np.nan)).astype(np.float32)
+        naive = Yesterday(values, times, available_at)
+        last = np.broadcast_to(np.nan_to_num(naive.last_reading(now)), rows.shape)
+        yesterday = naive.values(now, rows)
+        yield {"actual": values[rows], "yesterday": np.where(np.isnan(yesterday), last, yesterday), "persistence": last}
+
+
+def score(forecast: Forecast, table: SeriesTable, peaks: Floats, levels: Sequence[float]) -> Scores:
+    """Score a forecast that holds the levels 0.1, 0.5 and 0.9. The pinball loss is the mean over `levels`."""
+    place, shape = {level: i for i, level in enumerate(forecast.levels)}, (len(METHODS), *forecast.quantiles.shape[1:3])
+    # Sums over the issues, by method, series and lead.
+    pinball, absolute, squared, counts = np.zeros(shape), np.zeros(shape), np.zeros(shape), np.zeros(shape[1:])
+    below, active_count, covered = np.zeros(len(place)), 0, 0
+    for site, found in enumerate(_outcomes(forecast, table)):
+        actual, quantiles, percent = found["actual"], forecast.quantiles[:, site], 100 / peaks[site]
+        counts[site] = (~np.isnan(actual)).sum(axis=0)
+        for number, method in enumerate(METHODS):
+            error = np.nan_to_num(actual - found.get(method, quantiles[..., place[0.5]])) * percent
+            absolute[number, site], squared[number, site] = np.abs(error).sum(axis=0), (error**2).sum(axis=0)
+            for level in levels:
+                error = np.nan_to_num(actual - quantiles[..., place[level]]) * percent if method == "model" else error
+                pinball[number, site] += np.maximum(level * error, (level - 1) * error).sum(axis=0) / len(levels)
+        active = ~np.isnan(actual) & (actual != 0)
+        outcomes, bounds = actual[active], quantiles[active]
+        below, active_count = below + (outcomes[:, None] <= bounds).sum(axis=0), active_count + len(outcomes)
+        covered += int(((bounds[:, place[0.1]] <= outcomes) & (outcomes <= bounds[:, place[0.9]])).sum())
+
+    def mean(sums: Floats, axis: tuple[int, ...]) -> Floats:
+        count = counts[None].sum(axis=axis)
+        return sums.sum(axis=axis) / np.where(count > 0, count, np.nan)
+
+    overall = {"pinball": mean(pinball, (1, 2)), "mae": mean(absolute, (1, 2)), "rmse": np.sqrt(mean(squared, (1, 2)))}
+    hours = pd.Index((1 + np.arange(shape[2])) * (forecast.step / HOUR), name="hours")
+    return Scores(
+        overall=pd.DataFrame(overall, METHODS),
+        by_lead=pd.DataFrame(mean(absolute, (1,)).T, hours, METHODS),
+        by_series=pd.DataFrame(mean(absolute, (2,)).T, forecast.series, METHODS),
+        reliability=pd.Series(below / (active_count or np.nan), forecast.levels),
+        coverage=covered / (active_count or np.nan),
+    )

@@ -1,0 +1,1 @@
+"""Sampling scenarios from forecasts, and reducing them to a few."""

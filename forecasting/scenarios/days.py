@@ -1,0 +1,83 @@
+"""Whole days with their forecasts, and the types that they fall into."""
+
+import datetime as dt
+import warnings
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from gridcore.base.arrays import Bools, Floats, Ints
+from gridcore.base.clock import DAY, wall_clock_nanoseconds
+from gridcore.errors import SettingsError
+
+_COMPONENTS = 6
+_MOST_TYPES = 6
+_LEAST_DAYS_PER_TYPE = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Days:
+    dates: tuple[dt.date, ...]
+    #: Both of shape (days, series, steps), by the local clock.
+    actual: Floats
+    forecast: Floats
+
+    def __len__(self) -> int:
+        return len(self.dates)
+
+    def __getitem__(self, chosen: Bools) -> Self:
+        dates = tuple(date for date, is_chosen in zip(self.dates, chosen, strict=True) if is_chosen)
+        return type(self)(dates, self.actual[chosen], self.forecast[chosen])
+
+
+def clock_steps(times: pd.DatetimeIndex, step: pd.Timedelta) -> Ints:
+    """Return which step of a 24-hour day each time is on the local clock."""
+    return wall_clock_nanoseconds(times) % DAY.value // step.value
+
+
+def on_the_clock(values: Floats, times: pd.DatetimeIndex, step: pd.Timedelta) -> Floats:
+    """Return one day's values (series, times) on 24 hours of the clock, with gaps bridged by straight lines."""
+    places, first = np.unique(clock_steps(times, step), return_index=True)
+    return np.array(
+        [np.interp(np.arange(DAY // step), places[~np.isnan(row)], row[~np.isnan(row)]) for row in values[:, first]]
+    )
+
+
+class DayTypes:
+    """A Gaussian mixture on the days' leading principal components."""
+
+    def __init__(self, days: Floats, count: int | None, seed: int) -> None:
+        from sklearn.decomposition import PCA
+        from sklearn.mixture import GaussianMixture
+
+        if count and 2 * count > len(days):
+            raise SettingsError(f"model.day_types: {count} are too many for {len(days)} training days")
+        self._scale = days.std(axis=(0, 2))[:, None].clip(min=1e-6)
+        self._axes = PCA(min(_COMPONENTS, len(days) // 4, days[0].size), svd_solver="full")
+        with warnings.catch_warnings(action="ignore"):  # days that are all alike have no axes and no types
+            points = self._axes.fit_transform(self._flat(days))
+            mixtures = [
+                GaussianMixture(
+                    each,
+                    covariance_type="diag",
+                    reg_covar=0.01 * points.var() + 1e-9,
+                    n_init=3,
+                    random_state=seed % 2**32,
+                ).fit(points)
+                for each in ([count] if count else range(min(2, len(days) // _LEAST_DAYS_PER_TYPE), _MOST_TYPES + 1))
+            ]
+        # A type of a few days could only be copied.
+        least = [np.bincount(each.predict(points), minlength=each.n_components).min() for each in mixtures]
+        fit = [each for each, size in zip(mixtures, least, strict=True) if size >= _LEAST_DAYS_PER_TYPE]
+        self._mixture = min(fit or mixtures[:1], key=lambda each: each.bic(points))
+        self._used = np.unique(self._mixture.predict(points))
+        self.count = len(self._used)
+
+    def _flat(self, days: Floats) -> Floats:
+        return (days / self._scale).reshape(len(days), -1).astype(float)
+
+    def of(self, days: Floats) -> Ints:
+        """Return the type of each day, from 0 to `count`."""
+        return self._mixture.predict_proba(self._axes.transform(self._flat(days)))[:, self._used].argmax(axis=1)

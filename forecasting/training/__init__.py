@@ -1,0 +1,1 @@
+"""The Lightning training loop that all networks share."""

@@ -1,0 +1,1 @@
+"""Opening a verb's arguments: cases, series, scenarios and checkpoints."""

@@ -1,0 +1,173 @@
+"""Trained models, matched to a case's columns."""
+
+import datetime as dt
+import logging
+from collections.abc import Sequence
+from importlib import import_module
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import pandas as pd
+
+from gridcore.base.clock import duration_text, midnight
+from gridcore.cases.case import Case
+from gridcore.errors import CaseError, CheckpointError, listing
+from gridcore.io.checkpoint import damaged, read_checkpoint
+
+if TYPE_CHECKING:
+    from forecasting.delay.compensator import Compensator
+    from forecasting.generators.generator import DayGenerator
+    from forecasting.pipeline.forecaster import Forecaster
+    from rl.agents.agent import Agent
+
+#: Paths of checkpoints or results of `train`, one or several.
+Checkpoints = Any
+_USED_BY = {
+    "generator": ("a generator", "the verb scenarios"),
+    "agent": ("an agent", "controller=ppo"),
+    "compensator": ("a compensator", "a case with a measurement_delay"),
+    "frequency controller": ("a frequency controller", "gridahead.simulate"),
+}
+#: Where each kind of model is. A module is imported only when a checkpoint needs it.
+_CLASSES = {
+    "forecaster": ("forecasting.pipeline.forecaster", "Forecaster"),
+    "generator": ("forecasting.generators.generator", "DayGenerator"),
+    "compensator": ("forecasting.delay.compensator", "Compensator"),
+    "agent": ("rl.agents.agent", "Agent"),
+    "frequency controller": ("rl.frequency.regulator", "Regulator"),
+}
+
+log = logging.getLogger("gridahead")
+
+
+def as_list(checkpoints: Checkpoints) -> list[Any]:
+    return (
+        list(checkpoints)
+        if isinstance(checkpoints, list) or type(checkpoints) is tuple
+        else [checkpoints]
+        if checkpoints
+        else []
+    )
+
+
+class Loaded(NamedTuple):
+    #: For messages.
+    name: str
+    #: Its `kind` says which class it is.
+    model: Any
+
+
+class Models(NamedTuple):
+    forecasters: Sequence["Forecaster"] = ()
+    generators: Sequence["DayGenerator"] = ()
+    compensators: Sequence["Compensator"] = ()
+    agent: "Agent | None" = None
+
+    def days_in_sample(self, days: Sequence[dt.date], zone: str) -> list[dt.date]:
+        """Return the days that are not after all that the models were trained or stopped on."""
+        ends = [each.fitted[1] for each in self.forecasters] + [each.fitted[1] for each in self.generators]
+        ends += [self.agent.fitted[1]] if self.agent else []
+        ends += [each.fitted[1] for each in self.compensators if each.fitted]
+        return [day for day in days if any(midnight(day, zone) < end for end in ends)]
+
+
+def load_checkpoints(checkpoints: Checkpoints) -> list[Loaded]:
+    loaded = []
+    for number, item in enumerate(as_list(checkpoints), start=1):
+        if isinstance(item, str | Path):
+            loaded.append(Loaded(str(item), load_model(item)))
+        elif hasattr(item, "model"):
+            loaded.append(Loaded(getattr(item, "name", f"number {number}"), item.model))
+        else:
+            raise CheckpointError(f"checkpoints are paths or results of train, not {type(item).__name__}")
+    return loaded
+
+
+def load_model(path: str | Path) -> Any:
+    """Return the model in a checkpoint, or in the folder that `train` wrote."""
+    file = Path(path).expanduser()
+    file = file / "model.ckpt" if file.is_dir() else file
+    content = read_checkpoint(file, *_CLASSES)
+    module, name = _CLASSES[content["kind"]]
+    kind = getattr(import_module(module), name)
+    try:
+        return kind.from_checkpoint(content)
+    except (AttributeError, IndexError, KeyError, RuntimeError, TypeError, ValueError):
+        raise damaged(file) from None
+
+
+def sort_models(loaded: Sequence[Loaded]) -> Models:
+    by_kind: dict[str, list[Any]] = {kind: [] for kind in _CLASSES}
+    for _, model in loaded:
+        by_kind[model.kind].append(model)
+    return Models(by_kind["forecaster"], by_kind["generator"], by_kind["compensator"], *by_kind["agent"][:1])
+
+
+def require_kinds(loaded: Sequence[Loaded], *kinds: str) -> Sequence[Loaded]:
+    """Refuse other models. The first kind is the one that a message asks for."""
+    for name, model in loaded:
+        if model.kind not in kinds:
+            held, user = _USED_BY[model.kind]
+            raise CheckpointError(f"checkpoint {name} holds {held}, and a {kinds[0]} is needed here; {user} takes it")
+    return loaded
+
+
+def load_forecasters(checkpoints: Checkpoints) -> Sequence["Forecaster"]:
+    return sort_models(require_kinds(load_checkpoints(checkpoints), "forecaster")).forecasters
+
+
+def match_models(case: Case, checkpoints: Checkpoints) -> Models:
+    """Return the models, once each is known to serve columns of its own and to find its inputs."""
+    loaded, served_by = load_checkpoints(checkpoints), dict[tuple[str, str], str]()
+    require_kinds(loaded, "forecaster", "generator", "compensator", "agent")
+    if len(agents := [name for name, model in loaded if model.kind == "agent"]) > 1:
+        raise CheckpointError(f"checkpoints {listing(agents)} are all agents; give only one")
+    for name, model in loaded:
+        if model.kind == "agent":
+            if differences := model.differences(case):
+                raise CheckpointError(
+                    f'checkpoint {name} is an agent for another case, "{model.case_name}": {differences}. '
+                    "Train one for this case"
+                )
+            continue
+        layout = model.layout
+        targets = layout.columns if model.kind == "compensator" else layout.target_names
+        if not (served := [column for column in case.columns if column in targets]):
+            verb = "compensates" if model.kind == "compensator" else "forecasts"
+            raise CheckpointError(
+                f"checkpoint {name} {verb} {listing(targets, 5) or 'simulated frequencies'}, and the case uses none of "
+                f"them: its columns are {listing(case.columns) or 'none'}"
+            )
+        for column in served:
+            if other := served_by.get((model.kind, column)):
+                raise CheckpointError(f'"{column}" has two {model.kind}s, {other} and {name}; give only one')
+            served_by[model.kind, column] = name
+        if model.kind == "compensator":
+            continue
+        for column in (*layout.target_names, *layout.known_names):
+            try:
+                case.table_of(column)
+            except CaseError as error:
+                raise CheckpointError(f"checkpoint {name} takes its inputs from the case, but {error}") from None
+        if measured := [column for column in layout.known_names if column in case.uncertain]:
+            raise CheckpointError(
+                f"checkpoint {name} needs {listing(measured)} ahead of time, but in this case that is a reading; "
+                "train without it, or list it under the series' known key if it really is available ahead"
+            )
+    return sort_models(loaded)
+
+
+def compensator_warnings(models: Models, case: Case) -> dict[str, str]:
+    """Say which compensators are unused, and return warnings by their flags."""
+    forecast, warnings = {column for each in models.forecasters for column in each.layout.target_names}, {}
+    for own in models.compensators:
+        if not case.measurement_delay:
+            log.info("the compensator is left unused, since the case has no measurement_delay")
+        elif not forecast & set(own.layout.columns):
+            log.info("the compensator is left unused, since only a forecaster reads the latest values")
+        elif case.measurement_delay > (trained := pd.Timedelta(seconds=own.layout.delay_s)):
+            delays = duration_text(case.measurement_delay), duration_text(trained)
+            warnings["delay_beyond_training"] = (
+                f"the measurement_delay of {delays[0]} is beyond the {delays[1]} that the compensator was trained for"
+            )
+    return warnings

@@ -1,0 +1,112 @@
+"""From the `data` argument of a job to a table."""
+
+import logging
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import pandas as pd
+
+from gridahead.results.base import Result
+from gridcore.base.clock import HOUR, parse_zone, steps_between
+from gridcore.base.settings import validated
+from gridcore.base.units import rate_factor
+from gridcore.cases.case import Case
+from gridcore.cases.loader import load_case
+from gridcore.errors import CaseError, SettingsError
+from gridcore.io.bundled import bundled_folder
+from gridcore.io.yaml_file import read_yaml
+from gridcore.series import SeriesTable, Source, read_series
+from gridcore.uncertainty.scenario_file import ScenarioFile, read_scenarios
+
+log = logging.getLogger("gridahead")
+
+#: The name of a bundled set, a path, a DataFrame, or a mapping of the `data.*` keys.
+DataLike: TypeAlias = str | Path | pd.DataFrame | Mapping[str, Any]
+#: The name of a bundled case, a YAML file, a mapping of its keys, or a loaded case.
+CaseLike = Case | str | Path | Mapping[str, Any]
+#: A file like `scenarios.csv`, such a DataFrame, or a result of `scenarios`.
+ScenariosLike: TypeAlias = str | Path | pd.DataFrame | Result
+
+
+def as_source(data: DataLike | None, **keys: Any) -> Source:
+    """Return the source that `data` names, with those of `keys` that are given laid over it."""
+    bundled = {path.stem: path for path in (bundled_folder("conf") / "data").glob("rts_*.yaml")}
+    base = read_yaml(bundled[data]) if isinstance(data, str) and data in bundled else Source.expand(data)
+    if not isinstance(base, Mapping | None):
+        raise SettingsError(f"data: must be a path, a DataFrame or a mapping of keys, not {type(data).__name__}")
+    source = validated(
+        Source, {**(base or {}), **{key: value for key, value in keys.items() if value not in ((), None)}}, "data"
+    )
+    if source.is_bundled and source.targets and len(source.known) > len(source.targets):
+        # Choosing some sites of a bundled set leaves the other sites' forecasts out too.
+        own = tuple(column for column in source.known if column.removesuffix("_day_ahead") in source.targets)
+        return source.model_copy(update={"known": own})
+    return source
+
+
+def like_training(source: Source, trained: Mapping[str, Any]) -> Source:
+    """Return a source with the keys that it leaves open set as they were for a checkpoint's training data."""
+    if source.frame is not None:
+        return source
+    inherited = {key: value for key, value in trained.items() if getattr(source, key) is None}
+    if source.path is None and "path" not in inherited:
+        raise SettingsError("data.path is required: a checkpoint holds no readings")
+    for key, value in inherited.items():
+        log.info("assumed data.%s=%s, as in training", key, value)
+    return as_source(dict(source) | inherited)
+
+
+def open_table(source: Source, default_zone: str | None = None) -> SeriesTable:
+    table = read_series(source, default_zone=default_zone)
+    for note in table.notes:
+        log.info("%s: %s", table.name, note)
+    return table
+
+
+def open_case(case: CaseLike) -> Case:
+    if isinstance(case, Case):
+        return case
+    loaded = load_case(case)
+    for note in loaded.notes:
+        log.info("%s", note)
+    return loaded
+
+
+def open_scenarios(given: ScenariosLike | None, case: Case, days: Iterable[pd.DatetimeIndex]) -> ScenarioFile | None:
+    """Return a user's scenarios, which must cover the steps of these days."""
+    if given is None:
+        return None
+    table = given if isinstance(given, str | Path | pd.DataFrame) else getattr(given, "table", None)
+    if not isinstance(table, str | Path | pd.DataFrame):
+        raise SettingsError("scenarios: must be a file, a DataFrame or a result of scenarios")
+    if isinstance(table, str) and table.isdigit() and not Path(table).exists():
+        raise SettingsError(f"scenarios names a file; for so many scenarios, set controller.keep={table}")
+    found = read_scenarios(table, case)
+    for note in found.notes:
+        log.info("%s: %s", found.name, note)
+    for steps in days:
+        found.require(steps, case.step)
+    return found
+
+
+def table_of_case(case: Case, source: Source) -> tuple[SeriesTable, Source]:
+    """Return a case's uncertain columns and known inputs as one table, and the source that says which is which."""
+    targets = source.targets or case.uncertain
+    if not targets:
+        raise CaseError(f'case "{case.name}" has no uncertain column to forecast')
+    day_ahead = [f"{target}_day_ahead" for target in targets if case.table_of(target).name.startswith("bundled:")]
+    present = [column for column in day_ahead if any(column in table.frame for table in case.tables)]
+    own = [case.own_forecasts[target][0] for target in targets if target in case.own_forecasts]
+    known = source.known or (*sorted(case.known - set(case.columns)), *present, *own)
+    tables = {column: case.table_of(column) for column in (*targets, *known)}
+    step = max(case.step, *(tables[target].step for target in targets))
+    coarsest = max((tables[target] for target in targets), key=lambda table: table.step)
+    start = min(tables[target].start for target in targets).tz_convert(parse_zone(case.timezone))
+    anchor = coarsest.start if coarsest.step == step else case.day_steps(start.date())[0]
+    times = steps_between(start + (anchor - start) % step, max(table.end for table in tables.values()), step)
+    units = {column: table.units[column] for column, table in tables.items() if column in table.units}
+    columns = {c: t.rates(c, times, step) / rate_factor(units.get(c), step / HOUR) for c, t in tables.items()}
+    names = ", ".join(dict.fromkeys(table.name for table in tables.values()))
+    joined = SeriesTable(names, pd.DataFrame(columns, index=times), step, case.timezone, units)
+    return joined, source.model_copy(update={"path": names, "targets": targets, "known": tuple(dict.fromkeys(known))})

@@ -1,0 +1,1 @@
+"""Running controllers: over the days of a backtest, or call by call on a live plant."""

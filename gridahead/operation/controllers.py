@@ -1,0 +1,183 @@
+"""From names and options to the runs of a dispatch or a backtest."""
+
+import logging
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from gridahead.inputs.checkpoints import Models, compensator_warnings
+from gridahead.point_in_time.forecasts import Basis
+from gridcore.base.settings import Duration, Seed, Settings, validated
+from gridcore.cases.case import Case
+from gridcore.control.interface import Controller, FollowPlan, SelfConsumption
+from gridcore.errors import SettingsError, listing, suggestion
+from gridcore.uncertainty.scenarios import PathCount, Sampling
+from optimization.schedulers.chance import (
+    ChanceScheduler,
+    ChanceSettings,
+    ConfidenceSettings,
+    ReserveScheduler,
+    ReserveSettings,
+)
+from optimization.schedulers.deterministic import DeterministicSettings, LineMargin, Scheduler, SchedulerSettings
+from optimization.schedulers.heuristic import HeuristicScheduler, HeuristicSettings
+from optimization.schedulers.interval import IntervalScheduler, IntervalSettings
+from optimization.schedulers.robust import RobustScheduler, RobustSettings
+from optimization.schedulers.stochastic import StochasticScheduler, StochasticSettings
+from optimization.solvers.conic import SolverSettings
+
+
+class FollowerSettings(Settings):
+    """A controller with no options, which takes its day-ahead plans from `deterministic`."""
+
+    name: Literal["plan", "rule"]
+
+
+class AgentControlSettings(Settings):
+    """The agent takes its day-ahead plans from `deterministic`. The scheduler's options are those of the shield's."""
+
+    name: Literal["ppo"]
+    shield: bool = True
+    #: Beside the forecast, the shield tries each action on so many scenarios.
+    shield_scenarios: PathCount = 50
+    window: Duration = DeterministicSettings().window
+    security: bool = False
+    line_margin: LineMargin = 0.05
+    seed: Seed = 0
+
+
+ControllerSettings = SchedulerSettings | FollowerSettings | AgentControlSettings
+
+_SETTINGS: dict[str, type[ControllerSettings]] = {
+    "deterministic": DeterministicSettings,
+    "stochastic": StochasticSettings,
+    "chance": ChanceSettings,
+    "reserve": ReserveSettings,
+    "interval": IntervalSettings,
+    "robust": RobustSettings,
+    "heuristic": HeuristicSettings,
+    "ppo": AgentControlSettings,
+    "plan": FollowerSettings,
+    "rule": FollowerSettings,
+}
+_SCHEDULERS: dict[str, Callable[[Case, Any, SolverSettings], Scheduler]] = {
+    "deterministic": Scheduler,
+    "stochastic": StochasticScheduler,
+    "chance": ChanceScheduler,
+    "reserve": ReserveScheduler,
+    "interval": IntervalScheduler,
+    "robust": RobustScheduler,
+    "heuristic": HeuristicScheduler,
+}
+ALWAYS_RUN = ("perfect", "naive")
+#: The last two are also the names of the runs that a case with a `measurement_delay` adds.
+Readings = Literal["as_given", "no_delay", "uncompensated"]
+
+log = logging.getLogger("gridahead")
+
+
+@dataclass(frozen=True)
+class Run:
+    controller: ControllerSettings
+    basis: Basis
+    #: The settings of the scheduler whose day-ahead plans the run works from.
+    planner: SchedulerSettings
+    readings: Readings = "as_given"
+
+
+def build_scheduler(case: Case, settings: SchedulerSettings, solver: SolverSettings) -> Scheduler:
+    return _SCHEDULERS[settings.name](case, settings, solver)
+
+
+def build_controller(case: Case, settings: ControllerSettings, solver: SolverSettings, models: Models) -> Controller:
+    if isinstance(settings, AgentControlSettings):
+        return _agent_controller(case, settings, solver, models)
+    if isinstance(settings, SchedulerSettings):
+        return build_scheduler(case, settings, solver)
+    return FollowPlan(case) if settings.name == "plan" else SelfConsumption(case)
+
+
+def _agent_controller(case: Case, settings: AgentControlSettings, solver: SolverSettings, models: Models) -> Controller:
+    from rl.agents.controller import AgentController, Shield
+
+    assert models.agent is not None
+    agent = AgentController(case, models.agent)
+    if not settings.shield:
+        return agent
+    own = {key: getattr(settings, key) for key in ("window", "security", "line_margin")}
+    fallback = Scheduler(case, validated(DeterministicSettings, own, "controller"), solver)
+    sampling = Sampling(count=settings.shield_scenarios, keep=settings.shield_scenarios, seed=settings.seed)
+    return Shield(case, agent, fallback, sampling, security=settings.security)
+
+
+def choose_basis(
+    forecast: str | None, has_checkpoints: bool, key: str = "forecast", *, has_scenarios: bool = False
+) -> Basis:
+    if forecast is None:
+        return "trained"
+    if forecast not in ALWAYS_RUN:
+        raise SettingsError(f'{key}: "{forecast}" is unknown; {suggestion(forecast, ALWAYS_RUN)}')
+    if has_checkpoints:
+        raise SettingsError(f"forecast={forecast} would leave the checkpoints unused; give one or the other")
+    if has_scenarios:
+        log.warning("forecast=%s is left unused, since the scenarios are the forecast", forecast)
+        return "trained"
+    return "perfect" if forecast == "perfect" else "naive"
+
+
+def define_runs(
+    names: Sequence[str], variants: Mapping[str, Mapping[str, Any]], shared: Mapping[str, Any], basis: Basis
+) -> dict[str, Run]:
+    """Return a run for each name, which is a controller or a variant. `shared` options reach all that have them."""
+    options = sorted({key for kind in _SETTINGS.values() for key in kind.model_fields} - {"name"})
+    for key in shared.keys() - options:
+        raise SettingsError(f'controller: unknown key "{key}"; {suggestion(key, options)}')
+    for name in variants.keys() & ALWAYS_RUN:
+        raise SettingsError(f'variants: "{name}" is the name of a run that is always there; choose another')
+    planner = validated(DeterministicSettings, _those_of(DeterministicSettings, shared), "controller")
+    runs = {
+        "perfect": Run(FollowerSettings(name="plan"), "perfect", planner),
+        "naive": Run(planner, "naive", planner),
+    }
+    for name in names:
+        if name in ALWAYS_RUN:
+            continue
+        own = dict(variants.get(name, {}))
+        place = f"variants.{name}" if name in variants else "controller"
+        kind = own.pop("controller", name if name in _SETTINGS or name not in variants else "deterministic")
+        if not isinstance(kind, str) or kind not in _SETTINGS:
+            raise SettingsError(f'{place}: "{kind}" is no controller; {suggestion(kind, [*_SETTINGS, *variants])}')
+        own_basis = choose_basis(own.pop("forecast"), False, f"{place}.forecast") if "forecast" in own else basis
+        settings = validated(_SETTINGS[kind], {**_those_of(_SETTINGS[kind], shared), **own, "name": kind}, place)
+        runs[name] = Run(settings, own_basis, settings if isinstance(settings, SchedulerSettings) else planner)
+    return runs
+
+
+def check_models(runs: Collection[Run], models: Models, case: Case) -> dict[str, str]:
+    """Say which models are missing or unused, and return warnings by their flags."""
+    warnings = compensator_warnings(models, case)
+    if models.generators and not any(
+        isinstance(run.controller, StochasticSettings | ConfidenceSettings) for run in runs
+    ):
+        log.info("the generator is left unused; controller=stochastic takes its scenarios")
+    if not any(isinstance(run.controller, AgentControlSettings) for run in runs):
+        if models.agent:
+            log.info("the agent is left unused; controller=ppo takes it")
+        return warnings
+    if models.agent is None:
+        raise SettingsError("controller=ppo needs an agent among the checkpoints; train model=ppo case=... makes one")
+    forecast = {column for each in models.forecasters for column in each.layout.target_names}
+    if lacking := [column for column in models.agent.forecast if column in case.uncertain and column not in forecast]:
+        text = f"the agent was trained with a forecaster for {listing(lacking, 3)}, and expects smaller errors"
+        warnings["agent_mismatch"] = f"{text}; give the same checkpoints"
+    return warnings
+
+
+def split_controller(controller: str | Mapping[str, Any], seed: int) -> tuple[str, dict[str, Any]]:
+    """Return the name and the options of `controller=`, which is a name or a mapping with a `name`."""
+    options = {"name": controller} if isinstance(controller, str) else dict(controller)
+    return options.pop("name", "deterministic"), {"seed": seed} | options
+
+
+def _those_of(kind: type[Settings], options: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in options.items() if key in kind.model_fields}

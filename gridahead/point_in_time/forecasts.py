@@ -1,0 +1,235 @@
+"""What is known at each moment. Every value that a planner or a controller sees passes through here."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+import pandas as pd
+
+from forecasting.scenarios.sampling import PATH_LEVELS
+from gridahead.point_in_time.case_forecaster import CaseForecaster
+from gridahead.point_in_time.timeline import HISTORY, Timeline
+from gridcore.base.arrays import Floats
+from gridcore.base.clock import DAY, HOUR, duration_text, time_text
+from gridcore.cases.conditions import Conditions
+from gridcore.errors import DataError
+from gridcore.uncertainty.scenario_file import ScenarioFile
+from gridcore.uncertainty.scenarios import Scenarios, weighted_quantile
+
+if TYPE_CHECKING:
+    from forecasting.delay.compensator import Compensator
+    from forecasting.pipeline.forecaster import Forecaster
+
+Basis = Literal["trained", "naive", "perfect"]
+
+_FAN_LEVELS = (0.1, 0.5, 0.9)
+_FAN = [PATH_LEVELS.index(level) for level in _FAN_LEVELS]
+#: A plain forecast's errors are taken from so many days.
+_ERROR_DAYS = HISTORY // DAY - 2
+
+
+class Outlooks:
+    """Expected conditions on one basis. `warnings` collects where they had to fall back on something poorer."""
+
+    def __init__(
+        self,
+        timeline: Timeline,
+        basis: Basis,
+        forecasters: Sequence["Forecaster"] = (),
+        given: ScenarioFile | None = None,
+        compensators: Sequence["Compensator"] = (),
+    ) -> None:
+        self._given = given if basis == "trained" else None
+        self.timeline, self.basis, case = timeline, basis, timeline.case
+        self.warnings: dict[tuple[str, str], str] = {}
+        self._ahead = {column: timeline.rates[column] for column in case.columns if column in case.known}
+        if basis == "perfect":
+            self._ahead, bridged = timeline.actual()
+            self.warnings |= {("gap", text): text for text in bridged}
+        start, stop = timeline.times[timeline.first] - 2 * DAY, timeline.times[-1] + case.step
+        self._forecasters = [
+            CaseForecaster(each, case, start, stop, PATH_LEVELS, compensators)
+            for each in forecasters
+            if basis == "trained"
+        ]
+        self.forecast_columns = tuple(column for each in self._forecasters for column in each.columns)
+        self._own_forecasts = {
+            column: factor * case.table_of(given).rates(given, timeline.times, case.step)
+            for column, (given, factor) in case.own_forecasts.items()
+            if basis == "trained"
+        }
+        inputs = {column for each in self._forecasters for column in each.known}
+        self._missing_inputs = {
+            c: np.isnan(case.table_of(c).rates(c, timeline.times, case.step)) for c in sorted(inputs)
+        }
+
+    def check_freshness(self, now: int, limit: pd.Timedelta) -> None:
+        """Warn of each column whose last reading is overdue by more than `limit`."""
+        timeline, case = self.timeline, self.timeline.case
+        limit += case.measurement_delay
+        rests_on_readings = self.basis != "perfect" and (self._forecasters or not self._given)
+        for column in case.uncertain if rests_on_readings else ():
+            after = int(timeline.yesterday[column].last_row(int(timeline.moments[now]))) + 1
+            if after and (now - after) * case.step > limit + max(case.table_of(column).step - case.step, 0 * HOUR):
+                age = duration_text((now - after) * case.step)
+                self._warn(
+                    "stale_readings",
+                    column,
+                    f"has no reading since {{}}, {age} ago; the forecast starts from there",
+                    after,
+                )
+
+    def as_far_as_known(self, now: int, start: int, stop: int) -> Conditions:
+        """Return the conditions for any rows: readings where they have arrived by `now`, and else forecasts."""
+        timeline, rows = self.timeline, slice(start, stop)
+        columns = {
+            column: np.where(timeline.available_at[column][rows] <= timeline.moments[now], values[rows], np.nan)
+            for column, values in timeline.rates.items()
+        }
+        if len(unread := np.flatnonzero(np.isnan(list(columns.values())).any(axis=0))):
+            first = int(unread[0])
+            for column, fan in self.fans(min(now, start + first), start + first, stop).items():
+                np.copyto(columns[column][first:], fan[:, 1], where=np.isnan(columns[column][first:]))
+        return timeline.case.with_columns(self._fixed(now, start, stop), columns)
+
+    def expected(self, now: int, start: int, stop: int) -> Conditions:
+        """Return the median conditions for the rows [start, stop), as of the beginning of row `now`."""
+        return self.conditions(self.fans(now, start, stop), now, start, stop)
+
+    def rolling(self, start: int, stop: int, leads: int) -> dict[str, Floats]:
+        """Return (rows, leads) for each column: the medians as of each row's beginning. The last row's is repeated."""
+        medians: dict[str, Floats] = {column: np.empty((stop - start, leads)) for column in self.timeline.rates}
+        for now in range(start, stop):
+            for column, own in self._quantiles(now, now, min(now + leads, stop), day_ahead=False).items():
+                row = medians[column][now - start]
+                row[: len(own)], row[len(own) :] = own[:, _FAN[1]], own[-1, _FAN[1]]
+        return medians
+
+    def conditions(self, fans: dict[str, Floats], now: int, start: int, stop: int) -> Conditions:
+        medians = {column: fan[:, 1] for column, fan in fans.items()}
+        return self.timeline.case.with_columns(self._fixed(now, start, stop), medians)
+
+    def _fixed(self, now: int, start: int, stop: int) -> Conditions:
+        """Return the constants, the tariffs and the outages that have begun."""
+        fixed, case = self.timeline.fixed[start:stop], self.timeline.case
+        if self.basis == "perfect" or not case.outages:
+            return fixed
+        return replace(fixed, outages=case.outages_in(fixed.times, self.timeline.times[now]))
+
+    def fans(self, now: int, start: int, stop: int, *, day_ahead: bool = False) -> dict[str, Floats]:
+        """Return each column's quantiles 0.1, 0.5 and 0.9, of shape (steps, 3). They are equal for a plain value."""
+        return self._fans(self._quantiles(now, start, stop, day_ahead=day_ahead))
+
+    @staticmethod
+    def _fans(quantiles: Mapping[str, Floats]) -> dict[str, Floats]:
+        return {column: own[:, _FAN] for column, own in quantiles.items()}
+
+    def _given_for(self, start: int, stop: int, *, day_ahead: bool) -> Scenarios | None:
+        """Return the user's scenarios where they apply. Intraday, forecasters know more than they do."""
+        if self._given is None or (self._forecasters and not day_ahead):
+            return None
+        return self._given.on(self.timeline.times[start:stop], self.timeline.case.step)
+
+    def _quantiles(self, now: int, start: int, stop: int, *, day_ahead: bool) -> dict[str, Floats]:
+        """Return each column's quantiles at `PATH_LEVELS`, of shape (steps, levels)."""
+        timeline, steps = self.timeline, stop - start
+        fans = {column: np.full((steps, len(PATH_LEVELS)), np.nan) for column in timeline.rates}
+        if given := self._given_for(start, stop, day_ahead=day_ahead):
+            quantiles = np.stack([weighted_quantile(given.values, given.weights, each) for each in PATH_LEVELS], -1)
+            return self._filled(fans, now, start, stop, given.series) | dict(zip(given.series, quantiles, strict=True))
+        for forecaster in self._forecasters:
+            quantiles = forecaster.quantiles(int(timeline.moments[now]), int(timeline.moments[start]), steps)
+            fans |= {column: quantiles[:, site].copy() for site, column in enumerate(forecaster.columns)}
+        for column, missing in self._missing_inputs.items():
+            if missing[start:stop].any():
+                self._warn(
+                    "input_missing",
+                    column,
+                    "has no value at {}, so its forecaster does without",
+                    start + int(missing[start:stop].argmax()),
+                )
+        return self._filled(fans, now, start, stop)
+
+    def _filled(
+        self, fans: dict[str, Floats], now: int, start: int, stop: int, skipped: Sequence[str] = ()
+    ) -> dict[str, Floats]:
+        """Fill in what is known ahead, and plain forecasts where there are no quantiles."""
+        for column, fan in fans.items():
+            if column in skipped:
+                continue
+            if column in self._own_forecasts:
+                np.copyto(fan, self._own_forecasts[column][start:stop, None], where=np.isnan(fan))
+            if column in self._ahead:
+                given = self._ahead[column][start:stop, None]
+                np.copyto(fan, given, where=~np.isnan(given))
+            if len(open_steps := np.flatnonzero(np.isnan(fan[:, 1]))):
+                fan[open_steps] = self._fall_back(column, now, start + open_steps)[:, None]
+        return fans
+
+    def _past_errors(self, column: str, now: int, start: int, stop: int) -> Floats:
+        """Return (days, steps): by how much the plain forecast missed these steps on earlier days, as far as known."""
+        timeline, back = self.timeline, np.arange(_ERROR_DAYS, 0, -1)[:, None]
+        rows = np.arange(start, stop) - back * (DAY // timeline.case.step)
+        said = timeline.yesterday[column].values(timeline.moments[now] - back * DAY.value, rows)
+        if column in self._own_forecasts:
+            said = np.where(np.isnan(own := self._own_forecasts[column][rows]), said, own)
+        has_arrived = timeline.available_at[column][rows] <= timeline.moments[now]
+        return np.where(has_arrived, timeline.rates[column][rows], np.nan) - said
+
+    def _fall_back(self, column: str, now: int, rows: np.ndarray) -> Floats:
+        timeline, naive = self.timeline, self.timeline.yesterday[column]
+        is_known = column in timeline.case.known
+        moment = timeline.moments[rows[-1] if is_known else now]
+        last = int(naive.last_row(moment))
+        if last < 0 or (now - last - 1) * timeline.case.step > timeline.oldest_reading:
+            raise DataError(
+                f'{timeline.times[rows[0]].date()} cannot be planned: "{column}" has no reading in the '
+                f"{duration_text(timeline.oldest_reading)} before {time_text(timeline.times[now])}, when the plan "
+                f"is made; choose another day ({timeline.span_text(column)})"
+            )
+        if is_known:
+            self._warn("not_published", column, "has no value at {}, so yesterday's values stand in", rows[0])
+        elif column in self.forecast_columns:
+            self._warn(
+                "beyond_horizon",
+                column,
+                "is beyond its forecaster's horizon from {}, and takes yesterday's values there",
+                rows[0],
+            )
+        elif column in self._own_forecasts:
+            given = timeline.case.own_forecasts[column][0]
+            self._warn("no_forecast", given, "has no value at {}, so yesterday's values stand in", rows[0])
+        elif self.basis == "trained":
+            self._warn("no_forecaster", column, "has no forecaster, and takes yesterday's values", rows[0])
+        values = naive.values(moment, rows)
+        if (never_seen := np.isnan(values)).any():
+            self._warn(
+                "short_history",
+                column,
+                "has no earlier reading for the clock time of {}, and takes its last one",
+                rows[never_seen][0],
+            )
+        return np.where(never_seen, naive.last_reading(moment), values)
+
+    def _warn(self, flag: str, column: str, text: str, row: int) -> None:
+        if (flag, column) not in self.warnings:
+            self.warnings[flag, column] = f'"{column}" ' + text.format(time_text(self.timeline.times[row]))
+
+    @property
+    def flags(self) -> list[str]:
+        return list(dict.fromkeys(flag for flag, _ in self.warnings))
+
+
+def fan_tables(timeline: Timeline, fans: Mapping[str, Floats], start: int) -> dict[str, pd.DataFrame]:
+    """Return `low`, `median`, `high` and `actual` for each uncertain column, as the devices that use it see it."""
+    case, tables = timeline.case, {}
+    for column in case.uncertain:
+        uses = [(name, key) for name, key, signal in case.signals() if signal.column == column]
+        uses = [use for use in uses if use[1] == uses[0][1]]
+        names = [name if key == "power" else f"{name}.{key}" for name, key in uses]
+        rows = slice(start, start + len(fans[column]))
+        values = np.column_stack([fans[column], timeline.rates[column][rows]]) * sum(case.gains[use] for use in uses)
+        label = ", ".join(names)
+        tables[label] = pd.DataFrame(values, timeline.times[rows], ["low", "median", "high", "actual"])
+    return tables

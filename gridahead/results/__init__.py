@@ -1,0 +1,1 @@
+"""What the verbs return: tables, summaries and output files."""

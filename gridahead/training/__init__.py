@@ -1,0 +1,1 @@
+"""Training agents, scenario generators, delay compensators and frequency controllers for a case or a system."""

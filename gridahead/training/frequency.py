@@ -1,0 +1,104 @@
+"""`train model=sac`: a secondary frequency controller, beside a tuned PI on unseen events."""
+
+import logging
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from gridahead.results.base import json_numbers
+from gridahead.results.training import TrainerSettings, TrainingResult
+from gridahead.training.loggers import build_loggers
+from gridcore.base.settings import validated
+from gridcore.dynamics import Events, System, Trace, draw_events, held_out, simulate
+from gridcore.dynamics.simulation import Control
+from rl.agents.training import Limits
+from rl.frequency.classical import proportional_integral, tuned
+from rl.frequency.environment import score
+from rl.frequency.regulator import Regulator
+from rl.frequency.settings import RegulatorSettings
+from rl.frequency.training import fit_regulator, validation_events
+
+_TEST_EVENTS = 200
+_TUNING_GENERATIONS = 40
+_EPOCHS = 20
+
+log = logging.getLogger("gridahead")
+
+
+def unseen_events(system: System, count: int) -> Events:
+    return draw_events(system, count, held_out("test"))
+
+
+def figures(system: System, events: Events, control: Control) -> dict[str, float]:
+    """Return a controller's means over the events."""
+    found = score(system, events, control)
+    in_millihertz = {"deviation_mhz": 1e3 * found.deviation.mean(), "largest_mhz": 1e3 * found.largest.mean()}
+    return {
+        key: float(own)
+        for key, own in (in_millihertz | {"cost": found.cost.mean(), "objective": found.objective.mean()}).items()
+    }
+
+
+@dataclass(frozen=True, eq=False)
+class TrainedRegulator(TrainingResult):
+    model: Regulator
+    system: System
+    objectives: tuple[float, ...]
+    #: A row for each controller, and its run of the first test event.
+    test: pd.DataFrame
+    traces: Mapping[str, Trace]
+
+    @property
+    def headline(self) -> str:
+        name = self.model.settings.name
+        deviation, cost = (
+            100 * (self.test.loc[name] / self.test.loc["pi"].clip(lower=1e-30) - 1)[["deviation_mhz", "cost"]]
+        )
+        return (
+            f"Against a tuned PI, {name} has {deviation:+.1f} % mean deviation and {cost:+.1f} % cost on unseen events"
+        )
+
+    @property
+    def metrics(self) -> dict[str, Any]:
+        test = {name: json_numbers(row) for name, row in self.test.iterrows()}
+        return {"currency": self.system.currency, "test": test, **self.history(None, self.objectives)}
+
+    @property
+    def resolved_settings(self) -> dict[str, Any]:
+        return super().resolved_settings | {"data": None}
+
+    def page(self) -> str:
+        from gridahead.report.dynamics import regulator_page
+
+        return regulator_page(self)
+
+
+def train_regulator(
+    system: System, settings: RegulatorSettings, *, trainer: Mapping[str, Any], seed: int, folder: Path | None
+) -> TrainedRegulator:
+    options = validated(TrainerSettings, {"max_epochs": _EPOCHS, **trainer}, "trainer")
+    loggers, objectives = build_loggers(options.logger, folder), list[float]()
+
+    def scored(objective: float) -> None:
+        for logger in loggers:
+            logger.log_metrics({"validation_loss": objective}, len(objectives))
+            logger.save()
+        objectives.append(objective)
+        if options.enable_progress_bar:
+            log.info("epoch %s: %.4g %s an event in validation", len(objectives), objective, system.currency)
+
+    limits = Limits(options.max_epochs, options.patience, options.max_time, options.hardware)
+    model, losses = fit_regulator(system, settings, limits, seed, scored)
+    log.info("tuning a PI controller to compare it with")
+    controls = {
+        settings.name: lambda _: model.control(system),
+        "pi": tuned(system, validation_events(system), proportional_integral, _TUNING_GENERATIONS),
+        "none": lambda _: lambda run: run.orders,
+    }
+    events = unseen_events(system, _TEST_EVENTS)
+    test = pd.DataFrame({name: figures(system, events, make(len(events))) for name, make in controls.items()}).T
+    traces = {name: simulate(system, events[:1], control=controls[name](1)) for name in (settings.name, "pi")}
+    return TrainedRegulator(model, system, losses, test, traces)

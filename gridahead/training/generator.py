@@ -1,0 +1,203 @@
+"""`train model=timegan`: a generator, judged on unseen days beside its simple rivals."""
+
+import datetime as dt
+import logging
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from forecasting.features.split import Split, SplitSettings, choose_split
+from forecasting.generators.evaluation import Judgement, judge
+from forecasting.generators.fitting import TRAINER_DEFAULTS, fit_generator
+from forecasting.generators.generator import DayGenerator, DayLayout
+from forecasting.generators.settings import GeneratorSettings
+from forecasting.pipeline.infer_schema import describe_known, describe_targets
+from forecasting.pipeline.train import choose_targets
+from forecasting.scenarios.days import Days, DayTypes, on_the_clock
+from forecasting.training.loop import trainer_options
+from gridahead.inputs.checkpoints import Checkpoints, Models, match_models
+from gridahead.point_in_time.scenarios import Prospects
+from gridahead.point_in_time.timeline import LONGEST_BRIDGE, Timeline
+from gridahead.results.base import json_numbers
+from gridahead.results.training import TrainingResult
+from gridcore.base.arrays import Floats
+from gridcore.base.clock import DAY, duration_text, midnight
+from gridcore.cases.case import Case, case_of_columns
+from gridcore.errors import DataError, SettingsError, listing
+from gridcore.series import SeriesTable, Source
+from gridcore.uncertainty.scenarios import Sampling
+
+_LEAST_TRAINING_DAYS, _LEAST_STEPS = 14, 4
+_JUDGED_PATHS = 100
+_MOST_JUDGED_DAYS = 120
+
+log = logging.getLogger("gridahead")
+
+
+@dataclass(frozen=True, eq=False)
+class TrainedGenerator(TrainingResult):
+    model: DayGenerator
+    split: Split
+    losses: tuple[float, ...]
+    judgement: Judgement
+    source_name: str
+
+    @property
+    def headline(self) -> str:
+        energy, name = self.judgement.paths["energy"], self.model.settings.name
+        if not energy["copula"] > 0:
+            return f"On unseen days the paths of {name} have an energy score of {energy['model']:.2f}"
+        change = 100 * (energy["model"] / energy["copula"] - 1)
+        verdict = "beats" if change < 0 else "does not beat"
+        return (
+            f"On unseen days {name} {verdict} the copula: its energy score is {abs(change):.1f} % "
+            f"{'lower' if change < 0 else 'higher'}"
+        )
+
+    @property
+    def metrics(self) -> dict[str, Any]:
+        judgement = self.judgement
+        tables = {
+            "test": judgement.held_out,
+            "all_days": judgement.all_days,
+            "conditioned": judgement.paths,
+            "day_types": judgement.type_shares,
+        }
+        return {
+            "unit": "percent of each series' training peak",
+            **{key: {name: json_numbers(row) for name, row in table.iterrows()} for key, table in tables.items()},
+            **self.history(self.split, self.losses),
+        }
+
+    def page(self) -> str:
+        from gridahead.report.generators import generator_page
+
+        return generator_page(self)
+
+
+def train_generator(
+    table: SeriesTable,
+    source: Source,
+    case: Case | None,
+    settings: GeneratorSettings,
+    *,
+    split: SplitSettings,
+    checkpoints: Checkpoints,
+    trainer: Mapping[str, Any],
+    seed: int,
+    folder: Path | None,
+    resume: bool | None,
+) -> TrainedGenerator:
+    """Train on the first period, choose the weights on the second and judge on the third."""
+    options, targets = trainer_options(trainer, TRAINER_DEFAULTS), choose_targets(table, source)
+    if DAY % table.step or DAY // table.step < _LEAST_STEPS:
+        raise DataError(
+            f"a generator needs days of {_LEAST_STEPS} or more whole steps, and those of {table.name} are "
+            f"{duration_text(table.step)} long"
+        )
+    starts, ends = zip(*map(table.span, targets), strict=True)
+    periods = choose_split(split, max(starts), min(ends), table.zone, DAY)
+    described, training = describe_targets(table.before(periods.test), source, targets, periods)
+    known = {
+        target: column
+        for each in reversed(describe_known(training, targets, source.known))
+        for target, column in zip(targets, each.columns, strict=True)
+        if each.is_forecast and column
+    }
+    if case:
+        known |= {column: own[0] for column, own in case.own_forecasts.items() if column in targets}
+    own_case = case_of_columns(
+        case.tables if case else (table,),
+        targets,
+        table.zone,
+        table.step,
+        known,
+        case.measurement_delay if case else 0 * DAY,
+    )
+    models = match_models(own_case, checkpoints)
+    if models.generators:
+        raise SettingsError("checkpoints: a generator takes forecasters here, and cannot be fine-tuned")
+    first_day = periods.start.date()
+    days = _DayCutter(Timeline(own_case, first_day, (periods.end.date() - first_day).days + 1), models, case)
+    forecast = days.prospects.forecast_columns
+    known = {target: column for target, column in known.items() if target not in forecast}
+    if plain := [target for target in targets if target not in (*forecast, *known)]:
+        log.info("yesterday's values stand for the forecast of %s", listing(plain, 5))
+    if any(each.fitted[1] > periods.test for each in models.forecasters):
+        log.warning("a forecaster was fitted on the test period, so the scores of conditioned paths are too good")
+    layout = DayLayout(
+        targets=described,
+        units={name: table.units[name] for name in targets if name in table.units},
+        zone=table.zone,
+        step_s=table.step.total_seconds(),
+        forecast=forecast,
+        known=known,
+    )
+
+    parts = days.split(periods)
+    types = DayTypes(parts[0].actual, settings.day_types, seed)
+    log.info(
+        "training on %s whole days of %s types; %s validate and %s test",
+        len(parts[0]),
+        types.count,
+        *map(len, parts[1:]),
+    )
+    network, losses = fit_generator(
+        layout, settings, parts[:2], types, options=options, seed=seed, folder=folder, resume=resume
+    )
+    generator = DayGenerator(layout, settings, network, (periods.start, periods.test), source.form)
+    judged = np.zeros(len(parts[2]), dtype=bool)
+    judged[:: -(-len(judged) // _MOST_JUDGED_DAYS)] = True
+    by_copula = ((day, days.copula_paths(day, seed)) for day in parts[2][judged].dates)
+    return TrainedGenerator(generator, periods, losses, judge(generator, parts, types, by_copula, seed), table.name)
+
+
+class _DayCutter:
+    """Whole days of a timeline, each with the forecast that a plan for it would have had."""
+
+    def __init__(self, timeline: Timeline, models: Models, case: Case | None) -> None:
+        self._timeline, self._planning_time = timeline, (case or timeline.case).planning_time
+        self.prospects = Prospects(timeline, "trained", models)
+
+    def split(self, periods: Split) -> tuple[Days, Days, Days]:
+        """Return the training, validation and test days. One that a boundary cuts belongs to the later period."""
+        whole, zone = self._days(), self._timeline.case.timezone
+        ends = [midnight(day + dt.timedelta(1), zone) for day in whole.dates]
+        period = np.array([(end > periods.validation) + (end > periods.test) for end in ends], dtype=int)
+        for number, (name, least) in enumerate({"training": _LEAST_TRAINING_DAYS, "validation": 1, "test": 1}.items()):
+            if (count := int((period == number).sum())) < least:
+                raise DataError(
+                    f"too little data: the {name} period has {count} days in which no series lacks more than "
+                    f"{duration_text(LONGEST_BRIDGE)}, and a generator needs {least}; give more data, move the split, "
+                    "or leave a series with gaps out of data.targets"
+                )
+        return whole[period == 0], whole[period == 1], whole[period == 2]
+
+    def _days(self) -> Days:
+        timeline, dates, actual, forecast = self._timeline, [], [], []
+        for day in timeline.days:
+            rows = slice(*timeline.day_rows(day))
+            values = np.array([own[rows] for own in timeline.rates.values()])
+            if np.isnan(values).sum(axis=1).max() * timeline.case.step > LONGEST_BRIDGE:
+                continue
+            with suppress(DataError):  # nothing is known before the first day, or after a long gap
+                fans = self.prospects.fans(timeline.row(self._planning_time(day)), rows.start, rows.stop)
+                forecast.append(self._on_the_clock(np.array([fan[:, 1] for fan in fans.values()]), day))
+                actual.append(self._on_the_clock(values, day))
+                dates.append(day)
+        return Days(tuple(dates), np.array(actual), np.array(forecast))
+
+    def copula_paths(self, day: dt.date, seed: int) -> Floats:
+        """Return the paths that a scheduler would get without a generator."""
+        now, rows = self._timeline.row(self._planning_time(day)), self._timeline.day_rows(day)
+        drawn = self.prospects.draw(now, *rows, Sampling(count=_JUDGED_PATHS, seed=seed))
+        assert drawn is not None
+        return self._on_the_clock(np.concatenate(drawn.values), day).reshape(len(drawn), len(drawn.series), -1)
+
+    def _on_the_clock(self, values: Floats, day: dt.date) -> Floats:
+        timeline = self._timeline
+        return on_the_clock(values, timeline.times[slice(*timeline.day_rows(day))], timeline.case.step)

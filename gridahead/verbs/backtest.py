@@ -1,0 +1,364 @@
+"""`backtest`: what each controller would really have cost."""
+
+import datetime as dt
+import logging
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from gridahead.inputs.checkpoints import Checkpoints, Models, match_models
+from gridahead.inputs.loading import CaseLike, ScenariosLike, open_case, open_scenarios
+from gridahead.operation.controllers import (
+    ALWAYS_RUN,
+    Readings,
+    Run,
+    build_controller,
+    build_scheduler,
+    check_models,
+    choose_basis,
+    define_runs,
+    split_controller,
+)
+from gridahead.operation.rolling import Operation, operate, renewable_use
+from gridahead.point_in_time.forecasts import Basis, fan_tables
+from gridahead.point_in_time.scenarios import Prospects
+from gridahead.point_in_time.timeline import Timeline
+from gridahead.report.terminal import progress
+from gridahead.results.base import Files, Result, money
+from gridahead.results.metrics.carriers import carrier_summary, pressures
+from gridahead.results.metrics.networks import Traffic
+from gridahead.results.metrics.significance import Gain, regret_gain
+from gridahead.verbs.dispatch import day_after_the_readings
+from gridcore.analysis.contingency import Screen
+from gridcore.base.clock import HOUR, Moment, parse_day
+from gridcore.base.settings import validated
+from gridcore.cases.case import Case
+from gridcore.cases.conditions import Conditions
+from gridcore.errors import SettingsError
+from gridcore.io.writing import csv_text, json_text
+from optimization.solvers.conic import SolverSettings
+
+MOST_DAYS = 3660
+_WARNINGS_PER_RUN = 5
+_SCREENED_BUSES = 200
+_PERFECT: tuple[Basis, Readings] = "perfect", "as_given"
+
+log = logging.getLogger("gridahead")
+
+
+@dataclass(frozen=True, eq=False)
+class Backtest(Result):
+    case: Case
+    days: Sequence[dt.date]
+    #: The first run that was asked for, which the headline and the plots are about.
+    main: str
+    runs: Mapping[str, Run]
+    operations: Mapping[str, Operation]
+    #: By run. Empty unless outages were screened.
+    screens: Mapping[str, Screen]
+    actual: Conditions
+    fans: Mapping[str, pd.DataFrame]
+    in_sample_days: Sequence[dt.date]
+    flags: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+    @property
+    def cost(self) -> float:
+        return self.operations[self.main].cost
+
+    @property
+    def rows(self) -> pd.DataFrame:
+        """One row per run, as in `summary.json`."""
+        return pd.DataFrame(self.summary["rows"]).set_index("run")
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The rows of `backtest.csv`."""
+        return self._stacked({name: run.happened.table for name, run in self.operations.items()}).fillna(0.0)
+
+    @cached_property
+    def traffic(self) -> Traffic:
+        """Of `main`."""
+        return Traffic(self.case, self.operations[self.main].happened.table)
+
+    @property
+    def saving(self) -> float:
+        return self.operations["naive"].cost - self.cost
+
+    def gain(self, name: str) -> Gain | None:
+        """Compare a run with `deterministic` or, if it is that or there is none, with `naive`."""
+        if name in ALWAYS_RUN:
+            return None
+        against = "deterministic" if "deterministic" in self.runs.keys() - {name} else "naive"
+        own, other, perfect = (self.operations[each].daily_costs for each in (name, against, "perfect"))
+        return regret_gain(own - perfect, other - perfect, against)
+
+    @property
+    def outages(self) -> dict[str, Any]:
+        """What the screen took out, what it left in since that would cut buses off, and where `main` was insecure."""
+        assert self.case.network is not None
+        names, own = self.case.network.branches, self.screens[self.main]
+        counts = sorted(zip(own.breaks.sum(axis=0).tolist(), own.branches.tolist(), strict=True), reverse=True)
+        return {
+            "screened": len(own.branches),
+            "islanding": [name for number, name in enumerate(names) if number not in own.branches],
+            "insecure_steps": {names[branch]: count for count, branch in counts if count},
+        }
+
+    @property
+    def delay(self) -> dict[str, float] | None:
+        """What late readings cost `main` without a compensator, and how much of that one wins back."""
+        costs = {run.readings: self.operations[name].cost for name, run in self.runs.items()}
+        if "no_delay" not in costs:
+            return None
+        late = costs.get("uncompensated", self.cost)
+        return {"cost": late - costs["no_delay"], "won_back": late - self.cost}
+
+    @property
+    def headline(self) -> str:
+        run, currency = self.runs[self.main], self.case.currency
+        period = f"over {len(self.days)} days" if len(self.days) > 1 else f"on {self.days[0]}"
+        if self.operations[self.main] is self.operations["naive"]:
+            regret = money(self.cost - self.operations["perfect"].cost, currency)
+            return f"Planning on yesterday's values cost {regret} more than a perfect forecast {period}"
+        is_forecast_alone = run == replace(self.runs["naive"], basis="trained")
+        subject, amount = (
+            "Forecasts" if is_forecast_alone else f'"{self.main}"',
+            money(abs(self.saving), currency),
+        )
+        outcome = f"saved {amount} {period} against" if self.saving >= 0 else f"cost {amount} more {period} than"
+        return f"{subject} {outcome} planning on yesterday's values"
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        rows = [
+            {
+                "run": name,
+                "cost": operation.cost,
+                "regret": operation.cost - self.operations["perfect"].cost,
+                "regret_avoided": (gain := self.gain(name)) and gain._asdict(),
+                "violations": len(operation.happened.violations),
+                "unserved_energy": operation.happened.unserved_energy,
+                "shortfall_share": operation.shortfall_share,
+                "emissions": operation.happened.emissions,
+                "renewable_use": renewable_use(self.case, operation.happened.table),
+                **carrier_summary(self.case, operation.happened),
+                "insecure_steps": self.screens[name].insecure_steps if self.screens else None,
+                "shield_share": operation.shield_share,
+                "closing_cost": operation.closing_cost,
+                "controller": self.runs[name].controller.name,
+                "forecast": self.runs[name].basis,
+                "status": operation.happened.status,
+                "gap": operation.happened.gap,
+                "in_sample": bool(self.in_sample_days)
+                and (self.runs[name].basis == "trained" or self.runs[name].controller.name == "ppo"),
+            }
+            for name, operation in self.operations.items()
+        ]
+        return {
+            "cost": self.cost,
+            "currency": self.case.currency,
+            "status": next((row["status"] for row in rows if row["status"] != "optimal"), "optimal"),
+            "gap": max(operation.happened.gap for operation in self.operations.values()),
+            "case": self.case.name,
+            "day": self.days[0].isoformat(),
+            "days": len(self.days),
+            "rows": rows,
+            **self.traffic.summary,
+            **({"delay": self.delay} if self.delay else {}),
+            **({"outages": self.outages} if self.screens else {}),
+            "in_sample": bool(self.in_sample_days),
+            "in_sample_days": [day.isoformat() for day in self.in_sample_days],
+            "flags": list(self.flags),
+            "warnings": list(self.warnings),
+        }
+
+    @property
+    def resolved_settings(self) -> dict[str, Any]:
+        return {"day": self.days[0].isoformat()}
+
+    def files(self) -> Files:
+        from gridahead.report.schedules import backtest_page
+
+        files: Files = {"backtest.csv": csv_text(self.table), "summary.json": json_text(self.summary)}
+        if self.case.network:
+            voltages = {name: operation.happened.voltages for name, operation in self.operations.items()}
+            files["voltages.csv"] = csv_text(self._stacked(voltages))
+        files |= {name: csv_text(own.reset_index(allow_duplicates=True)) for name, own in self.traffic.tables().items()}
+        if self.case.gas:
+            found = {
+                name: pressures(self.case, operation.happened.table) for name, operation in self.operations.items()
+            }
+            files["pressures.csv"] = csv_text(self._stacked(found))
+        return files | {"report.html": backtest_page(self)}
+
+    @staticmethod
+    def _stacked(tables: Mapping[str, Any]) -> pd.DataFrame:
+        return pd.concat(tables, names=["run", "time"]).reset_index(allow_duplicates=True)
+
+
+def backtest(
+    case: CaseLike,
+    *,
+    day: Moment | None = None,
+    days: int = 7,
+    controllers: Sequence[str] = (),
+    controller: str | Mapping[str, Any] = "deterministic",
+    variants: Mapping[str, Mapping[str, Any]] | None = None,
+    checkpoints: Checkpoints = (),
+    forecast: str | None = None,
+    scenarios: ScenariosLike | None = None,
+    solver: Mapping[str, Any] | None = None,
+    screen: bool | None = None,
+    seed: int = 0,
+) -> Backtest:
+    """Operate a case over past days, beside the runs `perfect` and `naive`.
+
+    Parameters
+    ----------
+    day, days
+        The first day and their number. By default they end with the readings.
+    controllers
+        Names of controllers or of `variants`. By default, `controller` and every variant.
+    controller
+        A name, or a mapping of a `name` and options, which reach every controller that has them.
+    variants
+        By the name of a run: its `controller`, that controller's options and, if it differs, its `forecast`.
+    screen
+        Try every step with each line out. By default this is done on meshed networks of up to 200 buses.
+    case, checkpoints, forecast, scenarios, solver
+        As for `dispatch`.
+    """
+    if isinstance(days, bool) or not isinstance(days, int) or not 1 <= days <= MOST_DAYS:
+        raise SettingsError(f"days: must be a whole number from 1 to {MOST_DAYS}, not {days!r}")
+    if not isinstance(screen, bool | None):
+        raise SettingsError(f"screen: must be true or false, not {screen!r}")
+    solver_settings = validated(SolverSettings, solver, "solver")
+    basis = choose_basis(forecast, bool(checkpoints), has_scenarios=scenarios is not None)
+    default, options = split_controller(controller, seed)
+    names = ([controllers] if isinstance(controllers, str) else list(controllers)) or [default, *(variants or ())]
+    runs = define_runs(names, variants or {}, options, basis)
+    case = open_case(case)
+    timeline = Timeline(case, _first_day(case, days) if day is None else parse_day(day, case.timezone), days)
+    models, given = match_models(case, checkpoints), open_scenarios(scenarios, case, map(case.day_steps, timeline.days))
+    flagged = check_models(runs.values(), models, case)
+    for run in runs.values():  # options that do not fit the case fail now, not after the first runs
+        build_scheduler(case, run.planner, solver_settings)
+    runs |= _delay_runs(case, runs, runs[names[0]], models)
+    prompt = (
+        Timeline(replace(case, measurement_delay=0 * HOUR), timeline.days[0], days) if case.measurement_delay else None
+    )
+    outlooks = {
+        (basis, readings): Prospects(
+            prompt if prompt and readings == "no_delay" else timeline,
+            basis,
+            models._replace(compensators=()) if readings == "uncompensated" else models,
+            given,
+        )
+        for basis, readings in dict.fromkeys(
+            [*((run.basis, run.readings) for run in runs.values()), *(("naive", run.readings) for run in runs.values())]
+        )
+    }
+    actual = outlooks[_PERFECT].expected(timeline.first, timeline.first, timeline.stop)
+    for each in outlooks.values():  # fail now, not after the first runs
+        each.look(
+            timeline.row(case.planning_time(timeline.days[0])), *timeline.day_rows(timeline.days[0]), day_ahead=True
+        )
+    if not (models.forecasters or models.generators or given or case.own_forecasts):
+        runs = {name: replace(run, basis="naive") if run.basis == "trained" else run for name, run in runs.items()}
+
+    operations = _operate_all(runs, outlooks, actual, solver_settings, models)
+    screens = _screen_all(case, operations, actual, screen)
+    in_sample = models.days_in_sample(timeline.days, case.timezone)
+    warnings = list(dict.fromkeys(text for each in outlooks.values() for text in each.warnings.values()))
+    warnings += flagged.values()
+    for name, operation in operations.items():
+        own = operation.happened.warnings
+        warnings += [f"{name}: {text}" for text in own[:_WARNINGS_PER_RUN]]
+        warnings += [f"{name}: {len(own) - _WARNINGS_PER_RUN} more warnings"] * (len(own) > _WARNINGS_PER_RUN)
+    if in_sample:
+        warnings.append(f"a model was fitted on data up to {in_sample[-1]} or later, so its result is too good")
+    for warning in warnings:
+        log.warning("%s", warning)
+    flags = (
+        [flag for each in outlooks.values() for flag in each.flags] + list(flagged) + ["in_sample"] * bool(in_sample)
+    )
+    plans = [plan.schedule for operation in operations.values() for plan in operation.plans.values()]
+    flags += ["not_guaranteed"] * any(each.assurance and not each.assurance.holds for each in plans)
+    return Backtest(
+        case=case,
+        days=timeline.days,
+        main=names[0],
+        runs=runs,
+        operations=operations,
+        screens=screens,
+        actual=actual,
+        fans=fan_tables(timeline, operations[names[0]].fans, timeline.first),
+        in_sample_days=in_sample,
+        flags=tuple(dict.fromkeys(flags)),
+        warnings=tuple(warnings),
+    )
+
+
+def _delay_runs(case: Case, runs: Mapping[str, Run], main: Run, models: Models) -> dict[str, Run]:
+    """Return the main run with prompt readings and, if it has a compensator, without that."""
+    if not case.measurement_delay or main.basis == "perfect":
+        return {}
+    added: tuple[Readings, ...] = ("no_delay", "uncompensated") if models.compensators else ("no_delay",)
+    for name in runs.keys() & added:
+        raise SettingsError(f'variants: "{name}" is the name of a run that a measurement_delay adds; choose another')
+    return {name: replace(main, readings=name) for name in added}
+
+
+def _screen_all(
+    case: Case, operations: Mapping[str, Operation], actual: Conditions, wanted: bool | None
+) -> dict[str, Screen]:
+    network = case.network
+    if (
+        network is None
+        or network.is_radial
+        or not (len(network.buses) <= _SCREENED_BUSES if wanted is None else wanted)
+    ):
+        return {}
+    screens = {operation: operation.screened(case, actual) for operation in dict.fromkeys(operations.values())}
+    return {name: screens[operation] for name, operation in operations.items()}
+
+
+def _first_day(case: Case, days: int) -> dt.date:
+    """Return the first of the last whole days with readings."""
+    after = day_after_the_readings(case)
+    end = min(case.table_of(column).span(column)[1] for column in case.columns)
+    while case.day_steps(after)[0] > end:
+        after -= dt.timedelta(1)
+    return after - dt.timedelta(days)
+
+
+def _operate_all(
+    runs: Mapping[str, Run],
+    outlooks: Mapping[tuple[Basis, Readings], Prospects],
+    actual: Conditions,
+    solver: SolverSettings,
+    models: Models,
+) -> dict[str, Operation]:
+    timeline = outlooks[_PERFECT].timeline
+    done: dict[Run, Operation] = {}
+
+    def leader(run: Run) -> Run | None:
+        """Return the run whose plans this one takes."""
+        plans_itself = run.controller == run.planner or run.basis == "perfect"
+        return None if plans_itself else replace(run, controller=run.planner)
+
+    def carry_out(run: Run, day_done: Callable[[], object]) -> Operation:
+        ahead = leader(run)
+        planner = done[ahead].plans if ahead else build_scheduler(timeline.case, run.planner, solver)
+        controller = build_controller(timeline.case, run.controller, solver, models)
+        return operate(outlooks[run.basis, run.readings], actual, planner, controller, day_done)
+
+    needed = dict.fromkeys(each for run in runs.values() for each in (leader(run), run) if each)
+    with progress("backtest", len(needed) * len(timeline.days)) as day_done:
+        for run in needed:
+            done[run] = carry_out(run, day_done)
+    return {name: done[run] for name, run in runs.items()}

@@ -1,0 +1,335 @@
+"""`dispatch`: the schedule of one day."""
+
+import datetime as dt
+import logging
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import yaml
+
+from gridahead.results.metrics.carriers import carrier_summary, pressures
+from gridahead.inputs.checkpoints import Checkpoints, as_list, load_checkpoints, match_models
+from gridahead.operation.controllers import (
+    AgentControlSettings,
+    build_controller,
+    build_scheduler,
+    check_models,
+    choose_basis,
+    define_runs,
+    split_controller,
+)
+from gridahead.operation.live import Operator
+from gridahead.inputs.loading import CaseLike, ScenariosLike, open_case, open_scenarios
+from gridahead.results.metrics.demand import demand_summary, tariff_sheets
+from gridahead.results.metrics.networks import Traffic
+from gridahead.operation.rolling import renewable_use
+from gridahead.point_in_time.forecasts import Basis, fan_tables
+from gridahead.point_in_time.scenarios import Prospects
+from gridahead.results.base import Files, Result, money
+from gridahead.point_in_time.timeline import OLDEST_READING, Timeline
+from gridahead.results.metrics.uncertainty import Uncertainty
+from gridcore.io.bundled import locate
+from gridcore.cases.case import Case
+from gridcore.base.clock import (
+    DAY,
+    HOUR,
+    Moment,
+    duration_text,
+    midnight,
+    parse_day,
+    parse_moment,
+    parse_zone,
+    time_text,
+)
+from gridcore.cases.conditions import Conditions
+from gridcore.control.interface import Plan
+from gridcore.errors import CheckpointError, InfeasibleError, SettingsError, SolverError, StateError, suggestion
+from gridcore.io.writing import csv_text, json_text, write_files
+from gridcore.simulation.devices import UNLIMITED
+from gridcore.simulation.schedule import Schedule
+from gridcore.base.settings import Name, Settings, Share, validated
+from gridcore.simulation.simulator import Simulator
+from gridcore.devices.state import PlantState, StorageState
+from gridcore.control.state_file import Memory, read_state, state_text
+from optimization.solvers.conic import SolverSettings
+from optimization.schedulers.stochastic import StochasticScheduler
+
+log = logging.getLogger("gridahead")
+
+#: A running plant is better served by old readings than by an error.
+_OLDEST_READING_IN_OPERATION = 366 * DAY
+
+
+class _Measured(Settings):
+    soc: dict[Name, Share] = {}  # noqa: RUF012
+
+
+@dataclass(frozen=True, eq=False)
+class Dispatch(Result):
+    case: Case
+    day: dt.date
+    controller: str
+    basis: Basis
+    issued: pd.Timestamp
+    schedule: Schedule
+    #: When replanning, the day-ahead plans from now on.
+    plan: Plan | None
+    expected: Conditions
+    fans: Mapping[str, pd.DataFrame]
+    in_sample: bool
+    flags: tuple[str, ...]
+    warnings: tuple[str, ...]
+    #: For a day that was planned on several scenarios.
+    uncertainty: Uncertainty | None = None
+    #: For an agent, the share of the steps that the shield took over.
+    shield_share: float | None = None
+
+    @property
+    def cost(self) -> float:
+        return self.schedule.cost
+
+    @property
+    def table(self) -> pd.DataFrame:
+        return self.schedule.table
+
+    @cached_property
+    def traffic(self) -> Traffic:
+        return Traffic(self.case, self.table)
+
+    @property
+    def headline(self) -> str:
+        outcome = "cost" if self.cost >= 0 else "earn"
+        span = duration_text(len(self.table) * self.case.step)
+        period = f"the {span} from {time_text(self.issued)}" if self.plan else self.day
+        return f"The schedule for {period} is expected to {outcome} {money(abs(self.cost), self.case.currency)}"
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        return {
+            "cost": self.cost,
+            "currency": self.case.currency,
+            "status": self.schedule.status,
+            "gap": self.schedule.gap,
+            "case": self.case.name,
+            "day": self.day.isoformat(),
+            "issued": self.issued.isoformat(),
+            "controller": self.controller,
+            "forecast": self.basis,
+            "costs": self.schedule.costs.sum().to_dict(),
+            "violations": len(self.schedule.violations),
+            "emissions": self.schedule.emissions,
+            **({"piecewise_error": self.schedule.piecewise_error} if self.schedule.piecewise_error else {}),
+            "renewable_use": renewable_use(self.case, self.table),
+            **demand_summary(self.case, self.table),
+            **self.traffic.summary,
+            **carrier_summary(self.case, self.schedule),
+            **({} if self.shield_share is None else {"shield_share": self.shield_share}),
+            **(self.schedule.assurance.figures if self.schedule.assurance else {}),
+            **(self.uncertainty.summary if self.uncertainty else {}),
+            "in_sample": self.in_sample,
+            "flags": list(self.flags),
+            "warnings": list(self.warnings),
+        }
+
+    @property
+    def resolved_settings(self) -> dict[str, Any]:
+        return {"day": self.day.isoformat()} | ({"now": self.issued.isoformat()} if self.plan else {})
+
+    def tables(self) -> Files:
+        tables = {"schedule.csv": self.table, "voltages.csv": self.schedule.voltages, **self.traffic.tables()}
+        tables["pressures.csv"] = pressures(self.case, self.table)
+        tables["plan.csv"] = self.plan and pd.DataFrame(self.plan.columns, self.plan.conditions.times)
+        if assurance := self.schedule.assurance:
+            tables |= {f"{name}.csv": schedule.table for name, schedule in assurance.cases.items()}
+            if assurance.reserve is not None:
+                headroom = np.where(self.schedule.headroom < UNLIMITED / 2, self.schedule.headroom, np.inf)
+                tables["reserve.csv"] = pd.DataFrame(
+                    {"reserve": assurance.reserve, "headroom": headroom}, self.table.index
+                )
+        files: Files = {n: csv_text(t.reset_index(allow_duplicates=True)) for n, t in tables.items() if t is not None}
+        if sheets := tariff_sheets(self.case, self.table):
+            files["tariff.yaml"] = yaml.safe_dump(sheets, default_flow_style=None, sort_keys=False, allow_unicode=True)
+        return files
+
+    def files(self) -> Files:
+        from gridahead.report.schedules import dispatch_page
+
+        return self.tables() | {"summary.json": json_text(self.summary), "report.html": dispatch_page(self)}
+
+
+def day_after_the_readings(case: Case) -> dt.date:
+    """Return the first day that has not begun when the readings end."""
+    columns = case.uncertain or case.columns
+    if not columns:
+        raise SettingsError("the case has no series to take a date from; set day, like day=2020-11-05")
+    end = min(case.table_of(column).span(column)[1] for column in columns).tz_convert(parse_zone(case.timezone))
+    return (end - pd.Timedelta(1)).date() + dt.timedelta(1)
+
+
+def dispatch(
+    case: CaseLike,
+    *,
+    day: Moment | None = None,
+    now: Moment | None = None,
+    state: str | Path | None = None,
+    soc: Mapping[str, float] | None = None,
+    controller: str | Mapping[str, Any] = "deterministic",
+    checkpoints: Checkpoints = (),
+    forecast: str | None = None,
+    scenarios: ScenariosLike | None = None,
+    solver: Mapping[str, Any] | None = None,
+    seed: int = 0,
+) -> Dispatch:
+    """Schedule one calendar day from what is known when its plan is fixed, or replan the coming hours.
+
+    Parameters
+    ----------
+    case
+        A bundled name, a YAML file, a mapping of its keys, or the result of `load_case`.
+    day
+        By default, the day after the last reading.
+    now
+        Replan from the step that holds this time. "now" is the computer's clock.
+    state
+        A file that carries the plant's state and its plans from call to call. It is replaced before this returns.
+    soc
+        Measured charges by the store's name, which replace those in the state.
+    controller
+        A name, or a mapping of its `name` and options.
+    checkpoints
+        Files, or results of `train`. Columns without one take their own `forecast` column, or yesterday's values.
+    forecast
+        "perfect" or "naive", in place of checkpoints.
+    scenarios
+        Your own, as in `scenarios.csv`. `stochastic` plans on all of them, and the others on their median.
+    solver
+        `gap` and `time_limit`.
+    """
+    solver_settings = validated(SolverSettings, solver, "solver")
+    basis = choose_basis(forecast, bool(checkpoints), has_scenarios=scenarios is not None)
+    name, options = split_controller(controller, seed)
+    run = define_runs([name], {}, options, basis)[name]
+    case = open_case(case)
+    date, issued = _date_and_issue(case, day, now)
+    is_replanning = now is not None and issued.date() == date
+    path = None if state is None else locate(str(state), Path()).resolve()
+    memory, flagged = _recall(case, path, issued if now is not None else midnight(date, case.timezone))
+    issued = max(issued, memory.time or issued)
+
+    if is_replanning:
+        checkpoints = _readable(checkpoints, flagged)
+    steps = case.day_steps(date)
+    models, given = match_models(case, checkpoints), open_scenarios(scenarios, case, [steps[steps >= issued]])
+    if isinstance(run.controller, AgentControlSettings) and not models.agent and "no_forecast" in flagged:
+        flagged["no_agent"] = "the agent could not be read, so the optimiser takes its steps"
+        run = replace(run, controller=run.planner)
+    flagged |= check_models([run], models, case)
+    oldest_reading = _OLDEST_READING_IN_OPERATION if is_replanning else OLDEST_READING
+    timeline = Timeline(case, date, 1 + is_replanning, oldest_reading)
+    outlooks, row = Prospects(timeline, run.basis, models, given), timeline.row(issued)
+    outlooks.check_freshness(row, HOUR if is_replanning else DAY)
+    follower = build_controller(case, run.controller, solver_settings, models)
+    is_followed = is_replanning or run.controller != run.planner
+    planner = build_scheduler(case, run.planner, solver_settings)
+    operator = Operator(outlooks, planner, follower if is_followed else None, row)
+    if now is not None and (is_replanning or memory.time is not None):
+        passed = row - timeline.row(memory.time) if memory.time is not None else 0
+        memory = Memory(
+            operator.state_at(row, memory), issued, () if is_replanning else memory.orders[passed:], memory.plans
+        )
+    memory = replace(memory, devices=_with_measured(memory.devices, soc))
+    if is_replanning:
+        outcome = operator.replan(memory, max(run.planner.window // case.step, 1))
+    else:
+        outcome = operator.plan_day(date, memory)
+
+    uncertainty = None
+    if isinstance(planner, StochasticScheduler) and outcome.schedule.branches:
+        try:
+            uncertainty = Uncertainty(outcome.schedule, planner.appraise(outcome.outlook, outcome.state), planner.risk)
+        except (InfeasibleError, SolverError) as error:
+            flagged["no_appraisal"] = f"the plan could not be compared with others on its scenarios, because {error}"
+
+    flagged |= operator.warnings
+    if in_sample := bool(models.days_in_sample([date], case.timezone)):
+        flagged["in_sample"] = "a model was fitted on this day or later ones, so it looks better than it is"
+    if outcome.schedule.violations:
+        first = outcome.schedule.violations[0]
+        flagged["limit_broken"] = f"a limit is expected to be broken at {time_text(first.time)}: {first.description}"
+    warnings = [*outlooks.warnings.values(), *outcome.schedule.warnings, *flagged.values()]
+    flags = [*outlooks.flags, *flagged]
+    if outcome.schedule.assurance and not outcome.schedule.assurance.holds:
+        flags.append("not_guaranteed")
+    for warning in warnings:
+        log.warning("%s", warning)
+    if path is not None:
+        write_files(path.parent, {path.name: state_text(outcome.memory, case)})
+    return Dispatch(
+        case=case,
+        day=date,
+        controller=name,
+        basis=run.basis,
+        issued=issued,
+        schedule=outcome.schedule,
+        plan=outcome.plan,
+        expected=outcome.outlook.expected,
+        fans=fan_tables(timeline, outcome.outlook.fans, timeline.row(outcome.outlook.expected.times[0])),
+        in_sample=in_sample,
+        flags=tuple(flags),
+        warnings=tuple(warnings),
+        uncertainty=uncertainty,
+        shield_share=operator.shielded_steps / len(outcome.schedule.table) if run.controller.name == "ppo" else None,
+    )
+
+
+def _date_and_issue(case: Case, day: Moment | None, now: Moment | None) -> tuple[dt.date, pd.Timestamp]:
+    """Return the day to schedule, and the start of the step in which that is done."""
+    if now is None:
+        date = day_after_the_readings(case) if day is None else parse_day(day, case.timezone)
+        return date, case.planning_time(date)
+    moment = parse_moment(dt.datetime.now(dt.UTC) if now == "now" else now, case.timezone, "now")
+    date = moment.date() if day is None else parse_day(day, case.timezone)
+    if not 0 <= (date - moment.date()).days <= 1:
+        raise SettingsError(f"day={date} is neither the day of now={time_text(moment)} nor the next; leave one out")
+    return date, moment - (moment - midnight(moment.date(), case.timezone)) % case.step
+
+
+def _recall(case: Case, path: Path | None, latest: pd.Timestamp) -> tuple[Memory, dict[str, str]]:
+    """Return the stored state, which must not be from after `latest`, and warnings by their flags."""
+    if path is None or not path.exists():
+        if path is not None:
+            log.info("there is no %s yet, so the plant starts as the case says", path)
+        return Memory(Simulator(case).initial_state()), {}
+    memory, changes = read_state(path, case)
+    if memory.time is not None and memory.time > latest:
+        raise StateError(
+            f"{path} is from {time_text(memory.time)}, and cannot go back to {time_text(latest)}; "
+            "set now to that time or a later one, or use another state file"
+        )
+    return memory, {"case_changed": "; ".join(changes)} if changes else {}
+
+
+def _readable(checkpoints: Checkpoints, flagged: dict[str, str]) -> list[Any]:
+    """Return the checkpoints that load. A running plant needs set-points even when one has gone."""
+    loaded, faults = [], []
+    for checkpoint in as_list(checkpoints):
+        try:
+            loaded += load_checkpoints([checkpoint])
+        except CheckpointError as error:
+            faults.append(str(error))
+    if faults:
+        flagged["no_forecast"] = "; ".join(faults)
+    return loaded
+
+
+def _with_measured(devices: PlantState, soc: Mapping[str, float] | None) -> PlantState:
+    stores = [name for name, state in devices.items() if isinstance(state, StorageState)]
+    measured = validated(_Measured, {"soc": soc}).soc
+    for name in measured.keys() - stores:
+        raise SettingsError(f'soc: the case has no store "{name}"; {suggestion(name, stores)}')
+    return {**devices, **{name: replace(devices[name], soc=share) for name, share in measured.items()}}

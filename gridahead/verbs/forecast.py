@@ -1,0 +1,112 @@
+"""`forecast`: quantiles from trained checkpoints."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import pandas as pd
+
+from forecasting.features.schema import Layout
+from forecasting.pipeline.forecaster import Forecaster
+from forecasting.probabilistic.quantiles import Levels
+from gridahead.inputs.checkpoints import Checkpoints, load_forecasters
+from gridahead.inputs.loading import DataLike, as_source, like_training, open_table
+from gridahead.point_in_time.timeline import OLDEST_READING
+from gridahead.results.base import Files, Result
+from gridcore.base.clock import Moment, duration_text, parse_moment, time_text
+from gridcore.base.settings import Settings, validated
+from gridcore.errors import CheckpointError, DataError, SettingsError, listing
+from gridcore.io.writing import csv_text
+from gridcore.series import SeriesTable
+from gridcore.uncertainty.forecast import Forecast
+
+log = logging.getLogger("gridahead")
+
+
+class _ForecastSettings(Settings):
+    quantiles: Levels | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Forecasts(Result):
+    forecasts: Sequence[Forecast]
+    report = None
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The rows of `forecast.csv`."""
+        return pd.concat([each.table() for each in self.forecasts], ignore_index=True)
+
+    @property
+    def headline(self) -> str:
+        series = [name for each in self.forecasts for name in each.series]
+        return f"Forecast {listing(series, 3)} from {time_text(self.forecasts[0].issued[0])}"
+
+    def files(self) -> Files:
+        return {"forecast.csv": csv_text(self.table)}
+
+
+def forecast(
+    checkpoints: Checkpoints,
+    data: DataLike | None = None,
+    *,
+    issued: Moment | None = None,
+    quantiles: Sequence[float] | int | None = None,
+) -> Forecasts:
+    """Forecast each checkpoint's series over its horizon.
+
+    Parameters
+    ----------
+    checkpoints
+        Files, or results of `train`.
+    data
+        As for `train`. It is read as the training data were, unless its keys say otherwise.
+    issued
+        The forecast sees the rows before this time, and starts at it. By default it follows the last reading.
+    quantiles
+        Any levels, or how many evenly spaced ones. By default those of the first checkpoint.
+    """
+    loaded = load_forecasters(checkpoints)
+    if not loaded:
+        raise SettingsError("checkpoints is required, like checkpoints=[runs/pv/model.ckpt]")
+    targets = [target for forecaster in loaded for target in forecaster.layout.target_names]
+    if twice := [target for target in dict.fromkeys(targets) if targets.count(target) > 1]:
+        raise CheckpointError(f"{listing(twice, 3)} has two forecasters; give only one")
+    first = loaded[0]
+    levels = validated(_ForecastSettings, {"quantiles": quantiles}).quantiles or first.levels
+    table = open_table(like_training(as_source(data), first.source), first.layout.zone)
+    return Forecasts([_forecast(forecaster, table, issued, levels) for forecaster in loaded])
+
+
+def issue_time(layout: Layout, table: SeriesTable, issued: Moment | None) -> pd.Timestamp:
+    """Return when a forecast starts: at `issued`, or else after the last reading."""
+    table.require([*layout.target_names, *layout.known_names])
+    measured = table.frame.index[table.frame[list(layout.target_names)].notna().any(axis=1)] + table.step
+    if not len(measured) and (layout.history or issued is None):
+        raise DataError(f"{table.name} holds no reading of {listing(layout.target_names, 3)}")
+    if issued is None:
+        moment = (
+            measured[-1] - pd.Timedelta(measured[-1].value - layout.origin) % layout.step // table.step * table.step
+        )
+    else:
+        moment = parse_moment(issued, table.zone, "issued")
+    seen = measured[measured <= moment]
+    if layout.history and (not len(seen) or moment - seen[-1] > OLDEST_READING):
+        raise DataError(
+            f"no forecast can be issued at {time_text(moment)}: {table.name} has no reading in the "
+            f"{duration_text(OLDEST_READING)} before it. Its readings end between {time_text(measured[0])} "
+            f"and {time_text(measured[-1])}"
+        )
+    if layout.history and seen[-1] < moment:
+        log.warning("the last reading is %s older than the forecast", duration_text(moment - seen[-1]))
+    return moment
+
+
+def _forecast(forecaster: Forecaster, table: SeriesTable, issued: Moment | None, levels: Sequence[float]) -> Forecast:
+    layout = forecaster.layout
+    moment = issue_time(layout, table, issued)
+    result = forecaster.forecast(table, pd.DatetimeIndex([moment]), levels)
+    end = moment + layout.horizon_steps * layout.step
+    if short := [column for column in layout.known_names if table.span(column)[1] < end]:
+        log.warning("known input %s ends before the horizon does, so the forecast is less sharp", listing(short, 3))
+    return result

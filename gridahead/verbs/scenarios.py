@@ -1,0 +1,194 @@
+"""`scenarios`: weighted paths from trained checkpoints."""
+
+import datetime as dt
+import logging
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from forecasting.scenarios.days import clock_steps
+from gridahead.inputs.checkpoints import Checkpoints, Models, load_checkpoints, match_models, require_kinds, sort_models
+from gridahead.inputs.loading import CaseLike, DataLike, as_source, like_training, open_case, open_table
+from gridahead.point_in_time.scenarios import Prospects, check_size, reduced
+from gridahead.point_in_time.timeline import Timeline
+from gridahead.results.base import Files, Result
+from gridahead.verbs.dispatch import day_after_the_readings
+from gridcore.base.clock import (
+    DAY,
+    HOUR,
+    Moment,
+    midnight,
+    parse_day,
+    parse_moment,
+    parse_zone,
+    steps_between,
+    time_text,
+)
+from gridcore.base.settings import validated
+from gridcore.base.units import rate_factor
+from gridcore.cases.case import Case, case_of_columns
+from gridcore.errors import CheckpointError, SettingsError, listing
+from gridcore.io.writing import csv_parts, json_text
+from gridcore.series.findings import counted
+from gridcore.uncertainty.scenarios import Sampling, Scenarios
+
+if TYPE_CHECKING:
+    from forecasting.generators.generator import DayGenerator
+
+_DEFAULTS = Sampling()
+
+log = logging.getLogger("gridahead")
+
+
+@dataclass(frozen=True, eq=False)
+class Drawn(Result):
+    #: In the series' own units.
+    scenarios: Scenarios
+    count: int
+    warnings: Mapping[tuple[str, str], str]
+    report = None
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The rows of `scenarios.csv`."""
+        return pd.concat(self.scenarios.tables(), ignore_index=True)
+
+    @property
+    def headline(self) -> str:
+        own = self.scenarios
+        kept = f"Kept {len(own):,} of" if len(own) < self.count else "Drew"
+        return f"{kept} {counted(self.count, 'scenario')} of {listing(own.series, 3)} from {time_text(own.times[0])}"
+
+    @property
+    def details(self) -> str:
+        distance = self.scenarios.distance
+        return f"Their Wasserstein distance from all is {distance:.4g}." if distance else ""
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        return {
+            "count": self.count,
+            "kept": len(self.scenarios),
+            "wasserstein": self.scenarios.distance or 0.0,
+            "flags": list(dict.fromkeys(flag for flag, _ in self.warnings)),
+            "warnings": list(self.warnings.values()),
+        }
+
+    def files(self) -> Files:
+        return {"scenarios.csv": csv_parts(self.scenarios.tables()), "summary.json": json_text(self.summary)}
+
+
+def scenarios(
+    checkpoints: Checkpoints = (),
+    data: DataLike | None = None,
+    *,
+    case: CaseLike | None = None,
+    day: Moment | None = None,
+    issued: Moment | None = None,
+    count: int = _DEFAULTS.count,
+    keep: int | None = None,
+    sampling: str = _DEFAULTS.sampling,
+    reduction: str = _DEFAULTS.reduction,
+    match: bool = False,
+    seed: int = 0,
+) -> Drawn:
+    """Draw paths that are coherent over time and across series, and reduce them if asked.
+
+    Parameters
+    ----------
+    checkpoints
+        Files, or results of `train`. Forecasters give paths over their shortest horizon. A generator alone gives new
+        days; with forecasters, `issued` or `case`, it gives paths that follow the forecast of the next whole day.
+    data, issued
+        As for `forecast`.
+    case, day
+        In place of `data`: the scenarios that a plan of that day would draw. `day` alone dates new days.
+    count, keep
+        How many paths are drawn, and how many of them are kept. By default all are.
+    sampling
+        "latin_hypercube" or "monte_carlo".
+    reduction
+        "forward", "backward" or "kmedoids".
+    match
+        Move the kept paths so that their means and the spread of their net load are those of all paths.
+    """
+    keys = {"count": count, "keep": keep, "sampling": sampling, "reduction": reduction, "match": match, "seed": seed}
+    settings, loaded = validated(Sampling, keys), load_checkpoints(checkpoints)
+    if keep and keep > count:
+        raise SettingsError(f"keep={keep} is more than count={count}, the number of paths that are drawn")
+    models, source = sort_models(loaded), as_source(data)
+    if case is not None:
+        if source.path or source.frame is not None:
+            raise SettingsError("give either data or case, not both")
+        own = open_case(case)
+        date = day_after_the_readings(own) if day is None else parse_day(day, own.timezone)
+        now = own.planning_time(date) if issued is None else parse_moment(issued, own.timezone, "issued")
+        return _following(own, match_models(own, loaded), now, own.day_steps(date), settings)
+    if not require_kinds(loaded, "forecaster", "generator"):
+        raise SettingsError("checkpoints is required, like checkpoints=[runs/pv/model.ckpt]; or give a case")
+    if not models.forecasters and issued is None:
+        if source.path or source.frame is not None:
+            log.info("new days need no data; for paths that follow a day's forecast, set issued")
+        return _new_days(models.generators, day, settings)
+
+    from gridahead.verbs.forecast import issue_time
+
+    layouts = [model.layout for _, model in loaded]
+    table = open_table(like_training(source, loaded[0].model.source), layouts[0].zone)
+    table.require(name for layout in layouts for name in (*layout.target_names, *layout.known_names))
+    moments = [issue_time(each.layout, table, issued) for each in models.forecasters]
+    now = max(moments) if issued is None else parse_moment(issued, table.zone, "issued")
+    columns = list(dict.fromkeys(name for layout in layouts for name in layout.target_names))
+    own = case_of_columns((table,), columns, table.zone, min(layout.step for layout in layouts), {})
+    if day is not None or models.generators:
+        date = (now - pd.Timedelta(1)).date() + dt.timedelta(1) if day is None else parse_day(day, table.zone)
+        times = own.day_steps(date)
+    else:
+        horizon = min(each.layout.horizon_steps * each.layout.step for each in models.forecasters)
+        if late := (midnight(now.date(), table.zone) - now) % own.step:
+            log.info("scenarios keep to the clock's steps, so they start at %s", time_text(now + late))
+        # Off the clock, the first and the last step of a forecast cover only a part of one.
+        times = steps_between(now + late, now + late + max(horizon - 2 * late.ceil(own.step), own.step), own.step)
+    return _following(own, match_models(own, loaded), now, times, settings)
+
+
+def _following(case: Case, models: Models, now: pd.Timestamp, times: pd.DatetimeIndex, settings: Sampling) -> Drawn:
+    if not 0 * HOUR <= times[0] - now <= 14 * DAY:
+        raise SettingsError(f"day: {times[0].date()} must begin within two weeks after {time_text(now)}, the issue")
+    timeline = Timeline(case, now.date(), (times[-1].date() - now.date()).days + 1)
+    start = timeline.row(times[0])
+    prospects = Prospects(timeline, "trained", models)
+    drawn = prospects.draw(timeline.row(now), start, start + len(times), settings)
+    if drawn is None:
+        raise SettingsError(f'case "{case.name}" has no uncertain column, and none with a distribution')
+    warnings = {key: text for key, text in prospects.warnings.items() if not _is_served(key, models)}
+    for warning in warnings.values():
+        log.warning("%s", warning)
+    kept = reduced(case, drawn, settings, settings.keep or len(drawn))
+    to_rates = [rate_factor(case.table_of(name).units.get(name), case.step_h) for name in kept.series]
+    return Drawn(kept.scaled(1 / np.array(to_rates)), len(drawn), warnings)
+
+
+def _is_served(warning: tuple[str, str], models: Models) -> bool:
+    """Return whether a warning says that a column has no forecaster, although a generator serves it."""
+    flag, column = warning
+    return flag == "no_forecaster" and any(column in each.layout.target_names for each in models.generators)
+
+
+def _new_days(generators: Sequence["DayGenerator"], day: Moment | None, settings: Sampling) -> Drawn:
+    generator, *others = generators
+    if others:
+        raise CheckpointError("new days come from one generator; to have them together, train it on all the series")
+    layout, after = generator.layout, generator.fitted[1].tz_convert(parse_zone(generator.layout.zone))
+    date = (after - pd.Timedelta(1)).date() + dt.timedelta(1) if day is None else parse_day(day, layout.zone)
+    times = steps_between(midnight(date, layout.zone), midnight(date + dt.timedelta(1), layout.zone), layout.step)
+    check_size(settings.count, len(layout.targets), len(times))
+    days = generator.new_days(settings.count, np.random.default_rng(settings.seed))
+    drawn = Scenarios.equally_likely(times, layout.target_names, days[..., clock_steps(times, layout.step)])
+    to_rates = [rate_factor(layout.units.get(name), layout.step / HOUR) for name in layout.target_names]
+    return Drawn(
+        reduced(None, drawn, settings, settings.keep or len(drawn)).scaled(1 / np.array(to_rates)), len(drawn), {}
+    )

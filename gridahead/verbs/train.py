@@ -1,0 +1,294 @@
+"""`train`: a forecaster, a generator or an agent, and its scores on days that it has not seen."""
+
+import logging
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from forecasting.delay.settings import NAME as DELAY_LSTM
+from forecasting.delay.settings import TRAINER_DEFAULTS, DelaySettings
+from forecasting.pipeline.forecaster import Forecaster
+from forecasting.generators.settings import NAMES as GENERATORS
+from forecasting.generators.settings import GeneratorSettings
+from forecasting.probabilistic.quantiles import DECILES, Levels
+from forecasting.training.loop import trainer_options
+from forecasting.models.settings import TUNABLE, ModelSettings, NetworkSettings, model_settings
+from forecasting.features.split import SplitSettings
+from forecasting.pipeline.train import Recipe, train_forecaster
+from gridahead.inputs.checkpoints import Checkpoints, load_forecasters
+from gridahead.inputs.loading import CaseLike, DataLike, as_source, like_training, open_case, open_table, table_of_case
+from gridahead.training.generator import TrainedGenerator, train_generator
+from gridahead.training.loggers import build_logger
+from gridahead.results.training import Trained
+from gridcore.io.bundled import PREFIX, bundled_folder
+from gridcore.cases.case import Case
+from gridcore.base.clock import DAY, HOUR, duration_text
+from gridcore.dynamics.system import SystemLike, load_system
+from gridcore.errors import SettingsError, suggestion
+from gridcore.series import SeriesTable, Source
+from gridcore.series.recording import Recording, read_recording
+from gridcore.base.settings import Duration, Seed, Settings, validated
+from gridcore.io.yaml_file import read_yaml
+from rl.frequency.settings import NAMES as REGULATORS
+from rl.frequency.settings import RegulatorSettings
+from rl.agents.settings import NAMES as AGENTS
+from rl.agents.settings import AgentSettings
+
+if TYPE_CHECKING:
+    from gridahead.training.agent import TrainedAgent
+    from gridahead.training.compensator import TrainedCompensator
+    from gridahead.training.frequency import TrainedRegulator
+
+_BUNDLED_SPLIT = {"validation": "2020-10-01", "test": "2020-11-01"}
+_TUNING_EPOCHS = 6
+_TUNING_RATE = 0.3 * NetworkSettings().learning_rate
+
+log = logging.getLogger("gridahead")
+
+
+class _TrainSettings(Settings):
+    horizon: Duration | None = None
+    delay: Duration | None = None
+    split: SplitSettings = SplitSettings()
+    quantiles: Levels | None = None
+    seed: Seed
+    resume: bool | None = None
+
+
+def train(
+    data: DataLike | None = None,
+    *,
+    case: CaseLike | None = None,
+    system: SystemLike | None = None,
+    delay: str | None = None,
+    targets: Sequence[str] = (),
+    known: Sequence[str] = (),
+    kind: str | None = None,
+    horizon: str | None = None,
+    quantiles: Sequence[float] | int | None = None,
+    split: Mapping[str, Any] | None = None,
+    model: str | Mapping[str, Any] | None = None,
+    trainer: Mapping[str, Any] | None = None,
+    checkpoints: Checkpoints = (),
+    seed: int = 0,
+    out: str | Path | None = None,
+    resume: bool | None = None,
+) -> "Trained | TrainedGenerator | TrainedAgent | TrainedCompensator | TrainedRegulator":
+    """Train a forecaster, a generator, an agent, a compensator or a frequency controller, and score it on unseen data.
+
+    Parameters
+    ----------
+    data
+        A bundled set, a path, a DataFrame, or a mapping of the `data.*` keys.
+    case
+        In place of `data`: learn all the uncertain columns of a case. An agent learns to run it.
+    system
+        For `delay_lstm` and `sac`: a bundled name, a YAML file or a mapping. By default `pv_feeder` and `island`.
+    delay
+        For `delay_lstm` on `data` or a `case`: the longest that it is to bridge. By default the case's.
+    targets, known, kind
+        The `data.*` keys of these names.
+    horizon
+        48h by default.
+    quantiles
+        The levels, or how many evenly spaced ones. By default 0.1 to 0.9.
+    split
+        `validation` and `test`, the dates on which those periods begin, and `every`.
+    model
+        A name, or a mapping of its `name` and options. By default `cnn_lstm`.
+    trainer
+        `patience`, and arguments of Lightning's `Trainer`.
+    checkpoints
+        One forecaster to fine-tune. It keeps its columns, horizon and layers. For a generator, the forecasters whose
+        forecasts its paths are to follow. For an agent, the forecasters that it sees and a generator of more days.
+    out
+        A folder for the logs, and for the progress from which an interrupted training goes on.
+    resume
+        True insists on going on from that progress, and False ignores it.
+    """
+    source = as_source(data, targets=targets, known=known, kind=kind)
+    options = {
+        "horizon": horizon,
+        "split": split,
+        "quantiles": quantiles,
+        "delay": delay,
+        "seed": seed,
+        "resume": resume,
+    }
+    settings, folder = validated(_TrainSettings, options), None if out is None else Path(out).expanduser()
+    if settings.resume and folder is None:
+        raise SettingsError("resume needs out, the folder of the interrupted training")
+    keys = _model_keys(model)
+    name = keys.get("name", "cnn_lstm")
+    given = {"case": case, "system": system, "checkpoints": checkpoints or None, **options, "split": split or None}
+    given |= {"data": None if source.frame is None and source == as_source(None) else source, "resume": resume or None}
+    refused = [key for key, value in given.items() if value is not None and key not in _keys_of(name, delay, case)]
+    if name in AGENTS and (case is None or "data" in refused):
+        raise SettingsError(f"{name} learns to run a case, and takes its series from there; set case, not data")
+    # The command line gives a bundled set unless it is told otherwise.
+    if refused := [key for key in refused if key != "data" or not source.is_bundled]:
+        hint = "; for a recording, set delay, like delay=80ms" * (name == DELAY_LSTM and "data" in refused)
+        raise SettingsError(f"{name} takes no {refused[0]}{' here' * (name == DELAY_LSTM)}{hint}")
+    if name in (*AGENTS, *REGULATORS):
+        return _reinforced(keys, case, system, settings, checkpoints, trainer or {}, folder)
+    if name == DELAY_LSTM:
+        return _compensator(keys, source, case, system, settings, _with_logger(trainer or {}, folder))
+    if name in GENERATORS:
+        if settings.quantiles or settings.horizon not in (None, DAY):
+            raise SettingsError(f"{keys['name']} makes paths of whole days, so it takes no quantiles and no horizon")
+        own, (table, source, plant) = validated(GeneratorSettings, keys, "model"), _open(source, case, None)
+        return train_generator(
+            table,
+            source,
+            plant,
+            own,
+            split=_periods(settings.split, source.is_bundled),
+            checkpoints=checkpoints,
+            trainer=_with_logger(trainer or {}, folder),
+            seed=settings.seed,
+            folder=folder,
+            resume=settings.resume,
+        )
+    if len(loaded := load_forecasters(checkpoints)) > 1:
+        raise SettingsError("checkpoints: one forecaster is fine-tuned at a time")
+    start = loaded[0] if loaded else None
+    chosen = _model(keys, start)
+    span = (
+        settings.horizon
+        if settings.horizon is not None or not start
+        else start.layout.horizon_steps * start.layout.step
+    )
+    if start:
+        source = _as_trained(source, span, start)
+    table, source, _ = _open(source, case, start)
+    arguments = {**({"max_epochs": _TUNING_EPOCHS} if start else {}), **(trainer or {})}
+    recipe = Recipe(
+        horizon=48 * HOUR if span is None else span,
+        model=chosen,
+        split=_periods(settings.split, source.is_bundled),
+        levels=settings.quantiles or (start.levels if start else DECILES),
+        trainer=_with_logger(arguments, folder),
+        seed=settings.seed,
+        start=start,
+        folder=folder,
+        resume=settings.resume,
+    )
+    return Trained(train_forecaster(table, source, recipe), table)
+
+
+def _keys_of(name: str, delay: str | None, case: CaseLike | None) -> tuple[str, ...]:
+    """Return the arguments that a model takes."""
+    if name in REGULATORS or (name == DELAY_LSTM and delay is None and case is None):
+        return "seed", "system"
+    if name == DELAY_LSTM:
+        return "seed", "data", "case", "delay", "split"
+    if name in AGENTS:
+        return "seed", "case", "split", "checkpoints"
+    return "seed", "data", "case", "split", "checkpoints", "horizon", "quantiles", "resume"
+
+
+def _reinforced(
+    keys: Mapping[str, Any],
+    case: CaseLike | None,
+    system: SystemLike | None,
+    settings: _TrainSettings,
+    checkpoints: Checkpoints,
+    trainer: Mapping[str, Any],
+    folder: Path | None,
+) -> "TrainedAgent | TrainedRegulator":
+    from gridahead.training.agent import train_agent
+    from gridahead.training.frequency import train_regulator
+
+    common: dict[str, Any] = {"trainer": trainer, "seed": settings.seed, "folder": folder}
+    if case is None:
+        return train_regulator(load_system(system or "island"), validated(RegulatorSettings, keys, "model"), **common)
+    own, plant = validated(AgentSettings, keys, "model"), open_case(case)
+    split = _periods(settings.split, any(table.name.startswith(PREFIX) for table in plant.tables))
+    return train_agent(plant, own, split=split, checkpoints=checkpoints, **common)
+
+
+def _compensator(
+    keys: Mapping[str, Any],
+    source: Source,
+    case: CaseLike | None,
+    system: SystemLike | None,
+    settings: _TrainSettings,
+    trainer: Mapping[str, Any],
+) -> "TrainedCompensator":
+    from gridahead.training.compensator import compensate_recording, compensate_system
+
+    own, options = validated(DelaySettings, keys, "model"), trainer_options(trainer, TRAINER_DEFAULTS)
+    if case is None and settings.delay is None:
+        return compensate_system(load_system(system or "pv_feeder"), own, options, settings.seed)
+    delay = settings.delay
+    if case is None:
+        recording = read_recording(source)
+        for note in recording.notes:
+            log.info("%s: %s", recording.name, note)
+    else:
+        table, source, plant = _open(source, case, None)
+        recording = Recording.of(table, source.targets)
+        delay = plant.measurement_delay if plant and delay is None else delay
+    if not delay:
+        raise SettingsError("delay must be above 0; set it, like delay=30min, or give the case a measurement_delay")
+    return compensate_recording(
+        recording, delay, _periods(settings.split, source.is_bundled), own, options, settings.seed
+    )
+
+
+def _open(source: Source, case: CaseLike | None, start: Forecaster | None) -> tuple[SeriesTable, Source, Case | None]:
+    if case is None:
+        source = like_training(source, start.source) if start else source
+        return open_table(source, start.layout.zone if start else None), source, None
+    if source.path or source.frame is not None:
+        raise SettingsError("give either data or case, not both")
+    plant = open_case(case)
+    return *table_of_case(plant, source), plant
+
+
+def _periods(split: SplitSettings, is_bundled: bool) -> SplitSettings:
+    is_open = split.validation is None and split.test is None
+    return split.model_copy(update=_BUNDLED_SPLIT) if is_bundled and is_open else split
+
+
+def _with_logger(arguments: Mapping[str, Any], folder: Path | None) -> dict[str, Any]:
+    return {**arguments, "logger": build_logger(arguments.get("logger"), folder)}
+
+
+def _model_keys(model: str | Mapping[str, Any] | None) -> dict[str, Any]:
+    presets = {path.stem: path for path in (bundled_folder("conf") / "model").glob("*.yaml")}
+    keys = {"name": model} if isinstance(model, str) else dict(model or {})
+    name = keys.get("name", "cnn_lstm")
+    if not isinstance(name, str) or name not in presets:
+        raise SettingsError(f'model: "{name}" is unknown; {suggestion(name, sorted(presets))}')
+    preset = read_yaml(presets[name]) if "name" in keys else {}
+    return preset | keys | {key: preset[key] for key in preset.keys() & {"name"}}
+
+
+def _model(keys: Mapping[str, Any], start: Forecaster | None) -> ModelSettings:
+    if start is None:
+        return model_settings(keys)
+    if not isinstance(start.settings, NetworkSettings):
+        raise SettingsError(f"a model of the kind {start.settings.name} cannot be fine-tuned; train it again")
+    stored = start.settings.model_dump(mode="json")
+    changes = {key: value for key, value in keys.items() if key != "name" and value != stored.get(key)}
+    tuned = model_settings(
+        stored | {"learning_rate": _TUNING_RATE} | {key: keys[key] for key in keys.keys() - {"name"}}
+    )
+    if fixed := [key for key in changes.keys() - TUNABLE if getattr(tuned, key) != getattr(start.settings, key)]:
+        raise SettingsError(f"model.{fixed[0]} cannot change in fine-tuning; the checkpoint has {stored[fixed[0]]}")
+    return tuned
+
+
+def _as_trained(source: Source, horizon: pd.Timedelta | None, start: Forecaster) -> Source:
+    layout = start.layout
+    if horizon is not None and math.ceil(horizon / layout.step) != layout.horizon_steps:
+        trained = duration_text(layout.horizon_steps * layout.step)
+        raise SettingsError(f"horizon cannot change in fine-tuning; the checkpoint has {trained}")
+    for key, own in (("targets", layout.target_names), ("known", layout.known_names)):
+        if getattr(source, key) and set(getattr(source, key)) != set(own):
+            raise SettingsError(f"data.{key} cannot change in fine-tuning; the checkpoint has {list(own)}")
+    return source.model_copy(update={"targets": layout.target_names, "known": layout.known_names})

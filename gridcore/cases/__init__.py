@@ -1,0 +1,1 @@
+"""A case: a plant with its devices, tariff, network and series, loaded and checked."""

@@ -1,0 +1,1 @@
+"""What all controllers share: their interface, the step loop, the baselines and the state file."""

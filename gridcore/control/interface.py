@@ -1,0 +1,123 @@
+"""What every controller sees and does, and the two that need no solver."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Protocol, Self
+
+import numpy as np
+
+from gridcore.base.arrays import Floats
+from gridcore.cases.case import Case
+from gridcore.cases.conditions import Conditions, Ensemble
+from gridcore.devices import Load, Renewable, Storage
+from gridcore.devices.base import GRID
+from gridcore.devices.state import PlantState, SetPoints
+from gridcore.simulation.schedule import Schedule
+from gridcore.simulation.simulator import Simulator
+from gridcore.uncertainty.scenarios import Draws, Sampling
+from gridcore.uncertainty.spread import Spread, TrackRecord
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """What is left of the day-ahead schedules: their columns, and the conditions that they expected."""
+
+    columns: Mapping[str, Floats]
+    conditions: Conditions
+
+    @classmethod
+    def of(cls, schedule: Schedule, conditions: Conditions) -> Self:
+        return cls({name: column.to_numpy(dtype=float) for name, column in schedule.table.items()}, conditions)
+
+    def __len__(self) -> int:
+        return len(self.conditions)
+
+    def __getitem__(self, steps: slice) -> Self:
+        return type(self)({name: values[steps] for name, values in self.columns.items()}, self.conditions[steps])
+
+    def followed_by(self, other: Self) -> Self:
+        shared = [name for name in self.columns if name in other.columns]
+        columns = {name: np.append(self.columns[name], other.columns[name]) for name in shared}
+        return type(self)(columns, self.conditions.followed_by(other.conditions))
+
+
+@dataclass(frozen=True, eq=False)
+class Prospect:
+    """What is known about some coming steps."""
+
+    #: The median.
+    expected: Conditions
+    #: Returns scenarios, which are drawn only for those who ask.
+    scenarios: Callable[[Sampling], Ensemble]
+    #: Returns all the paths that are drawn, or None if nothing is uncertain.
+    spread: Callable[[Draws], Spread | None]
+    #: Returns the errors of up to so many earlier days, or None if nothing is uncertain.
+    track_record: Callable[[int, Draws], TrackRecord | None]
+
+    @classmethod
+    def certain(cls, conditions: Conditions) -> Self:
+        return cls(conditions, lambda _: Ensemble.certain(conditions), lambda _: None, lambda *_: None)
+
+
+@dataclass(frozen=True, eq=False)
+class Observation:
+    """All that a controller may use at the start of a step."""
+
+    state: PlantState
+    #: From this step on.
+    plan: Plan
+    #: Returns what is known now about so many steps.
+    outlook: Callable[[int], Prospect]
+
+
+@dataclass(frozen=True)
+class Decision:
+    orders: SetPoints
+    #: By their flags.
+    warnings: Mapping[str, str] = field(default_factory=dict)
+    #: The columns of a schedule from this step on, if the controller made one.
+    ahead: Mapping[str, Floats] | None = None
+    #: A shield has put these orders in place of its controller's.
+    shielded: bool = False
+
+
+class Planner(Protocol):
+    def plan(self, prospect: Prospect, state: PlantState, *, strict: bool) -> Schedule:
+        """Return a day's schedule. If limits must be broken, raise if `strict`, or else break them least."""
+
+
+class Controller(Protocol):
+    def decide(self, seen: Observation) -> Decision:
+        """Return the set-points for the step that begins now."""
+
+
+class FollowPlan:
+    """Carries out the day-ahead plan, whatever happens."""
+
+    def __init__(self, case: Case) -> None:
+        self._simulator = Simulator(case)
+
+    def decide(self, seen: Observation) -> Decision:
+        return Decision(self._simulator.orders(seen.plan.columns, 0))
+
+
+class SelfConsumption:
+    """Stores take what would be exported and cover what would be imported. All else follows the plan."""
+
+    def __init__(self, case: Case) -> None:
+        self._simulator = Simulator(case)
+        self._optimised = [name for name, device in case.devices.items() if isinstance(device, Load | Renewable)]
+        self._stores = [
+            name for name, device in case.devices.items() if isinstance(device, Storage) and device.port == GRID
+        ]
+
+    def decide(self, seen: Observation) -> Decision:
+        return Decision(self.orders(seen.plan, 0))
+
+    def orders(self, plan: Plan, step: int) -> SetPoints:
+        planned = self._simulator.orders(plan.columns, step)
+        # Caps and shedding come from optimising on a forecast, which a rule does not do.
+        plain = {name: replace(planned[name], cap=math.inf, shed=0.0) for name in self._optimised}
+        stores = {name: replace(planned[name], power=0.0, hold_import=0.0) for name in self._stores}
+        return planned | plain | stores

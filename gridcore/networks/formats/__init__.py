@@ -1,0 +1,1 @@
+"""Readers of MATPOWER and pandapower network files."""

@@ -1,0 +1,144 @@
+"""Parameters that may change with time: a constant, a column, or a tariff."""
+
+from typing import Annotated, Any, Self
+
+import numpy as np
+import pandas as pd
+from pydantic import BeforeValidator, model_validator
+
+from gridcore.base.arrays import Floats
+from gridcore.base.clock import nanoseconds
+from gridcore.base.day_types import HOLIDAY, Holidays, day_types
+from gridcore.base.settings import ColumnName, Number, Settings, Share
+from gridcore.profiles.distributions import Distribution
+from gridcore.profiles.time_of_use import MINUTE, Period
+
+#: In kg per kWh, several times that of lignite.
+MOST_INTENSITY = 5.0
+
+
+class Signal(Settings):
+    """A power: `scale` times a column or a constant `value`."""
+
+    column: ColumnName | None = None
+    value: Number | None = None
+    scale: Number = 1.0
+    #: A column with the user's own forecast of `column`.
+    forecast: ColumnName | None = None
+    #: How the column scatters around its forecast, for scenarios without a history of errors.
+    distribution: Distribution | None = None
+
+    @classmethod
+    def expand(cls, value: Any) -> Any:
+        if isinstance(value, str):
+            return {"column": value}
+        return {"value": value} if isinstance(value, int | float) else value
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.column is not None) == self.has_own_values:
+            raise ValueError("give either a column or a value")
+        if self.forecast is not None and self.column in (None, self.forecast):
+            raise ValueError("forecast names a second column, which forecasts the one in column")
+        if self.distribution and not self.column:
+            raise ValueError("a distribution scatters a column; put the profile into one, and list it under known")
+        return self
+
+    @property
+    def has_own_values(self) -> bool:
+        return self.value is not None
+
+    @property
+    def gain(self) -> float:
+        """What the column is multiplied by."""
+        return self.scale
+
+    def offset(self, times: pd.DatetimeIndex, step: pd.Timedelta) -> Floats:
+        """Return the part that does not depend on the column, for each step."""
+        return np.full(len(times), self.scale * (self.value or 0.0))
+
+
+def _percent(value: Any) -> Any:
+    return float(value.strip()[:-1]) / 100 if isinstance(value, str) and value.strip().endswith("%") else value
+
+
+class Price(Signal):
+    """A price per unit of energy: (`scale` times the base, plus `fees`) times (1 + `tax`).
+
+    The base is the column, or else the first of `periods` that covers a time, or else `value`.
+    """
+
+    periods: tuple[Period, ...] = ()
+    holidays: Holidays = ()
+    fees: "Price | None" = None
+    tax: Annotated[Share, BeforeValidator(_percent)] = 0.0
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.column and self.periods:
+            raise ValueError("periods replace a value, not a column; to add them to the column, put them under fees")
+        super()._check()  # type: ignore[operator]
+        if self.fees and self.fees.column:
+            raise ValueError("fees are a number or have periods, and cannot be a column")
+        if not self.holidays and any(HOLIDAY in (period.days or ()) for period in self.periods):
+            raise ValueError("a period names holidays, so say which they are, like holidays: DE-BY")
+        if self.periods and self.value is None:
+            self._check_complete()
+        return self
+
+    def _check_complete(self) -> None:
+        edges = np.unique([0, *(minute % 1440 for period in self.periods for minute in (period.start, period.stop))])
+        days = nanoseconds(pd.date_range("2024-01-01", "2024-12-31"))
+        times = pd.to_datetime((days[:, None] + edges * MINUTE).ravel(), utc=True)
+        for day, name in enumerate(
+            ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun", "holiday"][: 7 + bool(self.holidays)]
+        ):
+            covered = np.any([period.covers(times, np.full(len(times), day)) for period in self.periods], axis=0)
+            if not covered.all():
+                first = times[covered.argmin()]
+                raise ValueError(
+                    f"no period covers {first:%H:%M} on a {name} in {first:%B}; add one, or a value for all other times"
+                )
+
+    @property
+    def has_own_values(self) -> bool:
+        return self.value is not None or bool(self.periods)
+
+    @property
+    def gain(self) -> float:
+        return self.scale * (1 + self.tax)
+
+    def offset(self, times: pd.DatetimeIndex, step: pd.Timedelta) -> Floats:
+        base = self.scale * self._by_period(times, step) if self.periods else super().offset(times, step)
+        return (base + (self.fees.offset(times, step) if self.fees else 0.0)) * (1 + self.tax)
+
+    def _by_period(self, times: pd.DatetimeIndex, step: pd.Timedelta) -> Floats:
+        # A period may begin inside a step, which then pays the mean.
+        edges = [minute * MINUTE for period in self.periods for minute in (period.start, period.stop)]
+        fine = int(np.gcd.reduce([step.value, *edges]))
+        moments = (nanoseconds(times)[:, None] + np.arange(0, step.value, fine)).ravel()
+        local = pd.to_datetime(moments, utc=True).tz_convert(times.tz)
+        days = day_types(local, self.holidays)
+        covered = [period.covers(local, days) for period in self.periods]
+        prices = np.select(covered, [period.price for period in self.periods], self.value or 0.0)
+        return prices.reshape(len(times), -1).mean(axis=1)
+
+
+class Coefficient(Price):
+    """Written like a price, but no price per unit of energy. Its column is taken as it is."""
+
+    @model_validator(mode="after")
+    def _check_sign(self) -> Self:
+        if min(self.scale, self.value or 0, *(period.price for period in self.periods)) < 0:
+            raise ValueError("must not be negative")
+        return self
+
+
+class Intensity(Coefficient):
+    """Carbon dioxide in kg per kWh, which is also t per MWh."""
+
+    @model_validator(mode="after")
+    def _check_size(self) -> Self:
+        if self.scale * max([self.value or 0, *(period.price for period in self.periods)]) > MOST_INTENSITY:
+            raise ValueError("is in kg per kWh, like 0.4; divide a figure in g per kWh by 1000")
+        return self

@@ -1,0 +1,100 @@
+"""The lines of a tariff sheet: prices by clock time, weekday, holiday and season."""
+
+import re
+from collections.abc import Mapping
+from typing import Annotated, Any
+
+import numpy as np
+import pandas as pd
+from pydantic import BeforeValidator, Field
+
+from gridcore.base.arrays import Bools, Ints
+from gridcore.base.clock import DAY, wall_clock_nanoseconds
+from gridcore.base.day_types import HOLIDAY
+from gridcore.base.settings import Number, Settings
+from gridcore.base.words import month_number
+
+MINUTE = 60_000_000_000
+_DAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday", "holidays")
+_GROUPS = {"weekday": "mon-fri", "workday": "mon-fri", "weekend": "sat-sun"}
+
+
+def minute_of_day(value: object) -> int:
+    match = re.fullmatch(r"(\d{1,2})(?::([0-5]\d))? ?([ap]m)?", str(value).lower())
+    if match and (match[2] or match[3]) and int(match[1]) <= (12 if match[3] else 24):
+        hour = int(match[1]) % 12 + 12 * (match[3] == "pm") if match[3] else int(match[1])
+        if (minute := 60 * hour + int(match[2] or 0)) <= 1440:
+            return minute + (minute % 60 == 59)  # sheets end a period at 06:59 as well as at 07:00
+    raise ValueError(f'"{value}" is not a clock time; write it like 07:00')
+
+
+def _items(value: Any) -> list[str]:
+    given = value if isinstance(value, list | tuple) else [value]
+    return [item.strip().lower() for each in given for item in str(each).split(",")]
+
+
+def _ends(text: str) -> list[str]:
+    return re.split(r"\s*(?:[-–]| to )\s*", text)
+
+
+def _day_numbers(value: Any) -> frozenset[int]:
+    chosen: set[int] = set()
+    for item in _items(value):
+        words = _ends(_GROUPS.get(item.removesuffix("s"), item))
+        ends = [number for word in words for number, day in enumerate(_DAYS) if len(word) > 1 and day.startswith(word)]
+        if len(ends) != len(words) or len(ends) > 2 or (len(ends) == 2 and HOLIDAY in ends):
+            raise ValueError(f'"{item}" is no day; write days like mon-fri, [sat, sun, holiday] or weekend')
+        chosen |= {HOLIDAY} if ends == [HOLIDAY] else {(ends[0] + n) % 7 for n in range((ends[-1] - ends[0]) % 7 + 1)}
+    return frozenset(chosen)
+
+
+def _seasons(value: Any) -> tuple[tuple[int, int], ...]:
+    """Return the first and the last day of each season, as 615 for 15 June."""
+
+    def day_of_year(text: str, default_day: int) -> int:
+        words, numbers = re.findall(r"[a-z]+", text), [int(number) for number in re.findall(r"\d+", text)]
+        month = month_number(words[0]) if len(words) == 1 else numbers.pop() if not words and len(numbers) == 1 else 0
+        if not month or month > 12 or len(numbers) > 1 or not 1 <= (day := [*numbers, default_day][0]) <= 31:
+            raise ValueError(f'"{text}" is no month or day; write a season like nov-mar or "15 jun - 14 sep"')
+        return 100 * month + day
+
+    ranges = [_ends(item) for item in _items(value)]
+    if any(len(ends) > 2 for ends in ranges):
+        raise ValueError('name the months, like nov-mar or "15 jun - 14 sep"')
+    return tuple((day_of_year(ends[0], 1), day_of_year(ends[-1], 31)) for ends in ranges)
+
+
+ClockTime = Annotated[int, BeforeValidator(minute_of_day)]
+Days = Annotated[frozenset[int], BeforeValidator(_day_numbers)]
+
+
+class Period(Settings):
+    """A line of a tariff sheet. It may run past midnight; each moment counts on its own calendar day."""
+
+    start: ClockTime = Field(0, alias="from")
+    stop: ClockTime = Field(1440, alias="to")
+    days: Days | None = None
+    season: Annotated[tuple[tuple[int, int], ...], BeforeValidator(_seasons)] | None = None
+    price: Number
+
+    @classmethod
+    def expand(cls, value: Any) -> Any:
+        """What is no price, like an emission factor, is called its value."""
+        if isinstance(value, Mapping) and "price" not in value:
+            return {"price" if key == "value" else key: item for key, item in value.items()}
+        return value
+
+    def covers(self, times: pd.DatetimeIndex, days: Ints) -> Bools:
+        """`days` holds each time's weekday from 0, or `HOLIDAY`."""
+        minute = wall_clock_nanoseconds(times) % DAY.value // MINUTE
+        covered = _within(minute, self.start, self.stop - 1)
+        if self.days is not None:
+            covered &= np.isin(days, list(self.days))
+        if self.season is not None:
+            date = (100 * times.month + times.day).to_numpy()
+            covered &= np.any([_within(date, first, last) for first, last in self.season], axis=0)
+        return covered
+
+
+def _within(values: Ints, first: int, last: int) -> Bools:
+    return (values >= first) & (values <= last) if first <= last else (values >= first) | (values <= last)

@@ -1,0 +1,1 @@
+"""Putting readings on one regular grid of steps in UTC."""

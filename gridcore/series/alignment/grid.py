@@ -1,0 +1,167 @@
+"""Putting runs of readings onto one regular grid."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from gridcore.base.arrays import Floats, Ints
+from gridcore.base.clock import DAY, duration_text, parse_zone, time_text
+from gridcore.base.units import parse_unit
+from gridcore.errors import DataError
+from gridcore.series.alignment.steps import spans
+from gridcore.series.alignment.totals import amounts_between, is_running_total
+from gridcore.series.findings import Findings, counted
+from gridcore.series.shapes.run import Run
+from gridcore.series.sheets.sheet import MOST_CELLS
+from gridcore.series.timestamps.zones import on_clock
+
+MOST_STEPS = 20_000_000
+LONGEST_GAP_YEARS = 5
+
+
+@dataclass(frozen=True, eq=False)
+class _Rows:
+    """The rows of the runs that hold some columns, sorted by time."""
+
+    runs: Sequence[Run]
+    order: Ints
+    times: Ints
+    zone: str
+
+    def place(self, position: int) -> str:
+        row = int(self.order[position])
+        for run in self.runs:
+            if row < len(run.rows):
+                break
+            row -= len(run.rows)
+        return run.sheet.place(run.rows[row])
+
+    def time(self, position: int) -> str:
+        return time_text(pd.Timestamp(self.times[position], tz="UTC").tz_convert(parse_zone(self.zone)))
+
+    def values(self, column: str) -> Floats:
+        return np.concatenate([run.values[column] for run in self.runs])[self.order]
+
+
+def _sorted(runs: Sequence[Run], zone: str) -> _Rows:
+    times = np.concatenate([run.times for run in runs])
+    order = np.argsort(times, kind="stable")
+    return _Rows(runs, order, times[order], zone)
+
+
+def on_grid(
+    runs: Sequence[Run], step: int, zone: str, at_ends: bool, units: Mapping[str, str], findings: Findings
+) -> tuple[pd.DataFrame, dict[str, Floats]]:
+    """Return a value for each interval and column, and the readings of the columns that are running totals."""
+    holders: dict[str, list[Run]] = {}
+    for run in runs:
+        for column in run.values:
+            holders.setdefault(column, []).append(run)
+    everything = _sorted(runs, zone)
+    _refuse_strays(everything)
+    is_binned = findings.source.step is not None
+    phase = _phase(everything, step, is_binned)
+    groups = {tuple(own): _sorted(own, zone) for own in map(tuple, dict.fromkeys(map(tuple, holders.values())))}
+    intervals = {own: _intervals(rows, step, phase, at_ends, is_binned, findings) for own, rows in groups.items()}
+    first = min(starts[0] for starts, _, _ in intervals.values())
+    count = (max(starts[-1] + lengths[-1] for starts, lengths, _ in intervals.values()) - first) // step
+    if count > MOST_STEPS or count * len(holders) > MOST_CELLS:
+        raise DataError(
+            f"{runs[0].sheet.name}: {everything.time(0)} to {everything.time(-1)} in steps of "
+            f"{duration_text(pd.Timedelta(step))} makes {count:,} rows of {counted(len(holders), 'column')}, and the "
+            f"limits are {MOST_STEPS:,} rows and {MOST_CELLS:,} cells; set a longer data.step, or read fewer files"
+        )
+    table, totals = np.full((len(holders), count), np.nan), {}
+    for target, (column, own) in zip(table, holders.items(), strict=True):
+        rows, (starts, lengths, codes) = groups[tuple(own)], intervals[tuple(own)]
+        values, unit = rows.values(column), parse_unit(units.get(column))
+        if (np.diff(rows.times) == 0).any():
+            values = _without_repeats(rows, column, values, findings)
+        is_total = is_running_total(column, units.get(column), rows.times, values, findings)
+        is_amount = is_total or (unit is not None and unit.dimension == "energy")
+        if len(starts) < len(values):
+            values = _merged(
+                values,
+                codes,
+                len(starts),
+                "last" if is_total and at_ends else "first" if is_total else "sum" if is_amount else "mean",
+            )
+        positions, parts = (starts - first) // step, lengths // step
+        if is_total:
+            totals[column] = np.full(count, np.nan)
+            totals[column][positions + (parts - 1) * at_ends] = values
+            values = amounts_between(column, starts, lengths, values, at_ends, findings)
+        if (parts > 1).any():
+            values = (values / parts if is_amount else values).repeat(parts)
+            positions = positions.repeat(parts) + np.arange(parts.sum()) - (parts.cumsum() - parts).repeat(parts)
+        target[positions] = values
+    index = pd.DatetimeIndex((first + step * np.arange(count)).astype("M8[ns]"), tz="UTC", name="time")
+    return pd.DataFrame(table.T, index.tz_convert(parse_zone(zone)), list(holders), copy=False), totals
+
+
+def _refuse_strays(rows: _Rows) -> None:
+    # Days, since the distance in nanoseconds can overflow.
+    gaps = np.diff(rows.times // DAY.value)
+    if len(gaps) and gaps.max() > LONGEST_GAP_YEARS * 366:
+        stray = int(gaps.argmax()) + (gaps.argmax() >= len(gaps) / 2)
+        raise DataError(
+            f"{rows.place(stray)}: {rows.time(stray)} lies {gaps.max() / 365.25:.0f} years from the other rows, and "
+            f"the limit for a gap is {LONGEST_GAP_YEARS} years; correct or delete that row"
+        )
+
+
+def _phase(rows: _Rows, step: int, is_binned: bool) -> int:
+    if is_binned:
+        return int((rows.times[:1] - on_clock(rows.times[:1], rows.zone))[0] % step)
+    residues, counts = np.unique(rows.times % step, return_counts=True)
+    return int(residues[counts.argmax()])
+
+
+def _intervals(
+    rows: _Rows, step: int, phase: int, at_ends: bool, is_binned: bool, findings: Findings
+) -> tuple[Ints, Ints, Ints]:
+    """Return the starts and lengths of the intervals that have rows, and each row's interval."""
+    past = (rows.times - phase) % step
+    if past.any() and not is_binned:
+        at, length = int(past.astype(bool).argmax()), duration_text(pd.Timedelta(step))
+        raise DataError(
+            f"{rows.place(at)}: {rows.time(at)} is not on the steps of {length} that most rows keep; set "
+            f"data.step={length if step >= 60e9 else '15min'} to average the readings within each step"
+        )
+    marks = rows.times + (-past % step if at_ends else -past)
+    is_new = np.append(True, np.diff(marks) > 0)
+    if repeats := int((np.diff(rows.times) == 0).sum()):
+        findings.note(f"merged {counted(repeats, 'row')} whose time was given before")
+    if is_binned and (~is_new).sum() > repeats:
+        findings.note("averaged the readings within each step, and added up energies")
+    marks = marks[is_new]
+    lengths = spans(-marks[::-1], step)[::-1] if at_ends else spans(marks, step)
+    if (longer := lengths > step).any():
+        coarse = duration_text(pd.Timedelta(int(lengths.max())))
+        findings.note(
+            f"{counted(longer.sum(), 'row')} span up to {coarse}; energies were divided, and other values held"
+        )
+    return marks - lengths * at_ends, lengths, np.cumsum(is_new) - 1
+
+
+def _without_repeats(rows: _Rows, column: str, values: Floats, findings: Findings) -> Floats:
+    """Return the values with one left for each time, and NaN for the others."""
+    present = np.flatnonzero(~np.isnan(values))
+    repeats, choice = np.diff(rows.times[present]) == 0, findings.source.duplicates
+    differs = repeats & ~np.isclose(values[present[1:]], values[present[:-1]], rtol=1e-9, atol=0)
+    if differs.any() and choice is None:
+        before, after = present[differs.argmax() :][:2]
+        raise DataError(
+            f'{rows.place(after)}: "{column}" is {values[after]:g} at {rows.time(after)}, but {values[before]:g} in '
+            f"{rows.place(before)}. If a local clock repeats that hour, set data.timezone; otherwise set "
+            "data.duplicates=first or data.duplicates=last"
+        )
+    values[present[:-1][repeats] if choice == "last" else present[1:][repeats]] = np.nan
+    return values
+
+
+def _merged(values: Floats, codes: Ints, count: int, how: str) -> Floats:
+    groups = pd.Series(values).groupby(codes)
+    return (groups.sum(min_count=1) if how == "sum" else groups.agg(how)).reindex(range(count)).to_numpy()

@@ -1,0 +1,160 @@
+"""From the times on a file's clock to the moments at which its intervals start."""
+
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+import pandas as pd
+
+from gridcore.base.arrays import Bools, Ints
+from gridcore.base.clock import DAY, HOUR, duration_text, parse_zone
+from gridcore.errors import DataError
+from gridcore.series.alignment.steps import snapped, spans
+from gridcore.series.findings import Findings, counted
+from gridcore.series.shapes.run import Run
+from gridcore.series.sheets.cells import SECOND
+from gridcore.series.timestamps.zones import COMMON_ZONES, moments_on, standard_time, zone_of_offsets
+
+_NEVER = pd.NaT.value
+
+
+def universal_times(run: Run) -> Ints:
+    """Return a run's times, in UTC if its stamps carry offsets."""
+    offset = run.stamps.offset
+    return run.times if offset is None else run.times - offset[run.rows].astype(int) * 60 * SECOND
+
+
+def place_in_time(run: Run, step: int, findings: Findings) -> tuple[Run, str, bool]:
+    """Return the run with its stamps as moments in UTC, the zone to show it in, and whether stamps mark ends."""
+    if (np.diff(run.times) < 0).sum() > (np.diff(run.times) > 0).sum():
+        run = run.taken(slice(None, None, -1))
+        findings.note("turned the rows round, since the newest came first")
+    stamps, source, times = run.stamps, findings.source, universal_times(run)
+    side = stamps.side
+    if source.step is None:
+        moved, usual_error = snapped(times, step)
+        if (count := int((moved != times).sum())) and usual_error in (-SECOND, -60 * SECOND):
+            side = side or "end"  # as in 00:14:59
+        if count:
+            furthest = duration_text(pd.Timedelta(int(np.abs(moved - times).max())))
+            findings.note(f"moved {counted(count, 'stamp')} onto the steps, by at most {furthest}")
+        times = moved
+    at_ends = side != "interval" and (source.stamps or side) == "end"
+    if source.stamps == "end" and side == "interval":
+        findings.note("the file names whole intervals, so data.stamps does not apply")
+    elif source.stamps is None and side == "end":
+        findings.note("assumed data.stamps=end, as the file shows")
+    elif source.stamps is None and side is None and not source.is_bundled:
+        from_first_end = step < DAY.value and times[0] % DAY.value == step and times[-1] % DAY.value == 0
+        doubt = ", although the times run from one step after midnight to midnight, as end stamps do"
+        findings.note("assumed data.stamps=start" + doubt * bool(from_first_end))
+
+    if stamps.offset is not None:
+        shown = (
+            stamps.zone if stamps.zone and _is_zone(stamps.zone) else zone_of_offsets(times, stamps.offset[run.rows])
+        )
+        if not findings.zone and shown != stamps.zone and not shown.startswith("UTC"):
+            findings.note(f"assumed data.timezone={shown}, which has the file's offsets")
+        return replace(run, times=times), findings.zone or shown, at_ends
+
+    run = replace(run, times=times)
+    if stamps.zone and stamps.zone != source.timezone:
+        try:
+            placed = _on_zone(run, step, stamps.zone, at_ends, findings, is_stated=False)
+        except DataError:
+            if source.timezone is None:
+                raise
+            findings.note(f"the header names {stamps.zone}, but the times do not follow that clock")
+        else:
+            findings.note(f"read the times as {stamps.zone}, as the file says")
+            return placed, findings.zone or stamps.zone, at_ends
+    zone = findings.zone or "UTC"
+    if source.timezone is None:
+        findings.note(f"assumed data.timezone={zone}")
+    return _on_zone(run, step, zone, at_ends, findings, is_stated=source.timezone is not None), zone, at_ends
+
+
+def _is_zone(name: str) -> bool:
+    try:
+        return bool(parse_zone(name))
+    except ValueError:
+        return False
+
+
+def _on_zone(run: Run, step: int, zone: str, at_ends: bool, findings: Findings, *, is_stated: bool) -> Run:
+    wall = run.times
+    standard = standard_time(zone, pd.Timestamp(wall[len(wall) // 2]).year)
+    first, last = moments_on(wall, zone)
+    if (run.stamps.typical or HOUR.value % step) and np.ptp((wall - first)[first != _NEVER]):
+        # A typical year knows no summer time, and steps above an hour do not fit its change.
+        findings.note(f"kept the clock on standard time, {standard}, all year")
+        zone, (first, last) = standard, moments_on(wall, standard)
+    empty = np.logical_and.reduce([np.isnan(values) for values in run.values.values()])
+    moments = _resolved(run, wall, first, last)
+    if at_ends:
+        # Some meters write an interval's end on the clock of its start: 02:00 and then 03:15 in spring.
+        other = _resolved(run, wall - step, *moments_on(wall - step, zone))
+        other = np.where(other == _NEVER, _NEVER, other + step)
+        moments = min(moments, other, key=lambda each: _irregularities(each, empty, step))
+    if (skipped := moments == _NEVER).any():
+        blank = empty | (run.stamps.padded & np.logical_and.reduce([values == 0 for values in run.values.values()]))
+        if (real := skipped & ~blank).any():
+            row = int(real.argmax())
+            raise DataError(
+                f"{run.sheet.place(run.rows[row])}: the clock in {zone} skips {pd.Timestamp(wall[row])}, but the file "
+                f"has a reading then. If it keeps standard time all year, set data.timezone={standard}; if its "
+                "stamps mark ends, set data.stamps=end"
+            )
+        findings.note(f"left out {counted(skipped.sum(), 'blank row')} in the hour that the clock skips")
+    if not is_stated:
+        _refuse_jumps(run.taken(~skipped & ~empty), moments[~skipped & ~empty], step, zone)
+    return replace(run, times=moments).taken(~skipped) if skipped.any() else replace(run, times=moments)
+
+
+def _resolved(run: Run, wall: Ints, first: Ints, last: Ints) -> Ints:
+    """Return the moments, with the hour that the clock repeats told apart by the order of the rows."""
+    moments, repeated = first.copy(), np.flatnonzero(first != last)
+    for day in np.unique(wall[repeated] // DAY.value):
+        rows = repeated[wall[repeated] // DAY.value == day]
+        has_fallen = np.maximum.accumulate(np.append(False, np.diff(wall[rows]) <= 0))
+        for time in np.unique(wall[rows]):
+            same = rows[wall[rows] == time]
+            if len(same) == 1:
+                later = has_fallen[wall[rows] == time]
+            elif len(same) == 2:
+                later = np.array([False, True])
+            else:  # some rows are also given twice
+                readings = np.nan_to_num([values[same] for values in run.values.values()])
+                later = (readings != readings[:, :1]).any(axis=0)
+                later[-1] |= not later.any()
+            moments[same[later]] = last[same[later]]
+    return moments
+
+
+def _irregularities(moments: Ints, empty: Bools, step: int) -> int:
+    return int(((moments == _NEVER) & ~empty).sum() + (np.diff(np.sort(moments[moments != _NEVER])) != step).sum())
+
+
+def _refuse_jumps(run: Run, moments: Ints, step: int, zone: str) -> None:
+    """Refuse a skipped or a repeated hour at a time when some common zone changes its clock."""
+    order = np.argsort(moments, kind="stable")
+    wall, distances = run.times[order], np.diff(moments[order])
+    at_night = (wall[:-1] + step + HOUR.value) % DAY.value <= 5 * HOUR.value
+    is_gap = distances == step + HOUR.value
+    if is_gap.any():
+        distinct = np.append(distances > 0, True)
+        is_gap[np.flatnonzero(distinct[:-1])] &= (spans(moments[order][distinct], step) == step)[:-1]
+    # Rows that are all given twice are no repeated hour.
+    is_repeat = (distances == 0) & ((distances == 0).mean() < 0.2 if len(distances) else False)
+    for suspect, verb, shifts in ((is_gap, "skips", (step,)), (is_repeat, "repeats", (0, -step))):
+        if not len(rows := np.flatnonzero(suspect & at_night)):
+            continue
+        for candidate, shift in product(COMMON_ZONES, shifts):  # an end stamp belongs to the step before it
+            first, last = moments_on(wall[rows] + shift, candidate)
+            if (explained := first == _NEVER if verb == "skips" else first != last).any():
+                row = rows[explained.argmax()]
+                raise DataError(
+                    f"{run.sheet.place(run.rows[order[row + 1]])}: the clock {verb} an hour at "
+                    f"{pd.Timestamp(wall[row] + step * (verb == 'skips'))}, which {zone} does not. Set "
+                    f"data.timezone to the file's zone, like {candidate}, or to {zone} if the readings are at fault"
+                )

@@ -1,0 +1,1 @@
+"""The file formats of time series, and telling them apart."""

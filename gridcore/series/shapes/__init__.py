@@ -1,0 +1,1 @@
+"""Wide, long and day-per-row tables, reshaped into columns that share their times."""

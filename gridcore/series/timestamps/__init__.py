@@ -1,0 +1,1 @@
+"""Dates, clock times, intervals and time zones, as exports write them."""

@@ -1,0 +1,1 @@
+"""Forecasts as values: quantiles, scenarios, forecast errors and the naive forecast."""

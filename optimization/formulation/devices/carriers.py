@@ -1,0 +1,41 @@
+"""Supplies, vents and converters."""
+
+from dataclasses import replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from gridcore.devices import Coupler, Terminus
+from optimization.formulation.devices.generator import add_generator, emitted_by
+from optimization.formulation.devices.terminal import Terminal
+from optimization.formulation.model import Model
+
+
+def add_terminus(model: Model, name: str, device: Terminus) -> Terminal:
+    supplies = device.direction > 0
+    amount = model.variable(0, model.power(lambda w: w.reach[name][supplies]))
+    model.pay_energy(model.price(lambda w: w[name]["buy_price"] if supplies else -w[name]["sell_price"]), amount)
+    model.avoid(amount)
+    emitted = emitted_by(model, name, amount) if "emission_factor" in device.signals else 0.0
+    return Terminal(device.direction * amount, emitted=emitted)
+
+
+def add_coupler(model: Model, name: str, unit: Coupler) -> Terminal:
+    terminal = add_generator(model, name, unit)
+    output, on, (outputs, inputs) = terminal.power, terminal.switches["on"], unit.curve
+    drawn = output * (inputs[1] / outputs[1])
+    if len(outputs) > 2:
+        points = np.array([unit.min_power, *outputs[outputs > unit.min_power]])
+        needs, sizes = unit.input_at(points)[0] / model.base_power, np.diff(points) / model.base_power
+        slopes = np.diff(needs) / sizes
+        fills = model.in_order(on, is_pressing=(np.diff(slopes) < 0).tolist()) if len(sizes) else []
+        model.require(output == points[0] / model.base_power * on + sum(map(cp.multiply, sizes, fills)))
+        drawn = model.variable()
+        model.require(drawn == needs[0] * on + sum(map(cp.multiply, np.diff(needs), fills)))
+    extracted: Any = 0.0
+    if polygon := unit.polygon:
+        extracted = model.variable()
+        limits = polygon.limits[:, None] / model.base_power @ on[None]
+        model.require(polygon.sides @ cp.vstack([output, extracted]) <= limits)
+    return replace(terminal, flows=unit.flows(output, drawn, extracted))

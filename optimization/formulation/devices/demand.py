@@ -1,0 +1,178 @@
+"""Appliances, vehicles and interruptible contracts."""
+
+import math
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from gridcore.base.arrays import Bools, Floats
+from gridcore.devices import Interruptible, Job
+from gridcore.simulation.devices.demand import InterruptibleRule, JobRule, owed_at_start
+from optimization.formulation.devices.generator import commit
+from optimization.formulation.devices.terminal import Terminal
+from optimization.formulation.model import BREACH, TIE, Model
+from optimization.formulation.terminal_value import energy_prices, later_prices
+from optimization.formulation.window import Window
+
+
+def add_job(model: Model, name: str, job: Job) -> Terminal:
+    if not job.drawn_energy:
+        return Terminal(-model.power(lambda w: w[name]["most"]))
+    step_h, most = model.step_h, job.most_power(model.step_h)
+
+    def first_owed(window: Window) -> float:
+        return float(owed_at_start(window.state[name].owed, {key: row[0] for key, row in window[name].items()}))
+
+    def falling_due(window: Window) -> Floats:
+        return np.append(first_owed(window), window[name]["need"][1:])
+
+    def explain(window: Window, step: int, missing: Floats) -> str:
+        return (
+            f'"{name}" cannot finish in time: it is {missing * model.base_power * step_h:.4g} {model.case.power_unit}h '
+            f"short in the step at {window.time(step)}; give it more time, or raise the supply"
+        )
+
+    drawn = model.variable(0, model.power(lambda w: w[name]["most"]))
+    owed = model.variable(model.power(lambda w: w[name]["left"] * step_h * job.least_power))
+    missed = model.breach(BREACH / 10, explain)
+    model.require(
+        owed == model.previous(owed, np.zeros(1)) + model.power(falling_due) - step_h * (drawn + missed),
+        owed <= model.power(lambda w: w[name]["left"] * step_h * most),
+        drawn + missed >= model.power(lambda w: np.minimum(w[name]["most"], job.least_power)),
+    )
+    switches, starts = {}, None
+    if not job.is_switched:
+        model.decide_before_reading(drawn)
+    elif model.intraday:
+        model.require(drawn == model.power(lambda w: -w.followed(JobRule, name)))
+        switches["on"] = model.data(lambda w: w.followed(JobRule, f"{name}.on"))
+    else:
+        switches["on"], starts = _switch(model, name, job, first_owed)
+        model.require(drawn == most / model.base_power * switches["on"])
+    _value_the_rest(model, name, job, owed, starts)
+    _weigh_discomfort(model, name, job, drawn)
+    return Terminal(-drawn, {"owed": owed}, switches)
+
+
+def _switch(model: Model, name: str, job: Job, first_owed: Any) -> tuple[cp.Expression, cp.Variable | None]:
+    """Return when the job is on and, if its runs may not break, when they start."""
+    chosen, length = model.binary(), job.run_steps(model.step_h)
+    model.decide_ahead(chosen)
+    if not job.is_unbroken:
+        return chosen, None
+
+    def still_running(window: Window) -> Bools:
+        steps = round(first_owed(window) / job.drawn_energy * length)
+        return np.arange(model.steps) < (steps if steps < length else 0)
+
+    model.require(chosen <= model.data(lambda w: (w[name]["most"] > 0) & (w[name]["left"] > length - 1.5)))
+    return model.recent(length) @ chosen + model.data(still_running), chosen
+
+
+def _value_the_rest(model: Model, name: str, job: Job, owed: cp.Variable, starts: cp.Variable | None) -> None:
+    """Put a price on what is still owed at the window's end."""
+    step_h, most = model.step_h, job.most_power(model.step_h)
+    if model.intraday:
+        behind, ahead = model.variable(0, shape=1), model.variable(0, shape=1)
+        model.require(owed[-1:] == model.power(lambda w: w.planned(f"{name}.owed")[-1], 1) + behind - ahead)
+        prices = model.price(energy_prices, 2)
+        model.pay((prices[0] + TIE) * behind[0] - (prices[1] - TIE) * ahead[0])
+    after_midnight = max(span.stop for span in job.spans) - 1440
+    if after_midnight <= 0:
+        return
+    slots = math.ceil((after_midnight / 60 + 1) / step_h)  # the clock may be set back
+
+    def left(window: Window) -> int:
+        return min(round(window[name]["left"][-1]), slots)
+
+    def slot_prices(window: Window) -> Floats:
+        if not window.ends_the_plan:
+            return np.zeros(slots)
+        # The usual time lies before these steps, or else at most as far from them as from the window's last.
+        distance = window[name]["distance"][-2:]
+        is_nearing = len(distance) > 1 and distance[1] < distance[0]
+        hours = np.abs(distance[-1] + (-1 if is_nearing else 1) * step_h * np.arange(1, slots + 1))
+        weight = 0 if job.spreads_out else window.case.weights.discomfort * job.discomfort / job.drawn_energy
+        # Where it costs the same, a job waits: each day then holds one night's work.
+        return later_prices(window, slots) + weight * hours - 10 * TIE * window.price_level
+
+    if starts is None:
+        later = model.variable(0, model.power(lambda w: most * (np.arange(slots) < left(w)), slots), slots)
+        model.require(later >= model.power(lambda w: job.least_power * (np.arange(slots) < left(w)), slots))
+        model.require(
+            step_h * cp.sum(later) >= owed[-1],
+            step_h * cp.sum(later)
+            <= owed[-1] + model.data(lambda w: not w.ends_the_plan, 1) * slots * step_h * most / model.base_power,
+        )
+        model.prefer(step_h * model.price(slot_prices, slots) @ later)
+        return
+    length = job.run_steps(model.step_h)
+
+    def best_run(window: Window) -> float:
+        prices = slot_prices(window)[: left(window)]
+        return float(np.convolve(prices, np.ones(length), "valid").min()) / length if len(prices) >= length else 0.0
+
+    def overrun(window: Window) -> Floats:
+        """Return what the part after the window costs beyond the best run's price, for each start."""
+        extra = np.append(0, np.cumsum(slot_prices(window) - best_run(window)))
+        return (
+            extra[np.clip(np.arange(model.steps) + length - model.steps, 0, slots)] * step_h * most / model.base_power
+        )
+
+    model.prefer(model.price(best_run, 1) @ owed[-1:] + model.price(overrun) @ starts)
+
+
+def _weigh_discomfort(model: Model, name: str, job: Job, drawn: cp.Variable) -> None:
+    weight, step_h = model.case.weights.discomfort * job.discomfort, model.step_h
+    if job.spreads_out:
+        even = model.power(lambda w: w[name]["unstarted"] / (w[name]["left"] + 1) / step_h)
+        moved = model.variable(0)
+        model.require(moved >= drawn - even)
+        model.avoid(moved)
+        model.prefer(model.price(lambda w: weight * step_h / job.most_power(step_h)) @ moved)
+        return
+    # Among equal times, the usual one is best. An hour counts less than the preference for waiting.
+    model.pay_energy(model.data(lambda w: w[name]["distance"] * TIE / 4), drawn)
+    model.prefer(model.price(lambda w: weight * step_h / job.drawn_energy * w[name]["distance"]) @ drawn)
+
+
+def add_interruptible(model: Model, name: str, contract: Interruptible) -> Terminal:
+    if model.intraday:
+        on = model.data(lambda w: w.followed(InterruptibleRule, f"{name}.on"))
+        return Terminal(model.power(lambda w: w.followed(InterruptibleRule, name)), switches={"on": on})
+    on, starts, stops = commit(model, name, contract)
+    on_end, in_a_day = contract.most_steps(model.case.step)
+
+    def age(window: Window) -> float:
+        """Return for how many steps a call has been in force at the window's start."""
+        state = window.state[name]
+        return round(min(state.hours / model.step_h, 1e6)) if state.on else math.inf
+
+    if contract.max_calls is not None:
+        model.require(cp.sum(starts) <= model.data(lambda w: max(contract.max_calls - w.state[name].calls, 0), 1))
+    if in_a_day < math.inf:
+        left = model.data(lambda w: max(in_a_day - round(w.state[name].hours_today / model.step_h), 0), 1)
+        model.require(cp.sum(on) <= left)
+    if on_end < math.inf:
+        still_allowed = model.data(lambda w: np.arange(model.steps) + age(w) < on_end)
+        model.require(on <= model.recent(int(on_end)) @ starts + still_allowed)
+    # Each of `aged` is 1 where a call has been in force for exactly so many steps.
+    lags, aged = contract.lags(model.step_h), [starts]
+    for steps in range(1, len(lags)):
+        before = model.previous(aged[-1], model.data(lambda w, steps=steps: age(w) == steps, 1))  # type: ignore[misc]
+        if steps < contract.steps_owed(True, 0, model.step_h):
+            aged.append(before)
+            continue
+        aged.append(model.variable(0, before))
+        model.require(aged[-1] >= before - stops, sum(aged) <= on)
+    drawn_share = model.variable()
+    model.require(drawn_share == 1 - on + sum(lag * each for lag, each in zip(lags, aged, strict=False)))
+
+    def demand(window: Window) -> Floats:
+        return np.maximum(window[name]["power"], 0)
+
+    model.pay_energy(
+        model.price(lambda w: contract.pay_factor * w[name]["base_price"] * demand(w) / model.base_power), on
+    )
+    return Terminal(-cp.multiply(model.power(demand), drawn_share), switches={"on": on})

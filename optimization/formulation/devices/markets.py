@@ -1,0 +1,156 @@
+"""Hubs' meters, carbon and certificate markets, and demand response."""
+
+from functools import partial
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from gridcore.base.arrays import Bools, Floats
+from gridcore.devices import DemandResponse, Hub, Load, Market
+from gridcore.simulation.devices.markets import DemandResponseRule
+from optimization.formulation.devices.terminal import Terminal
+from optimization.formulation.model import BREACH, PRESSING, Model
+from optimization.formulation.window import Window
+
+
+def add_hub(model: Model, name: str, hub: Hub) -> Terminal:
+    """What hubs pay each other cancels, so only the energy is traded here."""
+    devices = model.case.devices
+    members = [member for member, own in devices.items() if own.hub == name]
+    traders = [other for other, own in devices.items() if isinstance(own, Hub) and own.trade_price]
+    partners = traders if name in traders else [name]
+
+    def reach(window: Window, side: int) -> Floats:
+        """The tighter this is, the less the relaxation gains by importing and exporting at once."""
+        most = np.zeros(window.steps) + sum(window.electric_reach[member][side] for member in members)
+        for member in members if side else ():
+            load, tariff = devices[member], model.case.tariff_of.get(member)
+            if isinstance(load, Load) and load.shed_cost is None and not load.own_suffix:
+                kept = np.maximum(1 - window.widest_response(tariff), 0) if tariff else 1
+                most -= kept * np.maximum(window[member]["power"], 0)
+        return np.maximum(most, 0)
+
+    def tempts(window: Window) -> Bools:
+        """Return where it would pay to pass energy through the meter."""
+        buy, sell = ([window[other][key] for other in partners] for key in ("buy_price", "sell_price"))
+        own_buy, own_sell = window[name]["buy_price"], window[name]["sell_price"]
+        return (np.max(buy, axis=0) > own_buy) | (np.min(sell, axis=0) < own_sell) | (own_sell > own_buy)
+
+    def per_reach(window: Window, side: int) -> Floats:
+        return model.base_power / np.maximum(reach(window, side), 1e-3 * model.base_power)
+
+    imported, exported = (model.variable(0, model.power(partial(reach, side=side))) for side in (0, 1))
+    bought, sold = (
+        (model.variable(0, each) for each in (imported, exported)) if len(partners) > 1 else (imported, exported)
+    )
+    model.require(exported - imported == model.common(f"{name}.export"))
+    shares = (model.data(partial(per_reach, side=side)) for side in (0, 1))
+    model.require(sum(map(cp.multiply, shares, (imported, exported))) <= 1)
+    model.never_both(imported, exported, lambda w: (reach(w, 0), reach(w, 1), PRESSING * tempts(w)))
+    model.pay_energy(model.price(lambda w: w[name]["buy_price"]), bought)
+    model.pay_energy(-model.price(lambda w: w[name]["sell_price"]), sold)
+    if len(partners) > 1:
+        model.require(model.common(f"{name}.traded") == exported - sold - imported + bought)
+        if name == partners[0]:
+            model.require(sum(model.common(f"{other}.traded") for other in partners) == 0)
+    return Terminal(model.nothing)
+
+
+def add_market(model: Model, name: str, market: Market) -> Terminal:
+    case = model.case
+    by_tonne, by_energy, by_period = market.terms(case.devices, case.unit_mw)
+    # Tonnes are counted in the energy that emits them at 1 kg per kWh, which keeps them of the size of all else.
+    unit = model.base_power * (case.unit_mw if by_tonne else 1)
+
+    def ends(window: Window) -> Bools:
+        return (window[name]["period_end"] > 0.5) | (np.arange(model.steps) == model.steps - 1)
+
+    def outside(window: Window) -> Floats:
+        """Return what each step gets apart from the devices: its quota, and what is before and after the window."""
+        added = by_period * window[name]["share"]
+        added[0] += window.state[name].volume
+        if window.plan is not None:
+            is_end = window.plan.conditions.values[name]["period_end"][model.steps - 1 :] > 0.5
+            added[-1] += window.plan.columns[f"{name}.volume"][model.steps :][: is_end.argmax()].sum()
+        return added
+
+    def widths(window: Window, sign: int) -> Floats:
+        """Return the stairs' sizes, cut off at the most that can be bought, or sold, in each period."""
+        rates = np.zeros(model.steps)
+        for (device, (draw, feed)), term in zip(window.electric_reach.items(), sign * by_energy, strict=True):
+            rates += term * (feed if term > 0 else -draw)
+            rates += (
+                (sign > 0)
+                * by_tonne
+                * case.unit_mw
+                * window[device].get("emission_factor", 0)
+                * window.reach[device][1]
+            )
+        totals = np.cumsum(rates * model.step_h + sign * outside(window))
+        most = np.zeros(model.steps)
+        most[ends(window)] = np.diff(totals[ends(window)], prepend=0)
+        return market.filled(most + 1e-3 * unit * ends(window)).T / unit
+
+    rate = by_tonne * model.common("emitted") + by_energy @ model.common("electricity", len(by_energy))
+    so_far = model.variable()
+    carried = model.variable()
+    model.require(
+        so_far
+        == model.previous(carried, np.zeros(1))
+        + rate * (model.step_h * model.base_power / unit)
+        + model.data(lambda w: outside(w) / unit),
+        carried == cp.multiply(model.data(lambda w: ~ends(w)), so_far),
+    )
+    steps, fills, amounts = len(market.factors), {}, []
+    for sign, price in ((1, market.price), (-1, market.selling_price)):
+        # Rising prices are taken in their order when buying. When selling, only binaries keep that order.
+        fills[sign] = model.in_order(1, [sign < 0] * (steps - 1), matters=ends if sign < 0 else lambda _: False)
+        sizes = model.data(lambda w, sign=sign: widths(w, sign), (steps, model.steps))  # type: ignore[misc]
+        taken = model.variable(shape=(steps, model.steps))
+        model.require(taken == cp.multiply(sizes, cp.vstack(fills[sign])))
+        prices: Any = sign * price * market.factors * unit / model.base_power
+        model.pay(cp.sum(model.price(lambda w, prices=prices: prices, steps) @ taken))  # type: ignore[misc]
+        amounts.append(sign * cp.sum(taken, axis=0))
+    model.require(so_far - carried == sum(amounts))
+    if market.selling_price * market.factors[-1] > market.price:
+        model.require(fills[1][0] + fills[-1][0] <= 1)
+        model.never_both(fills[1][0], fills[-1][0], lambda w: (model.base_power, model.base_power, PRESSING * ends(w)))
+    return Terminal(model.nothing)
+
+
+def add_demand_response(model: Model, name: str, offer: DemandResponse) -> Terminal:
+    if model.intraday:
+        cut = model.power(lambda w: w.followed(DemandResponseRule, f"{name}.cut"))
+        return Terminal(model.power(lambda w: w.followed(DemandResponseRule, name)), {"cut": cut})
+
+    def in_hours(power: float) -> cp.Parameter:
+        return model.power(lambda w: power * w[name]["open"])
+
+    def explain(window: Window, step: int, missing: Floats) -> str:
+        return (
+            f'what "{name}" shifts cannot return on the day from {window.time(0)}; raise its max_return or the supply'
+        )
+
+    cut, shifted = model.variable(0, in_hours(offer.max_cut)), model.variable(0, in_hours(offer.max_shift))
+    returned = model.variable(0, model.power(lambda w: w.reach[name][0]))
+    model.decide_ahead(cut, shifted, returned)
+    if offer.chosen_by == "customers":
+        chosen_cut, chosen_shift = offer.customers_choice()
+
+        def fitting_shift(window: Window) -> Floats:
+            """Return their shift, less what cannot return in a short day or in the rest of one."""
+            room = np.sum(window.reach[name][0]) - window.state[name].owed / model.step_h
+            return np.clip(room / max(window[name]["open"].sum(), 1), 0, chosen_shift) * window[name]["open"]
+
+        model.require(cut == in_hours(chosen_cut), shifted == model.power(fitting_shift))
+    owed = model.power(lambda w: max(w.state[name].owed, 0) / model.step_h, 1) + cp.sum(shifted - returned)
+    model.require(owed == cp.sum(model.breach(BREACH / 10, explain)))
+    paid = model.variable(0, shape=len(offer.pay.factors))
+    before = model.power(lambda w: offer.pay.filled(w.state[name].volume), paid.size)
+    model.require(cp.sum(paid) == model.step_h * cp.sum(cut + shifted))
+    if paid.size > 1:
+        model.require((before + paid)[:-1] <= (offer.pay.step_size or 0) / model.base_power)
+    model.pay(model.price(lambda w: offer.pay.price * offer.pay.factors, paid.size) @ paid)
+    model.avoid(cut, shifted)
+    return Terminal(cut + shifted - returned, {"cut": cut})

@@ -1,0 +1,93 @@
+"""Tap changers, capacitors, switches and the reactive power of inverters."""
+
+import cvxpy as cp
+import numpy as np
+
+from gridcore.base.arrays import Floats
+from gridcore.devices import Capacitor, Inverter, Stepped, Switches, TapChanger
+from gridcore.simulation.devices.voltage import CapacitorRule, SwitchesRule, TapChangerRule
+from optimization.formulation.devices.terminal import Terminal
+from optimization.formulation.model import Model
+from optimization.formulation.window import Window
+
+#: Of the half polygon that stands for a rating in a linear program. It gives up 0.12 % at most.
+_SIDES = 32
+
+
+def add_capacitor(model: Model, name: str, bank: Capacitor) -> Terminal:
+    step = cp.sum(_rungs(model, name, bank), axis=0)
+    return Terminal(model.nothing, {"reactive": step * (bank.step_power / model.base_power)}, {"step": step})
+
+
+def add_tap_changer(model: Model, name: str, tap: TapChanger) -> Terminal:
+    rungs, squares = _rungs(model, name, tap), tap.ratio(np.arange(tap.lowest, tap.highest + 1.0)) ** 2
+    step = tap.lowest + cp.sum(rungs, axis=0)
+    return Terminal(
+        model.nothing,
+        switches={"step": step},
+        ratios={"ratio": 1 + tap.step_voltage * step},
+        squared_ratio=squares[0] + np.diff(squares) @ rungs,
+    )
+
+
+def add_switches(model: Model, name: str, device: Switches) -> Terminal:
+    """The program takes the topology as given. `optimization.reconfiguration` searches for it."""
+    switching, columns = model.case.switching, model.case.switch_columns
+    assert switching is not None
+
+    def closed(window: Window) -> Floats:
+        if window.topology is not None:
+            return np.transpose([switching.closed(each) for each in window.topology])
+        table = np.ones((len(switching.network.branches), model.steps))
+        if window.plan is None:
+            table[switching.switches] -= np.array(window.state[name].opened)[:, None]
+        else:
+            table[switching.switches] -= [window.followed(SwitchesRule, column) for column in columns]
+        return table
+
+    given = model.data(closed, (len(switching.network.branches), model.steps))
+    opened = {
+        column.partition(".")[2]: 1 - given[branch] for column, branch in zip(columns, switching.switches, strict=True)
+    }
+    return Terminal(model.nothing, switches=opened, closed=given)
+
+
+def _rungs(model: Model, name: str, device: Stepped) -> cp.Expression:
+    """Return (rungs, steps): 1 where the device is at least so many steps above its lowest."""
+    count = device.highest - device.lowest
+    if model.intraday:
+        heights = np.arange(count)[:, None] + device.lowest
+        rule = TapChangerRule if isinstance(device, TapChanger) else CapacitorRule
+        return model.data(lambda w: w.followed(rule, f"{name}.step") > heights, (count, model.steps))
+
+    def start(window: Window) -> float:
+        return min(max(window.state[name].step - device.lowest, 0), count)
+
+    def moves_left(window: Window) -> float:
+        return min(max(device.daily_moves - window.state[name].moves, 0), count * model.steps)
+
+    rungs, moves = model.ladder(count, lambda w: (start(w), moves_left(w))), model.variable()
+    model.decide_ahead(rungs, moves)
+    height = cp.sum(rungs, axis=0)
+    rise = height - model.previous(height, model.data(start, 1))
+    model.require(moves >= rise, moves >= -rise, cp.sum(moves) <= model.data(moves_left, 1))
+    model.pay(model.price(lambda w: device.move_cost / model.base_power) @ moves)
+    model.avoid(moves)
+    return rungs
+
+
+def inverter_reactive(model: Model, inverter: Inverter, power: cp.Expression) -> dict[str, cp.Expression]:
+    """Keep an inverter within its rating, and return its reactive power if it has one."""
+    network = model.case.network
+    if not inverter.sets_reactive or network is None:
+        return {}
+    given, taken, rating = model.variable(0), model.variable(0), inverter.rating / model.base_power
+    model.decide_before_reading(given, taken)
+    model.avoid(given, taken, weight=0.1)
+    if network.is_radial:
+        model.require_norm(cp.Constant(np.full(model.steps, rating)), power, given - taken)
+    else:
+        angles = np.pi * (np.arange(_SIDES)[:, None] + 0.5) / _SIDES
+        sides = np.hstack([np.cos(angles), np.sin(angles)]) @ cp.vstack([power, given + taken])
+        model.require(sides <= rating * np.cos(np.pi / 2 / _SIDES))
+    return {"reactive": given - taken}

@@ -1,0 +1,185 @@
+"""The branch-flow model of a radial network, relaxed to cones.
+
+After Farivar and Low (2013), doi:10.1109/TPWRS.2013.2255317.
+"""
+
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+
+from gridcore.base.arrays import Complexes, Floats
+from gridcore.errors import SolverError
+from gridcore.networks import Network
+from optimization.formulation.model import BREACH, Model
+from optimization.formulation.networks.violations import line_breach, voltage_breach
+from optimization.solvers.conic import Answer, Budget, ConicForm, NoSolutionError, solve_convex
+from optimization.solvers.mixed_integer import Choices, solve_mixed
+
+#: Far below any real limit. It keeps the relaxation away from the point of voltage collapse.
+_LOWEST_VOLTAGE = 0.5
+_INVENTED_LOSSES = 5e-6
+#: Prices of invented losses that break ties only, and that hardly move an answer.
+_LIGHT, _MILD = 1e-4, 1e-2
+_TIGHTENING_ROUNDS = 60
+
+Powers = tuple[cp.Expression, cp.Expression]
+
+
+class BranchFlow:
+    """Variables are (branches or buses, steps); `current` and `voltage` are squared magnitudes."""
+
+    def __init__(
+        self,
+        model: Model,
+        network: Network,
+        active: cp.Expression,
+        reactive: cp.Expression,
+        squared_ratio: cp.Expression | None,
+        closed: cp.Parameter | None = None,
+    ) -> None:
+        """Balance each bus, given the power that its devices feed. Buses that hold a voltage cover reactive power.
+
+        A tap changer's `squared_ratio` multiplies the slack bus's `voltage`. `closed` is 0 for a branch that is open.
+        """
+        self._model, self._network = model, network
+        impedance = network.impedance[:, None] * model.base_power
+        r, x, self._size = impedance.real, impedance.imag, np.abs(impedance)
+        shape = (len(r), model.steps)
+        self.active, self.reactive, self.current = (model.variable(shape=shape) for _ in range(3))
+        self.voltage = model.variable(shape=(len(network.buses), model.steps))
+
+        at_start, at_end = network.incidence(network.starts), network.incidence(network.ends)
+        self._turns = np.abs(network.ratio[:, None]) ** -2
+        sending, receiving = cp.multiply(self._turns, at_start @ self.voltage), at_end @ self.voltage
+        arriving = self.active - cp.multiply(r, self.current), self.reactive - cp.multiply(x, self.current)
+        drop = 2 * (cp.multiply(r, self.active) + cp.multiply(x, self.reactive)) - cp.multiply(
+            self._size**2, self.current
+        )
+        leaving = self._with_shunt((self.active, self.reactive), network.start_shunt, sending)
+        arriving = self._with_shunt(arriving, -network.end_shunt, receiving)
+        mismatch, current = receiving - sending + drop, self.current
+        self._closed = closed
+        if closed is not None:
+            # An open branch keeps its variables and its cone, which then touch nothing.
+            leaving, arriving = ((cp.multiply(closed, p), cp.multiply(closed, q)) for p, q in (leaving, arriving))
+            mismatch, current = (
+                cp.multiply(closed, mismatch) + cp.multiply(1 - closed, self.active),
+                model.variable(shape=shape),
+            )
+            model.require(current == cp.multiply(closed, self.current))
+        active, reactive = self._with_shunt((active, reactive), -network.shunt, self.voltage)
+        reactive += network.reactive[:, None] / model.base_power
+        held = np.flatnonzero(~np.isnan(network.held_voltage))
+        if squared_ratio is not None:
+            held = held[held != network.slack]
+            model.require(self.voltage[network.slack] == network.held_voltage[network.slack] ** 2 * squared_ratio)
+        if len(held):
+            model.require(self.voltage[held] == network.held_voltage[held, None] ** 2)
+        model.require(
+            active + at_end.T @ arriving[0] == at_start.T @ leaving[0],
+            mismatch == 0,
+        )
+        model.require_norm(self.current + sending, 2 * self.active, 2 * self.reactive, self.current - sending)
+        if len(network.floating):
+            model.require((reactive + at_end.T @ arriving[1] - at_start.T @ leaving[1])[network.floating] == 0)
+            self._limit_voltages()
+        self._limit_lines(leaving, arriving)
+        lost = model.step_h * cp.sum(r.T @ current)
+        weights = model.case.weights
+        if weights.losses:
+            model.prefer(model.price(lambda w: weights.losses, 1)[0] * lost)
+        if weights.loading:  # the current stands for the apparent power
+            loadings = model.base_power * network.max_power**-2 @ current
+            model.prefer(model.price(lambda w: weights.loading * model.step_h) @ loadings)
+        if model.case.max_losses is not None and not model.intraday:
+            model.require(lost <= model.case.max_losses / model.base_power)
+
+    def _with_shunt(self, power: Powers, admittance: Complexes, voltage: cp.Expression) -> Powers:
+        """Return active and reactive power, plus what an admittance draws."""
+        if not admittance.any():
+            return power
+        drawn = np.conj(admittance[:, None]) / self._model.base_power
+        return power[0] + cp.multiply(drawn.real, voltage), power[1] + cp.multiply(drawn.imag, voltage)
+
+    def _limit_voltages(self) -> None:
+        model, network, buses = self._model, self._network, self._network.floating
+        lowest = np.maximum(network.min_voltage, _LOWEST_VOLTAGE)[buses, None] ** 2
+        highest = np.minimum(network.max_voltage, 1 / _LOWEST_VOLTAGE)[buses, None] ** 2
+        excess = voltage_breach(model, network, buses, lambda: np.sqrt(np.maximum(self.voltage.value, 0)))
+        model.require(self.voltage[buses] + excess >= lowest, self.voltage[buses] - excess <= highest)
+
+    def _limit_lines(self, *ends: Powers) -> None:
+        model, network = self._model, self._network
+        # A rating of thousands of times the plant's size stands for none, and would only spoil the scaling.
+        if not len(limited := np.flatnonzero(network.max_power < 1e4 * model.base_power)):
+            return
+        limits = np.repeat(network.max_power[limited, None] / model.base_power, model.steps, axis=1)
+        allowed = cp.Constant(limits) + line_breach(model, network, limited)
+        for active, reactive in ends:
+            model.require_norm(allowed, active[limited], reactive[limited])
+
+    def solve(self, form: ConicForm, choices: Choices, budget: Budget, gap: float) -> tuple[Answer, bool]:
+        """Solve until the cones are tight, by the penalty convex-concave procedure. Return also whether any was slack.
+
+        The relaxation invents losses where they pay: at negative prices, or to pull a voltage down. Their price
+        rises in those steps until they are gone, and the rounds go on until the cost stops falling.
+        """
+        precision = gap / (1000 if self._model.elastic else 10)
+        # Past the top of the voltage curve, less feed-in raises the voltage: hence a second start, from small flows.
+        for first_weight in (_LIGHT, 30.0):
+            weights = np.full(len(self._model.step_weights), first_weight)
+            point: Floats = np.zeros(len(form.cost))
+            last_cost, with_choices, best = np.inf, False, None
+            for _ in range(_TIGHTENING_ROUNDS):
+                priced = replace(form, cost=form.cost + self._tightening_cost(point, weights))
+                answer, tightened = solve_convex(priced, budget), bool(weights.max() > _MILD)
+                with_choices |= not tightened and self._invented_losses(answer.x).max() <= _INVENTED_LOSSES
+                answer = solve_mixed(priced, choices, budget, gap, answer) if with_choices else answer
+                if (slack := self._invented_losses(answer.x) > _INVENTED_LOSSES).any():
+                    if weights.max() > 1e3 * (BREACH if self._model.elastic else 1):
+                        break
+                    weights[slack] = np.where(weights[slack] < _MILD, _MILD, np.maximum(4 * weights[slack], 0.5))
+                else:
+                    cost = float(form.cost @ answer.x)
+                    gain, last_cost = last_cost - cost, cost
+                    settled = not tightened or answer.timed_out or gain < precision * abs(cost) + 1e-6
+                    if with_choices or choices.are_made(answer.x):
+                        best = answer
+                        if settled:
+                            return answer, tightened
+                    with_choices |= settled
+                point = answer.x if weights.max() > _LIGHT else point
+            if best is not None:
+                return best, True
+        if self._model.elastic:
+            raise SolverError("no schedule was found whose AC power flow agrees with the network's model")
+        raise NoSolutionError
+
+    def _point(self, x: Floats) -> tuple[Floats, Floats, Floats]:
+        columns = self._model.columns
+        sending = x[columns(self.voltage)][self._network.starts] * self._turns
+        return x[columns(self.active)], x[columns(self.reactive)], np.maximum(sending, 1e-3)
+
+    def _invented_losses(self, x: Floats) -> Floats:
+        """Return, for each step, the apparent power that an answer loses beyond what its flows cause."""
+        active, reactive, sending = self._point(x)
+        invented = self._size * (x[self._model.columns(self.current)] - (active**2 + reactive**2) / sending)
+        return (invented if self._closed is None else invented * self._model.values(self._closed)).sum(axis=0)
+
+    def _tightening_cost(self, x: Floats, weights: Floats) -> Floats:
+        """Return costs on the current above its tangent at the flows of `x`, with a weight for each step.
+
+        The current never lies below that tangent. So the costs vanish for the same flows without invented losses,
+        and real losses keep their true price.
+        """
+        active, reactive, sending = self._point(x)
+        model = self._model
+        weight, columns = model.step_h * self._size * weights * model.step_weights, model.columns
+        cost = np.zeros(len(x))
+        cost[columns(self.current)] = weight
+        cost[columns(self.active)] = -2 * weight * active / sending
+        cost[columns(self.reactive)] = -2 * weight * reactive / sending
+        by_voltage = weight * self._turns * (active**2 + reactive**2) / sending**2
+        np.add.at(cost, columns(self.voltage)[self._network.starts], by_voltage)
+        return cost

@@ -1,0 +1,198 @@
+"""A meshed network's limits as rows in the devices' levers, each added once an answer breaks it."""
+
+from typing import NamedTuple
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from gridcore.base.arrays import Floats, Ints
+from gridcore.networks import INTACT, Flow, Network
+from gridcore.networks.ptdf import DcFactors
+from optimization.formulation.model import Model
+from optimization.formulation.networks.violations import line_breach, voltage_breach
+
+#: Rows aim this far inside a limit, and are added or moved from half as far.
+_LINE_MARGIN, _VOLTAGE_MARGIN = 1e-3, 4e-5
+_NUDGE = 1e-3
+_NARROWING = 0.75
+#: An outage gets an AC power flow where its factors put a branch above this share of the rating.
+_SUSPECT = 0.85
+#: In units of the price level: above any change of dispatch, and below unserved energy.
+_INSECURITY_PRICE = 3.0
+
+
+class Place(NamedTuple):
+    """What a row limits. `side` is the sign of what it bounds from above."""
+
+    kind: str
+    step: int
+    element: int
+    side: int
+    outage: int = INTACT
+
+
+class Rows:
+    """Rows `slopes @ powers - excess <= bound` of one solve. They only grow; one that is given up gets no bound."""
+
+    def __init__(self, powers: Ints, width: int) -> None:
+        self._powers, self._width = powers, width
+        self._columns: list[Ints] = []
+        self._entries: list[Floats] = []
+        self.bounds: list[float] = []
+        self.numbers: dict[Place, int] = {}
+
+    def add(self, place: Place, slopes: Floats, bound: float, excess: int | None = None) -> None:
+        if place in self.numbers:
+            self.bounds[self.numbers[place]] = np.inf
+        self.numbers[place] = len(self.bounds)
+        self.append(self._powers[:, place.step], slopes, bound, excess)
+
+    def append(self, columns: Ints, slopes: Floats, bound: float, excess: int | None) -> None:
+        """Add a row that stays as it is."""
+        columns, entries = columns[np.abs(slopes) > 1e-7], slopes[np.abs(slopes) > 1e-7]
+        self._columns.append(columns if excess is None else np.append(columns, excess))
+        self._entries.append(entries if excess is None else np.append(entries, -1.0))
+        self.bounds.append(bound)
+
+    def matrix(self) -> sparse.csr_array:
+        entries, columns = np.concatenate([[], *self._entries]), np.concatenate([[], *self._columns]).astype(int)
+        return sparse.csr_array(
+            (entries, columns, np.cumsum([0, *map(len, self._columns)])), (len(self.bounds), self._width)
+        )
+
+
+class Limits:
+    """A line's row has the slopes of DC flow, and a bound that the AC flow sets. A voltage's is its tangent."""
+
+    def __init__(self, model: Model, network: Network) -> None:
+        self._model, self._network, self._levers = model, network, model.case.levers
+        self._factors = DcFactors(network, self._levers.to_buses)
+        self._limited = limited = np.flatnonzero(np.isfinite(network.max_power))
+        self._watched = watched = network.floating if network.schedules_reactive else network.floating[:0]
+        self._voltages = np.ones((len(network.buses), model.steps))
+        excess: dict[str, cp.Variable | float] = {}
+        if len(limited):
+            # Where generators hold voltages, other set-points might cure what only the AC flow shows.
+            excess["line"] = line_breach(model, network, limited, excused=not network.schedules_reactive)
+            if not network.schedules_reactive:
+                excess["active"] = line_breach(model, network, limited)
+            if model.secure:
+                excess["outage"] = model.variable(0, shape=(len(limited), model.steps))
+                model.pay_energy(_INSECURITY_PRICE, excess["outage"])
+        if len(watched):
+            excess["voltage"] = voltage_breach(model, network, watched, lambda: self._voltages[:, model.adopted])
+        self._excess = {kind: each for kind, each in excess.items() if isinstance(each, cp.Variable)}
+
+    def ac_flow(self, powers: Floats, outages: Ints) -> Flow:
+        """`powers` are the model's levers times its base power, of shape (steps, levers)."""
+        if self._levers.has_tap:
+            powers = np.column_stack([powers[:, :-1], powers[:, -1] / self._model.base_power])
+        return self._levers.flow(powers, outages)
+
+    def correct(self, rows: Rows, x: Floats, powers: Floats, flow: Flow, *, may_loosen: bool) -> bool:
+        """Add or move a row for each limit that an answer breaks, and return whether there is any.
+
+        A row that binds although the AC flow has room left is loosened, so that no more is given up than needed.
+        """
+        before, steps, limited = list(rows.bounds), np.arange(len(powers)), self._limited
+        self._voltages = np.nan_to_num(np.abs(flow.voltage.T))
+        binds = rows.matrix() @ x > np.array(rows.bounds) - 1e-7
+        loose = {place for place, number in rows.numbers.items() if may_loosen and binds[number]}
+        review = _Review(rows, x, powers, loose, {kind: self._model.columns(own) for kind, own in self._excess.items()})
+        intact = self._factors.flows(powers)
+        active = self._factors.without(intact, flow.outages)
+        carried = np.where(flow.converged[:, None], flow.branch_power, np.abs(active))
+        self._limit_lines(review, "line", steps, flow.outages, active, carried)
+        if "active" in self._excess:
+            self._limit_lines(review, "active", steps, flow.outages, active, np.abs(active))
+        if "outage" in self._excess and len(limited):
+            self._secure(review, intact, carried, steps[(flow.outages == INTACT) & flow.converged])
+        if len(self._watched):
+            self._limit_voltages(review, flow)
+        if rows.bounds == before:
+            self._narrow_angles(review, active, steps[~flow.converged], flow.outages)
+        return rows.bounds != before
+
+    def _secure(self, review: "_Review", intact: Floats, carried: Floats, steps: Ints) -> None:
+        lost, ratings = self._network.redundant, self._network.emergency_power
+        reactive = np.maximum(carried**2 - intact**2, 0)
+        suspects = []
+        for step in steps:
+            after = intact[step] + self._factors.by_outage[lost] * intact[step, lost, None]
+            loading = np.sqrt(after**2 + reactive[step]) / ratings
+            # A line's worst outage is taken first. The others seldom matter once that is met.
+            worst = lost[loading.argmax(axis=0)[loading.max(axis=0) > _SUSPECT]] if len(lost) else lost
+            suspects += [(step, outage) for outage in set(worst.tolist())]
+        earlier = {(place.step, place.outage) for place in review.rows.numbers if place.kind == "outage"}
+        if pairs := sorted(earlier | set(suspects)):
+            steps, outages = np.array(pairs).T
+            flow, active = self.ac_flow(review.powers[steps], outages), self._factors.without(intact[steps], outages)
+            carried = np.where(flow.converged[:, None], flow.branch_power, np.abs(active))
+            self._limit_lines(review, "outage", steps, outages, active, carried)
+
+    def _limit_lines(
+        self, review: "_Review", kind: str, steps: Ints, outages: Ints, active: Floats, carried: Floats
+    ) -> None:
+        """`active` and `carried` are the branches' DC flows and apparent powers in these steps and outages."""
+        rows, limited, unit, excess = review.rows, self._limited, self._model.base_power, review.excess.get(kind)
+        ratings, active = self._network.ratings(outages)[:, limited], active[:, limited]
+        room = ratings * (1 - _LINE_MARGIN) - carried[:, limited]
+        left = (room + (0 if excess is None else unit * review.x[excess[:, steps].T])) / (_LINE_MARGIN * ratings)
+        states = {pair: state for state, pair in enumerate(zip(steps.tolist(), outages.tolist(), strict=True))}
+        loose = [(states.get((each.step, each.outage)), each.element) for each in review.loose if each.kind == kind]
+        moved = [(state, line) for state, line in loose if state is not None and left[state, line] > 1]
+        for state, line in [*np.argwhere(left < -0.5).tolist(), *moved]:
+            side, step = -1 if active[state, line] < 0 else 1, int(steps[state])
+            place = Place(kind, step, line, side, int(outages[state]))
+            slopes = side * self._factors.slopes(limited[line], outages[state])
+            bound = float(room[state, line] + slopes @ review.powers[step]) / unit
+            if place in rows.numbers:
+                rows.bounds[rows.numbers[place]] = bound
+            else:
+                rows.add(place, slopes, bound, None if excess is None else excess[line, step])
+
+    def _limit_voltages(self, review: "_Review", flow: Flow) -> None:
+        network, watched, unit, excess = (
+            self._network,
+            self._watched,
+            self._model.base_power,
+            review.excess.get("voltage"),
+        )
+        voltage = np.abs(flow.voltage[:, watched])
+        room = np.array([network.max_voltage[watched] - voltage, voltage - network.min_voltage[watched]])
+        left = room + (0 if excess is None else review.x[excess.T])
+        redrawn = left < _VOLTAGE_MARGIN / 2
+        for each in (each for each in review.loose if each.kind == "voltage"):
+            at = int(each.side < 0), each.step, each.element
+            redrawn[at] |= left[at] > 2 * _VOLTAGE_MARGIN
+        for step in np.flatnonzero(redrawn.any(axis=(0, 2))).tolist():
+            powers = review.powers[step]
+            nudged = self.ac_flow(powers + _NUDGE * unit * np.eye(len(powers)), flow.outages[step].repeat(len(powers)))
+            tangents = np.nan_to_num((np.abs(nudged.voltage[:, watched]) - voltage[step]) / _NUDGE)
+            for is_lower, bus in np.argwhere(redrawn[:, step]).tolist():
+                side = 1 - 2 * is_lower
+                bound = room[is_lower, step, bus] - _VOLTAGE_MARGIN + side * tangents[:, bus] @ powers / unit
+                column = None if excess is None else excess[bus, step]
+                review.rows.add(Place("voltage", step, bus, side), side * tangents[:, bus], bound, column)
+
+    def _narrow_angles(self, review: "_Review", active: Floats, steps: Ints, outages: Ints) -> None:
+        """Cut the widest angle across a branch, in the steps that no AC flow can carry."""
+        for step in steps.tolist():
+            branch = int(np.abs(self._network.impedance * active[step]).argmax())
+            side = -1 if active[step, branch] < 0 else 1
+            slopes = side * self._factors.slopes(np.array(branch), outages[step])
+            bound = slopes @ review.powers[step] - (1 - _NARROWING) * abs(active[step, branch])
+            review.rows.add(Place("angle", step, branch, side), slopes, bound / self._model.base_power)
+
+
+class _Review(NamedTuple):
+    """An answer that is being checked."""
+
+    rows: Rows
+    x: Floats
+    powers: Floats
+    #: The rows that bind, and may be loosened.
+    loose: set[Place]
+    #: By kind of row, where the variables are that let it be broken.
+    excess: dict[str, Ints]

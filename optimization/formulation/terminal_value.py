@@ -1,0 +1,88 @@
+"""What a window knows about the time after it, mostly from the day-ahead plan."""
+
+import numpy as np
+
+from gridcore.base.arrays import Floats
+from gridcore.base.clock import steps_between
+from gridcore.devices import Generator, Grid, Hub, Market, Storage, Unit
+from gridcore.profiles.spans import minutes_of
+from optimization.formulation.window import Window
+
+#: In units of the price level. It is above what leaving the plan usually gains, and far below a breach.
+HANDOVER_PRICE = 3.0
+
+
+def energy_prices(window: Window) -> Floats:
+    """Return the dearest and the cheapest energy in the rest of the plan.
+
+    The true value of energy at the window's end lies between the two, so a right forecast gives no reason to leave
+    the plan.
+    """
+    assert window.plan is not None
+    if window.ends_the_plan:
+        return np.zeros(2)
+    later, case, planned = window.plan.conditions.values, window.case, window.plan.columns
+    prices = [own["shed_cost"] for own in later.values() if "shed_cost" in own]
+    for name, device in case.devices.items():
+        if isinstance(device, Generator):
+            cost = later[name]["energy_cost"] + 2 * device.quadratic_cost * planned[name]
+            prices += [cost, cost - device.heat_ratio * later[name].get("heat_price", 0)]
+        elif isinstance(device, Grid):
+            short, long = device.marginal_prices(later[name])
+            rise = 2 * later[name].get("quadratic_cost", 0) * np.maximum(planned[name], 0)
+            prices += [short + rise, np.where(rise > 0, np.minimum(short, later[name]["buy_price"]) + rise, long)]
+    rest = np.array(prices)[:, window.steps :] if prices else np.zeros(1)
+    dearest, cheapest = max(rest.max(), 0), rest.min()
+    curtails = any(name.endswith(".curtailed") and row[window.steps :].any() for name, row in planned.items())
+    if curtails or not case.grid:
+        cheapest = min(cheapest, 0)
+    if case.weights.peak or case.weights.emissions:  # what energy is worth is then not in these prices
+        dearest = max(dearest, HANDOVER_PRICE * window.price_level)
+    if case.balances.carriers or any(isinstance(own, Hub | Market) for own in case.devices.values()):
+        dearest, cheapest = max(dearest, HANDOVER_PRICE * window.price_level), min(cheapest, 0)
+    return np.array([dearest, cheapest])
+
+
+def charge_prices(window: Window, store: Storage) -> Floats:
+    """Return what energy that is missing from the planned charge at the window's end costs, and what extra earns."""
+    dearest, cheapest = energy_prices(window)
+    if cheapest < 0:  # room in the store is then worth something
+        return np.array([dearest, cheapest]) / store.charge_efficiency
+    earned = (cheapest - store.wear_cost) * store.discharge_efficiency - store.layer_costs[-1]
+    return np.array([dearest / store.charge_efficiency, max(earned, 0)])
+
+
+def later_prices(window: Window, steps: int) -> Floats:
+    """Return a guess at the price of energy in the steps after a window.
+
+    A tariff sheet is known. A column is taken to repeat the window's clock times.
+    """
+    case, times = window.case, window.conditions.times
+    if case.grid is None:
+        return np.full(
+            steps,
+            min(
+                (own["energy_cost"].mean() for own in window.conditions.values.values() if "energy_cost" in own),
+                default=0.0,
+            ),
+        )
+    name, grid = case.grid
+    later = steps_between(times[-1] + case.step, times[-1] + (steps + 1) * case.step, case.step)
+    varying = window[name]["buy_price"] - grid.buy_price.offset(times, case.step)
+    varying = varying + window[name].get("quadratic_cost", 0) * window.demand
+    if "emission_factor" in window[name]:
+        varying = varying + case.weights.emissions * case.unit_mw * window[name]["emission_factor"]
+    by_minute = np.full(1440, varying.mean())
+    by_minute[minutes_of(times)] = varying
+    return grid.buy_price.offset(later, case.step) + by_minute[minutes_of(later)]
+
+
+def handover_range(window: Window, name: str, unit: Unit) -> Floats:
+    """Return the lowest and the highest power at the window's end from which a unit can rejoin the plan."""
+    assert window.plan is not None
+    on, step_h = window.plan.columns[f"{name}.on"][window.steps - 1 :], window.case.step_h
+    if len(on) == 1 or not on[0]:
+        return np.array([0, window.reach[name][1]])
+    if not on[1]:
+        return np.array([0, unit.switching_power(step_h)])
+    return window.plan.columns[name + unit.own_suffix][window.steps] + unit.ramp_per_hour * step_h * np.array([-1, 1])

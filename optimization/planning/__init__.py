@@ -1,0 +1,1 @@
+"""What to build: assessments of a plant's flexibility."""

@@ -1,0 +1,1 @@
+"""Worst cases: uncertainty sets, and column-and-constraint generation."""

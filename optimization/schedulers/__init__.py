@@ -1,0 +1,1 @@
+"""The controllers that solve the formulation, a day ahead and at every step."""

@@ -1,0 +1,77 @@
+"""The two-stage scheduler: commitment and market position suit all scenarios, and the rest is recourse."""
+
+from dataclasses import dataclass, replace
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from gridcore.base.settings import Share
+from gridcore.cases.case import Case
+from gridcore.cases.conditions import Ensemble
+from gridcore.control.interface import Prospect
+from gridcore.devices.state import PlantState
+from gridcore.simulation.schedule import Schedule, mean_schedule
+from gridcore.uncertainty.scenarios import PathCount, Sampling
+from optimization.formulation.window import Risk, Tree
+from optimization.schedulers.deterministic import Scheduler, SchedulerSettings
+from optimization.solvers.conic import SolverSettings
+
+_MOST_INTRADAY_PATHS = 200
+
+
+class StochasticSettings(SchedulerSettings, Sampling):
+    name: Literal["stochastic"] = "stochastic"
+    match: bool = True
+    #: Scenarios in each intraday solve. 1 replans on their mean.
+    intraday_keep: PathCount = 5
+    #: The day ahead minimises this share of the CVaR at `cvar_level`, and the rest of the expected cost.
+    cvar_weight: Share = 0.0
+    cvar_level: Annotated[Share, Field(lt=1)] = 0.9
+
+
+@dataclass(frozen=True, eq=False)
+class Appraisal:
+    """Two other ways to meet the scenarios of a plan."""
+
+    #: Each scenario planned as if it were certain.
+    foresight: Schedule
+    #: Commitment and position planned on the scenarios' mean, with the best recourse in each.
+    mean_plan: Schedule
+
+
+class StochasticScheduler(Scheduler):
+    _settings: StochasticSettings
+
+    def __init__(self, case: Case, settings: StochasticSettings, solver: SolverSettings) -> None:
+        super().__init__(case, settings, solver)
+        self.risk = Risk(settings.cvar_weight, settings.cvar_level)
+        count = max(min(settings.count, _MOST_INTRADAY_PATHS), settings.intraday_keep)
+        self._intraday = settings.model_copy(update={"count": count, "keep": settings.intraday_keep})
+
+    def plan(self, prospect: Prospect, state: PlantState, *, strict: bool) -> Schedule:
+        ensemble = prospect.scenarios(self._settings)
+        schedule = self._plan(Tree.of(self._case, ensemble, state, risk=self.risk), strict=strict)
+        if not (self.risk.weight and schedule.branches):
+            return schedule
+        # Outside the tail, cost weighs so little that the recourse there is found only roughly.
+        exact = self._with_recourse(schedule, ensemble, state)
+        return replace(
+            exact,
+            status=schedule.status,
+            gap=schedule.gap,
+            piecewise_error=schedule.piecewise_error,
+            warnings=schedule.warnings,
+        )
+
+    def appraise(self, prospect: Prospect, state: PlantState) -> Appraisal:
+        ensemble = prospect.scenarios(self._settings)
+        foresight = mean_schedule([self._on(each, state) for each in ensemble.members], ensemble.weights)
+        return Appraisal(foresight, self._with_recourse(self._on(ensemble.mean(), state), ensemble, state))
+
+    def _ahead(self, prospect: Prospect) -> Ensemble:
+        return prospect.scenarios(self._intraday)
+
+    def _with_recourse(self, schedule: Schedule, ensemble: Ensemble, state: PlantState) -> Schedule:
+        """Return a schedule's commitment and position with the cheapest recourse in each scenario."""
+        plan = self._first_stage(schedule, ensemble.members[0])
+        return mean_schedule([self._on(each, state, plan) for each in ensemble.members], ensemble.weights)

@@ -1,0 +1,259 @@
+"""Access to HiGHS and Clarabel for a program in conic form."""
+
+import threading
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import clarabel
+import highspy
+import numpy as np
+from scipy import sparse
+
+from gridcore.base.arrays import Bools, Floats, Ints
+from gridcore.base.settings import Limit, Settings, Share
+from gridcore.errors import SolverError
+
+#: The gap of an answer without a bound. JSON has no infinity.
+UNKNOWN_GAP = 1e6
+_RESIDUAL = 1e-5
+_spare = threading.local()
+_HEURISTICS = ("rens", "rins", "root_reduced_cost", "feasibility_jump")
+
+
+class SolverSettings(Settings):
+    #: The relative distance from the best possible cost at which a search may stop.
+    gap: Share = 0.001
+    #: Seconds for one schedule.
+    time_limit: Limit = 120.0
+
+
+class NoSolutionError(Exception):
+    """The program is infeasible. Callers find out why before a user hears of it."""
+
+
+class TimeLimitError(SolverError):
+    """The time ran out before any schedule was found."""
+
+
+@dataclass
+class Budget:
+    """The time that is left for one schedule, and how much of it went to the solvers."""
+
+    settings: SolverSettings
+    solver_seconds: float = 0.0
+    _started: float = field(default_factory=time.perf_counter)
+
+    @property
+    def left(self) -> float:
+        return max(self.settings.time_limit - (time.perf_counter() - self._started), 0.0)
+
+    @contextmanager
+    def keeping(self, share: float) -> Iterator[None]:
+        """Hold back a share of what is left."""
+        kept = share * min(self.left, 1e9)
+        self._started -= kept
+        try:
+            yield
+        finally:
+            self._started += kept
+
+    def exhausted(self) -> TimeLimitError:
+        return TimeLimitError(
+            f"the solver found no schedule within its time limit of {self.settings.time_limit:g} s; "
+            "raise solver.time_limit"
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class ConicForm:
+    """Minimise `cost @ x`, where `bound - matrix @ x` is first zero, then non-negative, then in second-order cones."""
+
+    cost: Floats
+    matrix: sparse.csc_array
+    bound: Floats
+    equalities: int
+    inequalities: int
+    cones: tuple[int, ...]
+
+    @property
+    def linear_rows(self) -> int:
+        return self.equalities + self.inequalities
+
+    @property
+    def cone_starts(self) -> Ints:
+        """Where each cone begins, counted from the first row of the cones."""
+        return np.cumsum((0, *self.cones[:-1]))
+
+    def with_rows(self, rows: sparse.sparray, bound: Floats, *, equal: bool = False) -> Self:
+        """Return the form with `rows @ x <= bound`, or `==`. Further columns of `rows` are variables without cost."""
+        old, at = self.matrix.tocsr(), self.equalities
+        old.resize((old.shape[0], rows.shape[1]))
+        return replace(
+            self,
+            cost=np.pad(self.cost, (0, rows.shape[1] - len(self.cost))),
+            matrix=sparse.vstack([old[:at], rows, old[at:]], format="csc"),
+            bound=np.insert(self.bound, at, bound),
+            equalities=self.equalities + equal * len(bound),
+            inequalities=self.inequalities + (not equal) * len(bound),
+        )
+
+    def fixed(self, columns: Ints, values: Floats | Bools) -> Self:
+        return self.with_rows(sparse.eye_array(len(self.cost), format="csr")[columns], values.astype(float), equal=True)
+
+    def without_cones(self) -> Self:
+        rows = self.linear_rows
+        return replace(self, matrix=self.matrix[:rows], bound=self.bound[:rows], cones=())
+
+    def residual(self, x: Floats) -> float:
+        """Return by how much `x` breaks the constraints."""
+        slack = self.bound - self.matrix @ x
+        breaches = [np.abs(slack[: self.equalities]), -slack[self.equalities : self.linear_rows]]
+        if self.cones:
+            tail = slack[self.linear_rows :].copy()
+            heads = tail[self.cone_starts]
+            tail[self.cone_starts] = 0
+            breaches.append(np.sqrt(np.add.reduceat(tail**2, self.cone_starts)) - heads)
+        return float(np.concatenate(breaches).max(initial=0))
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    x: Floats
+    objective: float
+    #: No answer is cheaper than this.
+    bound: float
+    timed_out: bool = False
+    #: The dual variables of the cones.
+    cone_duals: Floats | None = None
+
+    @property
+    def gap(self) -> float:
+        excess = self.objective - self.bound
+        return 0.0 if excess <= 1e-6 else min(excess / max(abs(self.objective), 1e-6), UNKNOWN_GAP)
+
+
+def solve_convex(form: ConicForm, budget: Budget) -> Answer:
+    return _clarabel(form, budget) if form.cones else solve_linear(form, budget)
+
+
+def solve_linear(
+    form: ConicForm, budget: Budget, binaries: Ints | None = None, gap: float = 0.0, *, heuristics: bool = True
+) -> Answer:
+    """Solve a linear program, which is mixed-integer if `binaries` are given."""
+    if binaries is not None:
+        # A search counts its time limit from its own start, and a linear solve from the solver's first use.
+        options = {"mip_rel_gap": gap} | {f"mip_heuristic_run_{name}": heuristics for name in _HEURISTICS}
+        return _checked(form, _run(_load(highspy.Highs(), form, binaries, options), budget, is_mixed=True), "HiGHS")
+    # Making a solver adds a fifth to a small program's time. One that is cleared starts as cold as a new one.
+    highs = _spare.__dict__.pop("highs", None) or highspy.Highs()
+    try:
+        answer = _run(_load(highs, form, None, {}), budget, is_mixed=False)
+    finally:
+        highs.clearModel()
+        _spare.highs = highs
+    return _checked(form, answer, "HiGHS")
+
+
+class Resolver:
+    """A linear program with further rows that grow and move. Each solve starts from the last one's basis."""
+
+    def __init__(self, form: ConicForm) -> None:
+        self._form, self._highs = form, _load(highspy.Highs(), form, None, {})
+
+    def solve(self, rows: sparse.csr_array, upper: Floats, budget: Budget) -> Answer:
+        """`rows` must begin with those of the last call."""
+        highs, first, lower = self._highs, len(self._form.bound), np.full(len(upper), -np.inf)
+        old = highs.getNumRow() - first
+        highs.changeRowsBounds(old, np.arange(first, first + old, dtype=np.int32), lower[:old], upper[:old])
+        new = rows[old:]
+        starts, columns = new.indptr[:-1].astype(np.int32), new.indices.astype(np.int32)
+        highs.addRows(new.shape[0], lower[old:], upper[old:], new.nnz, starts, columns, new.data)
+        return _checked(self._form, _run(highs, budget, is_mixed=False), "HiGHS")
+
+    def fix(self, columns: Ints, values: Floats | None) -> None:
+        """Hold some variables at these values, or let them go."""
+        free = np.full(len(columns), np.inf)
+        lower, upper = (-free, free) if values is None else (values, values)
+        self._highs.changeColsBounds(len(columns), columns.astype(np.int32), lower, upper)
+
+
+def _load(highs: highspy.Highs, form: ConicForm, binaries: Ints | None, options: Mapping[str, object]) -> highspy.Highs:
+    rows, columns = form.matrix.shape
+    lower, upper, kinds = np.full(columns, -np.inf), np.full(columns, np.inf), np.zeros(columns, dtype=np.int32)
+    if binaries is not None:
+        lower[binaries], upper[binaries], kinds[binaries] = 0, 1, 1
+    row_lower = np.where(np.arange(rows) < form.equalities, form.bound, -np.inf)
+    for option, value in {"output_flag": False, **options}.items():
+        if highs.setOptionValue(option, value) == highspy.HighsStatus.kError:
+            raise SolverError(f"HiGHS {highs.version()} refuses the option {option}={value}")
+    matrix = form.matrix
+    status = highs.passModel(
+        *(columns, rows, matrix.nnz, int(highspy.MatrixFormat.kColwise), int(highspy.ObjSense.kMinimize), 0.0),
+        *(form.cost, lower, upper, row_lower, form.bound),
+        *(matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data, kinds),
+    )
+    if status == highspy.HighsStatus.kError:
+        raise SolverError("HiGHS refuses the program; look for a limit or a price above 1e15, or one that is no number")
+    return highs
+
+
+def _run(highs: highspy.Highs, budget: Budget, *, is_mixed: bool) -> Answer:
+    if not budget.left:
+        raise budget.exhausted()
+    started = time.perf_counter()
+    highs.setOptionValue("time_limit", highs.getRunTime() + budget.left)
+    highs.run()
+    budget.solver_seconds += time.perf_counter() - started
+
+    status, info, statuses = highs.getModelStatus(), highs.getInfo(), highspy.HighsModelStatus
+    if status in (statuses.kInfeasible, statuses.kUnboundedOrInfeasible):
+        raise NoSolutionError
+    timed_out = status == statuses.kTimeLimit
+    if timed_out and (not is_mixed or info.primal_solution_status != highspy.kSolutionStatusFeasible):
+        raise budget.exhausted()
+    if not timed_out and status != statuses.kOptimal:
+        raise SolverError(f"HiGHS stopped with the status {highs.modelStatusToString(status)}")
+    objective = info.objective_function_value
+    bound = info.mip_dual_bound if is_mixed else objective
+    return Answer(np.array(highs.getSolution().col_value), objective, bound, timed_out)
+
+
+def solve_quadratic(form: ConicForm, squares: Floats, budget: Budget) -> Answer:
+    """Add `squares @ x ** 2` to the cost."""
+    return _clarabel(form, budget, squares, refine=True)
+
+
+def _clarabel(form: ConicForm, budget: Budget, squares: Floats | None = None, *, refine: bool = False) -> Answer:
+    """Refining each linear solve takes a third of the time and seldom matters, so it is left to a second try."""
+    if not budget.left:
+        raise budget.exhausted()
+    settings = clarabel.DefaultSettings()
+    settings.verbose, settings.time_limit, settings.max_threads = False, budget.left, 1
+    settings.iterative_refinement_enable = refine
+    cones = [clarabel.ZeroConeT(form.equalities), clarabel.NonnegativeConeT(form.inequalities)]
+    cones += map(clarabel.SecondOrderConeT, form.cones)
+    quadratic = sparse.csc_array((len(form.cost),) * 2 if squares is None else sparse.diags_array(2 * squares))
+    started = time.perf_counter()
+    result = clarabel.DefaultSolver(quadratic, form.cost, form.matrix, form.bound, cones, settings).solve()
+    budget.solver_seconds += time.perf_counter() - started
+
+    status = str(result.status)
+    if not refine and status not in ("Solved", "PrimalInfeasible", "MaxTime"):
+        return _clarabel(form, budget, refine=True)
+    if status in ("PrimalInfeasible", "AlmostPrimalInfeasible"):
+        raise NoSolutionError
+    if status == "MaxTime":
+        raise budget.exhausted()
+    if status not in ("Solved", "AlmostSolved"):
+        raise SolverError(f"Clarabel stopped with the status {status}")
+    duals = np.array(result.z)[form.linear_rows :]
+    return _checked(form, Answer(np.array(result.x), result.obj_val, result.obj_val, cone_duals=duals), "Clarabel")
+
+
+def _checked(form: ConicForm, answer: Answer, solver: str) -> Answer:
+    if not (residual := form.residual(answer.x)) <= _RESIDUAL * max(np.abs(answer.x).max(), 1):
+        raise SolverError(f"the answer of {solver} breaks a constraint by {residual:.2g} per unit")
+    return answer

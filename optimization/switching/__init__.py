@@ -1,0 +1,1 @@
+"""Which lines to open: feeder reconfiguration and transmission switching."""

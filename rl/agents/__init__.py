@@ -1,0 +1,1 @@
+"""Dispatch agents: their policy, their training, and the shield that checks their actions."""

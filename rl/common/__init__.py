@@ -1,0 +1,1 @@
+"""What all reinforcement learners share: the choice of hardware, and batched environments."""

@@ -1,0 +1,1 @@
+"""Dispatch as a reinforcement-learning environment: observations, actions and rewards."""
