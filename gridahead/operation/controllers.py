@@ -9,7 +9,8 @@ from gridahead.inputs.checkpoints import Models, compensator_warnings
 from gridahead.point_in_time.forecasts import Basis
 from gridcore.base.settings import Duration, Seed, Settings, validated
 from gridcore.cases.case import Case
-from gridcore.control.interface import Controller, FollowPlan, SelfConsumption
+from gridcore.control.baselines import FollowPlan, SelfConsumption
+from gridcore.control.interface import Controller
 from gridcore.errors import SettingsError, listing, suggestion
 from gridcore.uncertainty.scenarios import PathCount, Sampling
 from optimization.schedulers.chance import (

@@ -11,9 +11,9 @@ from scipy.spatial import ConvexHull, QhullError
 from gridahead.report.charts import BLUE, GREY, INK, PALETTE, add_line, clock, label, panels
 from gridahead.report.page import Section, Tile
 from gridahead.results.base import money
+from gridcore.base.limits import UNLIMITED
 from gridcore.cases.case import Case
 from gridcore.devices import Load, Renewable
-from gridcore.simulation.devices import UNLIMITED
 from gridcore.simulation.schedule import Assurance, Schedule
 
 _MOST_POINTS = 3000

@@ -21,7 +21,8 @@ from gridcore.analysis.contingency import screen
 from gridcore.base.arrays import Ints
 from gridcore.base.settings import Count, Names, Seed, Settings, validated
 from gridcore.cases.case import Case
-from gridcore.control.interface import Controller, FollowPlan
+from gridcore.control.baselines import FollowPlan
+from gridcore.control.interface import Controller
 from gridcore.errors import SettingsError
 from optimization.schedulers.deterministic import DeterministicSettings, Scheduler
 from optimization.solvers.conic import SolverSettings

@@ -50,7 +50,7 @@ from gridcore.cases.conditions import Conditions
 from gridcore.control.interface import Plan
 from gridcore.errors import CheckpointError, InfeasibleError, SettingsError, SolverError, StateError, suggestion
 from gridcore.io.writing import csv_text, json_text, write_files
-from gridcore.simulation.devices import UNLIMITED
+from gridcore.base.limits import UNLIMITED
 from gridcore.simulation.schedule import Schedule
 from gridcore.base.settings import Name, Settings, Share, validated
 from gridcore.simulation.simulator import Simulator

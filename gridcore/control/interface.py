@@ -1,20 +1,15 @@
 """What every controller sees and does, and the two that need no solver."""
 
-import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Protocol, Self
 
 import numpy as np
 
 from gridcore.base.arrays import Floats
-from gridcore.cases.case import Case
 from gridcore.cases.conditions import Conditions, Ensemble
-from gridcore.devices import Load, Renewable, Storage
-from gridcore.devices.base import GRID
 from gridcore.devices.state import PlantState, SetPoints
 from gridcore.simulation.schedule import Schedule
-from gridcore.simulation.simulator import Simulator
 from gridcore.uncertainty.scenarios import Draws, Sampling
 from gridcore.uncertainty.spread import Spread, TrackRecord
 
@@ -90,34 +85,3 @@ class Planner(Protocol):
 class Controller(Protocol):
     def decide(self, seen: Observation) -> Decision:
         """Return the set-points for the step that begins now."""
-
-
-class FollowPlan:
-    """Carries out the day-ahead plan, whatever happens."""
-
-    def __init__(self, case: Case) -> None:
-        self._simulator = Simulator(case)
-
-    def decide(self, seen: Observation) -> Decision:
-        return Decision(self._simulator.orders(seen.plan.columns, 0))
-
-
-class SelfConsumption:
-    """Stores take what would be exported and cover what would be imported. All else follows the plan."""
-
-    def __init__(self, case: Case) -> None:
-        self._simulator = Simulator(case)
-        self._optimised = [name for name, device in case.devices.items() if isinstance(device, Load | Renewable)]
-        self._stores = [
-            name for name, device in case.devices.items() if isinstance(device, Storage) and device.port == GRID
-        ]
-
-    def decide(self, seen: Observation) -> Decision:
-        return Decision(self.orders(seen.plan, 0))
-
-    def orders(self, plan: Plan, step: int) -> SetPoints:
-        planned = self._simulator.orders(plan.columns, step)
-        # Caps and shedding come from optimising on a forecast, which a rule does not do.
-        plain = {name: replace(planned[name], cap=math.inf, shed=0.0) for name in self._optimised}
-        stores = {name: replace(planned[name], power=0.0, hold_import=0.0) for name in self._stores}
-        return planned | plain | stores

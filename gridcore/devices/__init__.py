@@ -3,19 +3,13 @@
 from gridcore.devices.base import Account, Device, Reach
 from gridcore.devices.carriers import Compressor, Converter, Coupler, Pipe, Supply, Terminus, Vent
 from gridcore.devices.demand import Appliance, Interruptible, Job, Vehicle
-from gridcore.devices.generator import (
-    Demand,
-    Generator,
-    Grid,
-    Inverter,
-    Load,
-    Renewable,
-    Storage,
-    Switched,
-    Unit,
-    steps_left,
-)
+from gridcore.devices.generator import Generator, Switched, Unit, steps_left
+from gridcore.devices.grid import Grid
+from gridcore.devices.inverter import Inverter
+from gridcore.devices.load import Demand, Load
 from gridcore.devices.markets import Carbon, Certificates, DemandResponse, Hub, Market
+from gridcore.devices.renewable import Renewable
+from gridcore.devices.storage import Storage
 from gridcore.devices.tariff import Tariff
 from gridcore.devices.voltage import Capacitor, Moving, Stepped, Switches, TapChanger
 

@@ -13,7 +13,8 @@ from gridcore.base.clock import HOUR, day_ends, duration_text
 from gridcore.base.day_types import HOLIDAY
 from gridcore.base.settings import Duration, NonNegative, Positive, PositiveShare, Share, Whole
 from gridcore.devices.base import Device, Reach
-from gridcore.devices.generator import Demand, Switched
+from gridcore.devices.generator import Switched
+from gridcore.devices.load import Demand
 from gridcore.profiles.signals import Price, Signal
 from gridcore.profiles.spans import WHOLE_DAY, Span, Spans, occurrences
 from gridcore.profiles.time_of_use import MINUTE, ClockTime, Days

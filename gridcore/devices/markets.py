@@ -16,7 +16,10 @@ from gridcore.base.clock import HOUR, day_ends
 from gridcore.base.settings import Count, NonNegative, Positive, Settings, Share
 from gridcore.devices.base import ELECTRICITY, Account, Device, Reach
 from gridcore.devices.carriers import Coupler
-from gridcore.devices.generator import Demand, Grid, Renewable, Unit
+from gridcore.devices.generator import Unit
+from gridcore.devices.grid import Grid
+from gridcore.devices.load import Demand
+from gridcore.devices.renewable import Renewable
 from gridcore.profiles.signals import Price
 from gridcore.profiles.spans import WHOLE_DAY, Spans, covered_minutes, minutes_of
 from gridcore.profiles.time_of_use import MINUTE

@@ -10,7 +10,7 @@ from pydantic import model_validator
 from gridcore.base.arrays import Floats
 from gridcore.base.settings import Name, Names, NonNegative, Number, Positive, PositiveShare
 from gridcore.devices.base import GRID, Account, Device
-from gridcore.devices.generator import Load
+from gridcore.devices.load import Load
 from gridcore.errors import listing, suggestion
 from gridcore.profiles.signals import Price
 from gridcore.profiles.spans import WHOLE_DAY, Spans, clock_text, covered_minutes, minutes_of

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridcore.base.arrays import Floats
+from gridcore.base.limits import UNLIMITED, clip
 from gridcore.dynamics.events import Events
 from gridcore.dynamics.linear import LinearModel, sampled
 from gridcore.dynamics.system import Generator, Pv, Storage, System
-from gridcore.simulation.devices import UNLIMITED, clip
 
 #: From the listeners' newest samples and their ages in seconds, each of shape (events, listeners), to what they use.
 Compensate = Callable[[Floats, Floats], Floats]

@@ -10,11 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from gridcore.base.arrays import Floats, Ints
+from gridcore.base.limits import UNLIMITED
 from gridcore.cases.case import Case
 from gridcore.devices import Coupler
 from gridcore.devices.base import GRID, Port
 from gridcore.errors import SolverError
-from gridcore.simulation.devices import UNLIMITED, Room, Turn
+from gridcore.simulation.devices import Room, Turn
 
 Offer = tuple[Ints, Floats | float, list[Room]]
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gridcore.base.arrays import Bools, Complexes, Floats, Ints
+from gridcore.base.limits import UNLIMITED, clip
 from gridcore.cases.case import Case
 from gridcore.devices.base import Port
 from gridcore.devices.state import PlantState, SetPoint, SetPoints, Stacked, stacked
@@ -14,7 +15,7 @@ from gridcore.networks import Flow
 from gridcore.networks.gas import GasFlow
 from gridcore.networks.powerflow import EXACT
 from gridcore.simulation.coupling import Coupled, Coupling, Offer
-from gridcore.simulation.devices import RULES, UNLIMITED, AccountRule, Books, Outcome, Room, Situation, Turn, clip
+from gridcore.simulation.devices import RULES, AccountRule, Books, Outcome, Room, Situation, Turn
 
 #: Relative to the power or the limit at hand. Below it, a breach is the solver's rounding.
 TOLERANCE = 5e-5

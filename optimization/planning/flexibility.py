@@ -14,7 +14,7 @@ from gridcore.devices.state import GeneratorState, StorageState
 from gridcore.errors import InfeasibleError
 from gridcore.profiles.signals import Signal
 from gridcore.simulation.devices import GeneratorRule
-from gridcore.simulation.devices.generator import StorageRule
+from gridcore.simulation.devices.storage import StorageRule
 from optimization.formulation.devices import FORMULATIONS
 from optimization.formulation.model import Model, Shape
 from optimization.formulation.window import Risk, Tree, Window

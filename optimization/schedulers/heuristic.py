@@ -9,7 +9,8 @@ from pydantic import Field
 from gridcore.base.arrays import Bools, Floats
 from gridcore.base.settings import Count, Seed
 from gridcore.cases.conditions import Conditions
-from gridcore.control.interface import Prospect, SelfConsumption
+from gridcore.control.baselines import SelfConsumption
+from gridcore.control.interface import Prospect
 from gridcore.devices import Job
 from gridcore.devices.state import PlantState
 from gridcore.simulation.physics import ByKind

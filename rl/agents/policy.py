@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from gridcore.base.arrays import Floats
-from gridcore.simulation.devices import clip
+from gridcore.base.limits import clip
 from rl.envs.observations import BOUND
 
 #: For each kind, its number of devices and of figures for each.

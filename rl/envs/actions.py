@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gridcore.base.arrays import Floats, Ints
+from gridcore.base.limits import UNLIMITED, clip
 from gridcore.base.settings import Settings
 from gridcore.devices.state import SetPoint
 from gridcore.errors import CaseError
-from gridcore.simulation.devices import UNLIMITED, clip
 from gridcore.simulation.physics import ByKind, Physics
 from rl.envs.lookahead import Briefing
 from rl.envs.margins import Stress

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gridcore.base.arrays import Bools, Floats, Ints
+from gridcore.base.limits import UNLIMITED
 from gridcore.networks import INTACT, Flow
 from gridcore.networks.ptdf import DcFactors
-from gridcore.simulation.devices import UNLIMITED
 from gridcore.simulation.physics import Physics
 
 _WATCHED = 6

@@ -6,7 +6,7 @@ import numpy as np
 
 from gridcore.base.arrays import Floats
 from gridcore.base.clock import DAY
-from gridcore.simulation.devices import clip
+from gridcore.base.limits import clip
 from gridcore.simulation.physics import ByKind, Physics
 from rl.envs.actions import MARGIN, Offers, Scales, Steering, Terms
 from rl.envs.lookahead import Briefing

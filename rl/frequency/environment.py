@@ -7,13 +7,13 @@ import gymnasium
 import numpy as np
 
 from gridcore.base.arrays import Floats
+from gridcore.base.limits import clip
 from gridcore.base.settings import Settings
 from gridcore.dynamics import Events, Simulation, System, draw_events
 from gridcore.dynamics.linear import LinearModel
 from gridcore.dynamics.simulation import Control
 from gridcore.dynamics.system import Secondary
 from gridcore.errors import CaseError
-from gridcore.simulation.devices import clip
 from rl.common.vec_env import Batched
 
 _READINGS = 3

@@ -2,10 +2,15 @@
 
 from typing import Any
 
-from gridcore.simulation.devices.base import UNLIMITED, AccountRule, Books, Outcome, Room, Rule, Situation, Turn, clip
+from gridcore.base.limits import UNLIMITED, clip
+from gridcore.simulation.devices.base import AccountRule, Books, Outcome, Room, Rule, Situation, Turn
 from gridcore.simulation.devices.demand import InterruptibleRule, JobRule, TariffRule
-from gridcore.simulation.devices.generator import GeneratorRule, GridRule, LoadRule, RenewableRule, StorageRule
+from gridcore.simulation.devices.generator import GeneratorRule
+from gridcore.simulation.devices.grid import GridRule
+from gridcore.simulation.devices.load import LoadRule
 from gridcore.simulation.devices.markets import DemandResponseRule, HubRule, MarketRule, TerminusRule
+from gridcore.simulation.devices.renewable import RenewableRule
+from gridcore.simulation.devices.storage import StorageRule
 from gridcore.simulation.devices.voltage import CapacitorRule, SwitchesRule, TapChangerRule
 
 #: Accounts come last.
@@ -29,7 +34,6 @@ RULES: tuple[type[Rule[Any]], ...] = (
 
 __all__ = [
     "RULES",
-    "UNLIMITED",
     "AccountRule",
     "Books",
     "GeneratorRule",
@@ -38,5 +42,4 @@ __all__ = [
     "Rule",
     "Situation",
     "Turn",
-    "clip",
 ]

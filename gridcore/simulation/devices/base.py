@@ -15,8 +15,6 @@ from gridcore.devices import Device
 from gridcore.devices.state import PlantState, SetPoint, Stacked, stacked
 
 DeviceT = TypeVar("DeviceT", bound=Device)
-#: Stands for no limit where limits are added up or subtracted.
-UNLIMITED = 1e30
 
 
 class Turn(IntEnum):
@@ -165,8 +163,3 @@ class AccountRule(Rule[DeviceT]):
 
     def account(self, now: Situation, books: Books) -> Outcome:
         raise NotImplementedError
-
-
-def clip(value: Any, lowest: Any, highest: Any) -> Floats:
-    """Unlike numpy's, this is quick for small arrays."""
-    return np.minimum(np.maximum(value, lowest), highest)

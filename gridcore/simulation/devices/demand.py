@@ -8,10 +8,11 @@ import numpy as np
 
 from gridcore.base.arrays import Bools, Floats
 from gridcore.base.clock import HOUR
+from gridcore.base.limits import clip
 from gridcore.cases.case import Case
 from gridcore.devices import Interruptible, Job, Load, Tariff, steps_left
 from gridcore.devices.state import CallState, JobState, SetPoint
-from gridcore.simulation.devices.base import AccountRule, Books, Outcome, Room, Rule, Situation, Turn, clip
+from gridcore.simulation.devices.base import AccountRule, Books, Outcome, Room, Rule, Situation, Turn
 
 _ROUNDING = 1e-5
 

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from gridcore.base.arrays import Floats
+from gridcore.base.limits import UNLIMITED, clip
 from gridcore.cases.case import Case
 from gridcore.devices import DemandResponse, Hub, Market, Terminus
 from gridcore.devices.state import MarketState, ResponseState, SetPoint
-from gridcore.simulation.devices.base import UNLIMITED, AccountRule, Books, Outcome, Room, Rule, Situation, Turn, clip
+from gridcore.simulation.devices.base import AccountRule, Books, Outcome, Room, Rule, Situation, Turn
 
 
 class TerminusRule(Rule[Terminus]):

@@ -6,11 +6,12 @@ from typing import Any, TypeVar
 import numpy as np
 
 from gridcore.base.arrays import Floats
+from gridcore.base.limits import clip
 from gridcore.cases.case import Case
 from gridcore.devices import Capacitor, Stepped, Switches, TapChanger
 from gridcore.devices.state import SetPoint, SteppedState, SwitchState
 from gridcore.networks.switching import Opened
-from gridcore.simulation.devices.base import Outcome, Room, Rule, Situation, clip
+from gridcore.simulation.devices.base import Outcome, Room, Rule, Situation
 
 SteppedT = TypeVar("SteppedT", bound=Stepped)
 

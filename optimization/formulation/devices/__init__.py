@@ -29,8 +29,12 @@ from gridcore.devices import (
 )
 from optimization.formulation.devices.carriers import add_coupler, add_terminus
 from optimization.formulation.devices.demand import add_interruptible, add_job
-from optimization.formulation.devices.generator import add_generator, add_grid, add_load, add_renewable, add_storage
+from optimization.formulation.devices.generator import add_generator
+from optimization.formulation.devices.grid import add_grid
+from optimization.formulation.devices.load import add_load
 from optimization.formulation.devices.markets import add_demand_response, add_hub, add_market
+from optimization.formulation.devices.renewable import add_renewable
+from optimization.formulation.devices.storage import add_storage
 from optimization.formulation.devices.tariff import add_tariff
 from optimization.formulation.devices.terminal import Terminal
 from optimization.formulation.devices.voltage import add_capacitor, add_switches, add_tap_changer

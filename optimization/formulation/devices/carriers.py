@@ -7,7 +7,8 @@ import cvxpy as cp
 import numpy as np
 
 from gridcore.devices import Coupler, Terminus
-from optimization.formulation.devices.generator import add_generator, emitted_by
+from optimization.formulation.devices.emissions import emitted_by
+from optimization.formulation.devices.generator import add_generator
 from optimization.formulation.devices.terminal import Terminal
 from optimization.formulation.model import Model
 

@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 
 from gridcore.base.arrays import Floats
-from gridcore.devices import Capacitor, Inverter, Stepped, Switches, TapChanger
+from gridcore.devices import Capacitor, Stepped, Switches, TapChanger
 from gridcore.simulation.devices.voltage import CapacitorRule, SwitchesRule, TapChangerRule
 from optimization.formulation.devices.terminal import Terminal
 from optimization.formulation.model import Model
@@ -74,20 +74,3 @@ def _rungs(model: Model, name: str, device: Stepped) -> cp.Expression:
     model.pay(model.price(lambda w: device.move_cost / model.base_power) @ moves)
     model.avoid(moves)
     return rungs
-
-
-def inverter_reactive(model: Model, inverter: Inverter, power: cp.Expression) -> dict[str, cp.Expression]:
-    """Keep an inverter within its rating, and return its reactive power if it has one."""
-    network = model.case.network
-    if not inverter.sets_reactive or network is None:
-        return {}
-    given, taken, rating = model.variable(0), model.variable(0), inverter.rating / model.base_power
-    model.decide_before_reading(given, taken)
-    model.avoid(given, taken, weight=0.1)
-    if network.is_radial:
-        model.require_norm(cp.Constant(np.full(model.steps, rating)), power, given - taken)
-    else:
-        angles = np.pi * (np.arange(_SIDES)[:, None] + 0.5) / _SIDES
-        sides = np.hstack([np.cos(angles), np.sin(angles)]) @ cp.vstack([power, given + taken])
-        model.require(sides <= rating * np.cos(np.pi / 2 / _SIDES))
-    return {"reactive": given - taken}

@@ -1,0 +1,42 @@
+"""The controllers that need no solver: following a plan, and the inverter's self-consumption rule."""
+
+import math
+from dataclasses import replace
+
+from gridcore.cases.case import Case
+from gridcore.control.interface import Decision, Observation, Plan
+from gridcore.devices import Load, Renewable, Storage
+from gridcore.devices.base import GRID
+from gridcore.devices.state import SetPoints
+from gridcore.simulation.simulator import Simulator
+
+
+class FollowPlan:
+    """Carries out the day-ahead plan, whatever happens."""
+
+    def __init__(self, case: Case) -> None:
+        self._simulator = Simulator(case)
+
+    def decide(self, seen: Observation) -> Decision:
+        return Decision(self._simulator.orders(seen.plan.columns, 0))
+
+
+class SelfConsumption:
+    """Stores take what would be exported and cover what would be imported. All else follows the plan."""
+
+    def __init__(self, case: Case) -> None:
+        self._simulator = Simulator(case)
+        self._optimised = [name for name, device in case.devices.items() if isinstance(device, Load | Renewable)]
+        self._stores = [
+            name for name, device in case.devices.items() if isinstance(device, Storage) and device.port == GRID
+        ]
+
+    def decide(self, seen: Observation) -> Decision:
+        return Decision(self.orders(seen.plan, 0))
+
+    def orders(self, plan: Plan, step: int) -> SetPoints:
+        planned = self._simulator.orders(plan.columns, step)
+        # Caps and shedding come from optimising on a forecast, which a rule does not do.
+        plain = {name: replace(planned[name], cap=math.inf, shed=0.0) for name in self._optimised}
+        stores = {name: replace(planned[name], power=0.0, hold_import=0.0) for name in self._stores}
+        return planned | plain | stores

@@ -1,0 +1,70 @@
+"""The connection to the public grid, with its tariff."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from gridcore.base.clock import DAY, HOUR
+from gridcore.base.settings import Duration, NonNegative, Settings
+from gridcore.devices.base import Device, Reach
+from gridcore.profiles.signals import Coefficient, Intensity, Price, Signal
+
+
+class Imbalance(Settings):
+    short_price: Price
+    long_price: Price
+
+
+class Grid(Device):
+    type = "grid"
+    known_ahead = ("buy_price", "sell_price", "quadratic_cost")
+
+    buy_price: Price
+    sell_price: Price = Price(value=0.0)
+    max_import: Signal | None = None
+    max_export: Signal | None = None
+    #: Per hour, times the square of the import.
+    quadratic_cost: Coefficient | None = None
+    emission_factor: Intensity | None = None
+    peak_price: NonNegative = 0.0
+    day_ahead_lead: Duration = 0 * HOUR
+    imbalance: Imbalance | None = None
+
+    @classmethod
+    def expand(cls, value: Any) -> Any:
+        if not isinstance(value, Mapping):
+            return value
+        return {key: None if key.startswith("max_") and item == math.inf else item for key, item in value.items()}
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.day_ahead_lead > DAY:
+            raise ValueError("day_ahead_lead may be at most 24h")
+        for key in ("max_import", "max_export"):
+            if (limit := self.signals.get(key)) and limit.scale * (limit.value or 0) < 0:
+                raise ValueError(f"{key} must not be negative")
+        return self
+
+    @property
+    def signals(self) -> dict[str, Signal]:
+        return super().signals | dict(self.imbalance or ())
+
+    def reach(self, values: Mapping[str, Any], step_h: float) -> Reach:
+        export, imported = (np.maximum(values.get(key, math.inf), 0) for key in ("max_export", "max_import"))
+        return export, imported
+
+    def marginal_prices(self, values: Mapping[str, Any]) -> tuple[Any, Any]:
+        """Return what unplanned import costs and what unplanned export earns.
+
+        Imbalance prices count as no better than the day-ahead ones, so that speculation never pays.
+        """
+        buy, sell = values["buy_price"], values["sell_price"]
+        if self.imbalance is None:
+            return buy, sell
+        return (
+            np.maximum(values["short_price"], np.maximum(buy, sell)),
+            np.minimum(values["long_price"], np.minimum(buy, sell)),
+        )

@@ -1,0 +1,31 @@
+"""Loads: demand that follows a series."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from gridcore.base.arrays import Floats
+from gridcore.base.settings import PositiveShare
+from gridcore.devices.base import Carried, Device, Reach
+from gridcore.profiles.signals import Price, Signal
+
+
+class Demand(Device):
+    power_factor: PositiveShare = 1.0
+    leading: bool = False
+
+    @property
+    def reactive_ratio(self) -> float:
+        return math.tan(math.acos(self.power_factor)) * (-1 if self.leading else 1)
+
+
+class Load(Demand, Carried):
+    type = "load"
+    load_sign = 1
+
+    power: Signal
+    shed_cost: Price | None = None
+
+    def reach(self, values: Mapping[str, Floats], step_h: float) -> Reach:
+        return np.maximum(values["power"], 0), np.maximum(-values["power"], 0)

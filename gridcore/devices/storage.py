@@ -1,0 +1,81 @@
+"""Batteries and other stores: capacity, efficiency, limits of charge, and wear."""
+
+import math
+from collections.abc import Mapping
+from typing import Annotated, Any, Self
+
+import numpy as np
+import pandas as pd
+from pydantic import Field, model_validator
+
+from gridcore.base.arrays import Floats
+from gridcore.base.settings import Limit, NonNegative, Positive, PositiveShare, Share
+from gridcore.devices.base import Device, Reach
+from gridcore.devices.degradation import Layers
+from gridcore.devices.inverter import Inverter
+
+
+class Storage(Inverter):
+    type = "storage"
+
+    capacity: Positive
+    max_power: Limit = math.inf
+    charge_efficiency: PositiveShare = 1.0
+    discharge_efficiency: PositiveShare = 1.0
+    min_soc: Share = 0.0
+    max_soc: Share = 1.0
+    start_soc: Share = 0.5
+    end_soc: Share | None = None
+    #: The share of its charge that is lost in an hour.
+    standing_loss: Annotated[Share, Field(lt=1)] = 0.0
+    wear_cost: NonNegative = 0.0
+    #: By depth of discharge, how many cycles it lasts.
+    cycle_life: Annotated[dict[PositiveShare, Positive], Field(min_length=1, max_length=20)] | None = None
+    replacement_cost: Positive | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        for key in ("min_soc", "end_soc"):
+            if (getattr(self, key) or 0) > self.max_soc:
+                raise ValueError(f"{key} {getattr(self, key):g} is above max_soc {self.max_soc:g}")
+        if (self.cycle_life is None) != (self.replacement_cost is None):
+            raise ValueError("cycle_life and replacement_cost go together; give both")
+        cycles = [count for _, count in sorted((self.cycle_life or {}).items())]
+        if cycles != sorted(cycles, reverse=True):
+            raise ValueError("cycle_life must not rise with the depth; write it like {0.2: 20000, 0.8: 4000}")
+        return self
+
+    def fit(self, devices: Mapping[str, Device], step: pd.Timedelta) -> list[str]:
+        missed = {depth: 1 - count * self.layers.life_used(depth) for depth, count in (self.cycle_life or {}).items()}
+        return [
+            f"wear is taken {100 * share:.0f} % lower than cycle_life says at depth {depth:g}, to keep it convex"
+            for depth, share in missed.items()
+            if share > 0.005
+        ]
+
+    @property
+    def layers(self) -> Layers:
+        """Without a `cycle_life`, there is one, which does not wear."""
+        return Layers.of(self.cycle_life) if self.cycle_life else Layers(np.ones(1), np.zeros(1))
+
+    @property
+    def layer_costs(self) -> Floats:
+        """For each unit of energy that leaves a layer."""
+        return self.layers.slopes * (self.replacement_cost or 0) / self.capacity
+
+    @property
+    def day_end_soc(self) -> float:
+        """The least charge at the end of each day."""
+        return min(self.start_soc, self.max_soc) if self.end_soc is None else self.end_soc
+
+    def kept(self, hours: Any) -> Any:
+        """Return the share of a charge that is left after so long."""
+        return (1 - self.standing_loss) ** hours
+
+    @property
+    def most_power(self) -> float:
+        return min(self.max_power, self.rating)
+
+    def reach(self, values: Mapping[str, Floats], step_h: float) -> Reach:
+        whole = self.capacity / step_h
+        return min(self.most_power, whole / self.charge_efficiency), min(self.most_power, whole)

@@ -1,0 +1,22 @@
+"""Renewables in the program, and their curtailment."""
+
+from typing import Any
+
+import numpy as np
+
+from gridcore.devices import Renewable
+from optimization.formulation.devices.inverter import inverter_reactive
+from optimization.formulation.devices.terminal import Terminal
+from optimization.formulation.model import Model
+
+
+def add_renewable(model: Model, name: str, renewable: Renewable) -> Terminal:
+    clipped: Any = 0
+    if renewable.sets_reactive:
+        clipped = model.power(lambda w: np.maximum(w[name]["power"] - renewable.rating, 0))
+    curtailed = model.variable(clipped, model.power(lambda w: w.reach[name][1]))
+    model.avoid(curtailed)
+    power = model.power(lambda w: w[name]["power"]) - curtailed
+    return Terminal(
+        power, {"curtailed": curtailed} | inverter_reactive(model, renewable, power), spare=curtailed - clipped
+    )
