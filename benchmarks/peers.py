@@ -156,7 +156,7 @@ def year() -> None:
         objectives[-1] = (answer := run(*arguments, **keys)).objective
         return answer
 
-    with mock.patch.object(solvers, "_load", loading), mock.patch.object(solvers, "_run", running):
+    with mock.patch.object(conic, "_load", loading), mock.patch.object(conic, "_run", running):
         ours = timed(lambda: gridahead.backtest("site", day="2020-01-03", days=364))[1]
     highs, theirs, found = highspy.Highs(), 0.0, []
     highs.silent()

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-from gridcore.base.limits import UNLIMITED, clip
 from gridcore.simulation.devices.base import AccountRule, Books, Outcome, Room, Rule, Situation, Turn
 from gridcore.simulation.devices.demand import InterruptibleRule, JobRule, TariffRule
 from gridcore.simulation.devices.generator import GeneratorRule

@@ -16,7 +16,7 @@ from gridcore.errors import SettingsError
 from gridcore.io.bundled import bundled_names
 from tests.helpers import TINY_KEYS, train_tiny, weather
 
-ROOT = Path(__file__).resolve().parents[2]
+ROOT = Path(__file__).resolve().parents[3]
 MODELS = ["cnn_lstm", "timegan", "delay_lstm", "ppo", "sac"]
 
 TWO_PROCESSES = """

@@ -13,7 +13,7 @@ from gridahead.cli import run
 from gridahead.cli.overrides import parse_text_value
 from tests.helpers import DAY, grid, load, twice, weather, write_case
 
-ROOT = Path(__file__).resolve().parents[2]
+ROOT = Path(__file__).resolve().parents[3]
 TINY = ["trainer.max_epochs=1", "model.batches_per_epoch=10"]
 
 

@@ -13,7 +13,7 @@ import pytest
 from gridahead.cli import run
 from tests.helpers import DAY, TINY_KEYS, grid, load, storage, twice, weather, write_case
 
-ROOT = Path(__file__).resolve().parents[2]
+ROOT = Path(__file__).resolve().parents[3]
 FLEET = ["backtest", "case=sites/*/case.yaml", f"day={DAY}", "days=1"]
 
 
