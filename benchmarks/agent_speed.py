@@ -18,7 +18,7 @@ import gridahead
 from gridahead.inputs.checkpoints import match_models
 from gridahead.training.episodes import Past
 from gridcore.cases.case import Case
-from gridcore.control.interface import Observation, Prospect
+from gridcore.control.interface import InformationSet, Observation
 from gridcore.io.bundled import bundled_folder
 from gridcore.networks.formats.matlab import read_fields
 from gridcore.simulation.simulator import Simulator
@@ -68,13 +68,13 @@ def main(*checkpoints: str) -> None:
     for step in range(len(day.plan)):
         if step in STEPS:
             plan = day.plan[step:]
-            prospect = Prospect.certain(plan.conditions[:16])
-            seen = Observation(state, plan, lambda _, known=prospect: known)
+            information = InformationSet.certain(plan.conditions[:16])
+            seen = Observation(state, plan, lambda _, known=information: known)
             net = peer_network(case, {name: own[0] for name, own in plan.columns.items()})
             decisions.append(seconds(lambda seen=seen: agent.decide(seen), 50))
             flows.append(seconds(lambda net=net: pp.runpp(net), 10))
             optima.append(seconds(lambda net=net: pp.runopp(net, init="pf"), 1))
-        state = simulator.step(state, day.plan.conditions, step, simulator.orders(day.plan.columns, step)).state
+        state = simulator.step(state, day.plan.conditions, step, simulator.setpoints(day.plan.columns, step)).state
     decision, flow, optimum = map(median, (decisions, flows, optima))
     print(f"decision {1e3 * decision:.2f} ms, AC optimal power flow {1e3 * optimum:.0f} ms: {decision / optimum:.2%}")
 

@@ -8,7 +8,7 @@ import pandas as pd
 from growth import seconds_of
 
 import gridahead
-from gridahead.results.metrics.networks import Traffic
+from gridahead.results.metrics.networks import NetworkFlows
 from gridcore.io.bundled import named_file
 from gridcore.io.yaml_file import read_yaml
 
@@ -27,7 +27,7 @@ def tracing() -> None:
         "rts73", day=DAYS[-1], forecast="perfect", controller={"name": "deterministic", "commitment": "priority"}
     )
     year = pd.concat([day.table] * 366).set_axis(pd.date_range("2020", periods=366 * 96, freq="15min", tz="UTC"))
-    started, traffic = time.perf_counter(), Traffic(day.case, year)
+    started, traffic = time.perf_counter(), NetworkFlows(day.case, year)
     assert traffic.flows is not None
     flows = time.perf_counter() - started
     assert traffic.carbon is not None

@@ -6,7 +6,7 @@ import time
 import numpy as np
 
 from gridahead.operation.rolling import operate
-from gridahead.point_in_time.scenarios import Prospects
+from gridahead.point_in_time.scenarios import ScenarioProvider
 from gridahead.point_in_time.timeline import Timeline
 from gridcore.cases.loader import load_case
 from gridcore.control.interface import Decision, Observation
@@ -32,9 +32,9 @@ class TimedScheduler(Scheduler):
 def main() -> None:
     case = load_case("feeder14")
     timeline = Timeline(case, dt.date(2020, 11, 2), 3)
-    actual = Prospects(timeline, "perfect").expected(timeline.first, timeline.first, timeline.stop)
+    actual = ScenarioProvider(timeline, "perfect").expected(timeline.first, timeline.first, timeline.stop)
     scheduler = TimedScheduler(case, DeterministicSettings(), SolverSettings())
-    operate(Prospects(timeline, "naive"), actual, scheduler, scheduler)
+    operate(ScenarioProvider(timeline, "naive"), actual, scheduler, scheduler)
     total, in_solver = 1e3 * np.array(scheduler.timings[1:]).mean(axis=0)  # the first step compiles the program
     print(f"{len(scheduler.timings) - 1} steps of 14 buses by 16 intervals")
     print(f"{total:.1f} ms a step, {in_solver:.1f} ms ({100 * in_solver / total:.0f} %) of it inside Clarabel")

@@ -28,11 +28,11 @@ from lightsim2grid.timeSerie import TimeSeriesCPP
 
 import gridahead
 from gridahead.operation.rolling import operate
-from gridahead.point_in_time.scenarios import Prospects
+from gridahead.point_in_time.scenarios import ScenarioProvider
 from gridahead.point_in_time.timeline import Timeline
 from gridcore.cases.case import Case
 from gridcore.cases.conditions import Conditions
-from gridcore.control.interface import Prospect
+from gridcore.control.interface import InformationSet
 from gridcore.devices import Generator, Grid, Load, Renewable, Storage
 from gridcore.networks.powerflow import PowerFlow
 from gridcore.simulation.simulator import Simulator
@@ -53,9 +53,9 @@ def agree(ours: Any, theirs: Any, tolerance: float) -> None:
         raise SystemExit(f"the answers differ by {difference:.2g}")
 
 
-def known_day(case: Case, day: dt.date) -> tuple[Prospects, Conditions]:
-    prospects = Prospects(timeline := Timeline(case, day, 1), "perfect")
-    return prospects, prospects.expected(timeline.first, timeline.first, timeline.stop)
+def known_day(case: Case, day: dt.date) -> tuple[ScenarioProvider, Conditions]:
+    provider = ScenarioProvider(timeline := Timeline(case, day, 1), "perfect")
+    return provider, provider.expected(timeline.first, timeline.first, timeline.stop)
 
 
 def in_pypsa(case: Case, day: Conditions) -> pypsa.Network:
@@ -71,7 +71,7 @@ def in_pypsa(case: Case, day: Conditions) -> pypsa.Network:
         elif isinstance(own, Renewable):
             network.add("Generator", name, bus="bus", p_nom=1, p_max_pu=values["power"])
         elif isinstance(own, Grid):
-            most_export, most_import = (np.max(each) for each in own.reach(values, step_h))
+            most_export, most_import = (np.max(each) for each in own.power_bounds(values, step_h))
             network.add("Generator", name, bus="bus", p_nom=most_import, marginal_cost=values["buy_price"])
             keys = {"p_min_pu": -1, "p_max_pu": 0, "marginal_cost": values["sell_price"]}
             network.add("Generator", "export", bus="bus", p_nom=most_export, **keys)
@@ -112,10 +112,10 @@ def pypsa_options(case: Case, socs: Callable[[str, int], float]) -> dict[str, An
 def rolling() -> None:
     """A day of `site` with a perfect forecast: each step solves the next 16, to end at the plan's charge."""
     case = gridahead.load_case("site")
-    prospects, day = known_day(case, DAY)
+    provider, day = known_day(case, DAY)
     scheduler = Scheduler(case, DeterministicSettings(), conic.SolverSettings())
-    run, first = timed(lambda: operate(prospects, day, scheduler, scheduler))
-    later = timed(lambda: operate(prospects, day, scheduler, scheduler))[1]
+    run, first = timed(lambda: operate(provider, day, scheduler, scheduler))
+    later = timed(lambda: operate(provider, day, scheduler, scheduler))[1]
     network, planned = in_pypsa(case, day), run.plans[DAY].schedule.table
     options = pypsa_options(case, lambda name, step: planned[f"{name}.soc"].iloc[step] - 1e-9)
     roll = network.optimize.optimize_with_rolling_horizon
@@ -134,7 +134,7 @@ def commitment() -> None:
         day = known_day(case, date)[1]
         scheduler = Scheduler(case, DeterministicSettings(), conic.SolverSettings(gap=GAP, time_limit=1000))
         state, network = Simulator(case).initial_state(), in_pypsa(case, day)
-        plan, ours = timed(lambda: scheduler.plan(Prospect.certain(day), state, strict=True))  # noqa: B023
+        plan, ours = timed(lambda: scheduler.plan(InformationSet.certain(day), state, strict=True))  # noqa: B023
         options = pypsa_options(case, lambda name, _: case.devices[name].day_end_soc)
         theirs = timed(lambda: network.optimize(**options))[1]  # noqa: B023
         agree(plan.cost, network.objective, GAP)

@@ -15,7 +15,7 @@ from scipy.spatial.distance import pdist
 import gridahead
 from forecasting.scenarios.reduction import reduce_scenarios
 from gridahead.inputs.checkpoints import match_models
-from gridahead.point_in_time.scenarios import Prospects
+from gridahead.point_in_time.scenarios import ScenarioProvider
 from gridahead.point_in_time.timeline import Timeline
 from gridcore.simulation.simulator import Simulator
 from gridcore.uncertainty.scenarios import Scenarios
@@ -40,13 +40,13 @@ def reductions(count: int) -> None:
 def plans(checkpoints: list[object]) -> None:
     case = gridahead.load_case("feeder14")
     timeline, state = Timeline(case, dt.date(2020, 11, 2), 3), Simulator(case).initial_state()
-    prospects = Prospects(timeline, "trained", match_models(case, checkpoints))
+    provider = ScenarioProvider(timeline, "trained", match_models(case, checkpoints))
     for keep in (2, 20):
         for day in timeline.days:
             scheduler = StochasticScheduler(case, StochasticSettings(keep=keep), SolverSettings())
-            outlook = prospects.look(timeline.row(case.planning_time(day)), *timeline.day_rows(day), day_ahead=True)
+            information = provider.look(timeline.row(case.planning_time(day)), *timeline.day_rows(day), day_ahead=True)
             started = time.perf_counter()
-            gap = scheduler.plan(outlook, state, strict=True).gap
+            gap = scheduler.plan(information, state, strict=True).gap
             spent, solver = time.perf_counter() - started, scheduler.solver_seconds
             print(f"{keep} scenarios, {day}: {spent:.1f} s, {spent - solver:.1f} s outside the solver; gap {gap:.3%}")
 

@@ -175,7 +175,7 @@ def stored_results(folder, name):
         memory, warnings = read_state(folder / "state.json", load_case(folder / "everything.yaml"))
         values = [
             np.ravel(value)
-            for own in (*memory.devices.values(), *memory.orders[0].values())
+            for own in (*memory.devices.values(), *memory.setpoints[0].values())
             for key, value in vars(own).items()
             if value is not None and value != getattr(type(own), key, None)
         ]

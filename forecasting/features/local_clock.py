@@ -12,7 +12,7 @@ _QUIET_HOUR = 2
 _BETTER_MATCH = 0.8
 
 
-def habitual_clock(loads: pd.DataFrame, step: pd.Timedelta) -> str:
+def local_clock(loads: pd.DataFrame, step: pd.Timedelta) -> str:
     """Return the zone on whose clock the loads' daily rises and falls line up best."""
     loads = loads.iloc[-(730 * DAY // step) :, :10]
     level = ((loads - loads.mean()) / loads.std()).mean(axis=1)

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from forecasting.features.local_clock import habitual_clock
+from forecasting.features.local_clock import local_clock
 from forecasting.features.schema import DARK, KnownInput, Layout, Target
 from forecasting.features.solar import locate_plant
 from forecasting.features.split import Split
@@ -60,7 +60,7 @@ def describe_layout(
     described, training = describe_targets(table, source, targets, periods)
     clock = table.zone
     if table.zone == "UTC" and (loads := [target.name for target in described if target.kind in ("load", "price")]):
-        clock = habitual_clock(training[loads[:10]], table.step)
+        clock = local_clock(training[loads[:10]], table.step)
         if clock != "UTC":
             log.info("the readings keep a clock like that of %s, so weekdays and hours are counted on it", clock)
     recent = training.iloc[-(365 * DAY // table.step) :][list(targets)]

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from gridahead.point_in_time.scenarios import Prospects
+from gridahead.point_in_time.scenarios import ScenarioProvider
 from gridcore.analysis.contingency import Screen, screen
 from gridcore.base.arrays import Floats
 from gridcore.cases.case import Case
@@ -56,7 +56,7 @@ class Operation:
         return float((shed > TOLERANCE * table[list(self.happened.costs)].abs().max(axis=1) + 1e-9).mean())
 
     def screened(self, case: Case, actual: Conditions) -> Screen:
-        return screen(case.levers, self.happened.table[case.levers.columns].to_numpy(), actual.outages)
+        return screen(case.injections, self.happened.table[case.injections.columns].to_numpy(), actual.outages)
 
     @property
     def fans(self) -> dict[str, Floats]:
@@ -78,19 +78,19 @@ def renewable_powers(case: Case, table: pd.DataFrame) -> tuple[Floats, Floats]:
 
 
 def operate(
-    outlooks: Prospects,
+    provider: ScenarioProvider,
     actual: Conditions,
     planner: Planner | Mapping[dt.date, DayPlan],
     controller: Controller,
     day_done: Callable[[], object] = lambda: None,
 ) -> Operation:
     """Run the timeline's days. `planner` makes each day's plan when it is due, or is the plans of another run."""
-    timeline, case = outlooks.timeline, outlooks.timeline.case
+    timeline, case = provider.timeline, provider.timeline.case
     simulator = Simulator(case)
     state = simulator.initial_state()
     # With perfect knowledge there is nothing to gain from planning early, and the day's real start is known.
     due = [
-        (timeline.day_rows(day)[0] if outlooks.basis == "perfect" else timeline.row(case.planning_time(day)), day)
+        (timeline.day_rows(day)[0] if provider.basis == "perfect" else timeline.row(case.planning_time(day)), day)
         for day in reversed(timeline.days)
     ]
     plans: dict[dt.date, DayPlan] = {}
@@ -105,16 +105,18 @@ def operate(
                 plans[day] = planner[day]
             else:
                 start, stop = timeline.day_rows(day)
-                outlook = outlooks.look(now, start, stop, day_ahead=True)
+                information = provider.look(now, start, stop, day_ahead=True)
                 at_midnight = state if start == row else _left_by(plans[day - dt.timedelta(1)].schedule, state)
-                plans[day] = DayPlan(planner.plan(outlook, at_midnight, strict=False), outlook.expected, outlook.fans)
+                plans[day] = DayPlan(
+                    planner.plan(information, at_midnight, strict=False), information.expected, information.fans
+                )
             new = Plan.of(plans[day].schedule, plans[day].expected)
             running = running.followed_by(new) if running else new
         assert running is not None
-        decision = controller.decide(Observation(state, running, partial(outlooks.look_ahead, row)))
+        decision = controller.decide(Observation(state, running, partial(provider.look_ahead, row)))
         warnings |= dict.fromkeys(decision.warnings.values())
         shielded += decision.shielded
-        steps.append(simulator.step(state, actual, row - timeline.first, decision.orders))
+        steps.append(simulator.step(state, actual, row - timeline.first, decision.setpoints))
         state, running = steps[-1].state, running[1:]
         if actual.day_ends[row - timeline.first]:
             day_done()

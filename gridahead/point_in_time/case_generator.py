@@ -6,7 +6,7 @@ import numpy as np
 
 from forecasting.scenarios.days import clock_steps, on_the_clock
 from gridahead.inputs.checkpoints import Models
-from gridahead.point_in_time.forecasts import Outlooks
+from gridahead.point_in_time.forecasts import ForecastProvider
 from gridahead.point_in_time.timeline import Timeline
 from gridcore.base.arrays import Floats
 from gridcore.base.clock import midnight
@@ -34,11 +34,11 @@ class CaseGenerator:
         forecasters = [each for each in models.forecasters if set(names) & set(each.layout.target_names)]
         own_case = case_of_columns(case.tables, names, case.timezone, layout.step, given, case.measurement_delay)
         own_timeline = Timeline(own_case, timeline.days[0], len(timeline.days), timeline.oldest_reading)
-        self._outlooks = Outlooks(own_timeline, "trained", forecasters)
+        self._provider = ForecastProvider(own_timeline, "trained", forecasters)
         self._factors = np.array([[layout.unit_factor(case.table_of(name), name)] for name in names])
         self.warnings: dict[tuple[str, str], str] = {}
         if differing := [
-            n for n in case.columns if n in names and (n in layout.forecast) != (n in self._outlooks.forecast_columns)
+            n for n in case.columns if n in names and (n in layout.forecast) != (n in self._provider.forecast_columns)
         ]:
             self.warnings["generator_mismatch", names[0]] = (
                 f"the generator was trained {'with' if differing[0] in layout.forecast else 'without'} a forecaster "
@@ -48,12 +48,12 @@ class CaseGenerator:
 
     def paths(self, now: int, start: int, stop: int, count: int, random: np.random.Generator) -> dict[str, Floats]:
         """Return (paths, steps) for each column, or nothing unless the rows are one whole day."""
-        timeline, own, layout = self._timeline, self._outlooks.timeline, self._generator.layout
+        timeline, own, layout = self._timeline, self._provider.timeline, self._generator.layout
         day = timeline.times[start].date()
         if timeline.day_rows(day) != (start, stop):
             return {}
         first, last = own.day_rows(day)
-        fans, times = self._outlooks.fans(own.row(timeline.times[now]), first, last), own.times[first:last]
+        fans, times = self._provider.fans(own.row(timeline.times[now]), first, last), own.times[first:last]
         forecast = np.array([fans[name][:, 1] for name in layout.target_names]) * self._factors
         days = self._generator.following(on_the_clock(forecast, times, layout.step), count, random) / self._factors
         values, origin = days[..., clock_steps(times, layout.step)].T, times[0].value

@@ -29,7 +29,7 @@ _FAN = [PATH_LEVELS.index(level) for level in _FAN_LEVELS]
 _ERROR_DAYS = HISTORY // DAY - 2
 
 
-class Outlooks:
+class ForecastProvider:
     """Expected conditions on one basis. `warnings` collects where they had to fall back on something poorer."""
 
     def __init__(

@@ -7,7 +7,7 @@ from contextlib import suppress
 import numpy as np
 
 from gridahead.inputs.checkpoints import Models
-from gridahead.point_in_time.forecasts import Basis, Outlooks
+from gridahead.point_in_time.forecasts import Basis, ForecastProvider
 from gridahead.point_in_time.timeline import Timeline
 from gridcore.base.arrays import Floats
 from gridcore.base.clock import DAY
@@ -29,7 +29,7 @@ class Hindsight:
         self._timeline = Timeline(
             timeline.case, timeline.days[0] - dt.timedelta(days + 2), days + 2 + len(timeline.days)
         )
-        self._outlooks = Outlooks(self._timeline, basis, models.forecasters, None, models.compensators)
+        self._provider = ForecastProvider(self._timeline, basis, models.forecasters, None, models.compensators)
         self._fans: dict[tuple[int, int, int], Floats] = {}
 
     def earlier(self, now: int, start: int, stop: int) -> tuple[Floats, Floats]:
@@ -45,7 +45,7 @@ class Hindsight:
                 continue
             with suppress(DataError):  # a day with nothing before it had no forecast
                 if key not in self._fans:
-                    self._fans[key] = np.array(list(self._outlooks.fans(*key, day_ahead=True).values()))
+                    self._fans[key] = np.array(list(self._provider.fans(*key, day_ahead=True).values()))
                 fans.append(self._fans[key])
                 readings.append(read)
         shape = (len(fans), len(case.columns), stop - start)

@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Mapping
-from dataclasses import dataclass
 from functools import cache, cached_property
 
 import numpy as np
@@ -20,13 +19,13 @@ from forecasting.scenarios.sampling import (
 )
 from gridahead.inputs.checkpoints import Models
 from gridahead.point_in_time.case_generator import CaseGenerator
-from gridahead.point_in_time.forecasts import Basis, Outlooks
+from gridahead.point_in_time.forecasts import Basis, ForecastProvider
 from gridahead.point_in_time.past_errors import Hindsight, record_of_days, record_of_paths
 from gridahead.point_in_time.timeline import Timeline
 from gridcore.base.arrays import Floats
 from gridcore.cases.case import Case
 from gridcore.cases.conditions import Conditions, Ensemble
-from gridcore.control.interface import Prospect
+from gridcore.control.interface import InformationSet
 from gridcore.errors import SettingsError
 from gridcore.profiles.signals import Price
 from gridcore.uncertainty.scenario_file import ScenarioFile
@@ -43,12 +42,7 @@ _MEDIAN = PATH_LEVELS.index(0.5)
 log = logging.getLogger("gridahead")
 
 
-@dataclass(frozen=True, eq=False)
-class Outlook(Prospect):
-    fans: Mapping[str, Floats]
-
-
-class Prospects(Outlooks):
+class ScenarioProvider(ForecastProvider):
     """Outlooks that can also draw scenarios.
 
     A column's paths come from the first of these that it has: the user's file, a generator (for whole days), a
@@ -64,7 +58,7 @@ class Prospects(Outlooks):
         self._models, self._hindsight = models, dict[int, Hindsight]()
         self._generators = [CaseGenerator(each, timeline, models) for each in models.generators]
 
-    def look(self, now: int, start: int, stop: int, *, day_ahead: bool = False) -> Outlook:
+    def look(self, now: int, start: int, stop: int, *, day_ahead: bool = False) -> InformationSet:
         """Return what is known about the rows [start, stop) at the beginning of row `now`."""
         quantiles = self._quantiles(now, start, stop, day_ahead=day_ahead)
         fans = self._fans(quantiles)
@@ -116,9 +110,9 @@ class Prospects(Outlooks):
                 return None
             return record_of_days(timeline, now, np.concatenate([earlier, [list(fans.values())]]), readings, conditions)
 
-        return Outlook(expected, ensemble, spread, track_record, fans)
+        return InformationSet(expected, ensemble, spread, track_record, fans)
 
-    def look_ahead(self, now: int, steps: int) -> Outlook:
+    def look_ahead(self, now: int, steps: int) -> InformationSet:
         return self.look(now, now, now + steps)
 
     def draw(self, now: int, start: int, stop: int, settings: Sampling) -> Scenarios | None:

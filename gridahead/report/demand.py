@@ -8,14 +8,14 @@ from gridahead.results.base import money
 from gridahead.results.metrics.demand import Stretch, timetable
 from gridcore.cases.case import Case
 from gridcore.cases.conditions import Conditions
-from gridcore.devices import Job
+from gridcore.devices import ShiftableLoad
 
 _MOST_ROWS = 60
 
 
 def timetable_sections(case: Case, table: pd.DataFrame) -> list[Section]:
     """Jobs that leave no choice are not in it."""
-    jobs = {name: own for name, own in case.devices.items() if isinstance(own, Job) and own.drawn_energy}
+    jobs = {name: own for name, own in case.devices.items() if isinstance(own, ShiftableLoad) and own.drawn_energy}
     if not jobs:
         return []
     stretches, unit = [each for each in timetable(case, table) if each.device in jobs], case.power_unit

@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import shortest_path
 from gridahead.report.charts import BLUE, GREY, INK, add_band, add_line, clock, label, panels
 from gridahead.report.page import Section
 from gridahead.results.base import tonnes
-from gridahead.results.metrics.networks import Traffic
+from gridahead.results.metrics.networks import NetworkFlows
 from gridcore.analysis.carbon_flow import Trace
 from gridcore.base.arrays import Bools, Floats
 from gridcore.base.clock import time_text
@@ -115,7 +115,7 @@ def network_chart(
     )
 
 
-def network_sections(traffic: Traffic) -> list[Section]:
+def network_sections(traffic: NetworkFlows) -> list[Section]:
     case, table, flows = traffic.case, traffic.table, traffic.flows
     if flows is None or len(flows.network.buses) > MOST_BUSES:
         return []

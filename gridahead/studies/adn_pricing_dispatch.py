@@ -74,7 +74,7 @@ def run(**keys: Any) -> Conclusions:
     for name, own in stores.items():
         columns = {column: row.to_numpy() for column, row in own.table.items()}
         real = judge.replay(
-            judge.initial_state(), own.expected, [judge.orders(columns, step) for step in range(len(own.table))]
+            judge.initial_state(), own.expected, [judge.setpoints(columns, step) for step in range(len(own.table))]
         )
         depth = float(np.ptp(own.table[f"{battery}.soc"]))
         wear_rows.append({"run": name, "cost": real.cost, "wear": float(real.costs[battery].sum()), "depth": depth})

@@ -73,7 +73,7 @@ def run(**keys: Any) -> Conclusions:
     # A meter at each device, and at both ends of each line.
     true = np.hstack([table[names].to_numpy(), *flows.entering])
     at_buses = [
-        network.incidence(case.levers.buses[: len(names)]).T,
+        network.incidence(case.injections.buses[: len(names)]).T,
         -network.incidence(network.starts).T,
         -network.incidence(network.ends).T,
     ]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gridahead.point_in_time.scenarios import Prospects
+from gridahead.point_in_time.scenarios import ScenarioProvider
 from gridahead.point_in_time.timeline import Timeline
 from gridahead.report.charts import PALETTE, add_line, label, panels
 from gridahead.report.page import Section, Tile, case_credit
@@ -71,10 +71,12 @@ def run(**keys: Any) -> Conclusions:
         result = dispatch(own, day=settings.day, controller=options, solver=settings.solver, seed=settings.seed)
         assert result.schedule.assurance is not None
         timeline, pressure = Timeline(own, result.day, 1), Bearing.of(own).pressure
-        outlook = Prospects(timeline, "trained").look(timeline.first, timeline.first, timeline.stop, day_ahead=True)
-        fresh = outlook.spread(Draws(count=settings.draws, sampling="monte_carlo", seed=settings.seed + 1))
+        information = ScenarioProvider(timeline, "trained").look(
+            timeline.first, timeline.first, timeline.stop, day_ahead=True
+        )
+        fresh = information.spread(Draws(count=settings.draws, sampling="monte_carlo", seed=settings.seed + 1))
         assert fresh is not None
-        drawn = own.net_load(outlook.expected) + np.einsum("c,pct->pt", pressure, fresh.errors)
+        drawn = own.net_load(information.expected) + np.einsum("c,pct->pt", pressure, fresh.errors)
         drawn += (width or 0) * np.abs(pressure * is_load) @ np.abs(fresh.median)
         covered = _net_load(own, result.schedule.assurance.cases.get("worst_case", result.schedule).table)
         is_short = drawn > covered + 1e-6 * np.abs(drawn).max()

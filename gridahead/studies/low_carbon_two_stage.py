@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gridahead.operation.rolling import renewable_use
-from gridahead.point_in_time.scenarios import Prospects
+from gridahead.point_in_time.scenarios import ScenarioProvider
 from gridahead.point_in_time.timeline import Timeline
 from gridahead.report.page import Section, Tile, case_credit
 from gridahead.results.base import tonnes
@@ -17,7 +17,7 @@ from gridcore.base.clock import parse_day
 from gridcore.base.settings import Count, Seed, Settings, validated
 from gridcore.cases.loader import build_case
 from gridcore.cases.overlay import Draft
-from gridcore.control.interface import Prospect
+from gridcore.control.interface import InformationSet
 from gridcore.simulation.schedule import mean_schedule
 from gridcore.simulation.simulator import Simulator
 from gridcore.uncertainty.scenarios import Sampling
@@ -65,12 +65,12 @@ def run(**keys: Any) -> Conclusions:
         case = build_case(draft.with_devices(change))
         timeline = Timeline(case, parse_day(settings.day, case.timezone), 1)
         days = (
-            Prospects(timeline, "trained")
+            ScenarioProvider(timeline, "trained")
             .look(timeline.first, timeline.first, timeline.stop, day_ahead=True)
             .scenarios(sampling)
         )
         scheduler, state = Scheduler(case, DeterministicSettings(), settings.solver), Simulator(case).initial_state()
-        plans = [scheduler.plan(Prospect.certain(day), state, strict=False) for day in days.members]
+        plans = [scheduler.plan(InformationSet.certain(day), state, strict=False) for day in days.members]
         mean = replace(mean_schedule(plans, days.weights), gap=max(plan.gap for plan in plans))
         costs, table = mean.costs.sum(), mean.table
         demand = -table[[each for each, own in case.devices.items() if own.load_sign > 0 or each == response]].sum(

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from gridahead.operation.rolling import DayPlan, Operation, operate
-from gridahead.point_in_time.scenarios import Prospects
+from gridahead.point_in_time.scenarios import ScenarioProvider
 from gridahead.point_in_time.timeline import Timeline
 from gridahead.verbs.dispatch import Dispatch
 from gridcore.base.clock import Moment, parse_day
@@ -25,12 +25,12 @@ def on_one_bus(draft: Draft) -> Case:
 
 def actual_day(case: Case, day: Moment, days: int = 1) -> Conditions:
     timeline = Timeline(case, parse_day(day, case.timezone), days)
-    return Prospects(timeline, "perfect").expected(timeline.first, timeline.first, timeline.stop)
+    return ScenarioProvider(timeline, "perfect").expected(timeline.first, timeline.first, timeline.stop)
 
 
 def carried_out(planned: Dispatch, real: Case, believed: Case, solver: Mapping[str, Any]) -> Operation:
     """Operate a planned day. The controller sees the coming hours exactly, and may believe in another case."""
-    outlooks = Prospects(Timeline(real, planned.day, 1), "perfect")
+    provider = ScenarioProvider(Timeline(real, planned.day, 1), "perfect")
     controller = Scheduler(believed, DeterministicSettings(), validated(SolverSettings, solver, "solver"))
     plans = {planned.day: DayPlan(planned.schedule, planned.expected, {})}
-    return operate(outlooks, actual_day(real, planned.day), plans, controller)
+    return operate(provider, actual_day(real, planned.day), plans, controller)

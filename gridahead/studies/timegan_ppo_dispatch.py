@@ -14,7 +14,7 @@ from gridahead.inputs.loading import open_case
 from gridahead.report.charts import PALETTE, add_line, label, panels
 from gridahead.report.page import Section, Tile, data_credit
 from gridahead.studies import Conclusions
-from gridahead.training.agent import School, usable_models
+from gridahead.training.agent import AgentTrainer, usable_models
 from gridahead.training.episodes import Day, Past
 from gridahead.verbs.train import train
 from gridcore.analysis.contingency import screen
@@ -68,8 +68,8 @@ def run(**keys: Any) -> Conclusions:
         raise SettingsError("case: this study is about outages, and needs a meshed network")
     agents = {name: _agent_settings(name, settings) for name in settings.agents}
     models = usable_models(case, settings.checkpoints or _trained(case, settings))
-    school = School(case, models, split, settings.days.training, settings.days.validation)
-    days = school.test_days(settings.days.test, Scheduler(case, DeterministicSettings(), settings.solver))
+    agent_trainer = AgentTrainer(case, models, split, settings.days.training, settings.days.validation)
+    days = agent_trainer.test_days(settings.days.test, Scheduler(case, DeterministicSettings(), settings.solver))
     random = np.random.default_rng(settings.seed)
     outages = [draw_outages(case, len(days), len(days[0].plan), share, random) for share in (0, 1)]
 
@@ -78,7 +78,7 @@ def run(**keys: Any) -> Conclusions:
     rivals = Parallel(n_jobs=2, return_as="generator")([job])
     seeds = range(settings.seed, settings.seed + settings.seeds)
     learned = [
-        _figures(name, case, records, outages) for name, records in _agents(school, agents, seeds, days, outages)
+        _figures(name, case, records, outages) for name, records in _agents(agent_trainer, agents, seeds, days, outages)
     ]
     (others,) = rivals
     return _conclusions(case, pd.DataFrame([*others, *learned]), settings, [day.date.isoformat() for day in days])
@@ -113,27 +113,27 @@ def _trained(case: Case, settings: _Study) -> list[Any]:
 
 
 def _agents(
-    school: School,
+    agent_trainer: AgentTrainer,
     agents: Mapping[str, tuple[AgentSettings, int]],
     seeds: range,
     days: Sequence[Day],
     outages: list[Ints],
 ) -> Iterator[tuple[str, list[Record]]]:
     """Yield each agent's test days for each seed, after those of no action at all."""
-    test, plain = school.past.episodes(days), AgentSettings(generated=0)
-    interface = school.task(plain, seeds[0]).interface
+    test, plain = agent_trainer.past.episodes(days), AgentSettings(generated=0)
+    interface = agent_trainer.task(plain, seeds[0]).interface
     yield "untrained", [Plants(interface, test).play(acting(interface, None), own) for own in outages]
     for name, (settings, epochs) in agents.items():
-        task, lessons = school.task(settings, seeds[0]), school.lessons(settings, seeds[0])
+        task, lessons = agent_trainer.task(settings, seeds[0]), agent_trainer.lessons(settings, seeds[0])
         for seed in seeds:
             log.info("training %s with seed %s", name, seed)
-            actor = school.fit(task, lessons, settings, Limits(epochs, epochs), seed).actor
+            actor = agent_trainer.fit(task, lessons, settings, Limits(epochs, epochs), seed).actor
             yield name, [Plants(task.interface, test).play(acting(task.interface, actor), own) for own in outages]
 
 
 def _figures(name: str, case: Case, records: Sequence[Record], outages: Sequence[Ints]) -> dict[str, Any]:
     intact, tripped = records
-    screened = screen(case.levers, np.concatenate(intact.powers), outages[0].ravel())
+    screened = screen(case.injections, np.concatenate(intact.powers), outages[0].ravel())
     return {
         "run": name,
         "cost": intact.cost.sum(),

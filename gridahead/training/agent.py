@@ -72,7 +72,7 @@ class TrainedAgent(TrainingResult):
         return agent_page(self)
 
 
-class School:
+class AgentTrainer:
     """A case's days by period, prepared once for any number of agents."""
 
     def __init__(
@@ -128,7 +128,7 @@ class School:
 
     def agent(self, task: Task, settings: AgentSettings, fitted: Fitted) -> Agent:
         ends = [self.split.test, *(each.fitted[1] for each in self._models.generators if settings.generated)]
-        plant, forecast = describe(self.case), self.past.outlooks.forecast_columns
+        plant, forecast = describe(self.case), self.past.provider.forecast_columns
         return Agent(
             settings,
             task.interface.scales,
@@ -154,15 +154,15 @@ def train_agent(
     started, options = time.monotonic(), validated(TrainerSettings, trainer, "trainer")
     hardware = options.hardware
     loggers, models = build_loggers(options.logger, folder), usable_models(case, checkpoints)
-    school = School(case, models, split, settings.days)
-    if models.days_in_sample([school.split.test.date()], case.timezone):
+    agent_trainer = AgentTrainer(case, models, split, settings.days)
+    if models.days_in_sample([agent_trainer.split.test.date()], case.timezone):
         log.warning("a checkpoint was fitted on the test period, so the agent's scores there are too good")
     test_days, lessons, task = (
-        school.past.episodes(school.test_days()),
-        school.lessons(settings, seed),
-        school.task(settings, seed),
+        agent_trainer.past.episodes(agent_trainer.test_days()),
+        agent_trainer.lessons(settings, seed),
+        agent_trainer.task(settings, seed),
     )
-    for warning in school.past.outlooks.warnings.values():
+    for warning in agent_trainer.past.provider.warnings.values():
         log.warning("%s", warning)
     stages: list[str] = []
 
@@ -183,13 +183,13 @@ def train_agent(
     limits = Limits(
         options.max_epochs, options.patience, max(options.max_time - (time.monotonic() - started), 1e-3), hardware
     )
-    fitted = school.fit(task, lessons, settings, limits, seed, scored=scored)
+    fitted = agent_trainer.fit(task, lessons, settings, limits, seed, scored=scored)
     test, can_trip = {}, case.network is not None and len(case.network.redundant) > 0
     for name, actor in (("agent", fitted.actor), ("untrained", None)):
         test[name] = judge(task, test_days, actor, outages=[False])
         test |= {f"{name} with outages": judge(task, test_days, actor, outages=[True])} if can_trip else {}
-    days = len(school.training), len(task.episodes) - len(school.training)
-    return TrainedAgent(school.agent(task, settings, fitted), case, school.split, fitted, test, days)
+    days = len(agent_trainer.training), len(task.episodes) - len(agent_trainer.training)
+    return TrainedAgent(agent_trainer.agent(task, settings, fitted), case, agent_trainer.split, fitted, test, days)
 
 
 def usable_models(case: Case, checkpoints: Checkpoints) -> Models:

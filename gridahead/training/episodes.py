@@ -12,13 +12,13 @@ import numpy as np
 from gridahead.inputs.checkpoints import Models
 from gridahead.operation.rolling import renewable_powers
 from gridahead.point_in_time.case_generator import CaseGenerator
-from gridahead.point_in_time.forecasts import Outlooks
+from gridahead.point_in_time.forecasts import ForecastProvider
 from gridahead.point_in_time.timeline import LONGEST_BRIDGE, Timeline
 from gridcore.base.arrays import Floats, Ints
 from gridcore.base.clock import DAY
 from gridcore.cases.case import Case
 from gridcore.cases.conditions import Conditions
-from gridcore.control.interface import Controller, Observation, Plan, Planner, Prospect
+from gridcore.control.interface import Controller, InformationSet, Observation, Plan, Planner
 from gridcore.devices import Generator
 from gridcore.devices.state import PlantState
 from gridcore.errors import CaseError, DataError
@@ -57,7 +57,7 @@ class Past:
         self._timeline, self._models, self._simulator = Timeline(case, first, days), models, Simulator(case)
         if not len(Steering(self._simulator.physics).places):
             raise CaseError(f'case "{case.name}" has no generator, renewable, store or load with a shed_cost to steer')
-        self.outlooks = Outlooks(self._timeline, "trained", models.forecasters, None, models.compensators)
+        self.provider = ForecastProvider(self._timeline, "trained", models.forecasters, None, models.compensators)
         units = sum(own.needs_commitment for own in case.devices.values() if isinstance(own, Generator))
         settings = DeterministicSettings(commitment="priority" if units > _FEW_UNITS else "search")
         self._planner = Scheduler(case, settings, SolverSettings())
@@ -85,9 +85,9 @@ class Past:
 
     def _day(self, date: dt.date, planner: Planner) -> Day:
         timeline, case, (start, stop) = self._timeline, self.case, self._timeline.day_rows(date)
-        expected = self.outlooks.expected(timeline.row(case.planning_time(date)), start, stop)
-        forecasts = self.outlooks.rolling(start, stop, look_ahead_steps(case))
-        schedule = planner.plan(Prospect.certain(expected), self._state, strict=False)
+        expected = self.provider.expected(timeline.row(case.planning_time(date)), start, stop)
+        forecasts = self.provider.rolling(start, stop, look_ahead_steps(case))
+        schedule = planner.plan(InformationSet.certain(expected), self._state, strict=False)
         steps, actual = np.arange(stop - start), {}
         for column, rates in timeline.rates.items():
             present = ~np.isnan(rates[start:stop])
@@ -138,15 +138,15 @@ class Past:
         simulator, state, steps, fixed = self._simulator, day.start, [], self._fixed(day)
         actual = replace(self._conditions(day, day.actual), outages=outages)
 
-        def outlook(step: int, count: int) -> Prospect:
+        def information(step: int, count: int) -> InformationSet:
             columns = {column: own[step, :count] for column, own in day.forecasts.items()}
             rows = slice(step, step + min(count, look_ahead_steps(self.case)))
             known = np.where(step and outages[rows] == outages[step - 1], outages[rows], INTACT)
-            return Prospect.certain(replace(self.case.with_columns(fixed[rows], columns), outages=known))
+            return InformationSet.certain(replace(self.case.with_columns(fixed[rows], columns), outages=known))
 
         for step in range(len(actual)):
-            orders = controller.decide(Observation(state, day.plan[step:], partial(outlook, step))).orders
-            steps.append(simulator.step(state, actual, step, orders))
+            setpoints = controller.decide(Observation(state, day.plan[step:], partial(information, step))).setpoints
+            steps.append(simulator.step(state, actual, step, setpoints))
             state = steps[-1].state
         table, cost = simulator.record(actual.times, steps).table, np.array([sum(step.costs) for step in steps])
         cost[-1] += simulator.closing_cost(state, actual)
@@ -170,8 +170,8 @@ class Past:
         powers = []
         for day, own in zip(days, drawn, strict=True):
             now = self._conditions(day, {column: each[:, 0] for column, each in day.forecasts.items()})
-            prospect = Prospect.certain(replace(now, outages=own))
-            columns = teacher.decide(Observation(day.start, day.plan, lambda _, known=prospect: known)).ahead  # type: ignore[misc]
+            information = InformationSet.certain(replace(now, outages=own))
+            columns = teacher.decide(Observation(day.start, day.plan, lambda _, known=information: known)).ahead  # type: ignore[misc]
             assert columns is not None
             powers.append(np.column_stack([columns[name] for name in self.case.devices]))
         return Lessons(self.episodes(days), drawn, np.array(powers))

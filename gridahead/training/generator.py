@@ -20,7 +20,7 @@ from forecasting.pipeline.train import choose_targets
 from forecasting.scenarios.days import Days, DayTypes, on_the_clock
 from forecasting.training.loop import trainer_options
 from gridahead.inputs.checkpoints import Checkpoints, Models, match_models
-from gridahead.point_in_time.scenarios import Prospects
+from gridahead.point_in_time.scenarios import ScenarioProvider
 from gridahead.point_in_time.timeline import LONGEST_BRIDGE, Timeline
 from gridahead.results.base import json_numbers
 from gridahead.results.training import TrainingResult
@@ -123,7 +123,7 @@ def train_generator(
         raise SettingsError("checkpoints: a generator takes forecasters here, and cannot be fine-tuned")
     first_day = periods.start.date()
     days = _DayCutter(Timeline(own_case, first_day, (periods.end.date() - first_day).days + 1), models, case)
-    forecast = days.prospects.forecast_columns
+    forecast = days.provider.forecast_columns
     known = {target: column for target, column in known.items() if target not in forecast}
     if plain := [target for target in targets if target not in (*forecast, *known)]:
         log.info("yesterday's values stand for the forecast of %s", listing(plain, 5))
@@ -161,7 +161,7 @@ class _DayCutter:
 
     def __init__(self, timeline: Timeline, models: Models, case: Case | None) -> None:
         self._timeline, self._planning_time = timeline, (case or timeline.case).planning_time
-        self.prospects = Prospects(timeline, "trained", models)
+        self.provider = ScenarioProvider(timeline, "trained", models)
 
     def split(self, periods: Split) -> tuple[Days, Days, Days]:
         """Return the training, validation and test days. One that a boundary cuts belongs to the later period."""
@@ -185,7 +185,7 @@ class _DayCutter:
             if np.isnan(values).sum(axis=1).max() * timeline.case.step > LONGEST_BRIDGE:
                 continue
             with suppress(DataError):  # nothing is known before the first day, or after a long gap
-                fans = self.prospects.fans(timeline.row(self._planning_time(day)), rows.start, rows.stop)
+                fans = self.provider.fans(timeline.row(self._planning_time(day)), rows.start, rows.stop)
                 forecast.append(self._on_the_clock(np.array([fan[:, 1] for fan in fans.values()]), day))
                 actual.append(self._on_the_clock(values, day))
                 dates.append(day)
@@ -194,7 +194,7 @@ class _DayCutter:
     def copula_paths(self, day: dt.date, seed: int) -> Floats:
         """Return the paths that a scheduler would get without a generator."""
         now, rows = self._timeline.row(self._planning_time(day)), self._timeline.day_rows(day)
-        drawn = self.prospects.draw(now, *rows, Sampling(count=_JUDGED_PATHS, seed=seed))
+        drawn = self.provider.draw(now, *rows, Sampling(count=_JUDGED_PATHS, seed=seed))
         assert drawn is not None
         return self._on_the_clock(np.concatenate(drawn.values), day).reshape(len(drawn), len(drawn.series), -1)
 

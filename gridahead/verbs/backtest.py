@@ -24,12 +24,12 @@ from gridahead.operation.controllers import (
 )
 from gridahead.operation.rolling import Operation, operate, renewable_use
 from gridahead.point_in_time.forecasts import Basis, fan_tables
-from gridahead.point_in_time.scenarios import Prospects
+from gridahead.point_in_time.scenarios import ScenarioProvider
 from gridahead.point_in_time.timeline import Timeline
 from gridahead.report.terminal import progress
 from gridahead.results.base import Files, Result, money
 from gridahead.results.metrics.carriers import carrier_summary, pressures
-from gridahead.results.metrics.networks import Traffic
+from gridahead.results.metrics.networks import NetworkFlows
 from gridahead.results.metrics.significance import Gain, regret_gain
 from gridahead.verbs.dispatch import day_after_the_readings
 from gridcore.analysis.contingency import Screen
@@ -80,9 +80,9 @@ class Backtest(Result):
         return self._stacked({name: run.happened.table for name, run in self.operations.items()}).fillna(0.0)
 
     @cached_property
-    def traffic(self) -> Traffic:
+    def traffic(self) -> NetworkFlows:
         """Of `main`."""
-        return Traffic(self.case, self.operations[self.main].happened.table)
+        return NetworkFlows(self.case, self.operations[self.main].happened.table)
 
     @property
     def saving(self) -> float:
@@ -251,8 +251,8 @@ def backtest(
     prompt = (
         Timeline(replace(case, measurement_delay=0 * HOUR), timeline.days[0], days) if case.measurement_delay else None
     )
-    outlooks = {
-        (basis, readings): Prospects(
+    provider = {
+        (basis, readings): ScenarioProvider(
             prompt if prompt and readings == "no_delay" else timeline,
             basis,
             models._replace(compensators=()) if readings == "uncompensated" else models,
@@ -262,18 +262,18 @@ def backtest(
             [*((run.basis, run.readings) for run in runs.values()), *(("naive", run.readings) for run in runs.values())]
         )
     }
-    actual = outlooks[_PERFECT].expected(timeline.first, timeline.first, timeline.stop)
-    for each in outlooks.values():  # fail now, not after the first runs
+    actual = provider[_PERFECT].expected(timeline.first, timeline.first, timeline.stop)
+    for each in provider.values():  # fail now, not after the first runs
         each.look(
             timeline.row(case.planning_time(timeline.days[0])), *timeline.day_rows(timeline.days[0]), day_ahead=True
         )
     if not (models.forecasters or models.generators or given or case.own_forecasts):
         runs = {name: replace(run, basis="naive") if run.basis == "trained" else run for name, run in runs.items()}
 
-    operations = _operate_all(runs, outlooks, actual, solver_settings, models)
+    operations = _operate_all(runs, provider, actual, solver_settings, models)
     screens = _screen_all(case, operations, actual, screen)
     in_sample = models.days_in_sample(timeline.days, case.timezone)
-    warnings = list(dict.fromkeys(text for each in outlooks.values() for text in each.warnings.values()))
+    warnings = list(dict.fromkeys(text for each in provider.values() for text in each.warnings.values()))
     warnings += flagged.values()
     for name, operation in operations.items():
         own = operation.happened.warnings
@@ -284,7 +284,7 @@ def backtest(
     for warning in warnings:
         log.warning("%s", warning)
     flags = (
-        [flag for each in outlooks.values() for flag in each.flags] + list(flagged) + ["in_sample"] * bool(in_sample)
+        [flag for each in provider.values() for flag in each.flags] + list(flagged) + ["in_sample"] * bool(in_sample)
     )
     plans = [plan.schedule for operation in operations.values() for plan in operation.plans.values()]
     flags += ["not_guaranteed"] * any(each.assurance and not each.assurance.holds for each in plans)
@@ -338,12 +338,12 @@ def _first_day(case: Case, days: int) -> dt.date:
 
 def _operate_all(
     runs: Mapping[str, Run],
-    outlooks: Mapping[tuple[Basis, Readings], Prospects],
+    provider: Mapping[tuple[Basis, Readings], ScenarioProvider],
     actual: Conditions,
     solver: SolverSettings,
     models: Models,
 ) -> dict[str, Operation]:
-    timeline = outlooks[_PERFECT].timeline
+    timeline = provider[_PERFECT].timeline
     done: dict[Run, Operation] = {}
 
     def leader(run: Run) -> Run | None:
@@ -355,7 +355,7 @@ def _operate_all(
         ahead = leader(run)
         planner = done[ahead].plans if ahead else build_scheduler(timeline.case, run.planner, solver)
         controller = build_controller(timeline.case, run.controller, solver, models)
-        return operate(outlooks[run.basis, run.readings], actual, planner, controller, day_done)
+        return operate(provider[run.basis, run.readings], actual, planner, controller, day_done)
 
     needed = dict.fromkeys(each for run in runs.values() for each in (leader(run), run) if each)
     with progress("backtest", len(needed) * len(timeline.days)) as day_done:

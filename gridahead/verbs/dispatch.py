@@ -26,10 +26,10 @@ from gridahead.operation.controllers import (
 from gridahead.operation.live import Operator
 from gridahead.inputs.loading import CaseLike, ScenariosLike, open_case, open_scenarios
 from gridahead.results.metrics.demand import demand_summary, tariff_sheets
-from gridahead.results.metrics.networks import Traffic
+from gridahead.results.metrics.networks import NetworkFlows
 from gridahead.operation.rolling import renewable_use
 from gridahead.point_in_time.forecasts import Basis, fan_tables
-from gridahead.point_in_time.scenarios import Prospects
+from gridahead.point_in_time.scenarios import ScenarioProvider
 from gridahead.results.base import Files, Result, money
 from gridahead.point_in_time.timeline import OLDEST_READING, Timeline
 from gridahead.results.metrics.uncertainty import Uncertainty
@@ -98,8 +98,8 @@ class Dispatch(Result):
         return self.schedule.table
 
     @cached_property
-    def traffic(self) -> Traffic:
-        return Traffic(self.case, self.table)
+    def traffic(self) -> NetworkFlows:
+        return NetworkFlows(self.case, self.table)
 
     @property
     def headline(self) -> str:
@@ -231,16 +231,16 @@ def dispatch(
     flagged |= check_models([run], models, case)
     oldest_reading = _OLDEST_READING_IN_OPERATION if is_replanning else OLDEST_READING
     timeline = Timeline(case, date, 1 + is_replanning, oldest_reading)
-    outlooks, row = Prospects(timeline, run.basis, models, given), timeline.row(issued)
-    outlooks.check_freshness(row, HOUR if is_replanning else DAY)
+    provider, row = ScenarioProvider(timeline, run.basis, models, given), timeline.row(issued)
+    provider.check_freshness(row, HOUR if is_replanning else DAY)
     follower = build_controller(case, run.controller, solver_settings, models)
     is_followed = is_replanning or run.controller != run.planner
     planner = build_scheduler(case, run.planner, solver_settings)
-    operator = Operator(outlooks, planner, follower if is_followed else None, row)
+    operator = Operator(provider, planner, follower if is_followed else None, row)
     if now is not None and (is_replanning or memory.time is not None):
         passed = row - timeline.row(memory.time) if memory.time is not None else 0
         memory = Memory(
-            operator.state_at(row, memory), issued, () if is_replanning else memory.orders[passed:], memory.plans
+            operator.state_at(row, memory), issued, () if is_replanning else memory.setpoints[passed:], memory.plans
         )
     memory = replace(memory, devices=_with_measured(memory.devices, soc))
     if is_replanning:
@@ -251,7 +251,9 @@ def dispatch(
     uncertainty = None
     if isinstance(planner, StochasticScheduler) and outcome.schedule.branches:
         try:
-            uncertainty = Uncertainty(outcome.schedule, planner.appraise(outcome.outlook, outcome.state), planner.risk)
+            uncertainty = Uncertainty(
+                outcome.schedule, planner.appraise(outcome.information, outcome.state), planner.risk
+            )
         except (InfeasibleError, SolverError) as error:
             flagged["no_appraisal"] = f"the plan could not be compared with others on its scenarios, because {error}"
 
@@ -261,8 +263,8 @@ def dispatch(
     if outcome.schedule.violations:
         first = outcome.schedule.violations[0]
         flagged["limit_broken"] = f"a limit is expected to be broken at {time_text(first.time)}: {first.description}"
-    warnings = [*outlooks.warnings.values(), *outcome.schedule.warnings, *flagged.values()]
-    flags = [*outlooks.flags, *flagged]
+    warnings = [*provider.warnings.values(), *outcome.schedule.warnings, *flagged.values()]
+    flags = [*provider.flags, *flagged]
     if outcome.schedule.assurance and not outcome.schedule.assurance.holds:
         flags.append("not_guaranteed")
     for warning in warnings:
@@ -277,8 +279,8 @@ def dispatch(
         issued=issued,
         schedule=outcome.schedule,
         plan=outcome.plan,
-        expected=outcome.outlook.expected,
-        fans=fan_tables(timeline, outcome.outlook.fans, timeline.row(outcome.outlook.expected.times[0])),
+        expected=outcome.information.expected,
+        fans=fan_tables(timeline, outcome.information.fans, timeline.row(outcome.information.expected.times[0])),
         in_sample=in_sample,
         flags=tuple(flags),
         warnings=tuple(warnings),

@@ -12,7 +12,7 @@ import pandas as pd
 from forecasting.scenarios.days import clock_steps
 from gridahead.inputs.checkpoints import Checkpoints, Models, load_checkpoints, match_models, require_kinds, sort_models
 from gridahead.inputs.loading import CaseLike, DataLike, as_source, like_training, open_case, open_table
-from gridahead.point_in_time.scenarios import Prospects, check_size, reduced
+from gridahead.point_in_time.scenarios import ScenarioProvider, check_size, reduced
 from gridahead.point_in_time.timeline import Timeline
 from gridahead.results.base import Files, Result
 from gridahead.verbs.dispatch import day_after_the_readings
@@ -160,11 +160,11 @@ def _following(case: Case, models: Models, now: pd.Timestamp, times: pd.Datetime
         raise SettingsError(f"day: {times[0].date()} must begin within two weeks after {time_text(now)}, the issue")
     timeline = Timeline(case, now.date(), (times[-1].date() - now.date()).days + 1)
     start = timeline.row(times[0])
-    prospects = Prospects(timeline, "trained", models)
-    drawn = prospects.draw(timeline.row(now), start, start + len(times), settings)
+    provider = ScenarioProvider(timeline, "trained", models)
+    drawn = provider.draw(timeline.row(now), start, start + len(times), settings)
     if drawn is None:
         raise SettingsError(f'case "{case.name}" has no uncertain column, and none with a distribution')
-    warnings = {key: text for key, text in prospects.warnings.items() if not _is_served(key, models)}
+    warnings = {key: text for key, text in provider.warnings.items() if not _is_served(key, models)}
     for warning in warnings.values():
         log.warning("%s", warning)
     kept = reduced(case, drawn, settings, settings.keep or len(drawn))

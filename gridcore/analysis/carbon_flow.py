@@ -84,7 +84,7 @@ def trace(case: Case, table: pd.DataFrame, flows: Flows | None, factors: Floats 
     names, tonnes = list(case.devices), case.step_h * case.unit_mw
     powers, factors = table[names].to_numpy(), source_factors(case, table) if factors is None else factors
     fed, used = np.maximum(powers, 0), np.maximum(-powers, 0)
-    buses = case.levers.buses[: len(names)] if flows else np.zeros(len(names), dtype=int)
+    buses = case.injections.buses[: len(names)] if flows else np.zeros(len(names), dtype=int)
     stores = {name: own for name, own in case.devices.items() if isinstance(own, Storage) and own.port == GRID}
     places = np.array([names.index(name) for name in stores], dtype=int)
     # Intensities are linear in the stores' own, so the buses are solved for the sources and for each store by itself.

@@ -6,7 +6,7 @@ import numpy as np
 
 from gridcore.base.arrays import Bools, Floats, Ints
 from gridcore.networks import INTACT
-from gridcore.networks.injections import Levers
+from gridcore.networks.injections import Injections
 from gridcore.simulation.physics import breaks_limits
 
 _TOLERANCE_PU = 1e-6
@@ -26,12 +26,12 @@ class Screen(NamedTuple):
         return int(self.breaks.any(axis=1).sum())
 
 
-def screen(levers: Levers, values: Floats, outages: Ints) -> Screen:
+def screen(injections: Injections, values: Floats, outages: Ints) -> Screen:
     """`values` has the shape (steps, levers). They stay as they are, and the slack bus takes the change in losses."""
-    branches, steps = levers.power_flow.network.redundant, np.flatnonzero(outages == INTACT)
+    branches, steps = injections.power_flow.network.redundant, np.flatnonzero(outages == INTACT)
     values, breaks = values[steps], np.zeros((len(steps), len(branches)), dtype=bool)
     for first in range(0, breaks.size, _STATES_AT_ONCE):
         step, branch = np.divmod(np.arange(first, min(first + _STATES_AT_ONCE, breaks.size)), len(branches))
-        flow = levers.flow(values[step], branches[branch], tolerance=_TOLERANCE_PU)
+        flow = injections.flow(values[step], branches[branch], tolerance=_TOLERANCE_PU)
         breaks[step, branch] = breaks_limits(flow)
     return Screen(branches, steps, breaks)

@@ -43,7 +43,7 @@ def ac_flows(case: Case, table: pd.DataFrame) -> Flows:
     if case.switching:
         closed[:, case.switching.switches] = table[case.switch_columns].to_numpy() < 0.5
     values, entering, apparent = (
-        table[case.levers.columns].to_numpy(),
+        table[case.injections.columns].to_numpy(),
         np.zeros((2, *closed.shape)),
         np.zeros(closed.shape),
     )
@@ -52,7 +52,7 @@ def ac_flows(case: Case, table: pd.DataFrame) -> Flows:
     for number, tree in enumerate(trees):
         steps, opened = np.flatnonzero(numbers == number), tuple(np.flatnonzero(~tree).tolist())
         for batch in np.array_split(steps, -(-len(steps) // _BATCH)):
-            flow = case.levers.flow(values[batch], outages[batch], opened=opened if case.switching else None)
+            flow = case.injections.flow(values[batch], outages[batch], opened=opened if case.switching else None)
             entering[:, batch[:, None], tree], apparent[batch[:, None], tree] = flow.entering, flow.branch_power
             drawn[batch] = network.shunt.real * np.abs(flow.voltage) ** 2
     closed[outages >= 0, outages[outages >= 0]] = False
@@ -62,6 +62,6 @@ def ac_flows(case: Case, table: pd.DataFrame) -> Flows:
 def dc_flows(case: Case, table: pd.DataFrame) -> Flows:
     """Return lossless flows on the network as it is built."""
     assert case.network is not None
-    active = DcFactors(case.network, case.levers.to_buses).flows(table[case.levers.columns].to_numpy())
+    active = DcFactors(case.network, case.injections.to_buses).flows(table[case.injections.columns].to_numpy())
     nothing = np.zeros((len(table), len(case.network.buses)))
     return Flows(case.network, np.ones(active.shape, dtype=bool), np.array([active, -active]), np.abs(active), nothing)

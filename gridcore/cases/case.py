@@ -15,11 +15,11 @@ from gridcore.base.settings import NonNegative, Settings
 from gridcore.cases.balances import Balances
 from gridcore.cases.conditions import Conditions
 from gridcore.devices import Device, Grid, Load, Switches, Tariff
-from gridcore.devices.base import GRID
+from gridcore.devices.base import GRID, DeviceT, devices_of
 from gridcore.errors import CaseError, suggestion
 from gridcore.networks import INTACT, Network, Outage
 from gridcore.networks.gas import GasNetwork
-from gridcore.networks.injections import Levers
+from gridcore.networks.injections import Injections
 from gridcore.networks.switching import Switching
 from gridcore.profiles.distributions import Distribution
 from gridcore.profiles.signals import Coefficient, Price, Signal
@@ -72,6 +72,10 @@ class Case:
     #: With a device of switches. `network` is then the tree that it begins as.
     switching: Switching | None = None
 
+    def devices_of(self, kind: type[DeviceT]) -> dict[str, DeviceT]:
+        """Return the devices of a class and of its subclasses, by name and in the order of the case file."""
+        return devices_of(self.devices, kind)
+
     @cached_property
     def switch_device(self) -> tuple[str, Switches] | None:
         return next(((name, device) for name, device in self.devices.items() if isinstance(device, Switches)), None)
@@ -106,9 +110,14 @@ class Case:
         return next(((name, device) for name, device in self.devices.items() if isinstance(device, Grid)), None)
 
     @cached_property
-    def levers(self) -> Levers:
+    def injections(self) -> Injections:
         assert self.network is not None
-        return Levers(self.network, self.devices, self.switching)
+        return Injections(self.network, self.devices, self.switching)
+
+    @property
+    def levers(self) -> Injections:
+        """Another name of `injections`, which programs may rely on."""
+        return self.injections
 
     def signals(self) -> Iterator[tuple[str, str, Signal]]:
         """Yield the device's name, the key and the signal of every parameter that may change with time."""

@@ -18,7 +18,7 @@ class FollowPlan:
         self._simulator = Simulator(case)
 
     def decide(self, seen: Observation) -> Decision:
-        return Decision(self._simulator.orders(seen.plan.columns, 0))
+        return Decision(self._simulator.setpoints(seen.plan.columns, 0))
 
 
 class SelfConsumption:
@@ -32,10 +32,10 @@ class SelfConsumption:
         ]
 
     def decide(self, seen: Observation) -> Decision:
-        return Decision(self.orders(seen.plan, 0))
+        return Decision(self.setpoints(seen.plan, 0))
 
-    def orders(self, plan: Plan, step: int) -> SetPoints:
-        planned = self._simulator.orders(plan.columns, step)
+    def setpoints(self, plan: Plan, step: int) -> SetPoints:
+        planned = self._simulator.setpoints(plan.columns, step)
         # Caps and shedding come from optimising on a forecast, which a rule does not do.
         plain = {name: replace(planned[name], cap=math.inf, shed=0.0) for name in self._optimised}
         stores = {name: replace(planned[name], power=0.0, hold_import=0.0) for name in self._stores}

@@ -38,7 +38,7 @@ class Plan:
 
 
 @dataclass(frozen=True, eq=False)
-class Prospect:
+class InformationSet:
     """What is known about some coming steps."""
 
     #: The median.
@@ -49,6 +49,8 @@ class Prospect:
     spread: Callable[[Draws], Spread | None]
     #: Returns the errors of up to so many earlier days, or None if nothing is uncertain.
     track_record: Callable[[int, Draws], TrackRecord | None]
+    #: By column, its quantiles 0.1, 0.5 and 0.9, of shape (steps, 3).
+    fans: Mapping[str, Floats] = field(default_factory=dict)
 
     @classmethod
     def certain(cls, conditions: Conditions) -> Self:
@@ -63,12 +65,12 @@ class Observation:
     #: From this step on.
     plan: Plan
     #: Returns what is known now about so many steps.
-    outlook: Callable[[int], Prospect]
+    information: Callable[[int], InformationSet]
 
 
 @dataclass(frozen=True)
 class Decision:
-    orders: SetPoints
+    setpoints: SetPoints
     #: By their flags.
     warnings: Mapping[str, str] = field(default_factory=dict)
     #: The columns of a schedule from this step on, if the controller made one.
@@ -78,7 +80,7 @@ class Decision:
 
 
 class Planner(Protocol):
-    def plan(self, prospect: Prospect, state: PlantState, *, strict: bool) -> Schedule:
+    def plan(self, information: InformationSet, state: PlantState, *, strict: bool) -> Schedule:
         """Return a day's schedule. If limits must be broken, raise if `strict`, or else break them least."""
 
 

@@ -20,13 +20,13 @@ from gridcore.devices.state import (
     CallState,
     GeneratorState,
     GridState,
-    JobState,
     LayeredState,
     MarketState,
     PlantState,
     ResponseState,
     SetPoint,
     SetPoints,
+    ShiftableLoadState,
     SteppedState,
     StorageState,
     SwitchState,
@@ -34,7 +34,7 @@ from gridcore.devices.state import (
 from gridcore.errors import StateError, listing
 from gridcore.io.text import MEGABYTE, decode, read_bytes
 from gridcore.io.writing import json_text
-from gridcore.simulation.devices.voltage import SwitchesRule
+from gridcore.simulation.devices.voltage import SwitchesModel
 from gridcore.simulation.simulator import Simulator
 
 FORMAT = 1
@@ -49,7 +49,7 @@ class Memory:
     #: The moment that `devices` describes. None before the first replanning.
     time: pd.Timestamp | None = None
     #: What was ordered for each step from `time` on.
-    orders: Sequence[SetPoints] = ()
+    setpoints: Sequence[SetPoints] = ()
     plans: Mapping[dt.date, Plan] = field(default_factory=dict)
 
 
@@ -139,7 +139,7 @@ _FORMS: dict[type, type[Settings]] = {
     GridState: _Grid,
     StorageState: _Storage,
     LayeredState: _Storage,
-    JobState: _Job,
+    ShiftableLoadState: _Job,
     CallState: _Call,
     SwitchState: _Switches,
     MarketState: _Volume,
@@ -179,16 +179,16 @@ def _memory(saved: _File, case: Case) -> tuple[Memory, list[str]]:
         found = dict(validated(_FORMS[type(start)], keys, f"devices.{name}", StateError))
         if len(found.get("layers", ())) != len(getattr(start, "layers", ())):  # the cycle-life curve has changed
             del found["layers"]
-        if isinstance(start, SwitchState) and not SwitchesRule(case).fits(found["opened"], found["moves"]):
+        if isinstance(start, SwitchState) and not SwitchesModel(case).fits(found["opened"], found["moves"]):
             raise StateError(f'the switches of "{name}" are not those of the case, or do not leave it radial')
         devices[name] = replace(start, **{key: found[key] for key in vars(start) if key in found})
     time = saved.time and pd.Timestamp(saved.time).tz_convert(zone).as_unit("ns")
-    orders = [{name: SetPoint(**dict(order)) for name, order in step.items()} for step in saved.orders]
+    setpoints = [{name: SetPoint(**dict(setpoint)) for name, setpoint in step.items()} for step in saved.orders]
     plans = [_plan(each, case) for each in saved.plans]
     if saved.step not in (None, case.step) or None in plans:
         warnings.append("the case has changed, so the stored plans and set-points are dropped")
         return Memory(devices, time), warnings
-    return Memory(devices, time, orders, {plan.conditions.times[0].date(): plan for plan in plans if plan}), warnings
+    return Memory(devices, time, setpoints, {plan.conditions.times[0].date(): plan for plan in plans if plan}), warnings
 
 
 def _plan(saved: _Plan, case: Case) -> Plan | None:
@@ -217,7 +217,7 @@ def state_text(memory: Memory, case: Case) -> str:
             keys["month"] = f"{state.month // 100}-{state.month % 100:02d}" if state.month else None
         return keys
 
-    def order(set_point: SetPoint) -> dict[str, Any]:
+    def setpoint(set_point: SetPoint) -> dict[str, Any]:
         return {key: value for key, value in asdict(set_point).items() if value != getattr(SetPoint, key)}
 
     plans = [
@@ -238,7 +238,9 @@ def state_text(memory: Memory, case: Case) -> str:
             "step": duration_text(case.step),
             "time": memory.time and memory.time.isoformat(),
             "devices": {name: device(state) for name, state in memory.devices.items()},
-            "orders": [{name: own for name, each in step.items() if (own := order(each))} for step in memory.orders],
+            "orders": [
+                {name: own for name, each in step.items() if (own := setpoint(each))} for step in memory.setpoints
+            ],
             "plans": plans,
         }
     )

@@ -1,11 +1,11 @@
 """The parameters of each kind of device."""
 
-from gridcore.devices.base import Account, Device, Reach
-from gridcore.devices.carriers import Compressor, Converter, Coupler, Pipe, Supply, Terminus, Vent
-from gridcore.devices.demand import Appliance, Interruptible, Job, Vehicle
+from gridcore.devices.base import Account, Device, PowerBounds
+from gridcore.devices.carriers import Compressor, Converter, Coupler, Pipe, SourceOrSink, Supply, Vent
+from gridcore.devices.demand import Appliance, Interruptible, ShiftableLoad, Vehicle
 from gridcore.devices.generator import Generator, Switched, Unit, steps_left
 from gridcore.devices.grid import Grid
-from gridcore.devices.inverter import Inverter
+from gridcore.devices.inverter import InverterBased
 from gridcore.devices.load import Demand, Load
 from gridcore.devices.markets import Carbon, Certificates, DemandResponse, Hub, Market
 from gridcore.devices.renewable import Renewable
@@ -57,14 +57,15 @@ __all__ = [
     "Grid",
     "Hub",
     "Interruptible",
-    "Inverter",
-    "Job",
+    "InverterBased",
     "Load",
     "Market",
     "Moving",
     "Pipe",
-    "Reach",
+    "PowerBounds",
     "Renewable",
+    "ShiftableLoad",
+    "SourceOrSink",
     "Stepped",
     "Storage",
     "Supply",
@@ -72,7 +73,6 @@ __all__ = [
     "Switches",
     "TapChanger",
     "Tariff",
-    "Terminus",
     "Unit",
     "Vehicle",
     "Vent",

@@ -1,27 +1,25 @@
 """What all devices have in common. Power is in the case's unit, and energy is that times hours."""
 
 from collections.abc import Mapping
-from typing import Annotated, ClassVar, NamedTuple, Self
+from typing import Annotated, ClassVar, NamedTuple, Self, TypeVar
 
 import pandas as pd
 from pydantic import AfterValidator, model_validator
 
 from gridcore.base.arrays import Floats
+from gridcore.base.columns import Quantity, column_name
 from gridcore.base.settings import Name, Settings
 from gridcore.profiles.signals import Signal
 
-Reach = tuple[Floats | float, Floats | float]
+PowerBounds = tuple[Floats | float, Floats | float]
 
 ELECTRICITY = "electricity"
-#: The suffixes of a schedule's columns, which a carrier's name would be taken for.
-_SUFFIXES = {"on", "soc", "position", "curtailed", "shed", "reactive", "step", "ratio", "emitted", "delivered", "owed"}
-_SUFFIXES |= {"cut", "price", "response", "bill", "volume", "export", "traded", "heat_sold"}
 
 
 def _carrier(name: str) -> str:
     if name.lower() in (ELECTRICITY, "electric", "power"):
         return ELECTRICITY
-    if "." in name or name in _SUFFIXES:
+    if "." in name or name in set(Quantity):
         raise ValueError(f'"{name}" cannot name a carrier, since it would be misread in the columns of a schedule')
     return name
 
@@ -66,8 +64,15 @@ class Device(Settings):
 
     @property
     def own_suffix(self) -> str:
-        """Of the column with its own power. The one without a suffix is what it feeds the bus."""
-        return "" if self.port == GRID else f".{self.port.carrier}"
+        """What follows the device's name in its `power_column`."""
+        return self.power_column("")
+
+    def power_column(self, name: str) -> str:
+        """Return the column of a schedule with the device's power in its own carrier.
+
+        The column that is only its name holds what it feeds the bus, which is the same for an electric device.
+        """
+        return name if self.port == GRID else column_name(name, self.port.carrier)
 
     @property
     def signals(self) -> dict[str, Signal]:
@@ -92,7 +97,7 @@ class Device(Settings):
         """Return what the clock alone tells the device in each step. It is looked up like a signal."""
         return {}
 
-    def reach(self, values: Mapping[str, Floats], step_h: float) -> Reach:
+    def power_bounds(self, values: Mapping[str, Floats], step_h: float) -> PowerBounds:
         """Return the most that the device can draw and the most that it can feed, given its signals' values."""
         raise NotImplementedError
 
@@ -119,5 +124,13 @@ class Carried(Device):
 class Account(Device):
     """It has no power of its own, and puts a price on what other devices do."""
 
-    def reach(self, values: Mapping[str, Floats], step_h: float) -> Reach:
+    def power_bounds(self, values: Mapping[str, Floats], step_h: float) -> PowerBounds:
         return 0.0, 0.0
+
+
+DeviceT = TypeVar("DeviceT", bound=Device)
+
+
+def devices_of(devices: Mapping[str, Device], kind: type[DeviceT]) -> dict[str, DeviceT]:
+    """Return the devices of a class and of its subclasses, by name and in their order."""
+    return {name: device for name, device in devices.items() if isinstance(device, kind)}

@@ -10,12 +10,12 @@ from pydantic import Field, model_validator
 
 from gridcore.base.arrays import Floats
 from gridcore.base.settings import Limit, Name, NonNegative, Positive, PositiveShare, Share
-from gridcore.devices.base import ELECTRICITY, Carried, Carrier, Port, Reach
+from gridcore.devices.base import ELECTRICITY, Carried, Carrier, Port, PowerBounds
 from gridcore.devices.generator import Unit
 from gridcore.profiles.signals import Intensity, Price, Signal
 
 
-class Terminus(Carried):
+class SourceOrSink(Carried):
     """Where a carrier enters or leaves the case."""
 
     type = "terminus"
@@ -33,12 +33,12 @@ class Terminus(Carried):
     def direction(self) -> int:
         return 1
 
-    def reach(self, values: Mapping[str, Floats], step_h: float) -> Reach:
+    def power_bounds(self, values: Mapping[str, Floats], step_h: float) -> PowerBounds:
         most = np.maximum(values.get("max_power", math.inf), 0)
         return (0.0, most) if self.direction > 0 else (most, 0.0)
 
 
-class Supply(Terminus):
+class Supply(SourceOrSink):
     type = "supply"
     known_ahead = ("buy_price",)
 
@@ -46,7 +46,7 @@ class Supply(Terminus):
     emission_factor: Intensity | None = None
 
 
-class Vent(Terminus):
+class Vent(SourceOrSink):
     type = "vent"
     known_ahead = ("sell_price",)
 
@@ -99,7 +99,7 @@ class Coupler(Unit):
     def ports(self) -> tuple[Port, ...]:
         return tuple(self.flows(0.0, 0.0))
 
-    def port_reach(self, most: Any) -> dict[Port, Any]:
+    def port_bounds(self, most: Any) -> dict[Port, Any]:
         """Return the largest flows, up to an output of `most`."""
         return self.flows(most, self.input_at(most)[0], self.polygon.corners[:, 1].max() if self.polygon else 0.0)
 

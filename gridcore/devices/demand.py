@@ -12,7 +12,7 @@ from gridcore.base.arrays import Floats
 from gridcore.base.clock import HOUR, day_ends, duration_text
 from gridcore.base.day_types import HOLIDAY
 from gridcore.base.settings import Duration, NonNegative, Positive, PositiveShare, Share, Whole
-from gridcore.devices.base import Device, Reach
+from gridcore.devices.base import Device, PowerBounds
 from gridcore.devices.generator import Switched
 from gridcore.devices.load import Demand
 from gridcore.profiles.signals import Price, Signal
@@ -20,7 +20,7 @@ from gridcore.profiles.spans import WHOLE_DAY, Span, Spans, occurrences
 from gridcore.profiles.time_of_use import MINUTE, ClockTime, Days
 
 
-class Job(Demand):
+class ShiftableLoad(Demand):
     """It needs an amount of energy in each of its windows."""
 
     type = "job"
@@ -96,7 +96,7 @@ class Job(Demand):
         """Whether it usually runs evenly through its window."""
         return False
 
-    def reach(self, values: Mapping[str, Floats], step_h: float) -> Reach:
+    def power_bounds(self, values: Mapping[str, Floats], step_h: float) -> PowerBounds:
         return values["most"], 0.0
 
 
@@ -108,7 +108,7 @@ _APPLIANCE_KEYS = {
 }
 
 
-class Appliance(Job):
+class Appliance(ShiftableLoad):
     type = "appliance"
 
     kind: Literal["uninterruptible", "interruptible", "flexible", "fixed"]
@@ -196,7 +196,7 @@ class Appliance(Job):
         return dict.fromkeys(self.timed, 0 * power) | {"most": power, "need": power * (step / HOUR)}
 
 
-class Vehicle(Job):
+class Vehicle(ShiftableLoad):
     type = "vehicle"
 
     arrival: ClockTime
@@ -292,5 +292,5 @@ class Interruptible(Demand, Switched):
     def timetable(self, times: pd.DatetimeIndex, step: pd.Timedelta) -> dict[str, Floats]:
         return {"day_end": day_ends(times, step).astype(float)}
 
-    def reach(self, values: Mapping[str, Floats], step_h: float) -> Reach:
+    def power_bounds(self, values: Mapping[str, Floats], step_h: float) -> PowerBounds:
         return np.maximum(values["power"], 0), 0.0

@@ -11,7 +11,7 @@ from pydantic import ValidationError, model_validator
 from gridcore.base.arrays import Floats
 from gridcore.base.clock import HOUR
 from gridcore.base.settings import Duration, Limit, NonNegative, Positive, PositiveShare, Settings, Share
-from gridcore.devices.base import Device, Reach
+from gridcore.devices.base import Device, PowerBounds
 from gridcore.profiles.signals import Intensity, Price, Signal
 
 
@@ -62,7 +62,7 @@ class Unit(Switched):
             raise ValueError(f"min_power {self.min_power:g} is above max_power {self.max_power:g}")
         return self
 
-    def reach(self, values: Mapping[str, Floats], step_h: float) -> Reach:
+    def power_bounds(self, values: Mapping[str, Floats], step_h: float) -> PowerBounds:
         return 0.0, self.max_power
 
     @property

@@ -9,7 +9,7 @@ from pydantic import model_validator
 
 from gridcore.base.clock import DAY, HOUR
 from gridcore.base.settings import Duration, NonNegative, Settings
-from gridcore.devices.base import Device, Reach
+from gridcore.devices.base import Device, PowerBounds
 from gridcore.profiles.signals import Coefficient, Intensity, Price, Signal
 
 
@@ -52,7 +52,7 @@ class Grid(Device):
     def signals(self) -> dict[str, Signal]:
         return super().signals | dict(self.imbalance or ())
 
-    def reach(self, values: Mapping[str, Any], step_h: float) -> Reach:
+    def power_bounds(self, values: Mapping[str, Any], step_h: float) -> PowerBounds:
         export, imported = (np.maximum(values.get(key, math.inf), 0) for key in ("max_export", "max_import"))
         return export, imported
 

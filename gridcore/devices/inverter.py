@@ -6,7 +6,7 @@ from gridcore.base.settings import Positive
 from gridcore.devices.base import Carried
 
 
-class Inverter(Carried):
+class InverterBased(Carried):
     """With a rating, it also gives or takes the reactive power that its active power leaves room for."""
 
     max_apparent_power: Positive | None = None

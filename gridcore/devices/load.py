@@ -7,7 +7,7 @@ import numpy as np
 
 from gridcore.base.arrays import Floats
 from gridcore.base.settings import PositiveShare
-from gridcore.devices.base import Carried, Device, Reach
+from gridcore.devices.base import Carried, Device, PowerBounds
 from gridcore.profiles.signals import Price, Signal
 
 
@@ -27,5 +27,5 @@ class Load(Demand, Carried):
     power: Signal
     shed_cost: Price | None = None
 
-    def reach(self, values: Mapping[str, Floats], step_h: float) -> Reach:
+    def power_bounds(self, values: Mapping[str, Floats], step_h: float) -> PowerBounds:
         return np.maximum(values["power"], 0), np.maximum(-values["power"], 0)

@@ -14,7 +14,7 @@ from pydantic import Field, model_validator
 from gridcore.base.arrays import Floats
 from gridcore.base.clock import HOUR, day_ends
 from gridcore.base.settings import Count, NonNegative, Positive, Settings, Share
-from gridcore.devices.base import ELECTRICITY, Account, Device, Reach
+from gridcore.devices.base import ELECTRICITY, Account, Device, PowerBounds
 from gridcore.devices.carriers import Coupler
 from gridcore.devices.generator import Unit
 from gridcore.devices.grid import Grid
@@ -196,5 +196,5 @@ class DemandResponse(Demand):
         is_open = covered_minutes(self.hours)[minutes_of(times)]
         return {"day_end": day_ends(times, step).astype(float), "open": is_open.astype(float)}
 
-    def reach(self, values: Mapping[str, Floats], step_h: float) -> Reach:
+    def power_bounds(self, values: Mapping[str, Floats], step_h: float) -> PowerBounds:
         return self.most_return * (1 - values["open"]), (self.max_cut + self.max_shift) * values["open"]

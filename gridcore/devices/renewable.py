@@ -5,16 +5,16 @@ from collections.abc import Mapping
 import numpy as np
 
 from gridcore.base.arrays import Floats
-from gridcore.devices.base import Reach
-from gridcore.devices.inverter import Inverter
+from gridcore.devices.base import PowerBounds
+from gridcore.devices.inverter import InverterBased
 from gridcore.profiles.signals import Signal
 
 
-class Renewable(Inverter):
+class Renewable(InverterBased):
     type = "renewable"
     load_sign = -1
 
     power: Signal
 
-    def reach(self, values: Mapping[str, Floats], step_h: float) -> Reach:
+    def power_bounds(self, values: Mapping[str, Floats], step_h: float) -> PowerBounds:
         return np.maximum(-values["power"], 0), np.maximum(values["power"], 0)

@@ -49,7 +49,7 @@ class SwitchState:
 
 
 @dataclass(frozen=True)
-class JobState:
+class ShiftableLoadState:
     #: The energy that the open window still needs. It is infinite until a step has been seen.
     owed: float = math.inf
 

@@ -10,12 +10,12 @@ from pydantic import Field, model_validator
 
 from gridcore.base.arrays import Floats
 from gridcore.base.settings import Limit, NonNegative, Positive, PositiveShare, Share
-from gridcore.devices.base import Device, Reach
+from gridcore.devices.base import Device, PowerBounds
 from gridcore.devices.degradation import Layers
-from gridcore.devices.inverter import Inverter
+from gridcore.devices.inverter import InverterBased
 
 
-class Storage(Inverter):
+class Storage(InverterBased):
     type = "storage"
 
     capacity: Positive
@@ -76,6 +76,6 @@ class Storage(Inverter):
     def most_power(self) -> float:
         return min(self.max_power, self.rating)
 
-    def reach(self, values: Mapping[str, Floats], step_h: float) -> Reach:
+    def power_bounds(self, values: Mapping[str, Floats], step_h: float) -> PowerBounds:
         whole = self.capacity / step_h
         return min(self.most_power, whole / self.charge_efficiency), min(self.most_power, whole)

@@ -11,7 +11,7 @@ from pydantic import Field, model_validator
 from gridcore.base.arrays import Floats
 from gridcore.base.clock import day_ends
 from gridcore.base.settings import Count, Names, NonNegative, Positive, Whole
-from gridcore.devices.base import Device, Reach
+from gridcore.devices.base import Device, PowerBounds
 
 _MOST_STEPS = 40
 
@@ -30,7 +30,7 @@ class Moving(Device):
     def timetable(self, times: pd.DatetimeIndex, step: pd.Timedelta) -> dict[str, Floats]:
         return {"day_end": day_ends(times, step).astype(float)}
 
-    def reach(self, values: Mapping[str, Floats], step_h: float) -> Reach:
+    def power_bounds(self, values: Mapping[str, Floats], step_h: float) -> PowerBounds:
         return 0.0, 0.0
 
 

@@ -14,7 +14,7 @@ from gridcore.networks.switching import Opened, Switching
 _KEPT_TREES = 32
 
 
-class Levers:
+class Injections:
     """Their values have the shape (states, levers). Given the powers alone, the others are at rest."""
 
     def __init__(self, network: Network, devices: Mapping[str, Device], switching: Switching | None = None) -> None:

@@ -15,9 +15,9 @@ from gridcore.cases.case import Case
 from gridcore.devices import Coupler
 from gridcore.devices.base import GRID, Port
 from gridcore.errors import SolverError
-from gridcore.simulation.devices import Room, Turn
+from gridcore.simulation.devices import AdjustmentRange, BalancingPriority
 
-Offer = tuple[Ints, Floats | float, list[Room]]
+Offer = tuple[Ints, Floats | float, list[AdjustmentRange]]
 
 #: By turn. Each is above what any chain of moves in the earlier ones comes to.
 _COSTS = np.array([1e-3, 1e-3, 1, 20, 60, 150, 400, 2000])
@@ -58,13 +58,13 @@ class Coupling:
 
     def settle(self, offers: Sequence[Offer], extracted: Floats, running: Floats, losses: Floats) -> Coupled:
         """`extracted` and `running` are the converters' set-points and their commitment."""
-        powers, rooms = np.zeros(extracted.shape), np.zeros((2, len(Turn), *extracted.shape))
+        powers, rooms = np.zeros(extracted.shape), np.zeros((2, len(BalancingPriority), *extracted.shape))
         for places, power, offered in offers:
             powers[:, places] = power
             for turn, up, down in offered:
                 rooms[0, turn][:, places] += np.minimum(up, UNLIMITED)
                 rooms[1, turn][:, places] += np.minimum(down, UNLIMITED)
-        rooms[:, Turn.LAST_RESORT, :, self._is_coupler] = 0
+        rooms[:, BalancingPriority.LAST_RESORT, :, self._is_coupler] = 0
         highest = powers + rooms[0].sum(axis=0)
         states = range(len(powers))
         solved = [
@@ -104,7 +104,7 @@ class Coupling:
         surplus = constant + by_power @ ordered + by_extracted @ wanted - drain
         active = [(place, own) for place, own in self._polygons.items() if running[place]]
         inside = [own.limits - own.sides @ (ordered[place], wanted[place]) for place, own in active]
-        by_grid = rooms[int(surplus[0] > 0), : Turn.GENERATOR].sum(axis=0) @ self._own[0]
+        by_grid = rooms[int(surplus[0] > 0), : BalancingPriority.GENERATOR].sum(axis=0) @ self._own[0]
         errors = np.concatenate([np.abs(surplus[1:]), [abs(surplus[0]) - by_grid], *(-each for each in inside)])
         if errors.max() <= 1e-7 * size:
             return ordered, wanted, np.zeros(len(self._ports))
@@ -126,7 +126,7 @@ class Coupling:
         costs = np.concatenate(
             [
                 _COSTS[turns] * self._weights[devices],
-                np.full(len(places), _COSTS[Turn.GENERATOR]),
+                np.full(len(places), _COSTS[BalancingPriority.GENERATOR]),
                 np.where(self._is_inlet, _STARVED, 2 * _COSTS[-1]),
             ]
         )

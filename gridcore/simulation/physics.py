@@ -15,11 +15,19 @@ from gridcore.networks import Flow
 from gridcore.networks.gas import GasFlow
 from gridcore.networks.powerflow import EXACT
 from gridcore.simulation.coupling import Coupled, Coupling, Offer
-from gridcore.simulation.devices import RULES, AccountRule, Books, Outcome, Room, Situation, Turn
+from gridcore.simulation.devices import (
+    DEVICE_MODELS,
+    AccountModel,
+    AdjustmentRange,
+    BalancingPriority,
+    Books,
+    Outcome,
+    Situation,
+)
 
 #: Relative to the power or the limit at hand. Below it, a breach is the solver's rounding.
 TOLERANCE = 5e-5
-_NO_ORDER = SetPoint()
+_NO_SETPOINT = SetPoint()
 _LOSS_ROUNDS = 8
 
 #: By the `type` of a rule's devices, what concerns all of them, in arrays of shape (states, devices).
@@ -33,8 +41,8 @@ class Steps:
     outcomes: Mapping[str, Outcome]
     #: Of electricity.
     powers: Floats
-    #: The powers, and then the network's other `Levers`.
-    levers: Floats
+    #: The powers, and then the network's other `Injections`.
+    injections: Floats
     costs: Floats
     unserved: Floats
     spilled: Floats
@@ -65,57 +73,70 @@ class Physics:
     def __init__(self, case: Case, tolerance: float = EXACT) -> None:
         """`tolerance` is that of the power flow, in per unit."""
         self.case, self._tolerance = case, tolerance
-        self.rules: dict[str, Any] = {
+        self.device_models: dict[str, Any] = {
             each.kind.type: each(case)
-            for each in RULES
+            for each in DEVICE_MODELS
             if any(isinstance(own, each.kind) for own in case.devices.values())
         }
         #: By a device's name, the key of its rule.
-        self.kinds = {name: kind for kind, rule in self.rules.items() for name in rule.names}
+        self.kinds = {name: kind for kind, device_model in self.device_models.items() for name in device_model.names}
         self._coupling = Coupling(case) if case.balances.carriers else None
-        self.levers = case.levers if case.network else None
+        self.injections = case.injections if case.network else None
         #: By kind and suffix, for the levers other than powers: which devices have one, and its place among all.
-        self._lever_places: dict[tuple[str, str], tuple[list[int], list[int]]] = {}
-        for place, column in enumerate(self.levers.columns if self.levers else ()):
+        self._injection_places: dict[tuple[str, str], tuple[list[int], list[int]]] = {}
+        for place, column in enumerate(self.injections.columns if self.injections else ()):
             name, _, suffix = column.partition(".")
             if suffix:
                 kind = self.kinds[name]
-                devices, places = self._lever_places.setdefault((kind, suffix), ([], []))
-                devices.append(self.rules[kind].names.index(name))
+                devices, places = self._injection_places.setdefault((kind, suffix), ([], []))
+                devices.append(self.device_models[kind].names.index(name))
                 places.append(place)
 
     def pack_state(self, state: PlantState) -> ByKind:
         """Return one state of the plant as a batch of one."""
-        return {kind: stacked([state.get(name) for name in rule.names]) for kind, rule in self.rules.items()}
+        return {
+            kind: stacked([state.get(name) for name in device_model.names])
+            for kind, device_model in self.device_models.items()
+        }
 
-    def pack_orders(self, orders: SetPoints, *, lazily: bool = False) -> ByKind:
+    def pack_setpoints(self, setpoints: SetPoints, *, lazily: bool = False) -> ByKind:
         """`lazily` is quicker, and serves a caller that only hands them to `advance`."""
         pack = Stacked if lazily else stacked
-        return {kind: pack([orders.get(name, _NO_ORDER) for name in rule.names]) for kind, rule in self.rules.items()}
+        return {
+            kind: pack([setpoints.get(name, _NO_SETPOINT) for name in device_model.names])
+            for kind, device_model in self.device_models.items()
+        }
 
     def pack_values(self, values: Mapping[str, Mapping[str, Floats]], steps: slice = slice(None)) -> ByKind:
         """Return the devices' signals by kind and key, with each step as a state."""
-        return {kind: rule.pack_values(values, steps) for kind, rule in self.rules.items()}
+        return {kind: device_model.pack_values(values, steps) for kind, device_model in self.device_models.items()}
 
-    def _with_other_levers(
+    def _with_other_injections(
         self, situations: Mapping[str, Situation], powers: Floats, states: slice = slice(None)
     ) -> Floats:
-        if not self.levers or not self._lever_places:
+        if not self.injections or not self._injection_places:
             return powers
-        levers = np.zeros((len(next(iter(situations.values())).month), len(self.levers.columns)))
-        levers[states, : powers.shape[1]] = powers
-        for (kind, suffix), (devices, places) in self._lever_places.items():
-            rule = self.rules[kind]
-            levers[:, places] = rule.levers(situations[kind], levers[:, rule.places])[suffix][:, devices]
-        return levers[states]
+        injections = np.zeros((len(next(iter(situations.values())).month), len(self.injections.columns)))
+        injections[states, : powers.shape[1]] = powers
+        for (kind, suffix), (devices, places) in self._injection_places.items():
+            device_model = self.device_models[kind]
+            injections[:, places] = device_model.injections(situations[kind], injections[:, device_model.places])[
+                suffix
+            ][:, devices]
+        return injections[states]
 
-    def advance(self, state: ByKind, values: ByKind, orders: ByKind, months: Ints, outages: Ints) -> Steps:
+    def advance(self, state: ByKind, values: ByKind, setpoints: ByKind, months: Ints, outages: Ints) -> Steps:
         """Apply set-points. `months` and `outages` have one entry for each state."""
-        situations = {kind: Situation(state[kind], values[kind], orders[kind], months[:, None]) for kind in self.rules}
-        if tariffs := self.rules.get("tariff"):
-            demand = tariffs.responded(values["load"]["power"], orders["tariff"])
+        situations = {
+            kind: Situation(state[kind], values[kind], setpoints[kind], months[:, None]) for kind in self.device_models
+        }
+        if tariffs := self.device_models.get("tariff"):
+            demand = tariffs.responded(values["load"]["power"], setpoints["tariff"])
             situations["load"] = situations["load"]._replace(values={**values["load"], "power": demand})
-        offers = [(rule.places, *rule.offer(situations[kind])) for kind, rule in self.rules.items()]
+        offers = [
+            (device_model.places, *device_model.offer(situations[kind]))
+            for kind, device_model in self.device_models.items()
+        ]
         if self._coupling:
             balanced, coupled = self._balance_carriers(offers, situations, outages)
             own_powers = np.where(self._coupling.is_coupled, coupled.powers, balanced.powers)
@@ -123,20 +144,20 @@ class Physics:
             balanced, coupled = self._balance(offers, situations, outages), None
             own_powers = balanced.powers
         powers, flow = balanced.powers, balanced.flow
-        if "hub" in self.rules and "grid" in self.rules:
-            metered = (powers @ self.rules["hub"].members).sum(axis=1, keepdims=True)
+        if "hub" in self.device_models and "grid" in self.device_models:
+            metered = (powers @ self.device_models["hub"].members).sum(axis=1, keepdims=True)
             situations["grid"] = situations["grid"]._replace(values={**values["grid"], "metered": metered})
 
         outcomes, (costs, unserved, spilled), emitted = {}, np.zeros((3, *powers.shape)), np.zeros(len(powers))
-        for kind, rule in self.rules.items():
-            if isinstance(rule, AccountRule):
-                outcomes[kind] = own = rule.account(situations[kind], Books(values, powers, emitted))
+        for kind, device_model in self.device_models.items():
+            if isinstance(device_model, AccountModel):
+                outcomes[kind] = own = device_model.account(situations[kind], Books(values, powers, emitted))
             else:
-                outcomes[kind] = own = rule.settle(situations[kind], own_powers[:, rule.places])
+                outcomes[kind] = own = device_model.settle(situations[kind], own_powers[:, device_model.places])
             if "emitted" in own.details:
                 emitted += np.nansum(own.details["emitted"], axis=1)
-            costs[:, rule.places], unserved[:, rule.places] = own.cost, own.unserved
-            spilled[:, rule.places] = own.spilled
+            costs[:, device_model.places], unserved[:, device_model.places] = own.cost, own.unserved
+            spilled[:, device_model.places] = own.spilled
         gas = None
         if coupled:
             unserved, spilled = unserved + coupled.unserved, spilled + coupled.spilled
@@ -149,7 +170,7 @@ class Physics:
         return Steps(
             outcomes,
             powers,
-            self._with_other_levers(situations, powers),
+            self._with_other_injections(situations, powers),
             costs,
             unserved,
             spilled * (spilled > negligible),
@@ -164,16 +185,18 @@ class Physics:
         """Share out what electricity is missing or left over, with the network's losses."""
         held = np.zeros(len(outages))
         if stores := situations.get("storage"):
-            held = np.fmax.reduce(stores.order.hold_import, axis=1)
+            held = np.fmax.reduce(stores.setpoint.hold_import, axis=1)
             held[np.isnan(held)] = 0
         sharing, flow, losses = _Sharing(offers, held, len(self.case.devices)), None, 0 * held
-        if to_network := self.levers:
+        if to_network := self.injections:
 
             def cover(losses: Floats, states: slice) -> Complexes:
-                return to_network.injection(self._with_other_levers(situations, sharing.powers(losses, states), states))
+                return to_network.injection(
+                    self._with_other_injections(situations, sharing.powers(losses, states), states)
+                )
 
-            unloaded = self._with_other_levers(situations, sharing.powers(0.0))
-            switches = self.rules.get("switches")
+            unloaded = self._with_other_injections(situations, sharing.powers(0.0))
+            switches = self.device_models.get("switches")
             opened = switches.branches(switches.opened(situations["switches"])) if switches else None
             flow = to_network.flow(unloaded, outages, opened=opened, cover=cover, tolerance=self._tolerance)
             losses = np.where(flow.converged, flow.losses, 0.0)
@@ -185,21 +208,22 @@ class Physics:
         """Settle the devices with other carriers, and then the rest, until the two agree on the losses."""
         assert self._coupling is not None
         extracted, running = np.zeros((2, len(outages), len(self.case.devices)))
-        if units := self.rules.get("generator"):
+        if units := self.device_models.get("generator"):
             now = situations["generator"]
-            extracted[:, units.places] = now.order.extracted
-            running[:, units.places] = units.operating_range(now.state, now.order.on)[0]
+            extracted[:, units.places] = now.setpoint.extracted
+            running[:, units.places] = units.operating_range(now.state, now.setpoint.on)[0]
         is_coupled, losses = self._coupling.is_coupled, np.zeros(len(outages))
         coupled = self._coupling.settle(offers, extracted, running, losses)
         for attempt in range(_LOSS_ROUNDS):
             rest: list[Offer] = []
             for places, power, rooms in offers:
                 kept = [
-                    Room(turn, *(np.where(is_coupled[places], 0.0, span) for span in spans)) for turn, *spans in rooms
+                    AdjustmentRange(turn, *(np.where(is_coupled[places], 0.0, span) for span in spans))
+                    for turn, *spans in rooms
                 ]
                 rest.append((places, np.where(is_coupled[places], coupled.electricity[:, places], power), kept))
             balanced = self._balance(rest, situations, outages)
-            if not self.levers or attempt == _LOSS_ROUNDS - 1:
+            if not self.injections or attempt == _LOSS_ROUNDS - 1:
                 break
             again = self._coupling.settle(offers, extracted, running, balanced.losses)
             if np.abs(again.electricity - coupled.electricity).max() <= TOLERANCE / 100 * np.abs(balanced.powers).max():
@@ -221,7 +245,7 @@ class _Sharing:
     def __init__(self, offers: Sequence[Offer], held: Floats, devices: int) -> None:
         self._held, self._offered = held, np.empty((len(held), devices))
         #: By direction, up and then down, and by turn.
-        self._totals = np.zeros((2, len(Turn), len(held)))
+        self._totals = np.zeros((2, len(BalancingPriority), len(held)))
         self._rooms: dict[tuple[int, int], list[tuple[Ints, Floats]]] = {}
         unlimited = np.full((len(held), 1), UNLIMITED)
         for places, power, rooms in offers:
@@ -234,15 +258,17 @@ class _Sharing:
                         self._rooms.setdefault((side, turn), []).append((places, -finite if side else finite))
         self._surplus = self._offered.sum(axis=1)
         self._before = np.zeros_like(self._totals)
-        self._before[:, Turn.GRID + 1 :] = self._totals[:, Turn.GRID : -1].cumsum(axis=1)
+        self._before[:, BalancingPriority.GRID + 1 :] = self._totals[:, BalancingPriority.GRID : -1].cumsum(axis=1)
 
     @property
     def headroom(self) -> Floats:
-        return self._surplus + self._totals[0, : Turn.SHEDDING].sum(axis=0)
+        return self._surplus + self._totals[0, : BalancingPriority.SHEDDING].sum(axis=0)
 
     def powers(self, losses: Floats | float, states: slice = slice(None)) -> Floats:
         totals, missing = self._totals[..., states], losses - self._surplus[states]
-        by_meter = clip(missing - self._held[states], -totals[1, Turn.METER], totals[0, Turn.METER])
+        by_meter = clip(
+            missing - self._held[states], -totals[1, BalancingPriority.METER], totals[0, BalancingPriority.METER]
+        )
         wanted = (missing - by_meter) * _SIDES - self._before[..., states]
         wanted[:, :1] = by_meter * _SIDES
         taken, totals = clip(wanted, 0.0, totals), np.maximum(totals, 1e-300)

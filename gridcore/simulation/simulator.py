@@ -38,7 +38,7 @@ class Simulator:
 
     def __init__(self, case: Case) -> None:
         self.case, self.physics = case, Physics(case)
-        self.rules = {name: self.physics.rules[self.physics.kinds[name]] for name in case.devices}
+        self.device_models = {name: self.physics.device_models[self.physics.kinds[name]] for name in case.devices}
         self._packed: tuple[Conditions | None, ByKind] = None, {}
         self._own = {name: device.own_suffix.removeprefix(".") for name, device in case.devices.items()}
         regions = {name: own.polygon for name, own in case.devices.items() if isinstance(own, Coupler)}
@@ -47,40 +47,48 @@ class Simulator:
         }
 
     def initial_state(self) -> PlantState:
-        states = {name: rule.initial_state(self.case.devices[name]) for name, rule in self.rules.items()}
+        states = {
+            name: device_model.initial_state(self.case.devices[name])
+            for name, device_model in self.device_models.items()
+        }
         return {name: state for name, state in states.items() if state is not None}
 
-    def orders(self, columns: Mapping[str, Floats], step: int) -> dict[str, SetPoint]:
+    def setpoints(self, columns: Mapping[str, Floats], step: int) -> dict[str, SetPoint]:
         """Return the set-points that carry out one step of a schedule's columns."""
-        details: dict[str, dict[str, float]] = {name: {} for name in self.rules}
+        details: dict[str, dict[str, float]] = {name: {} for name in self.device_models}
         for column, values in columns.items():
             name, _, suffix = column.partition(".")
             details[name][suffix] = float(values[step])
-        if units := self.physics.rules.get("generator"):
+        if units := self.physics.device_models.get("generator"):
             is_off = np.array([columns[f"{name}.on"][step + 1 :] for name in units.names]) < 0.5
             stop_in = np.where(is_off, np.arange(1, is_off.shape[1] + 1), np.inf).min(axis=1, initial=np.inf)
             for name, cap in zip(units.names, units.stopping_caps(stop_in).tolist(), strict=True):
                 details[name]["cap"] = cap
         for name, carrier in self._extracting.items():
             details[name]["extracted"] = details[name][carrier]
-        return {name: rule.order(details[name][self._own[name]], details[name]) for name, rule in self.rules.items()}
+        return {
+            name: device_model.setpoint(details[name][self._own[name]], details[name])
+            for name, device_model in self.device_models.items()
+        }
 
-    def step(self, state: PlantState, conditions: Conditions, step: int, orders: SetPoints) -> Step:
+    def step(self, state: PlantState, conditions: Conditions, step: int, setpoints: SetPoints) -> Step:
         """Apply set-points to one step of the conditions."""
-        physics, one, names, unit = self.physics, slice(step, step + 1), list(self.rules), self.case.power_unit
+        physics, one, names, unit = self.physics, slice(step, step + 1), list(self.device_models), self.case.power_unit
         if self._packed[0] is not conditions:
             self._packed = conditions, physics.pack_values(conditions.values)
         values = {kind: {key: table[one] for key, table in own.items()} for kind, own in self._packed[1].items()}
         months, outages = conditions.months, conditions.outages
         done = physics.advance(
-            physics.pack_state(state), values, physics.pack_orders(orders, lazily=True), months[one], outages[one]
+            physics.pack_state(state), values, physics.pack_setpoints(setpoints, lazily=True), months[one], outages[one]
         )
-        row = dict(zip(physics.levers.columns if physics.levers else names, done.levers[0].tolist(), strict=True))
+        row = dict(
+            zip(physics.injections.columns if physics.injections else names, done.injections[0].tolist(), strict=True)
+        )
         for name, flows in done.carried.items():
             row |= carrier_columns(name, self.case.devices[name], {port: float(own[0]) for port, own in flows.items()})
         next_state, faults = dict[str, object](), []
         for kind, outcome in done.outcomes.items():
-            own = physics.rules[kind].names
+            own = physics.device_models[kind].names
             if outcome.state is not None:
                 next_state.update(zip(own, unstacked(outcome.state), strict=True))
             for suffix, table in outcome.details.items():
@@ -98,15 +106,15 @@ class Simulator:
         unserved = float(done.unserved.sum()) * self.case.step_h
         return Step(in_order, row, done.costs[0].tolist(), voltages, unserved, float(done.headroom[0]), faults)
 
-    def replay(self, state: PlantState, conditions: Conditions, orders: Sequence[SetPoints]) -> Schedule:
+    def replay(self, state: PlantState, conditions: Conditions, setpoints: Sequence[SetPoints]) -> Schedule:
         """Return what set-points for every step of the conditions lead to."""
         steps: list[Step] = []
-        for index, step_orders in enumerate(orders):
-            steps.append(self.step(steps[-1].state if steps else state, conditions, index, step_orders))
+        for index, step_setpoints in enumerate(setpoints):
+            steps.append(self.step(steps[-1].state if steps else state, conditions, index, step_setpoints))
         return self.record(conditions.times, steps)
 
     def record(self, times: pd.DatetimeIndex, steps: Sequence[Step]) -> Schedule:
-        names, network = list(self.rules), self.case.network
+        names, network = list(self.device_models), self.case.network
         table = pd.DataFrame([step.row for step in steps], index=times).fillna(0.0)
         voltages = None
         if network:
@@ -135,9 +143,10 @@ class Simulator:
         prices = np.array(bought + made or [np.zeros(1)])
         return sum(
             np.atleast_2d(
-                prices.max() * rule.energy_owed(states[kind]) + prices.min() * rule.energy_deferred(states[kind])
+                prices.max() * device_model.energy_owed(states[kind])
+                + prices.min() * device_model.energy_deferred(states[kind])
             ).sum(axis=1)
-            for kind, rule in self.physics.rules.items()
+            for kind, device_model in self.physics.device_models.items()
         ) + np.zeros(1)
 
 

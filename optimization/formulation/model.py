@@ -17,12 +17,12 @@ from optimization.formulation.template import Template
 from optimization.formulation.window import Tree, Window
 from optimization.solvers.conic import ConicForm
 from optimization.solvers.mixed_integer import Choices
-from optimization.solvers.rounding import Ladder
+from optimization.solvers.rounding import DiscreteSteps
 
 #: A cost, in units of the price level, that only decides between answers that are equal in money.
 TIE = 2e-5
 #: The cost of a unit of energy that is not served, when limits may be broken.
-BREACH = 1000.0
+VIOLATION_PRICE = 1000.0
 #: For `never_both`: the relaxation is likely to break the rule, so the first search has its binary.
 PRESSING = 2
 #: The straight pieces of a quadratic cost. They are above it by at most 1 / (4 * 32 ** 2) of its largest value.
@@ -35,7 +35,7 @@ Verdict = Literal["infeasible", "warning", "excused"]
 
 
 @dataclass(frozen=True, eq=False)
-class Breach:
+class SoftConstraint:
     """A variable, with steps along its last axis, that says by how much a limit is broken."""
 
     amount: cp.Variable
@@ -52,7 +52,7 @@ class Shape(NamedTuple):
     #: Commitment and position are given, and the plan guides what is left at the window's end.
     intraday: bool
     #: Limits may be broken at a high price, so that there always is an answer.
-    elastic: bool
+    soft: bool
     #: There are several scenarios.
     uncertain: bool
     #: The commitment is given.
@@ -71,14 +71,14 @@ class Model:
 
     def __init__(self, case: Case, shape: Shape) -> None:
         self.case, self.step_h = case, case.step_h
-        self.steps, self.base_power, self.intraday, self.elastic, self.uncertain, self.committed = shape[:6]
+        self.steps, self.base_power, self.intraday, self.soft, self.uncertain, self.committed = shape[:6]
         self.secure, self.endurance = shape.secure, shape.endurance
         self.nothing = cp.Constant(np.zeros(self.steps))
         #: For each step of each scenario in turn, its weight in the compiled objective.
         self.step_weights: Floats = np.ones(self.steps)
         #: Those of these steps whose answer the variables hold.
         self.adopted = slice(self.steps)
-        self.breaches: list[Breach] = []
+        self.violations: list[SoftConstraint] = []
         self._constraints: list[cp.Constraint] = []
         self._cones: list[cp.Expression] = []
         self._costs: list[cp.Expression] = []
@@ -156,7 +156,7 @@ class Model:
         self._ladders.append((filled, limits))
         return filled
 
-    def breach(
+    def violation(
         self,
         weight: float,
         explain: Explanation,
@@ -166,10 +166,10 @@ class Model:
         verdict: Verdict = "infeasible",
     ) -> cp.Variable | float:
         """Return the amount by which a limit is broken in each step: 0 unless the model is elastic."""
-        if not self.elastic:
+        if not self.soft:
             return 0.0
         amount = self.variable(0, upper, (rows, self.steps) if rows else None)
-        self.breaches.append(Breach(amount, explain, verdict))
+        self.violations.append(SoftConstraint(amount, explain, verdict))
         # Breaches get slightly cheaper with time, so the first one is the first that cannot be avoided.
         self.pay(cp.sum(amount @ (weight * self.step_h * np.linspace(1.02, 1, self.steps))))
         return amount
@@ -234,7 +234,7 @@ class Model:
 
         That holds while the grid can take up the error. Where it cannot, the simulator moves these devices too.
         """
-        if self.intraday and self.case.grid and not self.elastic:
+        if self.intraday and self.case.grid and not self.soft:
             self._shared += [(variable, slice(1)) for variable in variables]
 
     def previous(self, values: cp.Expression, first: cp.Expression) -> cp.Expression:
@@ -294,8 +294,10 @@ class Model:
             pairs.append(np.array([self._own_columns(first), self._own_columns(second)])[:, matters])
             limits.append(own[:, matters])
         binaries = np.concatenate([pairs[0][0], *(self._own_columns(variable).ravel() for variable in self._binaries)])
-        ladders = tuple(Ladder(self._own_columns(variable), *getter(window)) for variable, getter in self._ladders)
-        fines = np.concatenate([binaries[:0], *(self._own_columns(each.amount).ravel() for each in self.breaches)])
+        ladders = tuple(
+            DiscreteSteps(self._own_columns(variable), *getter(window)) for variable, getter in self._ladders
+        )
+        fines = np.concatenate([binaries[:0], *(self._own_columns(each.amount).ravel() for each in self.violations)])
         return form, Choices(binaries, np.hstack(pairs), np.hstack(limits), fines, ladders)
 
     def _own_columns(self, variable: cp.Variable) -> Ints:

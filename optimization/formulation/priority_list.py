@@ -7,9 +7,9 @@ import numpy as np
 from gridcore.base.arrays import Bools, Floats
 from gridcore.cases.case import Case
 from gridcore.cases.conditions import Conditions
-from gridcore.devices import Coupler, Job, Load, steps_left
+from gridcore.devices import Coupler, Load, ShiftableLoad, steps_left
 from gridcore.devices.state import PlantState, stacked
-from gridcore.simulation.devices import GeneratorRule
+from gridcore.simulation.devices import GeneratorModel
 
 #: The share of the demand that a priority list keeps spare, for losses and ramps.
 _SPARE = 0.05
@@ -17,18 +17,18 @@ _SPARE = 0.05
 _RELIED_ON = 0.5
 
 
-def achievable(rule: GeneratorRule, state: PlantState, wanted: Bools) -> Bools:
+def achievable(device_model: GeneratorModel, state: PlantState, wanted: Bools) -> Bools:
     """Return a commitment (steps, units), with a switch put off while a unit's real state does not allow it."""
-    now: Any = stacked([state[name] for name in rule.names])
+    now: Any = stacked([state[name] for name in device_model.names])
     result = []
     for row in wanted:
-        on, lowest, _ = rule.operating_range(now, row)
-        now = rule.next_state(now, on, lowest)
+        on, lowest, _ = device_model.operating_range(now, row)
+        now = device_model.next_state(now, on, lowest)
         result.append(on[0])
     return np.array(result)
 
 
-def priority_list(case: Case, rule: GeneratorRule, conditions: Conditions, state: PlantState) -> Bools:
+def priority_list(case: Case, device_model: GeneratorModel, conditions: Conditions, state: PlantState) -> Bools:
     """Return (steps, units): each runs where the cheaper ones cannot cover the net load, if that pays for its start.
 
     Stores and the network are left out. Converters, and units that cost nothing to keep running, stay on.
@@ -39,35 +39,35 @@ def priority_list(case: Case, rule: GeneratorRule, conditions: Conditions, state
         np.zeros(steps),
     )
     needed = case.net_load(conditions) + _SPARE * demand
-    needed += sum(values[name]["most"] for name, own in case.devices.items() if isinstance(own, Job))
-    costs = np.array([values[name]["energy_cost"] for name in rule.names]).T
-    is_converter = np.array([isinstance(unit, Coupler) for unit in rule.devices], dtype=bool)
-    is_free = ~rule.needs_commitment | is_converter
+    needed += sum(values[name]["most"] for name, own in case.devices.items() if isinstance(own, ShiftableLoad))
+    costs = np.array([values[name]["energy_cost"] for name in device_model.names]).T
+    is_converter = np.array([isinstance(unit, Coupler) for unit in device_model.devices], dtype=bool)
+    is_free = ~device_model.needs_commitment | is_converter
     # What covers the need without a start, by step and source.
-    prices, sizes = costs[:, is_free], np.tile(np.where(is_converter, 0, rule.max_power)[is_free], (steps, 1))
+    prices, sizes = costs[:, is_free], np.tile(np.where(is_converter, 0, device_model.max_power)[is_free], (steps, 1))
     reliable = _RELIED_ON * sizes.sum(axis=1)
     if case.grid:
         name, grid = case.grid
-        most_import = np.broadcast_to(grid.reach(values[name], step_h)[1], steps)
+        most_import = np.broadcast_to(grid.power_bounds(values[name], step_h)[1], steps)
         prices, sizes = np.column_stack([prices, values[name]["buy_price"]]), np.column_stack([sizes, most_import])
         reliable = reliable + most_import
-    was_on = np.array([state[name].on for name in rule.names])
-    full_day = steps * step_h * np.maximum(rule.max_power, 1e-9)
+    was_on = np.array([state[name].on for name in device_model.names])
+    full_day = steps * step_h * np.maximum(device_model.max_power, 1e-9)
     on = np.tile(is_free, (steps, 1))
-    for unit in np.argsort(costs.mean(axis=0) + ~was_on * rule.start_cost / full_day, kind="stable"):
+    for unit in np.argsort(costs.mean(axis=0) + ~was_on * device_model.start_cost / full_day, kind="stable"):
         if is_free[unit]:
             continue
-        dearer, is_vital, start_cost = prices > costs[:, unit, None], needed > reliable, rule.start_cost[unit]
+        dearer, is_vital, start_cost = prices > costs[:, unit, None], needed > reliable, device_model.start_cost[unit]
         rest = needed - np.where(dearer, 0, sizes).sum(axis=1)
-        made = np.clip(rest, rule.min_power[unit], rule.max_power[unit])
+        made = np.clip(rest, device_model.min_power[unit], device_model.max_power[unit])
         rival = np.where(dearer, prices, np.inf).min(axis=1, initial=case.unserved_price)
-        gain = (rival * np.clip(rest, 0, made) - costs[:, unit] * made - rule.running_cost[unit]) * step_h
-        least_off = int(steps_left(rule.min_down_h[unit], 0, step_h))
+        gain = (rival * np.clip(rest, 0, made) - costs[:, unit] * made - device_model.running_cost[unit]) * step_h
+        least_off = int(steps_left(device_model.min_down_h[unit], 0, step_h))
         for start, stop in _runs((gain > 0) | is_vital, bool(was_on[unit]), least_off, gain, start_cost):
             if is_vital[start:stop].any() or gain[start:stop].sum() > start_cost * (start > 0 or not was_on[unit]):
                 on[max(start - 1, 0) : stop, unit] = True  # a step early, for its ramp
-        on[:, unit] = achievable(rule, state, on)[:, unit]
-        needed = needed - np.where(on[:, unit], rule.max_power[unit], 0)
+        on[:, unit] = achievable(device_model, state, on)[:, unit]
+        needed = needed - np.where(on[:, unit], device_model.max_power[unit], 0)
     return on
 
 

@@ -10,7 +10,7 @@ from gridcore.cases.case import Case
 from gridcore.devices.base import GRID
 from gridcore.devices.ports import carrier_columns
 from optimization.formulation.devices import FORMULATIONS
-from optimization.formulation.model import BREACH, Explanation, Model, Shape, Verdict
+from optimization.formulation.model import VIOLATION_PRICE, Explanation, Model, Shape, Verdict
 from optimization.formulation.networks.branch_flow import BranchFlow
 from optimization.formulation.networks.dc_flow import DcFlow
 from optimization.formulation.networks.gas import PressureLimits
@@ -18,9 +18,9 @@ from optimization.formulation.window import Tree, Window
 from optimization.solvers.conic import Answer, Budget, ConicForm
 from optimization.solvers.mixed_integer import solve_mixed
 
-_NOTICEABLE_BREACH = 2e-5
+_NOTICEABLE_VIOLATION = 2e-5
 #: In units of the price level: above what holding a reserve costs, and far below unserved energy.
-_RESERVE_PRICE = BREACH / 100
+_RESERVE_PRICE = VIOLATION_PRICE / 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +30,7 @@ class Solution:
     status: str
     gap: float
     #: For each scenario, the first limit that had to be broken, in words.
-    breaches: tuple[str | None, ...]
+    violations: tuple[str | None, ...]
     #: The first wish that could not be met in any scenario, in words.
     warning: str | None
     #: Whether the relaxation invented losses, so that the answer is only known to be the best nearby.
@@ -50,7 +50,7 @@ class PlantProgram:
         self._model = model = Model(case, shape)
         # At the slack bus, a shortfall cannot pass for a cure for a voltage or a line. It comes first, since it
         # explains whatever else is broken in its step.
-        short = model.breach(BREACH, self._explain_shortfall, model.power(lambda w: 2 * w.demand))
+        short = model.violation(VIOLATION_PRICE, self._explain_shortfall, model.power(lambda w: 2 * w.demand))
         self._terminals = {
             name: FORMULATIONS[type(device)](model, name, device) for name, device in case.devices.items()
         }
@@ -73,10 +73,10 @@ class PlantProgram:
             self._pressures = PressureLimits(
                 model, case.gas, cp.vstack(case.balances.at_gas_nodes(self._flows, model.nothing))
             )
-        imbalance = short - model.breach(BREACH, self._explain_surplus)
+        imbalance = short - model.violation(VIOLATION_PRICE, self._explain_surplus)
         self._network: BranchFlow | DcFlow | None = None
         if model.endurance:
-            lacking = model.breach(_RESERVE_PRICE, self._explain_reserve, verdict="warning")
+            lacking = model.violation(_RESERVE_PRICE, self._explain_reserve, verdict="warning")
             spare = sum(
                 (own.spare for name, own in self._terminals.items() if case.devices[name].port == GRID), model.nothing
             )
@@ -86,25 +86,25 @@ class PlantProgram:
             model.require(balance == 0, cp.sum(powers, axis=0) + imbalance == balance)
             model.pay_energy(0, balance)
             return
-        others = (column.split(".") for column in case.levers.columns[len(case.devices) :])
-        levers = cp.vstack(
+        others = (column.split(".") for column in case.injections.columns[len(case.devices) :])
+        injections = cp.vstack(
             [
                 powers,
                 *((self._terminals[name].powers | self._terminals[name].ratios)[key][None] for name, key in others),
             ]
         )
         if not case.network.is_radial:
-            self._network = DcFlow(model, case.network, levers, imbalance, self._pressures)
+            self._network = DcFlow(model, case.network, injections, imbalance, self._pressures)
             return
-        to_buses = case.levers.to_buses
-        active = to_buses.real @ levers
-        if model.elastic:
+        to_buses = case.injections.to_buses
+        active = to_buses.real @ injections
+        if model.soft:
             active += case.network.incidence(np.array([case.network.slack])).T @ cp.vstack([imbalance])
         squared_ratio = next((own.squared_ratio for own in self._terminals.values() if "ratio" in own.ratios), None)
         network, closed = case.network, None
         if case.switching and case.switch_device:
             network, closed = case.switching.network, self._terminals[case.switch_device[0]].closed
-        self._network = BranchFlow(model, network, active, to_buses.imag @ levers, squared_ratio, closed)
+        self._network = BranchFlow(model, network, active, to_buses.imag @ injections, squared_ratio, closed)
         model.pay_energy(0, self._network.current)
 
     def _balance(self, number: int) -> None:
@@ -118,8 +118,8 @@ class PlantProgram:
 
             return explain
 
-        short = model.breach(BREACH, explanation("short", "raise its supply, or give its load a shed_cost"))
-        over = model.breach(BREACH, explanation("too much", "add a vent, or lower a min_power"))
+        short = model.violation(VIOLATION_PRICE, explanation("short", "raise its supply, or give its load a shed_cost"))
+        over = model.violation(VIOLATION_PRICE, explanation("too much", "add a vent, or lower a min_power"))
         flows = (flow for own in self._flows.values() for port, flow in own.items() if balances.number[port] == number)
         model.require(sum(flows) + short - over == 0)
 
@@ -140,14 +140,14 @@ class PlantProgram:
         else:
             outages = np.concatenate([window.conditions.outages for window in tree.windows])
             answer, loss_error = self._network.solve(form, choices, outages, budget, gap)
-        columns, breaches, preferences, warning = [], [], [], None
+        columns, violations, preferences, warning = [], [], [], None
         money = model.base_power * tree.first.price_level
         for scenario, window in enumerate(tree.windows):
             model.adopt(answer.x, scenario)
             columns.append(self._columns())
             preferences.append(model.preferences * money)
-            breaches.append(self._first_breach(window, "infeasible"))
-            warning = warning or self._first_breach(window, "warning")
+            violations.append(self._first_violation(window, "infeasible"))
+            warning = warning or self._first_violation(window, "warning")
         error = max(map(model.piecewise_error, tree.windows))
         bound = (answer.bound - model.tie_costs(answer.x)) * money / len(columns) - error
         status = "time_limit" if answer.timed_out else "optimal"
@@ -155,7 +155,7 @@ class PlantProgram:
             tuple(columns),
             status,
             answer.gap,
-            tuple(breaches),
+            tuple(violations),
             warning,
             tightened,
             loss_error,
@@ -175,13 +175,13 @@ class PlantProgram:
             columns |= {f"{name}.{key}": value.value.round() for key, value in terminal.switches.items()}
         return columns
 
-    def _first_breach(self, window: Window, verdict: Verdict) -> str | None:
+    def _first_violation(self, window: Window, verdict: Verdict) -> str | None:
         found = []
-        for breach in self._model.breaches:
-            amounts = breach.amount.value
-            steps = np.flatnonzero(np.atleast_2d(amounts).max(axis=0) > _NOTICEABLE_BREACH)
-            if len(steps) and breach.verdict == verdict:
-                found.append((steps[0], breach.explain(window, steps[0], amounts[..., steps[0]])))
+        for violation in self._model.violations:
+            amounts = violation.amount.value
+            steps = np.flatnonzero(np.atleast_2d(amounts).max(axis=0) > _NOTICEABLE_VIOLATION)
+            if len(steps) and violation.verdict == verdict:
+                found.append((steps[0], violation.explain(window, steps[0], amounts[..., steps[0]])))
         return min(found, key=lambda item: item[0])[1] if found else None
 
     def _place(self) -> str:

@@ -82,7 +82,7 @@ def handover_range(window: Window, name: str, unit: Unit) -> Floats:
     assert window.plan is not None
     on, step_h = window.plan.columns[f"{name}.on"][window.steps - 1 :], window.case.step_h
     if len(on) == 1 or not on[0]:
-        return np.array([0, window.reach[name][1]])
+        return np.array([0, window.power_bounds[name][1]])
     if not on[1]:
         return np.array([0, unit.switching_power(step_h)])
     return window.plan.columns[name + unit.own_suffix][window.steps] + unit.ramp_per_hour * step_h * np.array([-1, 1])

@@ -13,12 +13,12 @@ from gridcore.base.clock import time_text
 from gridcore.cases.case import Case
 from gridcore.cases.conditions import Conditions, Ensemble
 from gridcore.control.interface import Plan
-from gridcore.devices import Converter, Coupler, Generator, Grid, Pipe, Reach, Tariff, Terminus, Unit
+from gridcore.devices import Converter, Coupler, Generator, Grid, Pipe, PowerBounds, SourceOrSink, Tariff, Unit
 from gridcore.devices.base import GRID
 from gridcore.devices.state import PlantState
 from gridcore.errors import CaseError
 from gridcore.networks.switching import Opened
-from gridcore.simulation.devices import GeneratorRule, Rule
+from gridcore.simulation.devices import DeviceModel, GeneratorModel
 from optimization.formulation.priority_list import achievable, priority_list
 
 
@@ -46,7 +46,7 @@ class _Common(NamedTuple):
 
     base_power: float
     price_level: float
-    position_reach: Reach
+    position_bounds: PowerBounds
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +79,7 @@ class Window:
         assert self.plan is not None
         return self.plan.columns[column][: self.steps]
 
-    def followed(self, kind: type[Rule[Any]], column: str) -> Floats:
+    def followed(self, kind: type[DeviceModel[Any]], column: str) -> Floats:
         """Return a column of a device that follows the plan as far as its real state allows."""
         assert self.plan is not None
         if column not in self._followed:
@@ -110,13 +110,13 @@ class Window:
     @cached_property
     def commitment(self) -> dict[str, Floats]:
         """When each unit runs, unless the search decides that."""
-        rule = GeneratorRule(self.case)
-        wanted = np.ones((self.steps, len(rule.names)), dtype=bool)
+        device_model = GeneratorModel(self.case)
+        wanted = np.ones((self.steps, len(device_model.names)), dtype=bool)
         if self.plan is not None:
-            wanted = np.array([self.planned(f"{name}.on") for name in rule.names]).T > 0.5
+            wanted = np.array([self.planned(f"{name}.on") for name in device_model.names]).T > 0.5
         elif self.by_priority:
-            wanted = priority_list(self.case, rule, self.conditions, self.state)
-        return dict(zip(rule.names, achievable(rule, self.state, wanted).T.astype(float), strict=True))
+            wanted = priority_list(self.case, device_model, self.conditions, self.state)
+        return dict(zip(device_model.names, achievable(device_model, self.state, wanted).T.astype(float), strict=True))
 
     @cached_property
     def price_level(self) -> float:
@@ -136,39 +136,39 @@ class Window:
         # The limits of grids and generators are often far above anything that happens.
         sizes = [
             max(np.max(side) for side in reach)
-            for name, reach in self._stated_reach.items()
-            if not isinstance(self.case.devices[name], Grid | Unit | Terminus)
+            for name, reach in self._stated_bounds.items()
+            if not isinstance(self.case.devices[name], Grid | Unit | SourceOrSink)
         ]
         size = sum(sizes) / math.sqrt(len(sizes) or 1)
         return 10.0 ** round(math.log10(size)) if size > 1e-6 else 1.0
 
     @cached_property
-    def _stated_reach(self) -> dict[str, Reach]:
-        reach = {name: device.reach(self[name], self.case.step_h) for name, device in self.case.devices.items()}
+    def _stated_bounds(self) -> dict[str, PowerBounds]:
+        reach = {name: device.power_bounds(self[name], self.case.step_h) for name, device in self.case.devices.items()}
         responses = {tariff: self.widest_response(tariff) for tariff in set(self.case.tariff_of.values())}
         for load, tariff in self.case.tariff_of.items():
             reach[load] = reach[load][0] * (1 + responses[tariff]), reach[load][1]
         return reach
 
-    def _electric(self, reach: Mapping[str, Reach]) -> dict[str, Reach]:
+    def _electric(self, reach: Mapping[str, PowerBounds]) -> dict[str, PowerBounds]:
         """Return the devices' reach at the bus, given that in their own carriers."""
-        found: dict[str, Reach] = {}
+        found: dict[str, PowerBounds] = {}
         for name, device in self.case.devices.items():
             if isinstance(device, Coupler) and GRID in device.ports:
-                flow = device.port_reach(reach[name][1])[GRID]
+                flow = device.port_bounds(reach[name][1])[GRID]
                 found[name] = max(-flow, 0.0), max(flow, 0.0)
             else:
                 found[name] = reach[name] if device.port == GRID else (0.0, 0.0)
         return found
 
-    def _total(self, reach: Mapping[str, Reach], side: int) -> Floats:
+    def _total(self, reach: Mapping[str, PowerBounds], side: int) -> Floats:
         grid = self.case.grid[0] if self.case.grid else None
         return np.zeros(self.steps) + sum(own[side] for name, own in reach.items() if name != grid)
 
     @cached_property
     def demand(self) -> Floats:
         """The most electricity that the devices, the grid aside, can draw in each step."""
-        return self._total(self._electric(self._stated_reach), 0)
+        return self._total(self._electric(self._stated_bounds), 0)
 
     @cached_property
     def most_import(self) -> Floats:
@@ -179,11 +179,11 @@ class Window:
     @cached_property
     def supply(self) -> Floats:
         """The most electricity that the devices, the grid aside, can usefully feed in each step."""
-        return self._total(self._electric(self._useful_reach), 1) + 1e-3 * self.base_power
+        return self._total(self._electric(self._useful_bounds), 1) + 1e-3 * self.base_power
 
     @cached_property
-    def _useful_reach(self) -> dict[str, Reach]:
-        reach, grid = dict(self._stated_reach), self.case.grid[0] if self.case.grid else None
+    def _useful_bounds(self) -> dict[str, PowerBounds]:
+        reach, grid = dict(self._stated_bounds), self.case.grid[0] if self.case.grid else None
         export_limit, demand = 0.0 if grid is None else reach[grid][0], self.most_import
         for name, unit in self.case.devices.items():
             if isinstance(unit, Generator):
@@ -192,7 +192,7 @@ class Window:
                     self._refuse_endless_profit(name, str(grid))
                     useful = demand.max()
                 reach[name] = 0.0, min(unit.max_power, max(useful, unit.min_power, self.state[name].power))
-            elif isinstance(unit, Terminus | Pipe):
+            elif isinstance(unit, SourceOrSink | Pipe):
                 reach[name] = np.minimum(reach[name][0], self._ample), np.minimum(reach[name][1], self._ample)
         return reach
 
@@ -202,31 +202,31 @@ class Window:
         total = self.base_power
         for name, device in self.case.devices.items():
             if isinstance(device, Converter):
-                total += sum(map(abs, device.port_reach(device.max_power).values()))
+                total += sum(map(abs, device.port_bounds(device.max_power).values()))
             elif device.port != GRID:
-                sizes = np.concatenate([np.ravel(side) for side in self._stated_reach[name]])
+                sizes = np.concatenate([np.ravel(side) for side in self._stated_bounds[name]])
                 total += sizes[np.isfinite(sizes)].max(initial=0) * (not isinstance(device, Pipe))
         return 4 * total
 
     @cached_property
-    def reach(self) -> dict[str, Reach]:
+    def power_bounds(self) -> dict[str, PowerBounds]:
         """The most that each device can usefully draw and feed. Unlike stated limits, it is finite and tight."""
-        reach = dict(self._useful_reach)
+        reach = dict(self._useful_bounds)
         if self.case.grid:
             most_export, most_import = reach[self.case.grid[0]]
             reach[self.case.grid[0]] = np.minimum(most_export, self.supply), np.minimum(most_import, self.most_import)
         return reach
 
     @cached_property
-    def electric_reach(self) -> dict[str, Reach]:
-        return self._electric(self.reach)
+    def electric_bounds(self) -> dict[str, PowerBounds]:
+        return self._electric(self.power_bounds)
 
     @property
-    def position_reach(self) -> Reach:
+    def position_bounds(self) -> PowerBounds:
         """The most that it can be useful to sell and to buy a day ahead."""
         if self.common:
-            return self.common.position_reach
-        return self.reach[self.case.grid[0]] if self.case.grid else (0.0, 0.0)
+            return self.common.position_bounds
+        return self.power_bounds[self.case.grid[0]] if self.case.grid else (0.0, 0.0)
 
     def _refuse_endless_profit(self, unit: str, grid: str) -> None:
         own: Any = self.case.devices[unit]
@@ -258,7 +258,7 @@ class Tree:
     ) -> Self:
         windows = tuple(Window(case, conditions, state, plan, reserve=reserve) for conditions in ensemble.members)
         if len(windows) > 1:
-            sold, bought = np.max([np.broadcast_arrays(*each.position_reach) for each in windows], axis=0)
+            sold, bought = np.max([np.broadcast_arrays(*each.position_bounds) for each in windows], axis=0)
             base_power, price_level = max(w.base_power for w in windows), max(w.price_level for w in windows)
             windows = tuple(replace(each, common=_Common(base_power, price_level, (sold, bought))) for each in windows)
         return cls(windows, ensemble.weights, risk or Risk())

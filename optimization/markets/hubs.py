@@ -12,7 +12,7 @@ import pandas as pd
 from gridcore.base.arrays import Floats
 from gridcore.cases.case import Case
 from gridcore.cases.conditions import Conditions
-from gridcore.control.interface import Prospect
+from gridcore.control.interface import InformationSet
 from gridcore.devices import Grid, Hub, Stepped, Tariff
 from gridcore.errors import CaseError
 from gridcore.profiles.signals import Price
@@ -51,7 +51,7 @@ class Hubs:
     def _plan(self, case: Case, conditions: Conditions | None = None) -> Schedule:
         scheduler = Scheduler(case, DeterministicSettings(), self._solver)
         return scheduler.plan(
-            Prospect.certain(conditions or self._conditions), Simulator(case).initial_state(), strict=True
+            InformationSet.certain(conditions or self._conditions), Simulator(case).initial_state(), strict=True
         )
 
     def alone(self, hub: str, price: float | None = None) -> Schedule:
@@ -85,8 +85,8 @@ class Hubs:
             [self.alone(hub).table for hub in self.names],
         )
         columns = {name: row.to_numpy() for table in (rest.table, *tables) for name, row in table.items() if name}
-        orders = [simulator.orders(columns, step) for step in range(len(self._conditions))]
-        return simulator.replay(simulator.initial_state(), self._conditions, orders)
+        setpoints = [simulator.setpoints(columns, step) for step in range(len(self._conditions))]
+        return simulator.replay(simulator.initial_state(), self._conditions, setpoints)
 
     def losses(self, schedule: Schedule) -> float:
         return float(schedule.table[list(self._case.devices)].to_numpy().sum()) * self._case.step_h
@@ -103,15 +103,15 @@ class Hubs:
         return [cheapest, *(self._plan(replace(self._case, max_losses=cap)) for cap in caps), leanest]
 
     def potential(self, schedule: Schedule) -> Potential:
-        levers, table = self._case.levers, schedule.table
+        injections, table = self._case.injections, schedule.table
         scheduled = table[[f"{hub}.export" for hub in self.names]].to_numpy()
         most = np.transpose([self.alone(hub, self._overriding_price).table[f"{hub}.export"] for hub in self.names])
-        places, more = [levers.columns.index(hub) for hub in self.names], np.maximum(most - scheduled, 0)
+        places, more = [injections.columns.index(hub) for hub in self.names], np.maximum(most - scheduled, 0)
 
         def keeps_limits(extra: Floats) -> Floats:
-            values = table[levers.columns].to_numpy(copy=True)
+            values = table[injections.columns].to_numpy(copy=True)
             values[:, places] += extra
-            return 1.0 * ~breaks_limits(levers.flow(values))
+            return 1.0 * ~breaks_limits(injections.flow(values))
 
         def largest(extra: Floats) -> Floats:
             return extra * _bisected(lambda share: keeps_limits(extra * share[:, None]), len(table))[:, None]

@@ -13,8 +13,8 @@ from gridcore.devices import Device, Generator, Load, Storage
 from gridcore.devices.state import GeneratorState, StorageState
 from gridcore.errors import InfeasibleError
 from gridcore.profiles.signals import Signal
-from gridcore.simulation.devices import GeneratorRule
-from gridcore.simulation.devices.storage import StorageRule
+from gridcore.simulation.devices import GeneratorModel
+from gridcore.simulation.devices.storage import StorageModel
 from optimization.formulation.devices import FORMULATIONS
 from optimization.formulation.model import Model, Shape
 from optimization.formulation.window import Risk, Tree, Window
@@ -79,8 +79,8 @@ class Fleet:
             case, devices=devices, network=None, gas=None, switching=None, weights=Weights(), gains={}
         )
         self._units, self._stores = (
-            GeneratorRule(case),
-            StorageRule(case) if any(isinstance(own, Storage) for own in devices.values()) else None,
+            GeneratorModel(case),
+            StorageModel(case) if any(isinstance(own, Storage) for own in devices.values()) else None,
         )
         times = case.day_steps(dt.date(2020, 1, 15))
         self._fixed, self._base = case.fixed_conditions(times), 10.0 ** round(np.log10(size or 1))
@@ -141,12 +141,12 @@ class Fleet:
 
 class _WholeFleet(Window):
     @property
-    def reach(self) -> dict[str, Any]:
+    def power_bounds(self) -> dict[str, Any]:
         """A unit may have to run above the load, since it cannot ramp down in time."""
         most = 2 * float(self.demand.max()) + sum(
             own.power for own in self.state.values() if isinstance(own, GeneratorState)
         )
-        return {name: (draw, np.minimum(feed, most)) for name, (draw, feed) in self._stated_reach.items()}
+        return {name: (draw, np.minimum(feed, most)) for name, (draw, feed) in self._stated_bounds.items()}
 
 
 def electric_stores(case: Case) -> dict[str, Storage]:

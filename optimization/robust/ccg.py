@@ -17,7 +17,7 @@ class Recourse(NamedTuple):
     """Of two, the greater is the worse."""
 
     #: 0 if it is feasible, and else more the further it is from that.
-    breach: float
+    violation: float
     cost: float
 
 
@@ -33,7 +33,7 @@ class Search(Generic[DecisionT]):
 
     @property
     def gap(self) -> float:
-        if self.recourse.breach:
+        if self.recourse.violation:
             return math.inf
         excess = self.recourse.cost - self.lower_bounds[-1]
         return 0.0 if excess <= 1e-9 else excess / max(abs(self.recourse.cost), 1e-9)

@@ -50,7 +50,8 @@ def choose_axes(case: Case, settings: SetSettings, varying: Any) -> dict[str, Bo
     count = len(axes)
     if settings.set == "polytope" and count > polytopes.MOST_CUT_AXES:
         raise SettingsError(
-            f"controller.set=polytope cuts the corners of at most {polytopes.MOST_CUT_AXES} axes, and there are {count}; "
+            f"controller.set=polytope cuts the corners of at most {polytopes.MOST_CUT_AXES} axes, "
+            f"and there are {count}; "
             "join columns with controller.axes=type or axes=[[A,B],[C]], or use controller.set=hull"
         )
     vertices = {"polytope": count * 2**count, "box": 2**count, "hull": 2 * count}.get(settings.set)

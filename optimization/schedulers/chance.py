@@ -11,7 +11,7 @@ from gridcore.base.clock import HOUR
 from gridcore.base.settings import Duration, NonNegative, Share
 from gridcore.cases.case import Case
 from gridcore.cases.conditions import Ensemble
-from gridcore.control.interface import Prospect
+from gridcore.control.interface import InformationSet
 from gridcore.devices import Device, Load, Renewable
 from gridcore.devices.state import PlantState
 from gridcore.simulation.schedule import Assurance, Schedule
@@ -55,27 +55,27 @@ class HoldingScheduler(Scheduler):
         super().__init__(case, settings, solver)
         self._bearing = Bearing.of(case)
 
-    def plan(self, prospect: Prospect, state: PlantState, *, strict: bool) -> Schedule:
-        reserve = self._reserve(prospect)
-        tree = Tree.of(self._case, Ensemble.certain(prospect.expected), state, reserve=reserve)
+    def plan(self, information: InformationSet, state: PlantState, *, strict: bool) -> Schedule:
+        reserve = self._reserve(information)
+        tree = Tree.of(self._case, Ensemble.certain(information.expected), state, reserve=reserve)
         schedule = self._schedule(tree, solution := self._solve(tree), strict=strict)
-        power = reserve.power if reserve else np.zeros(len(prospect.expected))
+        power = reserve.power if reserve else np.zeros(len(information.expected))
         figures = {"mean_reserve": float(power.mean()), "largest_reserve": float(power.max())}
         return replace(schedule, assurance=Assurance(solution.warning is None, figures, reserve=power))
 
-    def _reserve(self, prospect: Prospect) -> Reserve | None:
-        power, steps = self._needed(prospect), -(-self._settings.endurance // self._case.step)
+    def _reserve(self, information: InformationSet) -> Reserve | None:
+        power, steps = self._needed(information), -(-self._settings.endurance // self._case.step)
         return Reserve(power, max(steps, 1)) if power is not None and power.any() else None
 
-    def _needed(self, prospect: Prospect) -> Floats | None:
+    def _needed(self, information: InformationSet) -> Floats | None:
         raise NotImplementedError
 
 
 class ReserveScheduler(HoldingScheduler):
     _settings: ReserveSettings
 
-    def _needed(self, prospect: Prospect) -> Floats:
-        own, values = self._settings, prospect.expected.values
+    def _needed(self, information: InformationSet) -> Floats:
+        own, values = self._settings, information.expected.values
 
         def total(kind: type[Device]) -> Floats:
             powers = [
@@ -83,7 +83,7 @@ class ReserveScheduler(HoldingScheduler):
                 for name, device in self._case.devices.items()
                 if isinstance(device, kind) and not device.own_suffix
             ]
-            return sum((np.maximum(power, 0) for power in powers), np.zeros(len(prospect.expected)))
+            return sum((np.maximum(power, 0) for power in powers), np.zeros(len(information.expected)))
 
         if own.reserve is own.load_share is own.renewable_share is None:
             return _USUAL_LOAD_SHARE * total(Load)
@@ -93,7 +93,7 @@ class ReserveScheduler(HoldingScheduler):
 class ChanceScheduler(HoldingScheduler):
     _settings: ChanceSettings
 
-    def _needed(self, prospect: Prospect) -> Floats | None:
+    def _needed(self, information: InformationSet) -> Floats | None:
         own = self._settings
-        spread = prospect.spread(own)
+        spread = information.spread(own)
         return None if spread is None else spread.margin(self._bearing.pressure, own.confidence, own.form)

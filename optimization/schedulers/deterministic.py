@@ -13,7 +13,7 @@ from gridcore.base.clock import DAY, HOUR, time_text
 from gridcore.base.settings import Duration, Settings, Share
 from gridcore.cases.case import Case
 from gridcore.cases.conditions import Conditions, Ensemble
-from gridcore.control.interface import Decision, Observation, Plan, Prospect
+from gridcore.control.interface import Decision, InformationSet, Observation, Plan
 from gridcore.devices import Device, Grid, Load, Storage, Switches
 from gridcore.devices.state import PlantState, SetPoint
 from gridcore.errors import InfeasibleError, SolverError
@@ -67,16 +67,16 @@ class Scheduler:
         self._programs: dict[tuple[Shape, float], PlantProgram] = {}
         self.solver_seconds = 0.0
 
-    def plan(self, prospect: Prospect, state: PlantState, *, strict: bool) -> Schedule:
+    def plan(self, information: InformationSet, state: PlantState, *, strict: bool) -> Schedule:
         by_priority = isinstance(self._settings, DeterministicSettings) and self._settings.commitment == "priority"
-        window = Window(self._case, prospect.expected, state, by_priority=by_priority)
+        window = Window(self._case, information.expected, state, by_priority=by_priority)
         return self._plan(Tree((window,), np.ones(1), Risk()), strict=strict)
 
-    def _ahead(self, prospect: Prospect) -> Ensemble:
+    def _ahead(self, information: InformationSet) -> Ensemble:
         """Return the scenarios of an intraday solve."""
-        return Ensemble.certain(prospect.expected)
+        return Ensemble.certain(information.expected)
 
-    def _reserve(self, prospect: Prospect) -> Reserve | None:
+    def _reserve(self, information: InformationSet) -> Reserve | None:
         return None
 
     def _on(self, conditions: Conditions, state: PlantState, plan: Plan | None = None) -> Schedule:
@@ -93,18 +93,18 @@ class Scheduler:
         return self._schedule(tree, self._solve(tree), strict=strict)
 
     def _schedule(self, tree: Tree, solution: Solution, *, strict: bool) -> Schedule:
-        if strict and all(solution.breaches):
-            raise InfeasibleError(f"there is no schedule: {solution.breaches[int(tree.weights.argmax())]}")
+        if strict and all(solution.violations):
+            raise InfeasibleError(f"there is no schedule: {solution.violations[int(tree.weights.argmax())]}")
         schedules = []
-        for window, columns, breach in zip(tree.windows, solution.columns, solution.breaches, strict=True):
+        for window, columns, violation in zip(tree.windows, solution.columns, solution.violations, strict=True):
             schedules.append(self._replay(window, columns, is_bid=len(tree.windows) == 1 and window.plan is None))
-            if not breach:
+            if not violation:
                 self._recheck(window, columns, schedules[-1], solution.loss_error)
         schedule, warnings = mean_schedule(schedules, tree.weights), list(self._charge_warnings(tree.first.state))
-        if breach := next(filter(None, solution.breaches), None):
-            risk = tree.weights @ [each is not None for each in solution.breaches]
-            where = "" if all(solution.breaches) else f" in scenarios with {100 * risk:.3g} % of the weight"
-            warnings.append(f"a plan had to break a limit{where}: {breach}")
+        if violation := next(filter(None, solution.violations), None):
+            risk = tree.weights @ [each is not None for each in solution.violations]
+            where = "" if all(solution.violations) else f" in scenarios with {100 * risk:.3g} % of the weight"
+            warnings.append(f"a plan had to break a limit{where}: {violation}")
         elif schedule.violations:
             warnings.append(
                 "the AC recheck found limits broken that DC flow does not see; the generators' voltage set-points, "
@@ -126,27 +126,29 @@ class Scheduler:
 
     def decide(self, seen: Observation) -> Decision:
         steps = min(max(self._settings.window // self._case.step, 1), len(seen.plan))
-        prospect = seen.outlook(steps)
-        tree = Tree.of(self._case, self._ahead(prospect), seen.state, seen.plan, reserve=self._reserve(prospect))
+        information = seen.information(steps)
+        tree = Tree.of(self._case, self._ahead(information), seen.state, seen.plan, reserve=self._reserve(information))
         try:
             solution = self._solve(tree, margin=self._settings.line_margin)
-            each = [self._simulator.orders(columns, 0) for columns in solution.columns]
+            each = [self._simulator.setpoints(columns, 0) for columns in solution.columns]
             # On one bus the program's own constraints, which every answer is checked against, are the physics.
-            replayed = zip(tree.windows, each, solution.breaches, strict=True)
-            for window, own, breach in replayed if self._case.network or self._case.balances.carriers else ():
+            replayed = zip(tree.windows, each, solution.violations, strict=True)
+            for window, own, violation in replayed if self._case.network or self._case.balances.carriers else ():
                 fault = self._own_fault(self._simulator.step(seen.state, window.conditions, 0, own).faults)
-                if fault and not breach:
+                if fault and not violation:
                     raise SolverError(f"its answer failed the recheck ({fault.description})")
         except SolverError as error:
             warning = f"a step followed the day-ahead plan, because the intraday solve failed: {error}"
-            return Decision(self._simulator.orders(seen.plan.columns, 0), {"solver_failed": warning}, seen.plan.columns)
-        orders, ahead = each[0], solution.columns[0]
+            return Decision(
+                self._simulator.setpoints(seen.plan.columns, 0), {"solver_failed": warning}, seen.plan.columns
+            )
+        setpoints, ahead = each[0], solution.columns[0]
         if len(each) > 1:
-            orders = {name: self._one_order([own[name] for own in each], tree.weights) for name in orders}
+            setpoints = {name: self._one_setpoint([own[name] for own in each], tree.weights) for name in setpoints}
             ahead = {name: tree.weights @ [columns[name] for columns in solution.columns] for name in ahead}
         if self._settings.follow_meter and self._case.grid:
             grid = self._case.grid[0]
-            held = orders[grid].position
+            held = setpoints[grid].position
             flows = [columns[grid][0] - held for columns in solution.columns]
             # With scenarios, the set-point aims at the position if some end up on either side of it.
             if min(flows) < 1e-4 * tree.first.base_power > -max(flows):
@@ -155,23 +157,23 @@ class Scheduler:
                     for name, device in self._case.devices.items()
                     if isinstance(device, Storage) and not device.own_suffix
                 ]
-                orders |= {name: replace(orders[name], hold_import=held) for name in stores}
+                setpoints |= {name: replace(setpoints[name], hold_import=held) for name in stores}
         late = {"time_limit": "an intraday solve reached its time limit, and may not be the cheapest"}
-        return Decision(orders, late if solution.status == "time_limit" else {}, ahead)
+        return Decision(setpoints, late if solution.status == "time_limit" else {}, ahead)
 
-    def _one_order(self, orders: Sequence[SetPoint], weights: Floats) -> SetPoint:
+    def _one_setpoint(self, setpoints: Sequence[SetPoint], weights: Floats) -> SetPoint:
         """Return one set-point for all scenarios.
 
         The simulator curtails and sheds by itself where the balance needs it, but not for a network's limits.
         """
-        caps, sheds = np.array([(order.cap, order.shed) for order in orders]).T
+        caps, sheds = np.array([(setpoint.cap, setpoint.shed) for setpoint in setpoints]).T
         cap, shed = (float(weighted_quantile(each, weights, 0.5)) for each in (caps, sheds))
         if self._case.network:
             cap, shed = caps.min(), sheds.max()
         power, reactive, extracted = (
-            weights @ [(each.power, each.reactive, each.extracted) for each in orders]
+            weights @ [(each.power, each.reactive, each.extracted) for each in setpoints]
         ).tolist()
-        return replace(orders[0], power=power, reactive=reactive, extracted=extracted, cap=cap, shed=shed)
+        return replace(setpoints[0], power=power, reactive=reactive, extracted=extracted, cap=cap, shed=shed)
 
     def _solve(self, tree: Tree, budget: Budget | None = None, margin: float = 0.0) -> Solution:
         """Return the cheapest answer within all limits or, if there is none, the one that breaks them least."""
@@ -201,11 +203,11 @@ class Scheduler:
         spent = budget.solver_seconds
         try:
             try:
-                return self._program(tree, margin, elastic=False).solve(tree, budget)
+                return self._program(tree, margin, soft=False).solve(tree, budget)
             except TimeLimitError:
                 raise
             except (NoSolutionError, SolverError):  # a program at the edge of feasibility can also fail numerically
-                return self._program(tree, margin, elastic=True).solve(tree, budget)
+                return self._program(tree, margin, soft=True).solve(tree, budget)
         except NoSolutionError:
             raise SolverError(
                 f"there is no schedule from {tree.first.time(0)}, even with the limits lifted; "
@@ -214,14 +216,12 @@ class Scheduler:
         finally:
             self.solver_seconds += budget.solver_seconds - spent
 
-    def _program(self, tree: Tree, margin: float, *, elastic: bool) -> PlantProgram:
+    def _program(self, tree: Tree, margin: float, *, soft: bool) -> PlantProgram:
         first = tree.first
         intraday, uncertain, settings = first.plan is not None, len(tree.windows) > 1, self._settings
         committed = intraday or first.by_priority
         endurance = first.reserve.endurance if first.reserve else 0
-        shape = Shape(
-            first.steps, first.base_power, intraday, elastic, uncertain, committed, settings.security, endurance
-        )
+        shape = Shape(first.steps, first.base_power, intraday, soft, uncertain, committed, settings.security, endurance)
         if (shape, margin) not in self._programs:
             case = self._case
             if case.network and margin:
@@ -233,8 +233,8 @@ class Scheduler:
 
     def _replay(self, window: Window, columns: Mapping[str, Floats], *, is_bid: bool) -> Schedule:
         """Return what the simulator makes of an answer. `is_bid` makes the flow that it finds the position."""
-        orders = [self._simulator.orders(columns, step) for step in range(window.steps)]
-        schedule = self._simulator.replay(window.state, window.conditions, orders)
+        setpoints = [self._simulator.setpoints(columns, step) for step in range(window.steps)]
+        schedule = self._simulator.replay(window.state, window.conditions, setpoints)
         if is_bid and self._case.grid and (position := f"{self._case.grid[0]}.position") in columns:
             flow = schedule.table[self._case.grid[0]].to_numpy()
             return self._replay(window, {**columns, position: flow}, is_bid=False)

@@ -10,8 +10,8 @@ from gridcore.base.arrays import Bools, Floats
 from gridcore.base.settings import Count, Seed
 from gridcore.cases.conditions import Conditions
 from gridcore.control.baselines import SelfConsumption
-from gridcore.control.interface import Prospect
-from gridcore.devices import Job
+from gridcore.control.interface import InformationSet
+from gridcore.devices import ShiftableLoad
 from gridcore.devices.state import PlantState
 from gridcore.simulation.physics import ByKind
 from gridcore.simulation.schedule import Schedule
@@ -33,21 +33,23 @@ class HeuristicScheduler(Scheduler):
 
     _settings: HeuristicSettings
 
-    def plan(self, prospect: Prospect, state: PlantState, *, strict: bool) -> Schedule:
-        expected, own = prospect.expected, self._settings
-        exact = super().plan(prospect, state, strict=strict)
-        jobs = {name: job for name, job in self._case.devices.items() if isinstance(job, Job) and job.is_switched}
+    def plan(self, information: InformationSet, state: PlantState, *, strict: bool) -> Schedule:
+        expected, own = information.expected, self._settings
+        exact = super().plan(information, state, strict=strict)
+        jobs = {
+            name: job for name, job in self._case.devices.items() if isinstance(job, ShiftableLoad) and job.is_switched
+        }
         if not jobs:
             return exact
         plan, rule = self._first_stage(exact, expected), SelfConsumption(self._case)
-        orders = [self._simulator.physics.pack_orders(rule.orders(plan, step)) for step in range(len(plan))]
+        setpoints = [self._simulator.physics.pack_setpoints(rule.setpoints(plan, step)) for step in range(len(plan))]
 
         def timetables(points: Floats) -> dict[str, Bools]:
             liking = points.reshape(len(points), len(jobs), len(expected))
             return {name: self._timetable(name, expected, liking[:, place]) for place, name in enumerate(jobs)}
 
         def cost(points: Floats) -> Floats:
-            return self._costs(timetables(points), orders, expected, state)
+            return self._costs(timetables(points), setpoints, expected, state)
 
         best = -np.concatenate([expected.values[name]["distance"] for name in jobs])
         if own.method != "usual":
@@ -75,7 +77,7 @@ class HeuristicScheduler(Scheduler):
     ) -> Floats:
         """Return what the simulator makes of each timetable, with the weights, while stores follow the meter."""
         case, physics = self._case, self._simulator.physics
-        count, jobs = len(next(iter(timetables.values()))), physics.rules["job"]
+        count, jobs = len(next(iter(timetables.values()))), physics.device_models["job"]
 
         def repeated(batch: Any) -> Any:
             return batch and type(batch)(*(field.repeat(count, axis=0) for field in vars(batch).values()))
@@ -84,14 +86,14 @@ class HeuristicScheduler(Scheduler):
         values, costs, peak = physics.pack_values(expected.values), np.zeros(count), np.zeros(count)
         discomfort = case.weights.discomfort * jobs.each("discomfort") / np.maximum(jobs.each("drawn_energy"), 1e-9)
         for step in range(len(expected)):
-            orders = {kind: repeated(own) for kind, own in others[step].items()}
+            setpoints = {kind: repeated(own) for kind, own in others[step].items()}
             for name, on in timetables.items():
-                orders["job"].on[:, jobs.names.index(name)] = on[:, step]
+                setpoints["job"].on[:, jobs.names.index(name)] = on[:, step]
             rows = np.full(count, step)
             seen = {kind: {key: table[rows] for key, table in own.items()} for kind, own in values.items()}
-            done = physics.advance(now, seen, orders, expected.months[rows], expected.outages[rows])
+            done = physics.advance(now, seen, setpoints, expected.months[rows], expected.outages[rows])
             now, costs = done.state, costs + done.costs.sum(axis=1) + case.weights.emissions * done.emitted
             costs -= done.powers[:, jobs.places] @ (discomfort * values["job"]["distance"][step]) * case.step_h
             if case.grid:
-                peak = np.maximum(peak, done.powers[:, physics.rules["grid"].places[0]])
+                peak = np.maximum(peak, done.powers[:, physics.device_models["grid"].places[0]])
         return costs + case.weights.peak * peak + self._simulator.closing_costs(now, expected)

@@ -10,7 +10,7 @@ from gridcore.base.arrays import Floats
 from gridcore.base.settings import Names, Share
 from gridcore.cases.case import Case
 from gridcore.cases.conditions import Ensemble
-from gridcore.control.interface import Prospect
+from gridcore.control.interface import InformationSet
 from gridcore.devices.state import PlantState
 from gridcore.simulation.schedule import Assurance, Schedule
 from gridcore.uncertainty.scenarios import weighted_quantile
@@ -47,8 +47,8 @@ class IntervalScheduler(HoldingScheduler):
         meant = [kind == "load" or (kind != "renewable" and column not in case.known) for column, kind in kinds]
         self._is_interval = np.array(meant, dtype=bool)
 
-    def plan(self, prospect: Prospect, state: PlantState, *, strict: bool) -> Schedule:
-        expected, spread = prospect.expected, prospect.spread(self._settings)
+    def plan(self, information: InformationSet, state: PlantState, *, strict: bool) -> Schedule:
+        expected, spread = information.expected, information.spread(self._settings)
         alone = self._plan(Tree.of(self._case, Ensemble.certain(expected), state), strict=strict)
         schedule = joint = best = worst = alone
         if spread is not None and np.any(errors := self._errors(spread)):
@@ -89,8 +89,8 @@ class IntervalScheduler(HoldingScheduler):
         margin = spread.margin(pressure, self._settings.confidence, self._settings.form)
         return self._ends(spread) + spread.errors_adding_up_to(pressure, margin)
 
-    def _needed(self, prospect: Prospect) -> Floats | None:
-        if (spread := prospect.spread(own := self._settings)) is None:
+    def _needed(self, information: InformationSet) -> Floats | None:
+        if (spread := information.spread(own := self._settings)) is None:
             return None
         pressure = self._bearing.pressure
         return pressure @ self._ends(spread)[1] + spread.margin(pressure * ~self._is_interval, own.confidence, own.form)

@@ -11,7 +11,7 @@ import pandas as pd
 from gridcore.base.clock import time_text
 from gridcore.cases.case import Case
 from gridcore.cases.conditions import Conditions, Ensemble
-from gridcore.control.interface import Plan, Prospect
+from gridcore.control.interface import InformationSet, Plan
 from gridcore.devices.state import PlantState
 from gridcore.simulation.schedule import Assurance, Schedule
 from gridcore.uncertainty.scenarios import Draws, PathCount
@@ -49,19 +49,19 @@ class RobustScheduler(Scheduler):
         super().__init__(case, settings, solver)
         choose_axes(case, settings, [each in case.uncertain or each in case.distributions for each in case.columns])
 
-    def plan(self, prospect: Prospect, state: PlantState, *, strict: bool) -> Schedule:
-        record = prospect.track_record(self._settings.history_days, self._settings)
+    def plan(self, information: InformationSet, state: PlantState, *, strict: bool) -> Schedule:
+        record = information.track_record(self._settings.history_days, self._settings)
         found = fit_error_set(self._case, record, self._settings) if record else None
-        days = [record.conditions(values) for values in found.days] if record and found else [prospect.expected]
+        days = [record.conditions(values) for values in found.days] if record and found else [information.expected]
         heaviest = int((Bearing.of(self._case).pressure @ found.days).max(axis=1).argmax()) if found else 0
         search = self._search(days, list(dict.fromkeys([0, heaviest])), state)
         schedule = search.decision.schedules[0]
         if strict and schedule.violations:
-            super().plan(prospect, state, strict=True)  # raises if not even the forecast can be served
+            super().plan(information, state, strict=True)  # raises if not even the forecast can be served
         warnings = [*schedule.warnings, *search.decision.warnings]
         if search.worst is None:
             warnings.append("the time limit came before the whole set was tried, so the worst case is not known")
-        elif search.recourse.breach:
+        elif search.recourse.violation:
             broken = search.decision.schedules[search.worst].violations
             where = f" (at {time_text(broken[0].time)}, {broken[0].description})" if broken else ""
             warnings.append(
@@ -93,7 +93,7 @@ class RobustScheduler(Scheduler):
                 solution = self._solve(tree, budget)
             cut_short = solution.status == "time_limit"
             expected = self._replay(tree.first, solution.columns[0], is_bid=count == 1)
-            bound = -math.inf if any(solution.breaches) else solution.bound / (1 + risk.mean_weight * (count > 1))
+            bound = -math.inf if any(solution.violations) else solution.bound / (1 + risk.mean_weight * (count > 1))
             warnings = [
                 "the network's relaxation had to be tightened, so lower_bound is not proven"
             ] * solution.tightened
@@ -108,7 +108,7 @@ class RobustScheduler(Scheduler):
             candidate.schedules[day] = schedule = self._schedule(tree, solution, strict=False)
             # Fines make up nearly all of an infeasible day's objective.
             return Recourse(
-                1 + abs(solution.bound) if solution.breaches[0] else 0.0, schedule.cost + solution.preferences
+                1 + abs(solution.bound) if solution.violations[0] else 0.0, schedule.cost + solution.preferences
             )
 
         search = minimise_worst(len(days), first, master, recourse, self._solver.gap)
@@ -116,7 +116,7 @@ class RobustScheduler(Scheduler):
 
     def _assurance(self, search: Search[_Candidate], found: ErrorSet | None) -> Assurance:
         worst, lower = search.worst, min(search.lower_bounds[-1], search.recourse.cost)
-        holds = worst is not None and not search.recourse.breach
+        holds = worst is not None and not search.recourse.violation
         figures = {
             "worst_case_cost": None if worst is None else search.decision.schedules[worst].cost,
             "lower_bound": lower if math.isfinite(lower) else None,

@@ -8,7 +8,7 @@ from pydantic import Field
 from gridcore.base.settings import Share
 from gridcore.cases.case import Case
 from gridcore.cases.conditions import Ensemble
-from gridcore.control.interface import Prospect
+from gridcore.control.interface import InformationSet
 from gridcore.devices.state import PlantState
 from gridcore.simulation.schedule import Schedule, mean_schedule
 from gridcore.uncertainty.scenarios import PathCount, Sampling
@@ -48,8 +48,8 @@ class StochasticScheduler(Scheduler):
         count = max(min(settings.count, _MOST_INTRADAY_PATHS), settings.intraday_keep)
         self._intraday = settings.model_copy(update={"count": count, "keep": settings.intraday_keep})
 
-    def plan(self, prospect: Prospect, state: PlantState, *, strict: bool) -> Schedule:
-        ensemble = prospect.scenarios(self._settings)
+    def plan(self, information: InformationSet, state: PlantState, *, strict: bool) -> Schedule:
+        ensemble = information.scenarios(self._settings)
         schedule = self._plan(Tree.of(self._case, ensemble, state, risk=self.risk), strict=strict)
         if not (self.risk.weight and schedule.branches):
             return schedule
@@ -63,13 +63,13 @@ class StochasticScheduler(Scheduler):
             warnings=schedule.warnings,
         )
 
-    def appraise(self, prospect: Prospect, state: PlantState) -> Appraisal:
-        ensemble = prospect.scenarios(self._settings)
+    def appraise(self, information: InformationSet, state: PlantState) -> Appraisal:
+        ensemble = information.scenarios(self._settings)
         foresight = mean_schedule([self._on(each, state) for each in ensemble.members], ensemble.weights)
         return Appraisal(foresight, self._with_recourse(self._on(ensemble.mean(), state), ensemble, state))
 
-    def _ahead(self, prospect: Prospect) -> Ensemble:
-        return prospect.scenarios(self._intraday)
+    def _ahead(self, information: InformationSet) -> Ensemble:
+        return information.scenarios(self._intraday)
 
     def _with_recourse(self, schedule: Schedule, ensemble: Ensemble, state: PlantState) -> Schedule:
         """Return a schedule's commitment and position with the cheapest recourse in each scenario."""

@@ -110,13 +110,13 @@ class ConicForm:
     def residual(self, x: Floats) -> float:
         """Return by how much `x` breaks the constraints."""
         slack = self.bound - self.matrix @ x
-        breaches = [np.abs(slack[: self.equalities]), -slack[self.equalities : self.linear_rows]]
+        violations = [np.abs(slack[: self.equalities]), -slack[self.equalities : self.linear_rows]]
         if self.cones:
             tail = slack[self.linear_rows :].copy()
             heads = tail[self.cone_starts]
             tail[self.cone_starts] = 0
-            breaches.append(np.sqrt(np.add.reduceat(tail**2, self.cone_starts)) - heads)
-        return float(np.concatenate(breaches).max(initial=0))
+            violations.append(np.sqrt(np.add.reduceat(tail**2, self.cone_starts)) - heads)
+        return float(np.concatenate(violations).max(initial=0))
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,7 +17,7 @@ from optimization.solvers.conic import (
     solve_convex,
     solve_linear,
 )
-from optimization.solvers.rounding import Ladder
+from optimization.solvers.rounding import DiscreteSteps
 
 _ZERO = 1e-5
 _SELECTIVE_ROUNDS = 2
@@ -35,7 +35,7 @@ class Choices:
     limits: Floats
     #: The variables that pay for broken limits.
     fines: Ints
-    ladders: tuple[Ladder, ...] = ()
+    ladders: tuple[DiscreteSteps, ...] = ()
 
     def overlapping(self, x: Floats) -> Bools:
         return x[self.pairs].min(axis=0) > _ZERO

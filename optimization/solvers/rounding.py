@@ -11,7 +11,7 @@ _MOVE = 0.2
 _WRONG_SIDE = 100.0
 
 
-class Ladder(NamedTuple):
+class DiscreteSteps(NamedTuple):
     #: Of shape (rungs, steps).
     columns: Ints
     start: float

@@ -13,7 +13,7 @@ from scipy import sparse
 from gridcore.base.arrays import Floats
 from gridcore.networks.switching import Opened
 from gridcore.profiles.spans import minutes_of
-from optimization.formulation.model import BREACH
+from optimization.formulation.model import VIOLATION_PRICE
 from optimization.formulation.window import Tree
 from optimization.solvers.conic import Budget, ConicForm, solve_linear
 
@@ -37,10 +37,12 @@ class Reconfiguration:
         assert case.switching is not None and case.switch_device is not None
         self._case, self._switching, self._tree = case, case.switching, tree
         (self._name, self._device), self._budget = case.switch_device, budget
-        self._levers = np.concatenate([np.transpose([own[name] for name in case.levers.columns]) for own in columns])
+        self._injections = np.concatenate(
+            [np.transpose([own[name] for name in case.injections.columns]) for own in columns]
+        )
         self._starts = np.flatnonzero(np.diff(minutes_of(first.conditions.times) // 60, prepend=-1))
         self._costs: dict[Opened, Floats] = {}
-        prices = np.full(len(self._levers), first.price_level)
+        prices = np.full(len(self._injections), first.price_level)
         if case.grid:
             name = case.grid[0]
             pairs = zip(tree.windows, columns, strict=True)
@@ -52,12 +54,12 @@ class Reconfiguration:
     def cost(self, opened: Opened) -> Floats:
         """Return what a tree adds to the objective in each hour."""
         if opened not in self._costs:
-            first, flow = self._tree.first, self._case.levers.flow(self._levers, opened=opened, tolerance=1e-8)
+            first, flow = self._tree.first, self._case.injections.flow(self._injections, opened=opened, tolerance=1e-8)
             hourly = self._loss_prices * flow.losses + self._case.weights.loading * (
                 (flow.branch_power / flow.ratings) ** 2
             ).sum(axis=1)
             excess = 10 * np.maximum(flow.voltage_excess - 1e-6, 0) + np.maximum(flow.overload - 1e-5, 0)
-            fine = BREACH * first.price_level * first.base_power
+            fine = VIOLATION_PRICE * first.price_level * first.base_power
             hourly = np.where(flow.converged, hourly + fine * excess, 10 * fine).reshape(-1, first.steps)
             self._costs[opened] = np.add.reduceat(self._tree.weights @ hourly, self._starts) * self._case.step_h
         return self._costs[opened]

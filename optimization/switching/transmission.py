@@ -115,7 +115,7 @@ class AreaProgram:
         is_own = (of_bus == area) | (area is None)
         self.lines = lines = np.flatnonzero((owners == area) | (area is None))
         self._model = model = Model(case, Shape(1, window.base_power, *[False] * 5))
-        buses = dict(zip(case.devices, case.levers.buses.tolist(), strict=False))
+        buses = dict(zip(case.devices, case.injections.buses.tolist(), strict=False))
         self._terminals = {
             name: FORMULATIONS[type(own)](model, name, own) for name, own in case.devices.items() if is_own[buses[name]]
         }

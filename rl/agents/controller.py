@@ -25,15 +25,17 @@ class AgentController:
 
     def decide(self, seen: Observation) -> Decision:
         physics, interface = self._interface.physics, self._interface
-        expected = seen.outlook(min(self._leads, len(seen.plan))).expected
+        expected = seen.information(min(self._leads, len(seen.plan))).expected
         ahead = self._case.net_load(expected)[np.minimum(np.arange(self._leads), len(expected) - 1)]
         briefing = brief(
             physics, seen.plan, physics.pack_values(expected.values, slice(1)), ahead[None], expected.outages[:1]
         )
         view = interface.view(briefing, physics.pack_state(seen.state))
-        orders = interface.orders(view, self._actor.act(view.figures))
-        kinds = physics.rules.keys() & {"grid", *interface.steering.kinds}
-        pairs = (zip(physics.rules[kind].names, unstacked(orders[kind]), strict=True) for kind in sorted(kinds))
+        setpoints = interface.setpoints(view, self._actor.act(view.figures))
+        kinds = physics.device_models.keys() & {"grid", *interface.steering.kinds}
+        pairs = (
+            zip(physics.device_models[kind].names, unstacked(setpoints[kind]), strict=True) for kind in sorted(kinds)
+        )
         return Decision({name: order for own in pairs for name, order in own})
 
 
@@ -47,16 +49,16 @@ class Shield:
         self._sampling, self._security = sampling, security and case.network is not None
 
     def decide(self, seen: Observation) -> Decision:
-        own, prospect = self._guarded.decide(seen), seen.outlook(1)
-        trials = [prospect.expected, *prospect.scenarios(self._sampling).members]
-        if not any(risk := self._risk(seen.state, trials, own.orders)):
+        own, information = self._guarded.decide(seen), seen.information(1)
+        trials = [information.expected, *information.scenarios(self._sampling).members]
+        if not any(risk := self._risk(seen.state, trials, own.setpoints)):
             return own
         other = self._fallback.decide(seen)
-        if risk < self._risk(seen.state, trials, other.orders):
+        if risk < self._risk(seen.state, trials, other.setpoints):
             return replace(own, warnings=other.warnings)
-        return Decision(other.orders, other.warnings, shielded=True)
+        return Decision(other.setpoints, other.warnings, shielded=True)
 
-    def _risk(self, state: PlantState, trials: list[Conditions], orders: SetPoints) -> tuple[bool, int, int]:
+    def _risk(self, state: PlantState, trials: list[Conditions], setpoints: SetPoints) -> tuple[bool, int, int]:
         """Return whether a limit is broken on the forecast, in how many scenarios, and after how many outages."""
         physics, first, count = self._physics, trials[0], len(trials)
         values = mapped(
@@ -64,8 +66,12 @@ class Shield:
         )
         states, packed = (
             mapped(lambda each: each.repeat(count, axis=0), own)
-            for own in (physics.pack_state(state), physics.pack_orders(orders))
+            for own in (physics.pack_state(state), physics.pack_setpoints(setpoints))
         )
         done = physics.advance(states, values, packed, first.months[:1].repeat(count), first.outages[:1].repeat(count))
-        insecure = screen(physics.case.levers, done.levers[:1], first.outages[:1]).breaks.sum() if self._security else 0
+        insecure = (
+            screen(physics.case.injections, done.injections[:1], first.outages[:1]).breaks.sum()
+            if self._security
+            else 0
+        )
         return bool(done.violated[0]), int(done.violated[1:].sum()), int(insecure)

@@ -18,7 +18,7 @@ from rl.agents.settings import AgentSettings
 from rl.common.hardware import Hardware
 from rl.envs.environment import Episodes, Plants, Record, draw_outages
 from rl.envs.gym import BatchedEnv, Task
-from rl.envs.observations import Interface, View
+from rl.envs.observations import AgentObservation, Interface
 
 _FEW_ACTIONS = 30
 _IMITATION_STEPS, _IMITATION_BATCH, _IMITATION_RATE = 400, 128, 3e-3
@@ -79,7 +79,7 @@ def judge(task: Task, episodes: Episodes, actor: Actor | None, *, outages: Seque
     return Score.of(plants.play(acting(task.interface, actor), drawn), task.fine)
 
 
-def acting(interface: Interface, actor: Actor | None) -> Callable[[View], Floats]:
+def acting(interface: Interface, actor: Actor | None) -> Callable[[AgentObservation], Floats]:
     return lambda view: actor.act(view.figures) if actor else np.zeros((len(view.figures), interface.actions))
 
 
@@ -140,7 +140,7 @@ def _imitate(actor: Actor, task: Task, lessons: Lessons) -> None:
     interface, plants = task.interface, Plants(task.interface, lessons.episodes)
     views, labels = [], []
 
-    def as_taught(view: View) -> Floats:
+    def as_taught(view: AgentObservation) -> Floats:
         views.append(actor.normalised(view.figures))
         labels.append(interface.actions_for(view, lessons.powers[plants.days, plants.step]))
         return labels[-1]

@@ -16,7 +16,7 @@ from gridcore.base.settings import Settings
 from gridcore.devices.state import SetPoint
 from gridcore.errors import CaseError
 from gridcore.simulation.physics import ByKind, Physics
-from rl.envs.lookahead import Briefing
+from rl.envs.lookahead import Lookahead
 from rl.envs.margins import Stress
 from rl.envs.merit_order import Cleared, clear
 
@@ -61,7 +61,7 @@ class Steering:
     """Generators, renewables, stores and loads with a `shed_cost` are steered, in that order."""
 
     def __init__(self, physics: Physics) -> None:
-        self.physics, self.case, rules = physics, physics.case, physics.rules
+        self.physics, self.case, device_models = physics, physics.case, physics.device_models
         for name, device in self.case.devices.items():
             unknown = [f"has {key}" for key in _NOT_STEERED if getattr(device, key, None)]
             unknown += [f"is of type {device.type}"] * (device.type not in (*_STEERED, "load", "grid"))
@@ -70,36 +70,40 @@ class Steering:
                 raise CaseError(
                     f'an agent cannot steer "{name}", which {unknown[-1]}; use a scheduler, or leave it out'
                 )
-        self._sheddable = np.flatnonzero(rules["load"].may_shed) if "load" in rules else np.zeros(0, dtype=int)
-        places: dict[str, Ints] = {kind: rules[kind].places for kind in _STEERED if kind in rules}
-        places |= {"load": rules["load"].places[self._sheddable]} if len(self._sheddable) else {}
+        self._sheddable = (
+            np.flatnonzero(device_models["load"].may_shed) if "load" in device_models else np.zeros(0, dtype=int)
+        )
+        places: dict[str, Ints] = {kind: device_models[kind].places for kind in _STEERED if kind in device_models}
+        places |= {"load": device_models["load"].places[self._sheddable]} if len(self._sheddable) else {}
         ends = np.cumsum([len(own) for own in places.values()]).tolist()
         #: Where each kind is among the steered devices, and where those are among all.
         self.kinds = {kind: slice(end - len(own), end) for (kind, own), end in zip(places.items(), ends, strict=True)}
         self.places: Ints = np.concatenate([np.zeros(0, dtype=int), *places.values()])
         #: For each offer, its device's place.
-        self.offerers: Ints = np.append(self.places, rules["grid"].places.repeat(2)) if self.case.grid else self.places
+        self.offerers: Ints = (
+            np.append(self.places, device_models["grid"].places.repeat(2)) if self.case.grid else self.places
+        )
         self._to_devices = np.eye(len(self.case.devices))[self.offerers]
 
     def scales(self, actual: ByKind) -> Scales:
         """Return the scales of a case in which these things happen."""
-        rules, sizes = self.physics.rules, np.zeros(len(self.case.devices))
-        for kind in {"load", "renewable"} & rules.keys():
-            sizes[rules[kind].places] = np.abs(actual[kind]["power"]).max(axis=0)
-        if "storage" in rules:
-            sizes[rules["storage"].places] = [
-                2 * each.reach({}, self.case.step_h)[1] for each in rules["storage"].devices
+        device_models, sizes = self.physics.device_models, np.zeros(len(self.case.devices))
+        for kind in {"load", "renewable"} & device_models.keys():
+            sizes[device_models[kind].places] = np.abs(actual[kind]["power"]).max(axis=0)
+        if "storage" in device_models:
+            sizes[device_models["storage"].places] = [
+                2 * each.power_bounds({}, self.case.step_h)[1] for each in device_models["storage"].devices
             ]
-        demand = np.abs(actual["load"]["power"]).sum(axis=1).mean() if "load" in rules else 0.0
+        demand = np.abs(actual["load"]["power"]).sum(axis=1).mean() if "load" in device_models else 0.0
         power, prices = float(demand or sizes.sum() / 2 or 1), np.ones(1)
-        if "generator" in rules:
-            most = rules["generator"].max_power
-            sizes[rules["generator"].places] = np.where(np.isinf(most), 2 * power, most)
+        if "generator" in device_models:
+            most = device_models["generator"].max_power
+            sizes[device_models["generator"].places] = np.where(np.isinf(most), 2 * power, most)
             prices = np.abs(actual["generator"]["energy_cost"]).mean(axis=0)
-        price = np.abs(actual["grid"]["buy_price"]).mean() if "grid" in rules else np.median(prices)
+        price = np.abs(actual["grid"]["buy_price"]).mean() if "grid" in device_models else np.median(prices)
         return Scales(sizes=tuple(np.maximum(sizes[self.places], 1e-6 * power)), power=power, price=float(price) or 1.0)
 
-    def offers(self, seen: Briefing, state: ByKind, scales: Scales) -> Offers:
+    def offers(self, seen: Lookahead, state: ByKind, scales: Scales) -> Offers:
         count, far = len(seen.months), _FAR * scales.power
         lowest, highest, costs = np.zeros((3, count, len(self.offerers)))
         for kind, own in self.kinds.items():
@@ -108,33 +112,39 @@ class Steering:
             # The largest are curtailed first, since a plant under a cap brings no surprise.
             costs[:, plants] = 1e-6 * scales.price * np.array(scales.sizes[plants]) / max(scales.sizes[plants])
         given = np.zeros((count, len(self.case.devices)))
-        if "load" in self.physics.rules:
-            given[:, self.physics.rules["load"].places] = -seen.values["load"]["power"]
+        if "load" in self.physics.device_models:
+            given[:, self.physics.device_models["load"].places] = -seen.values["load"]["power"]
             given[:, self.places] = 0
         if self.case.grid:
             grid, values = self.case.grid[1], seen.values["grid"]
-            most_export, most_import = (np.minimum(each, far) for each in grid.reach(values, self.case.step_h))
+            most_export, most_import = (np.minimum(each, far) for each in grid.power_bounds(values, self.case.step_h))
             position, (short, long) = clip(seen.trade[:, :1], -most_export, most_import), grid.marginal_prices(values)
             lowest[:, -2:-1], highest[:, -2:-1], highest[:, -1:] = -most_export, position, most_import - position
             costs[:, -2:-1], costs[:, -1:] = np.minimum(long, short) + 2e-6 * scales.price, short + 3e-6 * scales.price
         return Offers(lowest, np.minimum(highest, far), costs, given)
 
-    def _range(self, kind: str, seen: Briefing, state: Any) -> tuple[Floats, Floats, Floats | float]:
+    def _range(self, kind: str, seen: Lookahead, state: Any) -> tuple[Floats, Floats, Floats | float]:
         """Return the lowest and the highest power of a kind of device, and the cost of its energy."""
-        rule, values = self.physics.rules[kind], seen.values[kind]
+        device_model, values = self.physics.device_models[kind], seen.values[kind]
         if kind == "generator":
-            _, lowest, highest = rule.operating_range(state, seen.on)
+            _, lowest, highest = device_model.operating_range(state, seen.on)
             return (
                 lowest,
-                clip(np.where(seen.on, rule.stopping_caps(seen.stop_in), 0.0), lowest, highest),
+                clip(np.where(seen.on, device_model.stopping_caps(seen.stop_in), 0.0), lowest, highest),
                 values["energy_cost"],
             )
         if kind == "storage":
-            lowest, highest = rule.operating_range(state.soc)
-            refill = -rule.charge_used(-np.minimum(rule.max_power, UNLIMITED)) * seen.steps_left[:, None]
-            return lowest, clip(rule.power_to(state.soc, rule.day_end_soc - refill), lowest, highest), 0.0
+            lowest, highest = device_model.operating_range(state.soc)
+            refill = (
+                -device_model.charge_used(-np.minimum(device_model.max_power, UNLIMITED)) * seen.steps_left[:, None]
+            )
+            return (
+                lowest,
+                clip(device_model.power_to(state.soc, device_model.day_end_soc - refill), lowest, highest),
+                0.0,
+            )
         if kind == "renewable":
-            return np.minimum(values["power"], 0), np.minimum(values["power"], rule.rating), 0.0
+            return np.minimum(values["power"], 0), np.minimum(values["power"], device_model.rating), 0.0
         demand = values["power"][:, self._sheddable]
         return -demand, np.maximum(-demand, 0), values["shed_cost"][:, self._sheddable]
 
@@ -143,7 +153,13 @@ class Steering:
         return offers.given + powers @ self._to_devices
 
     def cleared(
-        self, offers: Offers, seen: Briefing, stress: Stress, losses: Floats, scales: Scales, terms: Terms | None = None
+        self,
+        offers: Offers,
+        seen: Lookahead,
+        stress: Stress,
+        losses: Floats,
+        scales: Scales,
+        terms: Terms | None = None,
     ) -> Cleared:
         lowest, highest, costs, unit = offers.lowest.copy(), offers.highest.copy(), offers.costs.copy(), scales.power
         total, bounds = losses - offers.given.sum(axis=1), 1 - stress.offsets
@@ -157,10 +173,10 @@ class Steering:
         found = clear(lowest / unit, highest / unit, costs, total / unit, stress.slopes * unit, bounds)
         return found._replace(powers=found.powers * unit)
 
-    def orders(self, powers: Floats, terms: Terms, offers: Offers, seen: Briefing, scales: Scales) -> ByKind:
-        orders: dict[str, Any] = {}
-        for kind, rule in self.physics.rules.items():
-            own, blank = self.kinds.get(kind), np.zeros((len(powers), len(rule.names)))
+    def setpoints(self, powers: Floats, terms: Terms, offers: Offers, seen: Lookahead, scales: Scales) -> ByKind:
+        setpoints: dict[str, Any] = {}
+        for kind, device_model in self.physics.device_models.items():
+            own, blank = self.kinds.get(kind), np.zeros((len(powers), len(device_model.names)))
             order: dict[str, Any] = {"power": blank, "on": blank > 0, "cap": blank + np.inf, "shed": blank}
             order |= {"position": blank, "hold_import": blank * np.nan, "reactive": blank, "step": blank * np.nan}
             if kind == "grid":
@@ -175,5 +191,5 @@ class Steering:
             elif own:
                 order["power"] = powers[:, own]
                 order |= {"on": seen.on, "cap": offers.highest[:, own]} if kind == "generator" else {}
-            orders[kind] = SetPoint(**order)
-        return orders
+            setpoints[kind] = SetPoint(**order)
+        return setpoints

@@ -11,8 +11,8 @@ from gridcore.cases.case import Case
 from gridcore.networks import INTACT
 from gridcore.simulation.physics import ByKind, Physics, Steps
 from rl.envs.actions import Steering
-from rl.envs.lookahead import Briefing, mapped
-from rl.envs.observations import Interface, View
+from rl.envs.lookahead import Lookahead, mapped
+from rl.envs.observations import AgentObservation, Interface
 
 #: Of the power flow, in per unit.
 TOLERANCE = 1e-5
@@ -29,7 +29,7 @@ class Episodes:
     """Days of equal length. Arrays run over the days and then, except in `start`, over the steps."""
 
     start: ByKind
-    briefings: Briefing
+    briefings: Lookahead
     #: What really happens. No agent is shown this.
     actual: ByKind
 
@@ -95,7 +95,7 @@ def draw_outages(case: Case, days: int, steps: int, share: float, random: np.ran
 class Plants:
     """Some days, stepped side by side."""
 
-    view: View
+    view: AgentObservation
 
     def __init__(self, interface: Interface, episodes: Episodes) -> None:
         self.interface, self.episodes = interface, episodes
@@ -114,8 +114,8 @@ class Plants:
         interface, seen, before = self.interface, self.view.seen, self._state
         physics, scales = interface.physics, interface.scales
         actual = mapped(lambda each: each[self.days, self.step], self.episodes.actual)
-        orders = interface.orders(self.view, actions)
-        done = physics.advance(before, actual, orders, seen.months, self._outages[:, self.step])
+        setpoints = interface.setpoints(self.view, actions)
+        done = physics.advance(before, actual, setpoints, seen.months, self._outages[:, self.step])
         self.step += 1
         cost, violated, stored = done.costs.sum(axis=1), done.violated, np.zeros(len(actions))
         failed, size = np.zeros_like(violated), (done.unserved + done.spilled).sum(axis=1) / scales.power
@@ -124,17 +124,17 @@ class Plants:
             failed, insecurity = ~done.flow.converged, interface.gauge.insecurity(done.powers, done.flow)
             size += np.fmax(done.flow.overload, 0) + 5 * np.fmax(done.flow.voltage_excess, 0) + failed + insecurity
             breach += insecurity > 0
-        if rule := physics.rules.get("storage"):
-            worth, after = rule.capacity * scales.price, done.state["storage"]
+        if device_model := physics.device_models.get("storage"):
+            worth, after = device_model.capacity * scales.price, done.state["storage"]
             stored = (after.soc - seen.store_socs[:, 1]) @ worth * (not self.has_ended)
             stored -= (before["storage"].soc - seen.store_socs[:, 0]) @ worth
             if self.has_ended:
-                cost += rule.energy_owed(after).sum(axis=1) * self._dearest()
+                cost += device_model.energy_owed(after).sum(axis=1) * self._dearest()
         if not self.has_ended:
             self._look(done.state)
         return Transition(done, cost, violated, failed, breach + np.minimum(size / _BREACH_UNIT, _WORST_BREACH), stored)
 
-    def play(self, act: Callable[[View], Floats], outages: Ints | None = None) -> Record:
+    def play(self, act: Callable[[AgentObservation], Floats], outages: Ints | None = None) -> Record:
         """Run every day once."""
         parts = []
         for days in np.array_split(np.arange(len(self.episodes)), -(-len(self.episodes) // _DAYS_AT_ONCE)):
@@ -146,8 +146,8 @@ class Plants:
     def _entry(self, step: Transition) -> Record:
         done, used = step.steps, np.zeros(len(step.cost))
         curtailed = used
-        if rule := self.interface.physics.rules.get("renewable"):
-            used = np.maximum(done.powers[:, rule.places], 0).sum(axis=1)
+        if device_model := self.interface.physics.device_models.get("renewable"):
+            used = np.maximum(done.powers[:, device_model.places], 0).sum(axis=1)
             curtailed = done.outcomes["renewable"].details["curtailed"].sum(axis=1)
         return Record(*step[1:], used, used + curtailed, done.powers)
 

@@ -17,7 +17,7 @@ T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
-class Briefing:
+class Lookahead:
     """Each array has the steps, or the states of a batch, along its first axis."""
 
     #: The forecast of this step.
@@ -45,7 +45,7 @@ def look_ahead_steps(case: Case) -> int:
     return max(_LOOK_AHEAD // case.step, 1)
 
 
-def brief(physics: Physics, plan: Plan, values: ByKind, net_ahead: Floats, outages: Ints) -> Briefing:
+def brief(physics: Physics, plan: Plan, values: ByKind, net_ahead: Floats, outages: Ints) -> Lookahead:
     """Return the briefings for the first steps of a plan, of which only that day is used.
 
     `values` and `outages` are what is expected in each of these steps at its start, and `net_ahead` the net load that
@@ -60,7 +60,7 @@ def brief(physics: Physics, plan: Plan, values: ByKind, net_ahead: Floats, outag
     weights = weights / weights.sum(axis=2, keepdims=True)
 
     def planned(kind: str, suffix: str = "") -> Floats:
-        names = physics.rules[kind].names if kind in physics.rules else ()
+        names = physics.device_models[kind].names if kind in physics.device_models else ()
         return np.array([plan.columns[name + suffix][:length] for name in names]).reshape(len(names), length).T
 
     def means(windows: Floats) -> Floats:
@@ -68,7 +68,7 @@ def brief(physics: Physics, plan: Plan, values: ByKind, net_ahead: Floats, outag
 
     on, socs, powers = planned("generator", ".on") > 0.5, planned("storage", ".soc"), planned("storage")
     next_off = np.minimum.accumulate(np.where(on, np.inf, np.arange(length)[:, None])[::-1])[::-1]
-    before = socs + physics.rules["storage"].charge_used(powers) if "storage" in physics.rules else socs
+    before = socs + physics.device_models["storage"].charge_used(powers) if "storage" in physics.device_models else socs
     trade, price = np.zeros((count, 2)), np.zeros(length)
     if case.grid:
         name, grid = case.grid
@@ -77,7 +77,7 @@ def brief(physics: Physics, plan: Plan, values: ByKind, net_ahead: Floats, outag
         price = grid.marginal_prices(plan.conditions.values[name])[0][:length]
     prices = [means(price[rows])[:, 1], price[rows].min(axis=1), price[rows].max(axis=1)]
     prices += [extreme.accumulate(price[::-1])[::-1][:count] for extreme in (np.minimum, np.maximum)]
-    return Briefing(
+    return Lookahead(
         values=values,
         months=plan.conditions.months[:count],
         outages=outages,

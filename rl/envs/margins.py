@@ -40,11 +40,11 @@ class Gauge:
         """`places` are those of the devices that move, and `nudge` is a small power."""
         network, case = physics.case.network, physics.case
         assert network is not None
-        to_buses = case.levers.to_buses[:, : len(case.devices)]
+        to_buses = case.injections.to_buses[:, : len(case.devices)]
         self._network, self._places, self._factors = network, places, DcFactors(network, to_buses)
         self._buses = network.floating if network.schedules_reactive else network.floating[:0]
         powers = np.vstack([nudge * np.eye(len(case.devices))[places], np.zeros(len(case.devices))])
-        voltages = np.abs(case.levers.flow(powers).voltage[:, self._buses])
+        voltages = np.abs(case.injections.flow(powers).voltage[:, self._buses])
         self._by_voltage = np.nan_to_num(voltages[:-1] - voltages[-1]).T / (nudge * _VOLTAGE_BAND)
         shifted = np.abs(self._factors.by_outage[:-1].T) * np.minimum(network.max_power, UNLIMITED)
         np.fill_diagonal(shifted, 0)

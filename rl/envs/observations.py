@@ -9,7 +9,7 @@ from gridcore.base.clock import DAY
 from gridcore.base.limits import clip
 from gridcore.simulation.physics import ByKind, Physics
 from rl.envs.actions import MARGIN, Offers, Scales, Steering, Terms
-from rl.envs.lookahead import Briefing
+from rl.envs.lookahead import Lookahead
 from rl.envs.margins import Gauge, Stress
 from rl.envs.merit_order import Cleared
 
@@ -22,8 +22,8 @@ TAUGHT_MARGIN = 0.05
 
 
 @dataclass(frozen=True, eq=False)
-class View:
-    seen: Briefing
+class AgentObservation:
+    seen: Lookahead
     offers: Offers
     #: The offers' powers in a first merit order, which the figures describe.
     powers: Floats
@@ -44,7 +44,7 @@ class Interface:
             np.array(scales.sizes),
         )
         self.gauge = None
-        if physics.levers:
+        if physics.injections:
             self.gauge = Gauge(physics, self.steering.offerers, 1e-3 * scales.power, security=security)
         self._limits = self.gauge.watched if self.gauge else 0
         blocks = {
@@ -56,14 +56,14 @@ class Interface:
         self.actions = sum(count for count, _ in blocks.values())
         self.width = _PLANT_FIGURES + sum(count * figures for count, figures in blocks.values())
 
-    def orders(self, view: View, actions: Floats) -> ByKind:
+    def setpoints(self, view: AgentObservation, actions: Floats) -> ByKind:
         """Return the set-points for actions between -1 and 1."""
         actions, count = clip(np.nan_to_num(actions.astype(float)), -1, 1), len(self._sizes)
         terms = Terms(actions[:, :count], actions[:, count : count + self._limits], actions[:, count + self._limits :])
         found = self.steering.cleared(view.offers, view.seen, view.stress, view.losses, self.scales, terms)
-        return self.steering.orders(found.powers, terms, view.offers, view.seen, self.scales)
+        return self.steering.setpoints(found.powers, terms, view.offers, view.seen, self.scales)
 
-    def actions_for(self, view: View, powers: Floats) -> Floats:
+    def actions_for(self, view: AgentObservation, powers: Floats) -> Floats:
         """Return actions that lead towards these powers of all devices. For the stores they are exact."""
         steering, count = self.steering, len(self._sizes)
         actions = np.zeros((len(powers), self.actions), dtype=np.float32)
@@ -76,18 +76,18 @@ class Interface:
         actions[:, count : count + self._limits] = clip(1 - levels, 0, TAUGHT_MARGIN) / MARGIN
         return actions
 
-    def view(self, seen: Briefing, state: ByKind) -> View:
+    def view(self, seen: Lookahead, state: ByKind) -> AgentObservation:
         steering, scales, sizes, count = self.steering, self.scales, self._sizes, len(seen.months)
         offers, losses = steering.offers(seen, state, scales), np.zeros(count)
         stress = Stress.none(count, len(steering.offerers))
         first = steering.cleared(offers, seen, stress, losses, scales)
-        if self.gauge and self.physics.levers:
+        if self.gauge and self.physics.injections:
             if (by_dc := self.gauge.stress(steering.everything(offers, first.powers), seen.outages)).levels.max(
                 initial=0
             ) > 1:
                 first = steering.cleared(offers, seen, by_dc, losses, scales)
             powers = steering.everything(offers, first.powers)
-            flow = self.physics.levers.flow(powers, seen.outages, tolerance=_PREVIEW_TOLERANCE)
+            flow = self.physics.injections.flow(powers, seen.outages, tolerance=_PREVIEW_TOLERANCE)
             stress, losses = self.gauge.stress(powers, seen.outages, flow), np.nan_to_num(flow.losses)
         own = slice(len(sizes))
         up, down = (offers.highest - first.powers)[:, own], (first.powers - offers.lowest)[:, own]
@@ -107,7 +107,7 @@ class Interface:
             blocks["storage"] = np.concatenate([blocks["storage"], self._store_figures(seen, state, excess)], axis=2)
         plant = self._plant_figures(seen, state, (up, down), first.price, excess, stress.levels)
         flat = np.hstack([plant, *(block.reshape(count, -1) for block in blocks.values())], dtype=np.float32)
-        return View(seen, offers, first.powers, stress, losses, clip(flat, -BOUND, BOUND))
+        return AgentObservation(seen, offers, first.powers, stress, losses, clip(flat, -BOUND, BOUND))
 
     def _network_figures(self, stress: Stress, first: Cleared, up: Floats, down: Floats) -> tuple[Floats, Floats]:
         """Return how hard each device presses on the limits, and each limit's figures."""
@@ -136,17 +136,17 @@ class Interface:
         ]
         return 2 * (np.maximum(levels - 0.8, 0)[:, None] @ shifts)[:, 0], np.stack(limits, axis=2)
 
-    def _store_figures(self, seen: Briefing, state: ByKind, excess: Floats) -> Floats:
-        rule, sizes = self.physics.rules["storage"], self._sizes[self.steering.kinds["storage"]]
+    def _store_figures(self, seen: Lookahead, state: ByKind, excess: Floats) -> Floats:
+        device_model, sizes = self.physics.device_models["storage"], self._sizes[self.steering.kinds["storage"]]
         soc = state["storage"].soc
         errors = np.column_stack([excess, seen.net_loads[:, 4:]]).T[..., None] / sizes
-        ahead = (soc - seen.store_socs[:, 0]) * rule.capacity / sizes
+        ahead = (soc - seen.store_socs[:, 0]) * device_model.capacity / sizes
         planned = seen.store_powers[:, 1:].swapaxes(0, 1) / sizes
         return np.stack([*clip(errors, -1, 1), *planned, ahead, soc, seen.store_socs[:, 1]], axis=2)
 
     def _plant_figures(
         self,
-        seen: Briefing,
+        seen: Lookahead,
         state: ByKind,
         rooms: tuple[Floats, Floats],
         next_cost: Floats,

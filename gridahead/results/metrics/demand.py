@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from gridcore.cases.case import Case
-from gridcore.devices import Job, Tariff
+from gridcore.devices import ShiftableLoad, Tariff
 from gridcore.profiles.spans import clock_text, minutes_of
 
 
@@ -27,7 +27,7 @@ def timetable(case: Case, table: pd.DataFrame) -> list[Stretch]:
     """Return the stretches of all appliances and vehicles, in the order of time."""
     found = []
     for name, job in case.devices.items():
-        if isinstance(job, Job):
+        if isinstance(job, ShiftableLoad):
             drawn = -table[name].to_numpy()
             runs = np.diff(drawn > 1e-4 * job.most_power(case.step_h), prepend=False, append=False)
             for first, stop in np.flatnonzero(runs).reshape(-1, 2).tolist():

@@ -14,7 +14,7 @@ from gridcore.cases.case import Case
 
 
 @dataclass(frozen=True, eq=False)
-class Traffic:
+class NetworkFlows:
     case: Case
     table: pd.DataFrame
 

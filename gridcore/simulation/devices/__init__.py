@@ -2,43 +2,51 @@
 
 from typing import Any
 
-from gridcore.simulation.devices.base import AccountRule, Books, Outcome, Room, Rule, Situation, Turn
-from gridcore.simulation.devices.demand import InterruptibleRule, JobRule, TariffRule
-from gridcore.simulation.devices.generator import GeneratorRule
-from gridcore.simulation.devices.grid import GridRule
-from gridcore.simulation.devices.load import LoadRule
-from gridcore.simulation.devices.markets import DemandResponseRule, HubRule, MarketRule, TerminusRule
-from gridcore.simulation.devices.renewable import RenewableRule
-from gridcore.simulation.devices.storage import StorageRule
-from gridcore.simulation.devices.voltage import CapacitorRule, SwitchesRule, TapChangerRule
+from gridcore.simulation.devices.base import (
+    AccountModel,
+    AdjustmentRange,
+    BalancingPriority,
+    Books,
+    DeviceModel,
+    Outcome,
+    Situation,
+)
+from gridcore.simulation.devices.demand import InterruptibleModel, ShiftableLoadModel, TariffModel
+from gridcore.simulation.devices.generator import GeneratorModel
+from gridcore.simulation.devices.grid import GridModel
+from gridcore.simulation.devices.load import LoadModel
+from gridcore.simulation.devices.markets import DemandResponseModel, HubModel, MarketModel, SourceOrSinkModel
+from gridcore.simulation.devices.renewable import RenewableModel
+from gridcore.simulation.devices.storage import StorageModel
+from gridcore.simulation.devices.voltage import CapacitorModel, SwitchesModel, TapChangerModel
 
 #: Accounts come last.
-RULES: tuple[type[Rule[Any]], ...] = (
-    GridRule,
-    LoadRule,
-    RenewableRule,
-    StorageRule,
-    GeneratorRule,
-    CapacitorRule,
-    TapChangerRule,
-    SwitchesRule,
-    JobRule,
-    InterruptibleRule,
-    TerminusRule,
-    DemandResponseRule,
-    TariffRule,
-    HubRule,
-    MarketRule,
+DEVICE_MODELS: tuple[type[DeviceModel[Any]], ...] = (
+    GridModel,
+    LoadModel,
+    RenewableModel,
+    StorageModel,
+    GeneratorModel,
+    CapacitorModel,
+    TapChangerModel,
+    SwitchesModel,
+    ShiftableLoadModel,
+    InterruptibleModel,
+    SourceOrSinkModel,
+    DemandResponseModel,
+    TariffModel,
+    HubModel,
+    MarketModel,
 )
 
 __all__ = [
-    "RULES",
-    "AccountRule",
+    "DEVICE_MODELS",
+    "AccountModel",
+    "AdjustmentRange",
+    "BalancingPriority",
     "Books",
-    "GeneratorRule",
+    "DeviceModel",
+    "GeneratorModel",
     "Outcome",
-    "Room",
-    "Rule",
     "Situation",
-    "Turn",
 ]

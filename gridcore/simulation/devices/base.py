@@ -17,7 +17,7 @@ from gridcore.devices.state import PlantState, SetPoint, Stacked, stacked
 DeviceT = TypeVar("DeviceT", bound=Device)
 
 
-class Turn(IntEnum):
+class BalancingPriority(IntEnum):
     """The order in which devices take up forecast error. Those of one turn share it by their room."""
 
     METER = 0
@@ -30,21 +30,21 @@ class Turn(IntEnum):
     LAST_RESORT = 7
 
 
-class Room(NamedTuple):
+class AdjustmentRange(NamedTuple):
     """How far devices can raise and lower their power in a turn."""
 
-    turn: Turn
+    turn: BalancingPriority
     up: Floats | float
     down: Floats | float
 
 
 class Situation(NamedTuple):
-    """The devices of one kind in one step. `state` and `order` have arrays in their fields."""
+    """The devices of one kind in one step. `state` and `setpoint` have arrays in their fields."""
 
     state: Any
     #: By key. A device without that signal has NaN.
     values: Mapping[str, Floats]
-    order: Any
+    setpoint: Any
     #: Of shape (states, 1).
     month: Ints
 
@@ -72,7 +72,7 @@ class Books(NamedTuple):
     emitted: Floats
 
 
-class Rule(Generic[DeviceT]):
+class DeviceModel(Generic[DeviceT]):
     """Power is positive where it feeds the bus."""
 
     kind: ClassVar[type[Device]]
@@ -118,9 +118,11 @@ class Rule(Generic[DeviceT]):
         rows = []
         for step in range(len(conditions)):
             one = slice(step, step + 1)
-            orders = [self.order(each[""][step], {key: row[step] for key, row in each.items()}) for each in planned]
+            setpoints = [
+                self.setpoint(each[""][step], {key: row[step] for key, row in each.items()}) for each in planned
+            ]
             now = Situation(
-                own, {key: row[one] for key, row in values.items()}, Stacked(orders), conditions.months[one, None]
+                own, {key: row[one] for key, row in values.items()}, Stacked(setpoints), conditions.months[one, None]
             )
             outcome = self.settle(now, power := self.offer(now)[0] + np.zeros((1, len(self.names))))
             rows.append({"": power} | {f".{key}": row for key, row in outcome.details.items()})
@@ -128,15 +130,15 @@ class Rule(Generic[DeviceT]):
         tables = {key: np.concatenate([row[key] for row in rows]) for key in rows[0]}
         return {name + key: table[:, place] for key, table in tables.items() for place, name in enumerate(self.names)}
 
-    def order(self, power: float, details: Mapping[str, float]) -> SetPoint:
+    def setpoint(self, power: float, details: Mapping[str, float]) -> SetPoint:
         """Return the set-point that carries out one device's row of a schedule."""
         raise NotImplementedError
 
-    def offer(self, now: Situation) -> tuple[Floats | float, list[Room]]:
+    def offer(self, now: Situation) -> tuple[Floats | float, list[AdjustmentRange]]:
         """Return the power at the set-point, clipped to what is possible, and the room around it."""
         raise NotImplementedError
 
-    def levers(self, now: Situation, power: Floats) -> Mapping[str, Floats]:
+    def injections(self, now: Situation, power: Floats) -> Mapping[str, Floats]:
         """Return what else the devices do to the network at this power, by its suffix in a schedule."""
         return {}
 
@@ -152,13 +154,13 @@ class Rule(Generic[DeviceT]):
         return 0.0
 
 
-class AccountRule(Rule[DeviceT]):
+class AccountModel(DeviceModel[DeviceT]):
     """It is settled after all others."""
 
-    def order(self, power: float, details: Mapping[str, float]) -> SetPoint:
+    def setpoint(self, power: float, details: Mapping[str, float]) -> SetPoint:
         return SetPoint()
 
-    def offer(self, now: Situation) -> tuple[float, list[Room]]:
+    def offer(self, now: Situation) -> tuple[float, list[AdjustmentRange]]:
         return 0.0, []
 
     def account(self, now: Situation, books: Books) -> Outcome:

@@ -10,9 +10,17 @@ from gridcore.base.arrays import Bools, Floats
 from gridcore.base.clock import HOUR
 from gridcore.base.limits import clip
 from gridcore.cases.case import Case
-from gridcore.devices import Interruptible, Job, Load, Tariff, steps_left
-from gridcore.devices.state import CallState, JobState, SetPoint
-from gridcore.simulation.devices.base import AccountRule, Books, Outcome, Room, Rule, Situation, Turn
+from gridcore.devices import Interruptible, Load, ShiftableLoad, Tariff, steps_left
+from gridcore.devices.state import CallState, SetPoint, ShiftableLoadState
+from gridcore.simulation.devices.base import (
+    AccountModel,
+    AdjustmentRange,
+    BalancingPriority,
+    Books,
+    DeviceModel,
+    Outcome,
+    Situation,
+)
 
 _ROUNDING = 1e-5
 
@@ -23,20 +31,20 @@ def owed_at_start(owed: Any, values: Mapping[str, Any]) -> Floats:
     return np.where(values["need"] > 0, values["need"], carried)
 
 
-class JobRule(Rule[Job]):
+class ShiftableLoadModel(DeviceModel[ShiftableLoad]):
     """Whatever it is told, a job runs once it could otherwise not finish, and a run that may not break goes on."""
 
-    kind = Job
+    kind = ShiftableLoad
 
     def __init__(self, case: Case) -> None:
         super().__init__(case)
         self._least, self._energy = self.each("least_power"), self.each("drawn_energy")
         self._is_switched, self._is_unbroken = self.each("is_switched") > 0, self.each("is_unbroken") > 0
 
-    def initial_state(self, device: Job) -> JobState:
-        return JobState()
+    def initial_state(self, device: ShiftableLoad) -> ShiftableLoadState:
+        return ShiftableLoadState()
 
-    def order(self, power: float, details: Mapping[str, float]) -> SetPoint:
+    def setpoint(self, power: float, details: Mapping[str, float]) -> SetPoint:
         return SetPoint(power=power, on=details.get("on", 0) > 0.5)
 
     def _range(self, now: Situation) -> tuple[Floats, Floats, Floats]:
@@ -45,14 +53,17 @@ class JobRule(Rule[Job]):
         highest = clip(owed / self.step_h - left * self._least, np.minimum(self._least, most), most)
         due = owed / self.step_h - left * most
         is_running = self._is_unbroken & (owed < self._energy * (1 - _ROUNDING))
-        switched = highest * (is_running | (due > _ROUNDING * most) | now.order.on)
+        switched = highest * (is_running | (due > _ROUNDING * most) | now.setpoint.on)
         lowest = np.minimum(np.maximum(due, self._least), highest)
         return owed, np.where(self._is_switched, switched, lowest), np.where(self._is_switched, switched, highest)
 
-    def offer(self, now: Situation) -> tuple[Floats, list[Room]]:
+    def offer(self, now: Situation) -> tuple[Floats, list[AdjustmentRange]]:
         _, lowest, highest = self._range(now)
-        drawn = clip(-now.order.power, lowest, highest)
-        return -drawn, [Room(Turn.STORAGE, drawn - lowest, highest - drawn), Room(Turn.LAST_RESORT, lowest, 0.0)]
+        drawn = clip(-now.setpoint.power, lowest, highest)
+        return -drawn, [
+            AdjustmentRange(BalancingPriority.STORAGE, drawn - lowest, highest - drawn),
+            AdjustmentRange(BalancingPriority.LAST_RESORT, lowest, 0.0),
+        ]
 
     def settle(self, now: Situation, power: Floats) -> Outcome:
         owed, lowest, _ = self._range(now)
@@ -62,13 +73,13 @@ class JobRule(Rule[Job]):
         missed = owed * (now.values["left"] < 0.5)
         rest: Any = owed - missed
         details = {"on": np.where(self._is_switched, lowest > 0, np.nan), "owed": rest}
-        return Outcome(JobState(rest), details=details, unserved=counted + power + missed / self.step_h)
+        return Outcome(ShiftableLoadState(rest), details=details, unserved=counted + power + missed / self.step_h)
 
     def energy_deferred(self, state: Any) -> Floats:
         return np.nan_to_num(state.owed, posinf=0.0)
 
 
-class InterruptibleRule(Rule[Interruptible]):
+class InterruptibleModel(DeviceModel[Interruptible]):
     kind = Interruptible
 
     def __init__(self, case: Case) -> None:
@@ -83,7 +94,7 @@ class InterruptibleRule(Rule[Interruptible]):
     def initial_state(self, device: Interruptible) -> CallState:
         return CallState()
 
-    def order(self, power: float, details: Mapping[str, float]) -> SetPoint:
+    def setpoint(self, power: float, details: Mapping[str, float]) -> SetPoint:
         return SetPoint(on=details["on"] > 0.5)
 
     def _called(self, now: Situation) -> tuple[Bools, Floats]:
@@ -91,13 +102,13 @@ class InterruptibleRule(Rule[Interruptible]):
         state, half = now.state, self.step_h / 2
         is_held = steps_left(np.where(state.on, self._least_h[1], self._least_h[0]), state.hours, self.step_h) > 0
         allowed = np.where(state.on, state.hours + half < self._most_h[0], state.calls < self._max_calls)
-        on = np.where(is_held, state.on, now.order.on) & allowed & (state.hours_today + half < self._most_h[1])
+        on = np.where(is_held, state.on, now.setpoint.on) & allowed & (state.hours_today + half < self._most_h[1])
         age = np.minimum(np.where(state.on, state.hours, 0) / self.step_h, self._lags.shape[1] - 1).round().astype(int)
         return on, np.maximum(now.values["power"], 0) * np.where(on, self._lags[np.arange(len(self.names)), age], 1)
 
-    def offer(self, now: Situation) -> tuple[Floats, list[Room]]:
+    def offer(self, now: Situation) -> tuple[Floats, list[AdjustmentRange]]:
         drawn = self._called(now)[1]
-        return -drawn, [Room(Turn.LAST_RESORT, drawn, 0.0)]
+        return -drawn, [AdjustmentRange(BalancingPriority.LAST_RESORT, drawn, 0.0)]
 
     def settle(self, now: Situation, power: Floats) -> Outcome:
         (on, drawn), state, demand = self._called(now), now.state, np.maximum(now.values["power"], 0)
@@ -112,7 +123,7 @@ class InterruptibleRule(Rule[Interruptible]):
         return Outcome(CallState(*after), pay, {"on": on.astype(int), "cut": demand - drawn}, unserved=drawn + power)
 
 
-class TariffRule(AccountRule[Tariff]):
+class TariffModel(AccountModel[Tariff]):
     """Its cost is what its customers lose by consuming otherwise. Their bill is no cost: it stays within the case."""
 
     kind = Tariff
@@ -122,18 +133,18 @@ class TariffRule(AccountRule[Tariff]):
         loads = [name for name, own in case.devices.items() if isinstance(own, Load)]
         self._members = np.array([np.isin(loads, own.customers(case.devices)) for own in self.devices], dtype=float)
 
-    def order(self, power: float, details: Mapping[str, float]) -> SetPoint:
+    def setpoint(self, power: float, details: Mapping[str, float]) -> SetPoint:
         return SetPoint(price=details["price"], response=details["response"])
 
-    def responded(self, demand: Floats, order: Any) -> Floats:
+    def responded(self, demand: Floats, setpoint: Any) -> Floats:
         """Return the loads' demand under these orders."""
-        return demand + np.maximum(demand, 0) * (order.response @ self._members)
+        return demand + np.maximum(demand, 0) * (setpoint.response @ self._members)
 
     def account(self, now: Situation, books: Books) -> Outcome:
-        usual, response = np.maximum(books.values["load"]["power"], 0) @ self._members.T, now.order.response
+        usual, response = np.maximum(books.values["load"]["power"], 0) @ self._members.T, now.setpoint.response
         period, base = now.values["period"].round().astype(int), now.values["base_price"]
         own = np.transpose([np.diag(each.elasticities)[row] for each, row in zip(self.devices, period.T, strict=True)])
-        price = np.where(np.isnan(now.order.price), base, now.order.price)
+        price = np.where(np.isnan(now.setpoint.price), base, now.setpoint.price)
         # The utility is quadratic, and its slope at the usual demand is the base price.
         loss = -base * usual * (response + response**2 / (2 * own)) * self.step_h
         details = {"price": price, "response": response, "bill": price * usual * (1 + response) * self.step_h}

@@ -12,10 +12,10 @@ from gridcore.base.limits import UNLIMITED, clip
 from gridcore.cases.case import Case
 from gridcore.devices import Unit, steps_left
 from gridcore.devices.state import GeneratorState, SetPoint
-from gridcore.simulation.devices.base import Outcome, Room, Rule, Situation, Turn
+from gridcore.simulation.devices.base import AdjustmentRange, BalancingPriority, DeviceModel, Outcome, Situation
 
 
-class GeneratorRule(Rule[Unit]):
+class GeneratorModel(DeviceModel[Unit]):
     kind = Unit
 
     def __init__(self, case: Case) -> None:
@@ -32,7 +32,7 @@ class GeneratorRule(Rule[Unit]):
     def initial_state(self, device: Unit) -> GeneratorState:
         return GeneratorState()
 
-    def order(self, power: float, details: Mapping[str, float]) -> SetPoint:
+    def setpoint(self, power: float, details: Mapping[str, float]) -> SetPoint:
         return SetPoint(
             power=power,
             on=details["on"] > 0.5,
@@ -58,20 +58,23 @@ class GeneratorRule(Rule[Unit]):
         hours: Any = self.step_h + np.where(on == state.on, state.hours, 0.0)
         return GeneratorState(on, power, hours)
 
-    def offer(self, now: Situation) -> tuple[Floats, list[Room]]:
-        _, lowest, highest = self.operating_range(now.state, now.order.on)
+    def offer(self, now: Situation) -> tuple[Floats, list[AdjustmentRange]]:
+        _, lowest, highest = self.operating_range(now.state, now.setpoint.on)
         floor = lowest
         if self._is_heat_led.any():
             for_heat = now.values["heat_demand"] / np.where(self._is_heat_led, self._heat_ratio, np.nan)
             floor = np.minimum(np.fmax(lowest, for_heat), highest)
-        power = clip(now.order.power, floor, highest)
+        power = clip(now.setpoint.power, floor, highest)
         highest = np.minimum(highest, UNLIMITED)
-        cap = clip(now.order.cap, power, highest)
-        rooms = [Room(Turn.GENERATOR, cap - power, power - floor), Room(Turn.LATE_STOP, highest - cap, floor - lowest)]
-        return power, [*rooms, Room(Turn.LAST_RESORT, 0.0, lowest)]
+        cap = clip(now.setpoint.cap, power, highest)
+        rooms = [
+            AdjustmentRange(BalancingPriority.GENERATOR, cap - power, power - floor),
+            AdjustmentRange(BalancingPriority.LATE_STOP, highest - cap, floor - lowest),
+        ]
+        return power, [*rooms, AdjustmentRange(BalancingPriority.LAST_RESORT, 0.0, lowest)]
 
     def settle(self, now: Situation, power: Floats) -> Outcome:
-        on, lowest, _ = self.operating_range(now.state, now.order.on)
+        on, lowest, _ = self.operating_range(now.state, now.setpoint.on)
         made = np.maximum(power, lowest)
         hourly = made * (now.values["energy_cost"] + self._quadratic * made) + self.running_cost * on
         details = {"on": on.astype(int)} | self.emitted(now, made)

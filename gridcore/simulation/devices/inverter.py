@@ -8,20 +8,20 @@ import numpy as np
 from gridcore.base.arrays import Floats
 from gridcore.base.limits import clip
 from gridcore.cases.case import Case
-from gridcore.devices import Inverter
-from gridcore.simulation.devices.base import Rule, Situation
+from gridcore.devices import InverterBased
+from gridcore.simulation.devices.base import DeviceModel, Situation
 
-InverterT = TypeVar("InverterT", bound=Inverter)
+InverterBasedT = TypeVar("InverterBasedT", bound=InverterBased)
 
 
-class InverterRule(Rule[InverterT]):
+class InverterBasedModel(DeviceModel[InverterBasedT]):
     def __init__(self, case: Case) -> None:
         super().__init__(case)
         self.rating = self.each("rating")
         self._is_rated = bool(np.isfinite(self.rating).any())
 
-    def levers(self, now: Situation, power: Floats) -> Mapping[str, Floats]:
+    def injections(self, now: Situation, power: Floats) -> Mapping[str, Floats]:
         if not self._is_rated:
             return {}
         room = np.sqrt(np.maximum(self.rating**2 - power**2, 0))
-        return {"reactive": clip(now.order.reactive, -room, room)}
+        return {"reactive": clip(now.setpoint.reactive, -room, room)}

@@ -9,30 +9,33 @@ from gridcore.base.limits import clip
 from gridcore.cases.case import Case
 from gridcore.devices import Load
 from gridcore.devices.state import SetPoint
-from gridcore.simulation.devices.base import Outcome, Room, Rule, Situation, Turn
+from gridcore.simulation.devices.base import AdjustmentRange, BalancingPriority, DeviceModel, Outcome, Situation
 
 
-class LoadRule(Rule[Load]):
+class LoadModel(DeviceModel[Load]):
     kind = Load
 
     def __init__(self, case: Case) -> None:
         super().__init__(case)
         self.may_shed = np.array([load.shed_cost is not None for load in self.devices])
 
-    def order(self, power: float, details: Mapping[str, float]) -> SetPoint:
+    def setpoint(self, power: float, details: Mapping[str, float]) -> SetPoint:
         return SetPoint(shed=details.get("shed", 0.0))
 
-    def offer(self, now: Situation) -> tuple[Floats, list[Room]]:
+    def offer(self, now: Situation) -> tuple[Floats, list[AdjustmentRange]]:
         demand = now.values["power"]
         drawn = np.maximum(demand, 0)
         exported = drawn - demand
         if "shed_cost" not in now.values:
-            return -demand, [Room(Turn.LAST_RESORT, drawn, exported)]
+            return -demand, [AdjustmentRange(BalancingPriority.LAST_RESORT, drawn, exported)]
         optional = drawn * self.may_shed
-        shed = clip(now.order.shed, 0.0, optional)
+        shed = clip(now.setpoint.shed, 0.0, optional)
         # Serving a shed load again comes before curtailing anything.
-        rooms = [Room(Turn.STORAGE, 0.0, shed), Room(Turn.SHEDDING, optional - shed, 0.0)]
-        return shed - demand, [*rooms, Room(Turn.LAST_RESORT, drawn - optional, exported)]
+        rooms = [
+            AdjustmentRange(BalancingPriority.STORAGE, 0.0, shed),
+            AdjustmentRange(BalancingPriority.SHEDDING, optional - shed, 0.0),
+        ]
+        return shed - demand, [*rooms, AdjustmentRange(BalancingPriority.LAST_RESORT, drawn - optional, exported)]
 
     def settle(self, now: Situation, power: Floats) -> Outcome:
         change = power + now.values["power"]

@@ -8,29 +8,37 @@ import numpy as np
 from gridcore.base.arrays import Floats
 from gridcore.base.limits import UNLIMITED, clip
 from gridcore.cases.case import Case
-from gridcore.devices import DemandResponse, Hub, Market, Terminus
+from gridcore.devices import DemandResponse, Hub, Market, SourceOrSink
 from gridcore.devices.state import MarketState, ResponseState, SetPoint
-from gridcore.simulation.devices.base import AccountRule, Books, Outcome, Room, Rule, Situation, Turn
+from gridcore.simulation.devices.base import (
+    AccountModel,
+    AdjustmentRange,
+    BalancingPriority,
+    Books,
+    DeviceModel,
+    Outcome,
+    Situation,
+)
 
 
-class TerminusRule(Rule[Terminus]):
+class SourceOrSinkModel(DeviceModel[SourceOrSink]):
     """Supplies take up errors first, like a grid. Venting is a curtailment."""
 
-    kind = Terminus
+    kind = SourceOrSink
 
     def __init__(self, case: Case) -> None:
         super().__init__(case)
         self._direction = self.each("direction")
 
-    def order(self, power: float, details: Mapping[str, float]) -> SetPoint:
+    def setpoint(self, power: float, details: Mapping[str, float]) -> SetPoint:
         return SetPoint(power=power)
 
-    def offer(self, now: Situation) -> tuple[Floats, list[Room]]:
+    def offer(self, now: Situation) -> tuple[Floats, list[AdjustmentRange]]:
         most = np.fmin(np.maximum(now.values.get("max_power", np.nan), 0), UNLIMITED)
-        amount, supplies = clip(now.order.power * self._direction, 0.0, most), self._direction > 0
+        amount, supplies = clip(now.setpoint.power * self._direction, 0.0, most), self._direction > 0
         rooms = [
-            Room(Turn.GRID, np.where(supplies, most - amount, amount), amount * supplies),
-            Room(Turn.CURTAILMENT, 0.0, (most - amount) * ~supplies),
+            AdjustmentRange(BalancingPriority.GRID, np.where(supplies, most - amount, amount), amount * supplies),
+            AdjustmentRange(BalancingPriority.CURTAILMENT, 0.0, (most - amount) * ~supplies),
         ]
         return amount * self._direction, rooms
 
@@ -39,7 +47,7 @@ class TerminusRule(Rule[Terminus]):
         return Outcome(cost=price * power * self.step_h, details=self.emitted(now, power))
 
 
-class HubRule(AccountRule[Hub]):
+class HubModel(AccountModel[Hub]):
     """Hubs trade where it lowers their bills together: first the dearest buyer with the worst-paid seller."""
 
     kind = Hub
@@ -69,7 +77,7 @@ class HubRule(AccountRule[Hub]):
         return Outcome(cost=hourly * self.step_h, details=details)
 
 
-class MarketRule(AccountRule[Market]):
+class MarketModel(AccountModel[Market]):
     """Each step is billed what it adds to its period's bill."""
 
     kind = Market
@@ -90,7 +98,7 @@ class MarketRule(AccountRule[Market]):
         return Outcome(MarketState(after * (now.values["period_end"] < 0.5)), np.transpose(cost), {"volume": added})
 
 
-class DemandResponseRule(Rule[DemandResponse]):
+class DemandResponseModel(DeviceModel[DemandResponse]):
     kind = DemandResponse
 
     def __init__(self, case: Case) -> None:
@@ -100,18 +108,20 @@ class DemandResponseRule(Rule[DemandResponse]):
     def initial_state(self, device: DemandResponse) -> ResponseState:
         return ResponseState()
 
-    def order(self, power: float, details: Mapping[str, float]) -> SetPoint:
+    def setpoint(self, power: float, details: Mapping[str, float]) -> SetPoint:
         return SetPoint(power=power, shed=details["cut"])
 
     def _parts(self, now: Situation) -> tuple[Floats, Floats]:
         """Return what is cut, and what is shifted. That is negative while it returns."""
         is_open = now.values["open"] > 0.5
-        cut = clip(now.order.shed, 0.0, self._cut * is_open)
-        return cut, clip(now.order.power - cut, -self._return * ~is_open, self._shift * is_open)
+        cut = clip(now.setpoint.shed, 0.0, self._cut * is_open)
+        return cut, clip(now.setpoint.power - cut, -self._return * ~is_open, self._shift * is_open)
 
-    def offer(self, now: Situation) -> tuple[Floats, list[Room]]:
+    def offer(self, now: Situation) -> tuple[Floats, list[AdjustmentRange]]:
         cut, shifted = self._parts(now)
-        return cut + shifted, [Room(Turn.LAST_RESORT, np.maximum(-shifted, 0), np.maximum(shifted, 0) + cut)]
+        return cut + shifted, [
+            AdjustmentRange(BalancingPriority.LAST_RESORT, np.maximum(-shifted, 0), np.maximum(shifted, 0) + cut)
+        ]
 
     def settle(self, now: Situation, power: Floats) -> Outcome:
         (cut, shifted), goes_on = self._parts(now), now.values["day_end"] < 0.5

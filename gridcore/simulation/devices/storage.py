@@ -11,11 +11,11 @@ from gridcore.cases.case import Case
 from gridcore.devices import Storage
 from gridcore.devices.degradation import refilled
 from gridcore.devices.state import LayeredState, SetPoint, StorageState
-from gridcore.simulation.devices.base import Outcome, Room, Situation, Turn
-from gridcore.simulation.devices.inverter import InverterRule
+from gridcore.simulation.devices.base import AdjustmentRange, BalancingPriority, Outcome, Situation
+from gridcore.simulation.devices.inverter import InverterBasedModel
 
 
-class StorageRule(InverterRule[Storage]):
+class StorageModel(InverterBasedModel[Storage]):
     kind = Storage
 
     def __init__(self, case: Case) -> None:
@@ -37,7 +37,7 @@ class StorageRule(InverterRule[Storage]):
     def initial_state(self, device: Storage) -> StorageState:
         return LayeredState(device.start_soc, (0.0,) * self._layers) if self._layers else StorageState(device.start_soc)
 
-    def order(self, power: float, details: Mapping[str, float]) -> SetPoint:
+    def setpoint(self, power: float, details: Mapping[str, float]) -> SetPoint:
         return SetPoint(power=power, reactive=details.get("reactive", 0.0))
 
     def charge_used(self, power: Floats) -> Floats:
@@ -55,13 +55,16 @@ class StorageRule(InverterRule[Storage]):
         lowest = clip(self.power_to(soc, self.max_soc), -self.max_power, 0.0)
         return lowest, clip(self.power_to(soc, self.min_soc), 0.0, self.max_power)
 
-    def offer(self, now: Situation) -> tuple[Floats, list[Room]]:
+    def offer(self, now: Situation) -> tuple[Floats, list[AdjustmentRange]]:
         lowest, highest = self.operating_range(now.state.soc)
-        power = clip(now.order.power, lowest, highest)
-        up, down, is_set = highest - power, power - lowest, np.isnan(now.order.hold_import)
+        power = clip(now.setpoint.power, lowest, highest)
+        up, down, is_set = highest - power, power - lowest, np.isnan(now.setpoint.hold_import)
         if is_set.all():
-            return power, [Room(Turn.STORAGE, up, down)]
-        return power, [Room(Turn.STORAGE, up * is_set, down * is_set), Room(Turn.METER, up * ~is_set, down * ~is_set)]
+            return power, [AdjustmentRange(BalancingPriority.STORAGE, up, down)]
+        return power, [
+            AdjustmentRange(BalancingPriority.STORAGE, up * is_set, down * is_set),
+            AdjustmentRange(BalancingPriority.METER, up * ~is_set, down * ~is_set),
+        ]
 
     def settle(self, now: Situation, power: Floats) -> Outcome:
         soc: Any = clip(now.state.soc * self._kept - self.charge_used(power), 0.0, 1.0)

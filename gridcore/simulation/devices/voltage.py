@@ -11,12 +11,12 @@ from gridcore.cases.case import Case
 from gridcore.devices import Capacitor, Stepped, Switches, TapChanger
 from gridcore.devices.state import SetPoint, SteppedState, SwitchState
 from gridcore.networks.switching import Opened
-from gridcore.simulation.devices.base import Outcome, Room, Rule, Situation
+from gridcore.simulation.devices.base import AdjustmentRange, DeviceModel, Outcome, Situation
 
 SteppedT = TypeVar("SteppedT", bound=Stepped)
 
 
-class SteppedRule(Rule[SteppedT]):
+class SteppedModel(DeviceModel[SteppedT]):
     def __init__(self, case: Case) -> None:
         super().__init__(case)
         self._lowest, self._highest = self.each("lowest"), self.each("highest")
@@ -25,16 +25,16 @@ class SteppedRule(Rule[SteppedT]):
     def initial_state(self, device: SteppedT) -> SteppedState:
         return SteppedState(device.start_step)
 
-    def order(self, power: float, details: Mapping[str, float]) -> SetPoint:
+    def setpoint(self, power: float, details: Mapping[str, float]) -> SetPoint:
         return SetPoint(step=details["step"])
 
     def step(self, now: Situation) -> Floats:
         """Return the step nearest to the ordered one that today's moves still reach."""
         before, left = now.state.step, np.maximum(self._daily_moves - now.state.moves, 0)
-        wanted = np.where(np.isnan(now.order.step), before, np.round(now.order.step))
+        wanted = np.where(np.isnan(now.setpoint.step), before, np.round(now.setpoint.step))
         return clip(clip(wanted, before - left, before + left), self._lowest, self._highest)
 
-    def offer(self, now: Situation) -> tuple[float, list[Room]]:
+    def offer(self, now: Situation) -> tuple[float, list[AdjustmentRange]]:
         return 0.0, []
 
     def settle(self, now: Situation, power: Floats) -> Outcome:
@@ -44,21 +44,21 @@ class SteppedRule(Rule[SteppedT]):
         return Outcome(SteppedState(step, moves), self._move_cost * moved, {"step": step + 0.0})
 
 
-class CapacitorRule(SteppedRule[Capacitor]):
+class CapacitorModel(SteppedModel[Capacitor]):
     kind = Capacitor
 
-    def levers(self, now: Situation, power: Floats) -> Mapping[str, Floats]:
+    def injections(self, now: Situation, power: Floats) -> Mapping[str, Floats]:
         return {"reactive": self.step(now) * self.each("step_power")}
 
 
-class TapChangerRule(SteppedRule[TapChanger]):
+class TapChangerModel(SteppedModel[TapChanger]):
     kind = TapChanger
 
-    def levers(self, now: Situation, power: Floats) -> Mapping[str, Floats]:
+    def injections(self, now: Situation, power: Floats) -> Mapping[str, Floats]:
         return {"ratio": self.devices[0].ratio(self.step(now))}
 
 
-class SwitchesRule(Rule[Switches]):
+class SwitchesModel(DeviceModel[Switches]):
     """An order that would leave a loop or an island, or take a switch past its moves, is not carried out."""
 
     kind = Switches
@@ -72,7 +72,7 @@ class SwitchesRule(Rule[Switches]):
         is_open = np.isin(self._switching.switches, self._switching.as_built)
         return SwitchState(tuple((1.0 * is_open).tolist()), (0,) * len(is_open))
 
-    def order(self, power: float, details: Mapping[str, float]) -> SetPoint:
+    def setpoint(self, power: float, details: Mapping[str, float]) -> SetPoint:
         return SetPoint(opened=tuple(details[suffix] for suffix in self._suffixes))
 
     def branches(self, opened: Any) -> Opened:
@@ -83,11 +83,11 @@ class SwitchesRule(Rule[Switches]):
 
     def opened(self, now: Situation) -> Floats:
         """Return the switches' positions, which all states share."""
-        before, moves, wanted = now.state.opened[0, 0], now.state.moves[0, 0], now.order.opened[0, 0].round()
+        before, moves, wanted = now.state.opened[0, 0], now.state.moves[0, 0], now.setpoint.opened[0, 0].round()
         is_allowed = self.fits(wanted, moves) and (moves + (wanted != before) <= self.devices[0].daily_moves).all()
         return wanted if is_allowed else before
 
-    def offer(self, now: Situation) -> tuple[float, list[Room]]:
+    def offer(self, now: Situation) -> tuple[float, list[AdjustmentRange]]:
         return 0.0, []
 
     def settle(self, now: Situation, power: Floats) -> Outcome:

@@ -27,8 +27,8 @@ from gridcore.devices import (
     Vehicle,
     Vent,
 )
-from optimization.formulation.devices.carriers import add_coupler, add_terminus
-from optimization.formulation.devices.demand import add_interruptible, add_job
+from optimization.formulation.devices.carriers import add_coupler, add_source_or_sink
+from optimization.formulation.devices.demand import add_interruptible, add_shiftable_load
 from optimization.formulation.devices.generator import add_generator
 from optimization.formulation.devices.grid import add_grid
 from optimization.formulation.devices.load import add_load
@@ -49,12 +49,12 @@ FORMULATIONS: dict[type[Device], Callable[[Model, str, Any], Terminal]] = {
     Capacitor: add_capacitor,
     TapChanger: add_tap_changer,
     Switches: add_switches,
-    Appliance: add_job,
-    Vehicle: add_job,
+    Appliance: add_shiftable_load,
+    Vehicle: add_shiftable_load,
     Interruptible: add_interruptible,
     Tariff: add_tariff,
-    Supply: add_terminus,
-    Vent: add_terminus,
+    Supply: add_source_or_sink,
+    Vent: add_source_or_sink,
     Converter: add_coupler,
     Pipe: add_coupler,
     Compressor: add_coupler,

@@ -6,16 +6,16 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from gridcore.devices import Coupler, Terminus
+from gridcore.devices import Coupler, SourceOrSink
 from optimization.formulation.devices.emissions import emitted_by
 from optimization.formulation.devices.generator import add_generator
 from optimization.formulation.devices.terminal import Terminal
 from optimization.formulation.model import Model
 
 
-def add_terminus(model: Model, name: str, device: Terminus) -> Terminal:
+def add_source_or_sink(model: Model, name: str, device: SourceOrSink) -> Terminal:
     supplies = device.direction > 0
-    amount = model.variable(0, model.power(lambda w: w.reach[name][supplies]))
+    amount = model.variable(0, model.power(lambda w: w.power_bounds[name][supplies]))
     model.pay_energy(model.price(lambda w: w[name]["buy_price"] if supplies else -w[name]["sell_price"]), amount)
     model.avoid(amount)
     emitted = emitted_by(model, name, amount) if "emission_factor" in device.signals else 0.0

@@ -7,16 +7,16 @@ import cvxpy as cp
 import numpy as np
 
 from gridcore.base.arrays import Bools, Floats
-from gridcore.devices import Interruptible, Job
-from gridcore.simulation.devices.demand import InterruptibleRule, JobRule, owed_at_start
+from gridcore.devices import Interruptible, ShiftableLoad
+from gridcore.simulation.devices.demand import InterruptibleModel, ShiftableLoadModel, owed_at_start
 from optimization.formulation.devices.generator import commit
 from optimization.formulation.devices.terminal import Terminal
-from optimization.formulation.model import BREACH, TIE, Model
+from optimization.formulation.model import TIE, VIOLATION_PRICE, Model
 from optimization.formulation.terminal_value import energy_prices, later_prices
 from optimization.formulation.window import Window
 
 
-def add_job(model: Model, name: str, job: Job) -> Terminal:
+def add_shiftable_load(model: Model, name: str, job: ShiftableLoad) -> Terminal:
     if not job.drawn_energy:
         return Terminal(-model.power(lambda w: w[name]["most"]))
     step_h, most = model.step_h, job.most_power(model.step_h)
@@ -35,7 +35,7 @@ def add_job(model: Model, name: str, job: Job) -> Terminal:
 
     drawn = model.variable(0, model.power(lambda w: w[name]["most"]))
     owed = model.variable(model.power(lambda w: w[name]["left"] * step_h * job.least_power))
-    missed = model.breach(BREACH / 10, explain)
+    missed = model.violation(VIOLATION_PRICE / 10, explain)
     model.require(
         owed == model.previous(owed, np.zeros(1)) + model.power(falling_due) - step_h * (drawn + missed),
         owed <= model.power(lambda w: w[name]["left"] * step_h * most),
@@ -45,8 +45,8 @@ def add_job(model: Model, name: str, job: Job) -> Terminal:
     if not job.is_switched:
         model.decide_before_reading(drawn)
     elif model.intraday:
-        model.require(drawn == model.power(lambda w: -w.followed(JobRule, name)))
-        switches["on"] = model.data(lambda w: w.followed(JobRule, f"{name}.on"))
+        model.require(drawn == model.power(lambda w: -w.followed(ShiftableLoadModel, name)))
+        switches["on"] = model.data(lambda w: w.followed(ShiftableLoadModel, f"{name}.on"))
     else:
         switches["on"], starts = _switch(model, name, job, first_owed)
         model.require(drawn == most / model.base_power * switches["on"])
@@ -55,7 +55,7 @@ def add_job(model: Model, name: str, job: Job) -> Terminal:
     return Terminal(-drawn, {"owed": owed}, switches)
 
 
-def _switch(model: Model, name: str, job: Job, first_owed: Any) -> tuple[cp.Expression, cp.Variable | None]:
+def _switch(model: Model, name: str, job: ShiftableLoad, first_owed: Any) -> tuple[cp.Expression, cp.Variable | None]:
     """Return when the job is on and, if its runs may not break, when they start."""
     chosen, length = model.binary(), job.run_steps(model.step_h)
     model.decide_ahead(chosen)
@@ -70,7 +70,7 @@ def _switch(model: Model, name: str, job: Job, first_owed: Any) -> tuple[cp.Expr
     return model.recent(length) @ chosen + model.data(still_running), chosen
 
 
-def _value_the_rest(model: Model, name: str, job: Job, owed: cp.Variable, starts: cp.Variable | None) -> None:
+def _value_the_rest(model: Model, name: str, job: ShiftableLoad, owed: cp.Variable, starts: cp.Variable | None) -> None:
     """Put a price on what is still owed at the window's end."""
     step_h, most = model.step_h, job.most_power(model.step_h)
     if model.intraday:
@@ -123,7 +123,7 @@ def _value_the_rest(model: Model, name: str, job: Job, owed: cp.Variable, starts
     model.prefer(model.price(best_run, 1) @ owed[-1:] + model.price(overrun) @ starts)
 
 
-def _weigh_discomfort(model: Model, name: str, job: Job, drawn: cp.Variable) -> None:
+def _weigh_discomfort(model: Model, name: str, job: ShiftableLoad, drawn: cp.Variable) -> None:
     weight, step_h = model.case.weights.discomfort * job.discomfort, model.step_h
     if job.spreads_out:
         even = model.power(lambda w: w[name]["unstarted"] / (w[name]["left"] + 1) / step_h)
@@ -139,8 +139,8 @@ def _weigh_discomfort(model: Model, name: str, job: Job, drawn: cp.Variable) -> 
 
 def add_interruptible(model: Model, name: str, contract: Interruptible) -> Terminal:
     if model.intraday:
-        on = model.data(lambda w: w.followed(InterruptibleRule, f"{name}.on"))
-        return Terminal(model.power(lambda w: w.followed(InterruptibleRule, name)), switches={"on": on})
+        on = model.data(lambda w: w.followed(InterruptibleModel, f"{name}.on"))
+        return Terminal(model.power(lambda w: w.followed(InterruptibleModel, name)), switches={"on": on})
     on, starts, stops = commit(model, name, contract)
     on_end, in_a_day = contract.most_steps(model.case.step)
 

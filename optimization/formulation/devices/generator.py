@@ -10,7 +10,7 @@ from gridcore.base.arrays import Floats
 from gridcore.devices import Generator, Switched, Unit
 from optimization.formulation.devices.emissions import emitted_by
 from optimization.formulation.devices.terminal import Terminal
-from optimization.formulation.model import BREACH, Model
+from optimization.formulation.model import VIOLATION_PRICE, Model
 from optimization.formulation.terminal_value import HANDOVER_PRICE, handover_range
 from optimization.formulation.window import Window
 
@@ -20,7 +20,7 @@ def add_generator(model: Model, name: str, unit: Unit) -> Terminal:
     model.decide_before_reading(power)
     model.pay_energy(model.price(lambda w: w[name]["energy_cost"]), power)
     if unit.quadratic_cost:
-        model.pay_squared([power], lambda w: np.full(w.steps, unit.quadratic_cost), lambda w: w.reach[name][1])
+        model.pay_squared([power], lambda w: np.full(w.steps, unit.quadratic_cost), lambda w: w.power_bounds[name][1])
     if isinstance(unit, Generator) and unit.heat_ratio:
         _sell_heat(model, name, unit, power)
     if model.committed or not unit.needs_commitment:
@@ -36,12 +36,12 @@ def add_generator(model: Model, name: str, unit: Unit) -> Terminal:
             model.data(lambda w: changes(w) > 0),
             model.data(lambda w: changes(w) < 0),
         )
-        ceiling = model.power(lambda w: given(w) * w.reach[name][1])
+        ceiling = model.power(lambda w: given(w) * w.power_bounds[name][1])
     else:
         on, starts, stops = commit(model, name, unit)
         model.pay(model.price(lambda w: unit.start_cost / model.base_power) @ starts)
         model.pay_energy(model.price(lambda w: unit.running_cost / model.base_power), on)
-        ceiling = cp.multiply(model.power(lambda w: w.reach[name][1]), on)
+        ceiling = cp.multiply(model.power(lambda w: w.power_bounds[name][1]), on)
     least = unit.min_power / model.base_power
     spare: Any = model.variable(0) if model.endurance else 0.0
     model.require(power >= least * on, power + spare <= ceiling)
@@ -86,7 +86,7 @@ def _sell_heat(model: Model, name: str, unit: Generator, power: cp.Variable) -> 
         model.pay_energy(-model.price(lambda w: np.maximum(w[name]["heat_price"], 0)), sold)
     if unit.heat_led:
         needed = model.power(lambda w: np.minimum(demand(w) / unit.heat_ratio, unit.max_power))
-        model.require(power + model.breach(BREACH / 10, explain) >= needed)
+        model.require(power + model.violation(VIOLATION_PRICE / 10, explain) >= needed)
 
 
 def commit(model: Model, name: str, unit: Switched) -> tuple[cp.Expression, ...]:

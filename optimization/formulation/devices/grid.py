@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from gridcore.base.arrays import Floats
-from gridcore.devices import Grid, Reach
+from gridcore.devices import Grid, PowerBounds
 from optimization.formulation.devices.emissions import emitted_by
 from optimization.formulation.devices.terminal import Terminal
 from optimization.formulation.model import Model
@@ -17,20 +17,20 @@ def add_grid(model: Model, name: str, grid: Grid) -> Terminal:
     may_deviate = grid.imbalance is not None and (model.intraday or model.uncertain)
     has_hubs = any(own.hub for own in model.case.devices.values())
 
-    def reach(window: Window) -> Reach:
+    def power_bounds(window: Window) -> PowerBounds:
         if has_hubs:  # the grid's prices are for what the hubs' meters leave
             return window.supply, window.most_import
-        return window.position_reach if may_deviate else window.reach[name]
+        return window.position_bounds if may_deviate else window.power_bounds[name]
 
     if model.intraday and may_deviate:
         position = model.power(lambda w: w.planned(f"{name}.position"))
     else:
-        sold = model.variable(0, model.power(lambda w: reach(w)[0]))
-        bought = model.variable(0, model.power(lambda w: reach(w)[1]))
+        sold = model.variable(0, model.power(lambda w: power_bounds(w)[0]))
+        bought = model.variable(0, model.power(lambda w: power_bounds(w)[1]))
         position = bought - sold
         model.pay_energy(model.price(lambda w: w[name]["buy_price"]), bought)
         model.pay_energy(-model.price(lambda w: w[name]["sell_price"]), sold)
-        model.never_both(sold, bought, lambda w: (*reach(w), w[name]["sell_price"] > w[name]["buy_price"]))
+        model.never_both(sold, bought, lambda w: (*power_bounds(w), w[name]["sell_price"] > w[name]["buy_price"]))
         if may_deviate:
             model.decide_ahead(sold, bought)
     net = position - model.common("metered") if has_hubs else position
@@ -41,7 +41,10 @@ def add_grid(model: Model, name: str, grid: Grid) -> Terminal:
         model.pay_energy(-model.price(lambda w: grid.marginal_prices(w[name])[1]), long)
         model.avoid(short, long)
     if may_deviate or has_hubs:
-        model.require(net <= model.power(lambda w: w.reach[name][1]), net >= -model.power(lambda w: w.reach[name][0]))
+        model.require(
+            net <= model.power(lambda w: w.power_bounds[name][1]),
+            net >= -model.power(lambda w: w.power_bounds[name][0]),
+        )
     if grid.peak_price:
         new_peaks = model.variable(0, shape=2)  # a window touches at most two months
         in_first = model.data(lambda w: w.conditions.months == w.conditions.months[0])
@@ -53,13 +56,13 @@ def add_grid(model: Model, name: str, grid: Grid) -> Terminal:
         model.require(net <= above + model.power(lambda w: w.plan.columns[name].max(initial=0) if w.plan else 0, 1))
         model.prefer(model.price(lambda w: weight, 1) @ above)
     if grid.quadratic_cost:
-        model.pay_squared([net], lambda w: np.maximum(w[name]["quadratic_cost"], 0), lambda w: w.reach[name][1])
+        model.pay_squared([net], lambda w: np.maximum(w[name]["quadratic_cost"], 0), lambda w: w.power_bounds[name][1])
     emitted: Any = 0.0
     if grid.emission_factor:
         imported = model.variable(0)
         model.require(imported >= net)
         emitted = emitted_by(model, name, imported)
-    spare = model.power(lambda w: w.reach[name][1]) - net if model.endurance else 0.0
+    spare = model.power(lambda w: w.power_bounds[name][1]) - net if model.endurance else 0.0
     return Terminal(net, {"position": position} if grid.imbalance else {}, spare=spare, emitted=emitted)
 
 

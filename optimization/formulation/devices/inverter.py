@@ -3,12 +3,12 @@
 import cvxpy as cp
 import numpy as np
 
-from gridcore.devices import Inverter
+from gridcore.devices import InverterBased
 from optimization.formulation.devices.voltage import _SIDES
 from optimization.formulation.model import Model
 
 
-def inverter_reactive(model: Model, inverter: Inverter, power: cp.Expression) -> dict[str, cp.Expression]:
+def inverter_reactive(model: Model, inverter: InverterBased, power: cp.Expression) -> dict[str, cp.Expression]:
     """Keep an inverter within its rating, and return its reactive power if it has one."""
     network = model.case.network
     if not inverter.sets_reactive or network is None:

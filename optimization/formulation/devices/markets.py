@@ -8,9 +8,9 @@ import numpy as np
 
 from gridcore.base.arrays import Bools, Floats
 from gridcore.devices import DemandResponse, Hub, Load, Market
-from gridcore.simulation.devices.markets import DemandResponseRule
+from gridcore.simulation.devices.markets import DemandResponseModel
 from optimization.formulation.devices.terminal import Terminal
-from optimization.formulation.model import BREACH, PRESSING, Model
+from optimization.formulation.model import PRESSING, VIOLATION_PRICE, Model
 from optimization.formulation.window import Window
 
 
@@ -21,9 +21,9 @@ def add_hub(model: Model, name: str, hub: Hub) -> Terminal:
     traders = [other for other, own in devices.items() if isinstance(own, Hub) and own.trade_price]
     partners = traders if name in traders else [name]
 
-    def reach(window: Window, side: int) -> Floats:
+    def power_bounds(window: Window, side: int) -> Floats:
         """The tighter this is, the less the relaxation gains by importing and exporting at once."""
-        most = np.zeros(window.steps) + sum(window.electric_reach[member][side] for member in members)
+        most = np.zeros(window.steps) + sum(window.electric_bounds[member][side] for member in members)
         for member in members if side else ():
             load, tariff = devices[member], model.case.tariff_of.get(member)
             if isinstance(load, Load) and load.shed_cost is None and not load.own_suffix:
@@ -38,16 +38,16 @@ def add_hub(model: Model, name: str, hub: Hub) -> Terminal:
         return (np.max(buy, axis=0) > own_buy) | (np.min(sell, axis=0) < own_sell) | (own_sell > own_buy)
 
     def per_reach(window: Window, side: int) -> Floats:
-        return model.base_power / np.maximum(reach(window, side), 1e-3 * model.base_power)
+        return model.base_power / np.maximum(power_bounds(window, side), 1e-3 * model.base_power)
 
-    imported, exported = (model.variable(0, model.power(partial(reach, side=side))) for side in (0, 1))
+    imported, exported = (model.variable(0, model.power(partial(power_bounds, side=side))) for side in (0, 1))
     bought, sold = (
         (model.variable(0, each) for each in (imported, exported)) if len(partners) > 1 else (imported, exported)
     )
     model.require(exported - imported == model.common(f"{name}.export"))
     shares = (model.data(partial(per_reach, side=side)) for side in (0, 1))
     model.require(sum(map(cp.multiply, shares, (imported, exported))) <= 1)
-    model.never_both(imported, exported, lambda w: (reach(w, 0), reach(w, 1), PRESSING * tempts(w)))
+    model.never_both(imported, exported, lambda w: (power_bounds(w, 0), power_bounds(w, 1), PRESSING * tempts(w)))
     model.pay_energy(model.price(lambda w: w[name]["buy_price"]), bought)
     model.pay_energy(-model.price(lambda w: w[name]["sell_price"]), sold)
     if len(partners) > 1:
@@ -78,14 +78,14 @@ def add_market(model: Model, name: str, market: Market) -> Terminal:
     def widths(window: Window, sign: int) -> Floats:
         """Return the stairs' sizes, cut off at the most that can be bought, or sold, in each period."""
         rates = np.zeros(model.steps)
-        for (device, (draw, feed)), term in zip(window.electric_reach.items(), sign * by_energy, strict=True):
+        for (device, (draw, feed)), term in zip(window.electric_bounds.items(), sign * by_energy, strict=True):
             rates += term * (feed if term > 0 else -draw)
             rates += (
                 (sign > 0)
                 * by_tonne
                 * case.unit_mw
                 * window[device].get("emission_factor", 0)
-                * window.reach[device][1]
+                * window.power_bounds[device][1]
             )
         totals = np.cumsum(rates * model.step_h + sign * outside(window))
         most = np.zeros(model.steps)
@@ -121,8 +121,8 @@ def add_market(model: Model, name: str, market: Market) -> Terminal:
 
 def add_demand_response(model: Model, name: str, offer: DemandResponse) -> Terminal:
     if model.intraday:
-        cut = model.power(lambda w: w.followed(DemandResponseRule, f"{name}.cut"))
-        return Terminal(model.power(lambda w: w.followed(DemandResponseRule, name)), {"cut": cut})
+        cut = model.power(lambda w: w.followed(DemandResponseModel, f"{name}.cut"))
+        return Terminal(model.power(lambda w: w.followed(DemandResponseModel, name)), {"cut": cut})
 
     def in_hours(power: float) -> cp.Parameter:
         return model.power(lambda w: power * w[name]["open"])
@@ -133,19 +133,19 @@ def add_demand_response(model: Model, name: str, offer: DemandResponse) -> Termi
         )
 
     cut, shifted = model.variable(0, in_hours(offer.max_cut)), model.variable(0, in_hours(offer.max_shift))
-    returned = model.variable(0, model.power(lambda w: w.reach[name][0]))
+    returned = model.variable(0, model.power(lambda w: w.power_bounds[name][0]))
     model.decide_ahead(cut, shifted, returned)
     if offer.chosen_by == "customers":
         chosen_cut, chosen_shift = offer.customers_choice()
 
         def fitting_shift(window: Window) -> Floats:
             """Return their shift, less what cannot return in a short day or in the rest of one."""
-            room = np.sum(window.reach[name][0]) - window.state[name].owed / model.step_h
+            room = np.sum(window.power_bounds[name][0]) - window.state[name].owed / model.step_h
             return np.clip(room / max(window[name]["open"].sum(), 1), 0, chosen_shift) * window[name]["open"]
 
         model.require(cut == in_hours(chosen_cut), shifted == model.power(fitting_shift))
     owed = model.power(lambda w: max(w.state[name].owed, 0) / model.step_h, 1) + cp.sum(shifted - returned)
-    model.require(owed == cp.sum(model.breach(BREACH / 10, explain)))
+    model.require(owed == cp.sum(model.violation(VIOLATION_PRICE / 10, explain)))
     paid = model.variable(0, shape=len(offer.pay.factors))
     before = model.power(lambda w: offer.pay.filled(w.state[name].volume), paid.size)
     model.require(cp.sum(paid) == model.step_h * cp.sum(cut + shifted))

@@ -14,7 +14,7 @@ def add_renewable(model: Model, name: str, renewable: Renewable) -> Terminal:
     clipped: Any = 0
     if renewable.sets_reactive:
         clipped = model.power(lambda w: np.maximum(w[name]["power"] - renewable.rating, 0))
-    curtailed = model.variable(clipped, model.power(lambda w: w.reach[name][1]))
+    curtailed = model.variable(clipped, model.power(lambda w: w.power_bounds[name][1]))
     model.avoid(curtailed)
     power = model.power(lambda w: w[name]["power"]) - curtailed
     return Terminal(

@@ -8,13 +8,13 @@ from gridcore.devices import Storage
 from gridcore.devices.degradation import refilled
 from optimization.formulation.devices.inverter import inverter_reactive
 from optimization.formulation.devices.terminal import Terminal
-from optimization.formulation.model import BREACH, TIE, Model
+from optimization.formulation.model import TIE, VIOLATION_PRICE, Model
 from optimization.formulation.terminal_value import charge_prices
 from optimization.formulation.window import Window
 
 
 def add_storage(model: Model, name: str, store: Storage) -> Terminal:
-    most_charge, most_discharge = store.reach({}, model.step_h)
+    most_charge, most_discharge = store.power_bounds({}, model.step_h)
     charge = model.variable(0, most_charge / model.base_power)
     discharge = model.variable(0, most_discharge / model.base_power)
     model.decide_before_reading(charge, discharge)
@@ -62,7 +62,7 @@ def _wear_by_depth(model: Model, name: str, store: Storage, energy: cp.Variable)
 
 def _storage_reserve(model: Model, name: str, store: Storage, power: cp.Expression, energy: cp.Variable) -> cp.Variable:
     """Errors last, so the charge must suffice if the reserve is called in each of the last `endurance` steps."""
-    spare = model.variable(0, store.reach({}, model.step_h)[1] / model.base_power - power)
+    spare = model.variable(0, store.power_bounds({}, model.step_h)[1] / model.base_power - power)
     called = model.recent(model.endurance) @ spare * (model.step_h / store.discharge_efficiency)
     model.require(energy - called >= model.power(lambda w: min(store.min_soc, w.state[name].soc) * store.capacity))
     return spare
@@ -72,7 +72,7 @@ def _limit_charge(model: Model, name: str, store: Storage, energy: cp.Variable) 
     """Keep the charge within its limits. A store that starts outside them returns as fast as it can."""
     kept = store.kept(model.step_h * np.arange(1, model.steps + 1))
     hours = model.step_h * np.cumsum(kept / kept[0])
-    most_charge, most_discharge = store.reach({}, model.step_h)
+    most_charge, most_discharge = store.power_bounds({}, model.step_h)
     most_gained = hours * most_charge * store.charge_efficiency
     most_lost = hours * most_discharge / store.discharge_efficiency
 
@@ -94,12 +94,12 @@ def _limit_charge(model: Model, name: str, store: Storage, energy: cp.Variable) 
 
     lowest, highest = store.min_soc * store.capacity, store.max_soc * store.capacity
     outside_at_start = model.power(lambda w: max(lowest - start(w), start(w) - highest, 0) + lowest * (1 - kept))
-    outside = model.breach(BREACH / 100, lambda *_: "", outside_at_start, verdict="excused")
+    outside = model.violation(VIOLATION_PRICE / 100, lambda *_: "", outside_at_start, verdict="excused")
     model.require(
         energy + outside >= model.power(lambda w: np.minimum(lowest, kept * start(w) + most_gained)),
         energy - outside <= model.power(lambda w: np.maximum(highest, kept * start(w) - most_lost)),
-        energy + model.breach(BREACH / 10 / model.step_h, explain) >= model.power(day_end),
+        energy + model.violation(VIOLATION_PRICE / 10 / model.step_h, explain) >= model.power(day_end),
     )
-    if model.elastic:
+    if model.soft:
         model.require(energy >= model.power(lambda w: kept * min(lowest, start(w))))
         model.require(energy <= model.power(lambda w: max(highest, start(w))))

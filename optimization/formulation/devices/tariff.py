@@ -8,7 +8,7 @@ import numpy as np
 from gridcore.base.arrays import Floats
 from gridcore.devices import Tariff
 from optimization.formulation.devices.terminal import Terminal
-from optimization.formulation.model import BREACH, Model
+from optimization.formulation.model import VIOLATION_PRICE, Model
 from optimization.formulation.window import Window
 
 
@@ -86,7 +86,7 @@ def _design(model: Model, name: str, tariff: Tariff, usual: Callable[[Window], F
         def explain(window: Window, *_: object) -> str:
             return f'no prices of "{name}" between min_price and max_price meet its {key} from {window.time(0)}'
 
-        model.require(amount <= cp.sum(model.breach(BREACH, explain)))
+        model.require(amount <= cp.sum(model.violation(VIOLATION_PRICE, explain)))
 
     if tariff.max_bill is not None:
         size = model.variable(change)

@@ -5,7 +5,7 @@ import numpy as np
 
 from gridcore.base.arrays import Floats
 from gridcore.devices import Capacitor, Stepped, Switches, TapChanger
-from gridcore.simulation.devices.voltage import CapacitorRule, SwitchesRule, TapChangerRule
+from gridcore.simulation.devices.voltage import CapacitorModel, SwitchesModel, TapChangerModel
 from optimization.formulation.devices.terminal import Terminal
 from optimization.formulation.model import Model
 from optimization.formulation.window import Window
@@ -42,7 +42,7 @@ def add_switches(model: Model, name: str, device: Switches) -> Terminal:
         if window.plan is None:
             table[switching.switches] -= np.array(window.state[name].opened)[:, None]
         else:
-            table[switching.switches] -= [window.followed(SwitchesRule, column) for column in columns]
+            table[switching.switches] -= [window.followed(SwitchesModel, column) for column in columns]
         return table
 
     given = model.data(closed, (len(switching.network.branches), model.steps))
@@ -57,8 +57,8 @@ def _rungs(model: Model, name: str, device: Stepped) -> cp.Expression:
     count = device.highest - device.lowest
     if model.intraday:
         heights = np.arange(count)[:, None] + device.lowest
-        rule = TapChangerRule if isinstance(device, TapChanger) else CapacitorRule
-        return model.data(lambda w: w.followed(rule, f"{name}.step") > heights, (count, model.steps))
+        device_model = TapChangerModel if isinstance(device, TapChanger) else CapacitorModel
+        return model.data(lambda w: w.followed(device_model, f"{name}.step") > heights, (count, model.steps))
 
     def start(window: Window) -> float:
         return min(max(window.state[name].step - device.lowest, 0), count)

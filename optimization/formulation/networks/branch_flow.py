@@ -11,8 +11,8 @@ import numpy as np
 from gridcore.base.arrays import Complexes, Floats
 from gridcore.errors import SolverError
 from gridcore.networks import Network
-from optimization.formulation.model import BREACH, Model
-from optimization.formulation.networks.violations import line_breach, voltage_breach
+from optimization.formulation.model import VIOLATION_PRICE, Model
+from optimization.formulation.networks.violations import line_violation, voltage_violation
 from optimization.solvers.conic import Answer, Budget, ConicForm, NoSolutionError, solve_convex
 from optimization.solvers.mixed_integer import Choices, solve_mixed
 
@@ -106,7 +106,7 @@ class BranchFlow:
         model, network, buses = self._model, self._network, self._network.floating
         lowest = np.maximum(network.min_voltage, _LOWEST_VOLTAGE)[buses, None] ** 2
         highest = np.minimum(network.max_voltage, 1 / _LOWEST_VOLTAGE)[buses, None] ** 2
-        excess = voltage_breach(model, network, buses, lambda: np.sqrt(np.maximum(self.voltage.value, 0)))
+        excess = voltage_violation(model, network, buses, lambda: np.sqrt(np.maximum(self.voltage.value, 0)))
         model.require(self.voltage[buses] + excess >= lowest, self.voltage[buses] - excess <= highest)
 
     def _limit_lines(self, *ends: Powers) -> None:
@@ -115,7 +115,7 @@ class BranchFlow:
         if not len(limited := np.flatnonzero(network.max_power < 1e4 * model.base_power)):
             return
         limits = np.repeat(network.max_power[limited, None] / model.base_power, model.steps, axis=1)
-        allowed = cp.Constant(limits) + line_breach(model, network, limited)
+        allowed = cp.Constant(limits) + line_violation(model, network, limited)
         for active, reactive in ends:
             model.require_norm(allowed, active[limited], reactive[limited])
 
@@ -125,7 +125,7 @@ class BranchFlow:
         The relaxation invents losses where they pay: at negative prices, or to pull a voltage down. Their price
         rises in those steps until they are gone, and the rounds go on until the cost stops falling.
         """
-        precision = gap / (1000 if self._model.elastic else 10)
+        precision = gap / (1000 if self._model.soft else 10)
         # Past the top of the voltage curve, less feed-in raises the voltage: hence a second start, from small flows.
         for first_weight in (_LIGHT, 30.0):
             weights = np.full(len(self._model.step_weights), first_weight)
@@ -137,7 +137,7 @@ class BranchFlow:
                 with_choices |= not tightened and self._invented_losses(answer.x).max() <= _INVENTED_LOSSES
                 answer = solve_mixed(priced, choices, budget, gap, answer) if with_choices else answer
                 if (slack := self._invented_losses(answer.x) > _INVENTED_LOSSES).any():
-                    if weights.max() > 1e3 * (BREACH if self._model.elastic else 1):
+                    if weights.max() > 1e3 * (VIOLATION_PRICE if self._model.soft else 1):
                         break
                     weights[slack] = np.where(weights[slack] < _MILD, _MILD, np.maximum(4 * weights[slack], 0.5))
                 else:
@@ -152,7 +152,7 @@ class BranchFlow:
                 point = answer.x if weights.max() > _LIGHT else point
             if best is not None:
                 return best, True
-        if self._model.elastic:
+        if self._model.soft:
             raise SolverError("no schedule was found whose AC power flow agrees with the network's model")
         raise NoSolutionError
 

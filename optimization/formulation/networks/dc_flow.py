@@ -30,15 +30,15 @@ class DcFlow:
         self,
         model: Model,
         network: Network,
-        levers: cp.Expression,
+        injections: cp.Expression,
         extra: cp.Expression | float,
         pressures: PressureLimits | None,
     ) -> None:
-        """`levers` are the case's, and `extra` is fed at the slack bus."""
+        """`injections` are the case's, and `extra` is fed at the slack bus."""
         self.model, self.limits, self.pressures = model, Limits(model, network), pressures
-        self.powers, self.losses = model.variable(shape=levers.shape), model.variable()
+        self.powers, self.losses = model.variable(shape=injections.shape), model.variable()
         model.require(
-            self.powers == levers, cp.sum(self.powers[: len(model.case.devices)], axis=0) + extra == self.losses
+            self.powers == injections, cp.sum(self.powers[: len(model.case.devices)], axis=0) + extra == self.losses
         )
 
     def solve(

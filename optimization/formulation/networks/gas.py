@@ -13,7 +13,7 @@ import numpy as np
 from gridcore.base.arrays import Floats
 from gridcore.errors import SolverError
 from gridcore.networks.gas import GasNetwork
-from optimization.formulation.model import BREACH, Model
+from optimization.formulation.model import VIOLATION_PRICE, Model
 from optimization.formulation.networks.lazy_limits import Rows
 from optimization.formulation.window import Window
 from optimization.solvers.conic import Answer, Budget, ConicForm, solve_convex
@@ -28,7 +28,7 @@ class PressureLimits:
     def __init__(self, model: Model, gas: GasNetwork, fed: cp.Expression) -> None:
         self._model, self._gas, self._fed = model, gas, model.variable(shape=fed.shape)
         model.require(self._fed == fed)
-        self._excess = model.breach(10 * BREACH, self._explain, rows=len(gas.nodes))
+        self._excess = model.violation(10 * VIOLATION_PRICE, self._explain, rows=len(gas.nodes))
 
     def correct(self, rows: Rows, x: Floats) -> bool:
         """Add rows for an answer's pressures that are furthest below their limits. Return whether there are any."""

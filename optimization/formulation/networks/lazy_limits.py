@@ -10,7 +10,7 @@ from gridcore.base.arrays import Floats, Ints
 from gridcore.networks import INTACT, Flow, Network
 from gridcore.networks.ptdf import DcFactors
 from optimization.formulation.model import Model
-from optimization.formulation.networks.violations import line_breach, voltage_breach
+from optimization.formulation.networks.violations import line_violation, voltage_violation
 
 #: Rows aim this far inside a limit, and are added or moved from half as far.
 _LINE_MARGIN, _VOLTAGE_MARGIN = 1e-3, 4e-5
@@ -66,29 +66,29 @@ class Limits:
     """A line's row has the slopes of DC flow, and a bound that the AC flow sets. A voltage's is its tangent."""
 
     def __init__(self, model: Model, network: Network) -> None:
-        self._model, self._network, self._levers = model, network, model.case.levers
-        self._factors = DcFactors(network, self._levers.to_buses)
+        self._model, self._network, self._injections = model, network, model.case.injections
+        self._factors = DcFactors(network, self._injections.to_buses)
         self._limited = limited = np.flatnonzero(np.isfinite(network.max_power))
         self._watched = watched = network.floating if network.schedules_reactive else network.floating[:0]
         self._voltages = np.ones((len(network.buses), model.steps))
         excess: dict[str, cp.Variable | float] = {}
         if len(limited):
             # Where generators hold voltages, other set-points might cure what only the AC flow shows.
-            excess["line"] = line_breach(model, network, limited, excused=not network.schedules_reactive)
+            excess["line"] = line_violation(model, network, limited, excused=not network.schedules_reactive)
             if not network.schedules_reactive:
-                excess["active"] = line_breach(model, network, limited)
+                excess["active"] = line_violation(model, network, limited)
             if model.secure:
                 excess["outage"] = model.variable(0, shape=(len(limited), model.steps))
                 model.pay_energy(_INSECURITY_PRICE, excess["outage"])
         if len(watched):
-            excess["voltage"] = voltage_breach(model, network, watched, lambda: self._voltages[:, model.adopted])
+            excess["voltage"] = voltage_violation(model, network, watched, lambda: self._voltages[:, model.adopted])
         self._excess = {kind: each for kind, each in excess.items() if isinstance(each, cp.Variable)}
 
     def ac_flow(self, powers: Floats, outages: Ints) -> Flow:
         """`powers` are the model's levers times its base power, of shape (steps, levers)."""
-        if self._levers.has_tap:
+        if self._injections.has_tap:
             powers = np.column_stack([powers[:, :-1], powers[:, -1] / self._model.base_power])
-        return self._levers.flow(powers, outages)
+        return self._injections.flow(powers, outages)
 
     def correct(self, rows: Rows, x: Floats, powers: Floats, flow: Flow, *, may_loosen: bool) -> bool:
         """Add or move a row for each limit that an answer breaks, and return whether there is any.

@@ -6,11 +6,13 @@ import cvxpy as cp
 
 from gridcore.base.arrays import Floats, Ints
 from gridcore.networks import Network
-from optimization.formulation.model import BREACH, Model
+from optimization.formulation.model import VIOLATION_PRICE, Model
 from optimization.formulation.window import Window
 
 
-def voltage_breach(model: Model, network: Network, buses: Ints, voltages: Callable[[], Floats]) -> cp.Variable | float:
+def voltage_violation(
+    model: Model, network: Network, buses: Ints, voltages: Callable[[], Floats]
+) -> cp.Variable | float:
     """Return the excess at these buses. `voltages` gives an answer's, of shape (all buses, steps)."""
 
     def explain(window: Window, step: int, excess: Floats) -> str:
@@ -24,10 +26,10 @@ def voltage_breach(model: Model, network: Network, buses: Ints, voltages: Callab
             f"widen the limit, or {remedy}"
         )
 
-    return model.breach(10 * BREACH, explain, rows=len(buses))
+    return model.violation(10 * VIOLATION_PRICE, explain, rows=len(buses))
 
 
-def line_breach(model: Model, network: Network, branches: Ints, *, excused: bool = False) -> cp.Variable | float:
+def line_violation(model: Model, network: Network, branches: Ints, *, excused: bool = False) -> cp.Variable | float:
     def explain(window: Window, step: int, excess: Floats) -> str:
         branch = branches[excess.argmax()]
         return (
@@ -36,4 +38,6 @@ def line_breach(model: Model, network: Network, branches: Ints, *, excused: bool
             "or give a load behind it a shed_cost"
         )
 
-    return model.breach(BREACH / 10, explain, rows=len(branches), verdict="excused" if excused else "infeasible")
+    return model.violation(
+        VIOLATION_PRICE / 10, explain, rows=len(branches), verdict="excused" if excused else "infeasible"
+    )

@@ -8,7 +8,7 @@ from scipy.stats import norm
 
 import gridahead
 from forecasting.features.correlation import lagged_correlations, partial_autocorrelation
-from forecasting.features.local_clock import habitual_clock
+from forecasting.features.local_clock import local_clock
 from forecasting.features.solar import locate_plant, sun_height
 from forecasting.models.elm import quantile_regression
 from forecasting.probabilistic.quantiles import KNOTS, interpolation, normal_scores
@@ -201,9 +201,9 @@ def test_a_plant_is_found_from_its_output_and_a_clock_from_its_load():
     table = pd.read_parquet(measured("data/aargau_sites.parquet"))[:"2019-07"]
     step = pd.Timedelta("15min")
     assert locate_plant(table.filter(like="pv").iloc[:, 0], step) == pytest.approx((47.4, 8.1), abs=1.5)
-    assert habitual_clock(table.filter(like="load"), step).startswith("Europe/")
+    assert local_clock(table.filter(like="load"), step).startswith("Europe/")
     assert (
-        habitual_clock(weather(300)[["load"]].set_axis(weather(300).index - pd.Timedelta("4h")), pd.Timedelta("1h"))
+        local_clock(weather(300)[["load"]].set_axis(weather(300).index - pd.Timedelta("4h")), pd.Timedelta("1h"))
         == "UTC"
     )
 

@@ -37,16 +37,16 @@ def test_each_algorithm_moves_the_weights_and_a_seed_repeats(tmp_path, name):
     import rl.agents.training
     from forecasting.features.split import SplitSettings
     from gridahead.inputs.checkpoints import Models
-    from gridahead.training.agent import School
+    from gridahead.training.agent import AgentTrainer
     from rl.agents.settings import AgentSettings
 
-    school, settings = (
-        School(ring(tmp_path, step="4h"), Models(), SplitSettings(**AGENT["split"]), 2, 1),
+    agent_trainer, settings = (
+        AgentTrainer(ring(tmp_path, step="4h"), Models(), SplitSettings(**AGENT["split"]), 2, 1),
         AgentSettings(**BRIEF | {"name": name}),
     )
-    task = school.task(settings, 0)
+    task = agent_trainer.task(settings, 0)
     first, again, other = (
-        school.fit(task, None, settings, rl.agents.training.Limits(1, 1), seed).history for seed in (0, 0, 1)
+        agent_trainer.fit(task, None, settings, rl.agents.training.Limits(1, 1), seed).history for seed in (0, 0, 1)
     )
     assert first == again
     assert len({first[0][1].cost, first[1][1].cost, other[1][1].cost}) == 3

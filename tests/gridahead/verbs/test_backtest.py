@@ -21,7 +21,7 @@ from tests.helpers import (
     twice,
     weather,
 )
-from tests.optimization.oracle import random_case
+from tests.optimization.formulation.oracle import random_case
 
 ALL = ["deterministic", "plan", "rule"]
 TARIFF = {"value": 0.2, "periods": [{"from": "17:00", "to": "21:00", "price": 0.5}]}

@@ -40,8 +40,8 @@ def test_with_losses_it_is_the_matrix_solution_and_carbon_is_conserved():
     arriving, network, fed = np.zeros((14, 14)), flows.network, table.to_numpy()[0].clip(min=0)
     np.add.at(arriving, (network.ends, network.starts), -flows.entering[1, 0].clip(max=0))
     np.add.at(arriving, (network.starts, network.ends), -flows.entering[0, 0].clip(max=0))
-    passing = arriving.sum(axis=1) + np.bincount(case.levers.buses, fed, 14)
-    solved = np.linalg.solve(np.diag(passing) - arriving, np.bincount(case.levers.buses, fed * factors[0], 14))
+    passing = arriving.sum(axis=1) + np.bincount(case.injections.buses, fed, 14)
+    solved = np.linalg.solve(np.diag(passing) - arriving, np.bincount(case.injections.buses, fed * factors[0], 14))
     assert found.intensity.iloc[0].tolist() == pytest.approx(solved.tolist())
     assert found.lost.sum() > 1
     assert found.consumed.sum() + found.lost.sum() == pytest.approx(found.emitted.sum())

@@ -59,7 +59,7 @@ def test_an_imported_network_flows_as_in_pandapower(tmp_path, build):
         table = name.rstrip("0123456789")
         power = case.devices[name].power.value if table == "ward" else net[f"res_{table}"].p_mw[int(name[len(table) :])]
         powers.append(-power if table in ("load", "ward") else power)
-    flow = case.levers.flow(np.array([powers]))
+    flow = case.injections.flow(np.array([powers]))
     expected = net.res_bus.vm_pu * np.exp(1j * np.deg2rad(net.res_bus.va_degree - net.ext_grid.va_degree[0]))
     found = flow.voltage[0, [case.network.bus_numbers[str(bus)] for bus in net.bus.index]]
     assert np.abs(found - expected).max() < 1e-7

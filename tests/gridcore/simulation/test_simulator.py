@@ -8,10 +8,10 @@ from gridcore.simulation.simulator import Simulator
 from tests.helpers import generator, grid, load, make_case, one_line, renewable, storage
 
 
-def step(case, state=None, **orders):
+def step(case, state=None, **setpoints):
     simulator = Simulator(case)
     conditions = case.fixed_conditions(case.day_steps(dt.date(2025, 1, 15)))
-    return simulator.step({**simulator.initial_state(), **(state or {})}, conditions, 0, orders)
+    return simulator.step({**simulator.initial_state(), **(state or {})}, conditions, 0, setpoints)
 
 
 def test_delivering_9_kwh_drains_10(tmp_path):
@@ -144,6 +144,6 @@ def test_forecast_error_does_not_keep_a_unit_from_its_stop_unless_load_is_at_sta
     devices = {"slow": generator(30, min_power=10, ramp_per_hour=5), "quick": generator(20), "load": load(demand)}
     planned = {"slow": [10, 0], "slow.on": [1, 0], "quick": [8, 18], "quick.on": [1, 1], "load": [-18, -18]}
     case = make_case(tmp_path, devices)
-    orders = Simulator(case).orders({key: np.array(row) for key, row in planned.items()}, 0)
-    row = step(case, {"slow": GeneratorState(True, 10)}, **orders).row
+    setpoints = Simulator(case).setpoints({key: np.array(row) for key, row in planned.items()}, 0)
+    row = step(case, {"slow": GeneratorState(True, 10)}, **setpoints).row
     assert [row["slow"], row["quick"]] == pytest.approx(powers)

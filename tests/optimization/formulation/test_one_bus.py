@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 
 from gridahead import dispatch
-from gridcore.control.interface import Prospect
+from gridcore.control.interface import InformationSet
 from gridcore.devices.state import GeneratorState, GridState, StorageState
 from gridcore.errors import CaseError, InfeasibleError, SolverError
 from gridcore.simulation.simulator import Simulator
 from optimization.schedulers.deterministic import DeterministicSettings, Scheduler
 from optimization.solvers.conic import SolverSettings
 from tests.helpers import DAY, frame, generator, grid, hours, load, make_case, renewable, storage, twice
-from tests.optimization.oracle import cheapest, random_case
+from tests.optimization.formulation.oracle import cheapest, random_case
 
 
 @pytest.fixture
@@ -25,8 +25,8 @@ def solve(tmp_path):
 def plan_from(case, state, scheduler=None, **columns):
     fixed = case.fixed_conditions(case.day_steps(dt.date.fromisoformat(DAY)))
     scheduler = scheduler or Scheduler(case, DeterministicSettings(), SolverSettings())
-    prospect = Prospect.certain(case.with_columns(fixed, columns))
-    return scheduler.plan(prospect, {**Simulator(case).initial_state(), **state}, strict=True)
+    information = InformationSet.certain(case.with_columns(fixed, columns))
+    return scheduler.plan(information, {**Simulator(case).initial_state(), **state}, strict=True)
 
 
 @pytest.mark.parametrize("seed", range(30))

@@ -112,7 +112,7 @@ def test_zeng_and_zhaos_example():
     search = minimise_worst(len(demands), [0], master, recourse, 0)
     assert (len(demands), search.recourse) == (12, (0, pytest.approx(33680)))
     assert search.decision[:3] == pytest.approx([1, 0, 1])
-    assert any(each.breach for each in verdicts)
+    assert any(each.violation for each in verdicts)
     assert 33670 < search.lower_bounds[-1] <= 33680
     assert search.lower_bounds[-1] == pytest.approx(master(range(12))[1], rel=1e-4)
 

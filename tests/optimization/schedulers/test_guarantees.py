@@ -8,7 +8,7 @@ import pytest
 
 from gridahead import backtest, dispatch, study
 from gridahead.cli import run
-from gridahead.point_in_time.scenarios import Prospects
+from gridahead.point_in_time.scenarios import ScenarioProvider
 from gridahead.point_in_time.timeline import Timeline
 from gridcore.cases.conditions import Ensemble
 from gridcore.errors import InfeasibleError, SettingsError
@@ -75,9 +75,12 @@ def test_fresh_draws_fall_short_no_more_often_than_allowed(tmp_path, confidence)
     case = make_case(tmp_path, {"load": load(normal("load")), **units(100, *[1] * 20)}, twice(load=100))
     plan, simulator = dispatch(case, day=DAY, controller={"name": "chance", "confidence": confidence}), Simulator(case)
     columns = {name: own.to_numpy() for name, own in plan.table.items()}
-    orders, fixed = [simulator.orders(columns, step) for step in range(24)], case.fixed_conditions(plan.table.index)
+    setpoints, fixed = (
+        [simulator.setpoints(columns, step) for step in range(24)],
+        case.fixed_conditions(plan.table.index),
+    )
     days = (case.with_columns(fixed, {"load": draw}) for draw in np.random.default_rng(1).normal(100, 10, (60, 24)))
-    share = np.mean([len(simulator.replay(simulator.initial_state(), day, orders).violations) / 24 for day in days])
+    share = np.mean([len(simulator.replay(simulator.initial_state(), day, setpoints).violations) / 24 for day in days])
     assert share == pytest.approx(1 - confidence, abs=0.02)
 
 
@@ -158,9 +161,11 @@ def island(tmp_path):
 @pytest.mark.parametrize("name", ["box", "budget", "hull", "polytope"])
 def test_the_search_equals_one_model_of_all_vertices_and_no_inner_day_is_worse(island, name):
     settings, timeline = RobustSettings(set=name, scale=0.8), Timeline(island, dt.date(2025, 2, 5), 1)
-    outlook = Prospects(timeline, "naive").look(timeline.first, timeline.first, timeline.stop, day_ahead=True)
+    information = ScenarioProvider(timeline, "naive").look(
+        timeline.first, timeline.first, timeline.stop, day_ahead=True
+    )
     scheduler, state = RobustScheduler(island, settings, SolverSettings(gap=1e-4)), Simulator(island).initial_state()
-    schedule, record = scheduler.plan(outlook, state, strict=True), outlook.track_record(42, settings)
+    schedule, record = scheduler.plan(information, state, strict=True), information.track_record(42, settings)
     figures, days = schedule.assurance.figures, fit_error_set(island, record, settings).days
 
     ensemble = Ensemble(tuple(map(record.conditions, days)), np.full(len(days), 1 / len(days)))

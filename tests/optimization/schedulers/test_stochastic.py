@@ -28,7 +28,7 @@ from tests.helpers import (
     storage,
     twice,
 )
-from tests.optimization.oracle import cheapest, random_case
+from tests.optimization.formulation.oracle import cheapest, random_case
 
 MARKET = grid(0.1, imbalance={"short_price": 0.3, "long_price": 0})
 
@@ -186,7 +186,7 @@ def test_the_program_grows_in_a_line_with_the_scenarios(tmp_path):
     case = make_case(tmp_path, devices, frame({"load": np.ones(48)}))
     fixed, sizes = case.fixed_conditions(case.day_steps(dt.date.fromisoformat(DAY))), []
     model = PlantProgram(
-        case, Shape(24, 10.0, intraday=False, elastic=False, uncertain=True, committed=False, secure=False)
+        case, Shape(24, 10.0, intraday=False, soft=False, uncertain=True, committed=False, secure=False)
     )._model
     for count in (2, 4, 40):
         members = tuple(case.with_columns(fixed, {"load": np.full(24, 5.0 + each)}) for each in range(count))

@@ -80,7 +80,7 @@ def test_it_is_the_best_sequence_of_all_trees_within_each_budget(seed):
         except CaseError:
             continue
         powers = -series.loc[DAY].iloc[::6].to_numpy()
-        losses[opened] = fixed.levers.flow(np.column_stack([np.zeros(4), powers])).losses
+        losses[opened] = fixed.injections.flow(np.column_stack([np.zeros(4), powers])).losses
     for budget in (0, 1, 2, None):
         allowed = (
             each
@@ -158,7 +158,7 @@ def test_case5_and_an_independent_flow_on_its_topology():
     assert [each.cost for each in found] == pytest.approx([17479.90, 14920.07, 14810.00], abs=0.01)
     assert np.array(case.network.branches)[found[1].is_open].tolist() == ["4-5"]
     closed, powers = ~found[2].is_open, np.array([list(found[2].powers.values())])
-    assert DcFactors(case.network.of_branches(closed), case.levers.to_buses).flows(powers)[0] == pytest.approx(
+    assert DcFactors(case.network.of_branches(closed), case.injections.to_buses).flows(powers)[0] == pytest.approx(
         found[2].flows[closed], abs=1e-4
     )
     assert moment(case, max_angle=np.pi).central(1, EXACT).cost == pytest.approx(found[1].cost)

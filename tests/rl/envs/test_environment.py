@@ -42,11 +42,11 @@ def test_gymnasium_accepts_it_and_any_action_is_within_the_limits(tmp_path, name
     random, plants = np.random.default_rng(0), env.plants
     while not plants.has_ended:
         actions = random.uniform(-1, 1, (40, *env.action_space.shape))
-        orders, offers = env.task.interface.orders(plants.view, actions), plants.view.offers
-        for kind in {"generator", "storage"} & orders.keys():
+        setpoints, offers = env.task.interface.setpoints(plants.view, actions), plants.view.offers
+        for kind in {"generator", "storage"} & setpoints.keys():
             own = env.task.interface.steering.kinds[kind]
-            assert (offers.lowest[:, own] - 1e-9 <= orders[kind].power).all()
-            assert (orders[kind].power <= offers.highest[:, own] + 1e-9).all()
+            assert (offers.lowest[:, own] - 1e-9 <= setpoints[kind].power).all()
+            assert (setpoints[kind].power <= offers.highest[:, own] + 1e-9).all()
         done = plants.advance(actions).steps
         assert done.powers.sum(axis=1) == pytest.approx(done.flow.losses if done.flow else 0, abs=1e-6)
 
@@ -64,9 +64,11 @@ def test_with_a_right_forecast_the_set_points_balance_and_the_day_ends_charged(t
     random, plants = np.random.default_rng(0), env.plants
     while not plants.has_ended:
         actions = random.uniform(-1, 1, (30, 4)) * [1, 1, 1, 0]  # the last one asks for a surplus
-        orders = env.task.interface.orders(plants.view, actions)
+        setpoints = env.task.interface.setpoints(plants.view, actions)
         done = plants.advance(actions).steps
-        assert done.powers[:, 1:] == pytest.approx(np.hstack([orders["storage"].power, orders["generator"].power]))
+        assert done.powers[:, 1:] == pytest.approx(
+            np.hstack([setpoints["storage"].power, setpoints["generator"].power])
+        )
     assert done.state["storage"].soc.min() == pytest.approx(0.5)
 
 

@@ -28,10 +28,10 @@ def priced(**keys):
     return plant(devices, twice(load=DEMAND))
 
 
-def replayed(case, orders):
+def replayed(case, setpoints):
     simulator = Simulator(case)
     conditions = case.fixed_conditions(case.day_steps(np.datetime64(DAY).item()))
-    return simulator.replay(simulator.initial_state(), conditions[: len(orders)], orders)
+    return simulator.replay(simulator.initial_state(), conditions[: len(setpoints)], setpoints)
 
 
 @pytest.mark.parametrize(("length", "pay"), [(2, 144), (7, 504)])

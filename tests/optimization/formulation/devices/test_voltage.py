@@ -10,7 +10,7 @@ from gridahead import backtest, dispatch, load_case, train
 from gridcore.devices.state import SetPoint
 from gridcore.errors import CaseError, InfeasibleError
 from gridcore.simulation.simulator import Simulator
-from optimization.solvers.rounding import Ladder
+from optimization.solvers.rounding import DiscreteSteps
 from tests.helpers import DAY, grid, hours, load, make_case, one_line, renewable, storage, twice, weather
 
 LIMITS = {"min_voltage": 0.95, "max_voltage": 1.05}
@@ -116,7 +116,7 @@ def test_moves_are_carried_in_the_state_file(tmp_path):
 )
 def test_rounding_keeps_to_the_moves(moves, side, heights):
     relaxed = (np.array([0.1, 1.9, 0.1, 3]) - np.arange(3)[:, None]).clip(0, 1)
-    assert Ladder(np.arange(12).reshape(3, 4), 0, moves).heights(relaxed.ravel(), side).tolist() == heights
+    assert DiscreteSteps(np.arange(12).reshape(3, 4), 0, moves).heights(relaxed.ravel(), side).tolist() == heights
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ import pytest
 from gridahead import dispatch
 from gridcore.errors import InfeasibleError
 from tests.helpers import DAY, generator, grid, hours, load, make_case, one_line, renewable, storage, twice
-from tests.optimization.oracle import cheapest, random_case
+from tests.optimization.formulation.oracle import cheapest, random_case
 
 
 @pytest.fixture

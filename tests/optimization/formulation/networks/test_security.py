@@ -29,7 +29,7 @@ def rts():
     """The case, and a dispatch of 5,700 MW that all units share."""
     case = load_case("rts73")
     physics, powers = Physics(case), np.zeros(len(case.devices))
-    loads, units = physics.rules["load"], physics.rules["generator"]
+    loads, units = physics.device_models["load"], physics.device_models["generator"]
     powers[loads.places] = [-1900 * each.power.scale for each in loads.devices]
     powers[units.places] = 5700 * units.max_power / units.max_power.sum()
     return case, physics, powers
@@ -38,15 +38,15 @@ def rts():
 def test_rts73_has_the_totals_of_its_source(rts):
     case, physics, powers = rts
     assert (len(case.network.buses), len(set(case.network.branches))) == (73, 120)
-    assert physics.rules["generator"].max_power.sum() == 8076
-    assert powers[physics.rules["load"].places].sum() == pytest.approx(-5700, abs=0.1)
+    assert physics.device_models["generator"].max_power.sum() == 8076
+    assert powers[physics.device_models["load"].places].sum() == pytest.approx(-5700, abs=0.1)
 
 
 @pytest.mark.parametrize("dense_buses", [0, 300])
 def test_newtons_own_steps_find_what_the_shared_ones_do(rts, monkeypatch, dense_buses):
     case, _, powers = rts
-    injection, outages = case.levers.injection(np.tile(powers, (2, 1))), np.array([INTACT, 6])
-    shared = case.levers.power_flow.solve(injection, outages)
+    injection, outages = case.injections.injection(np.tile(powers, (2, 1))), np.array([INTACT, 6])
+    shared = case.injections.power_flow.solve(injection, outages)
     monkeypatch.setattr("gridcore.networks.powerflow._SHARED_ITERATIONS", 2)
     monkeypatch.setattr("gridcore.networks.powerflow._DENSE_BUSES", dense_buses)
     assert PowerFlow(case.network).solve(injection, outages).voltage == pytest.approx(shared.voltage, abs=1e-9)
@@ -57,10 +57,10 @@ def test_the_flow_with_a_branch_out_agrees_with_pandapower(rts):
     case, _, powers = rts
     network, fields = case.network, read_fields("rts73.m", (bundled_folder("data") / "rts73.m").read_text())
     tables = {key: np.pad(fields[key], ((0, 0), (0, more))) for key, more in (("bus", 0), ("gen", 11), ("branch", 2))}
-    injection = case.levers.injection(powers[None])[0]
+    injection = case.injections.injection(powers[None])[0]
     tables["bus"][:, 2], tables["bus"][:, 3] = -injection.real, -injection.imag
     outages = np.array([INTACT, *map(network.branches.index, ("103-124", "106-110", "113-215", "115-121/2"))])
-    flow = case.levers.power_flow.solve(np.tile(injection, (len(outages), 1)), outages)
+    flow = case.injections.power_flow.solve(np.tile(injection, (len(outages), 1)), outages)
     for state, outage in enumerate(outages):
         own = copy.deepcopy(tables)
         own["branch"] = own["branch"][np.arange(120) != outage]
@@ -76,10 +76,10 @@ def test_the_flow_with_a_branch_out_agrees_with_pandapower(rts):
 
 def test_outage_factors_give_the_dc_flow_of_the_smaller_network(rts):
     case, _, powers = rts
-    network, factors = case.network, DcFactors(case.network, case.levers.to_buses)
+    network, factors = case.network, DcFactors(case.network, case.injections.to_buses)
     after = factors.without(factors.flows(np.tile(powers, (118, 1))), network.redundant)
     across = (network.incidence(network.starts) - network.incidence(network.ends)).toarray()
-    fed = case.levers.to_buses.real @ powers
+    fed = case.injections.to_buses.real @ powers
     fed[network.slack] -= fed.sum()
     for flows, outage in zip(after, network.redundant, strict=True):
         by_angle = across * ((np.arange(120) != outage) / (network.impedance.imag * abs(network.ratio)))[:, None]
