@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from gridahead.inputs.checkpoints import load_model
     from gridahead.studies import study
-    from gridahead.training.agent import environment
     from gridahead.verbs.backtest import backtest
     from gridahead.verbs.dispatch import dispatch
+    from gridahead.verbs.environment import environment
     from gridahead.verbs.forecast import forecast
     from gridahead.verbs.inspect import inspect
     from gridahead.verbs.scenarios import scenarios
@@ -36,7 +36,7 @@ _HOMES = {
     "GridaheadError": "gridcore.errors",
     "backtest": "gridahead.verbs.backtest",
     "dispatch": "gridahead.verbs.dispatch",
-    "environment": "gridahead.training.agent",
+    "environment": "gridahead.verbs.environment",
     "forecast": "gridahead.verbs.forecast",
     "inspect": "gridahead.verbs.inspect",
     "load_case": "gridcore.cases.loader",

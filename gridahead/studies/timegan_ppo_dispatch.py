@@ -14,7 +14,8 @@ from gridahead.inputs.loading import open_case
 from gridahead.report.charts import PALETTE, add_line, label, panels
 from gridahead.report.page import Section, Tile, data_credit
 from gridahead.studies import Conclusions
-from gridahead.training.agent import AgentTrainer, usable_models
+from gridahead.training.agent import AgentTrainer
+from gridahead.training.agent import usable_models
 from gridahead.training.episodes import Day, Past
 from gridahead.verbs.train import train
 from gridcore.analysis.contingency import screen

@@ -1,4 +1,4 @@
-"""`train model=ppo`: an agent for a case, and the environment that it learns in."""
+"""`train model=ppo`: trains an agent that dispatches a case."""
 
 import datetime as dt
 import logging
@@ -12,12 +12,11 @@ import pandas as pd
 
 from forecasting.features.split import Split, SplitSettings, choose_split
 from gridahead.inputs.checkpoints import Checkpoints, Models, match_models
-from gridahead.inputs.loading import CaseLike, open_case
 from gridahead.results.training import TrainerSettings, TrainingResult
 from gridahead.training.episodes import Day, Past, spread
 from gridahead.training.loggers import build_loggers
-from gridcore.base.clock import DAY, Moment, midnight, parse_day, parse_zone
-from gridcore.base.settings import Count, NonNegative, Seed, Settings, Share, validated
+from gridcore.base.clock import DAY, midnight, parse_zone
+from gridcore.base.settings import validated
 from gridcore.cases.case import Case
 from gridcore.control.interface import Planner
 from gridcore.errors import CaseError, DataError, SettingsError
@@ -25,7 +24,7 @@ from rl.agents.agent import Agent, describe
 from rl.agents.settings import AgentSettings
 from rl.agents.training import Fitted, Lessons, Limits, Score, fit_agent, judge
 from rl.envs.environment import Episodes, interface_for
-from rl.envs.gym import BatchedEnv, DispatchEnv, Task
+from rl.envs.gym import Task
 
 _HELD_OUT_DAYS = 31
 
@@ -196,49 +195,3 @@ def usable_models(case: Case, checkpoints: Checkpoints) -> Models:
     if (models := match_models(case, checkpoints)).agent:
         raise SettingsError("checkpoints: an agent takes forecasters and generators here, and cannot be fine-tuned")
     return models
-
-
-class _EnvironmentSettings(Settings):
-    days: Count
-    batch: Count | None = None
-    outages: Share
-    violation_cost: NonNegative
-    seed: Seed
-
-
-def environment(
-    case: CaseLike,
-    *,
-    day: Moment,
-    days: int = 7,
-    checkpoints: Checkpoints = (),
-    batch: int | None = None,
-    outages: float = 0.0,
-    violation_cost: float = AgentSettings().violation_cost,
-    seed: int = 0,
-) -> DispatchEnv | BatchedEnv:
-    """Return a Gymnasium environment whose episodes are days of a case.
-
-    Parameters
-    ----------
-    day, days
-        The first day and their number. Days with a change of the clock or with long gaps are left out.
-    checkpoints
-        Forecasters, and generators that add made days.
-    batch
-        Return Stable-Baselines3's `VecEnv` instead, which steps so many days at once.
-    outages
-        The share of episodes in which a line trips.
-    violation_cost
-        What a step with a violation counts as, in multiples of a mean step's cost.
-    """
-    keys = {"days": days, "batch": batch, "outages": outages, "violation_cost": violation_cost, "seed": seed}
-    own, case = validated(_EnvironmentSettings, keys), open_case(case)
-    past = Past(case, first := parse_day(day, case.timezone), own.days, usable_models(case, checkpoints))
-    if not (real := past.days(past.dates)):
-        raise DataError(f"none of the {own.days} days from {first} has 24 hours of readings, and readings before it")
-    episodes = past.episodes([*real, *past.generated(real, AgentSettings().generated, own.seed)])
-    task = Task(
-        interface_for(case, episodes, security=False), episodes, outages=own.outages, violation_cost=own.violation_cost
-    )
-    return DispatchEnv(task) if own.batch is None else BatchedEnv(task, own.batch, own.seed)
