@@ -12,7 +12,7 @@ from gridahead.studies import Conclusions
 from gridahead.training.frequency import figures, unseen_events
 from gridcore.base.settings import Count, Seed, Settings, validated
 from gridcore.dynamics import load_system, simulate
-from rl.agents.training import Limits
+from rl.common.limits import TrainingLimits
 from rl.frequency.classical import linear_quadratic, proportional_integral, tuned
 from rl.frequency.settings import RegulatorSettings
 from rl.frequency.training import fit_regulator, validation_events
@@ -37,7 +37,7 @@ class _Study(Settings):
 
 def run(**keys: Any) -> Conclusions:
     settings = validated(_Study, keys)
-    system, limits = load_system(settings.system), Limits(settings.epochs, settings.epochs)
+    system, limits = load_system(settings.system), TrainingLimits(settings.epochs, settings.epochs)
     agents = {
         name: validated(RegulatorSettings, settings.model | own, f"agents.{name}")
         for name, own in settings.agents.items()

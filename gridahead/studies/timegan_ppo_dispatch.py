@@ -14,8 +14,7 @@ from gridahead.inputs.loading import open_case
 from gridahead.report.charts import PALETTE, add_line, label, panels
 from gridahead.report.page import Section, Tile, data_credit
 from gridahead.studies import Conclusions
-from gridahead.training.agent import AgentTrainer
-from gridahead.training.agent import usable_models
+from gridahead.training.agent import AgentTrainer, usable_models
 from gridahead.training.episodes import Day, Past
 from gridahead.verbs.train import train
 from gridcore.analysis.contingency import screen
@@ -28,7 +27,8 @@ from gridcore.errors import SettingsError
 from optimization.schedulers.deterministic import DeterministicSettings, Scheduler
 from optimization.solvers.conic import SolverSettings
 from rl.agents.settings import AgentSettings, Amount
-from rl.agents.training import Limits, acting
+from rl.agents.training import acting
+from rl.common.limits import TrainingLimits
 from rl.envs.environment import Plants, Record, draw_outages
 
 _PAPER_RENEWABLE_USE = 0.9406
@@ -128,7 +128,7 @@ def _agents(
         task, lessons = agent_trainer.task(settings, seeds[0]), agent_trainer.lessons(settings, seeds[0])
         for seed in seeds:
             log.info("training %s with seed %s", name, seed)
-            actor = agent_trainer.fit(task, lessons, settings, Limits(epochs, epochs), seed).actor
+            actor = agent_trainer.fit(task, lessons, settings, TrainingLimits(epochs, epochs), seed).actor
             yield name, [Plants(task.interface, test).play(acting(task.interface, actor), own) for own in outages]
 
 

@@ -22,7 +22,8 @@ from gridcore.control.interface import Planner
 from gridcore.errors import CaseError, DataError, SettingsError
 from rl.agents.agent import Agent, describe
 from rl.agents.settings import AgentSettings
-from rl.agents.training import Fitted, Lessons, Limits, Score, fit_agent, judge
+from rl.agents.training import Fitted, Lessons, Score, fit_agent, judge
+from rl.common.limits import TrainingLimits
 from rl.envs.environment import Episodes, interface_for
 from rl.envs.gym import Task
 
@@ -121,7 +122,13 @@ class AgentTrainer:
         return self._lessons[key]
 
     def fit(
-        self, task: Task, lessons: Lessons | None, settings: AgentSettings, limits: Limits, seed: int, **more: Any
+        self,
+        task: Task,
+        lessons: Lessons | None,
+        settings: AgentSettings,
+        limits: TrainingLimits,
+        seed: int,
+        **more: Any,
     ) -> Fitted:
         return fit_agent(task, self._validation, lessons, settings, limits, seed, **more)
 
@@ -179,7 +186,7 @@ def train_agent(
                 score.violations,
             )
 
-    limits = Limits(
+    limits = TrainingLimits(
         options.max_epochs, options.patience, max(options.max_time - (time.monotonic() - started), 1e-3), hardware
     )
     fitted = agent_trainer.fit(task, lessons, settings, limits, seed, scored=scored)

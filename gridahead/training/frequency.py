@@ -14,7 +14,7 @@ from gridahead.training.loggers import build_loggers
 from gridcore.base.settings import validated
 from gridcore.dynamics import Events, System, Trace, draw_events, held_out, simulate
 from gridcore.dynamics.simulation import Control
-from rl.agents.training import Limits
+from rl.common.limits import TrainingLimits
 from rl.frequency.classical import proportional_integral, tuned
 from rl.frequency.environment import score
 from rl.frequency.regulator import Regulator
@@ -90,7 +90,7 @@ def train_regulator(
         if options.enable_progress_bar:
             log.info("epoch %s: %.4g %s an event in validation", len(objectives), objective, system.currency)
 
-    limits = Limits(options.max_epochs, options.patience, options.max_time, options.hardware)
+    limits = TrainingLimits(options.max_epochs, options.patience, options.max_time, options.hardware)
     model, losses = fit_regulator(system, settings, limits, seed, scored)
     log.info("tuning a PI controller to compare it with")
     controls = {

@@ -1,11 +1,9 @@
 """Training an agent: imitation first, then reinforcement, and the weights that did best on the validation days."""
 
 import copy
-import math
 import time
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +13,7 @@ from gridcore.base.arrays import Floats, Ints
 from rl.agents.algorithms import build_algorithm
 from rl.agents.policy import Actor
 from rl.agents.settings import AgentSettings
-from rl.common.hardware import Hardware
+from rl.common.limits import TrainingLimits
 from rl.envs.environment import Episodes, Plants, Record, draw_outages
 from rl.envs.gym import BatchedEnv, Task
 from rl.envs.observations import AgentObservation, Interface
@@ -32,15 +30,6 @@ class Lessons(NamedTuple):
     outages: Ints
     #: Of shape (days, steps, all devices).
     powers: Floats
-
-
-@dataclass(frozen=True)
-class Limits:
-    epochs: int
-    #: Epochs without a better score.
-    patience: int
-    seconds: float = math.inf
-    hardware: Hardware = Hardware()  # noqa: RUF009
 
 
 class Score(NamedTuple):
@@ -88,7 +77,7 @@ def fit_agent(
     validation: Episodes,
     lessons: Lessons | None,
     settings: AgentSettings,
-    limits: Limits,
+    limits: TrainingLimits,
     seed: int,
     scored: Callable[[str, Score], None] = lambda *_: None,
 ) -> Fitted:

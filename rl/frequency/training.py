@@ -11,7 +11,7 @@ from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.noise import NormalActionNoise
 
 from gridcore.dynamics import Events, System, draw_events, held_out
-from rl.agents.training import Limits
+from rl.common.limits import TrainingLimits
 from rl.frequency.environment import FrequencyEnv, Scales, score, secondary_of
 from rl.frequency.regulator import Regulator, new_network, wiring
 from rl.frequency.replay import PriorityReplay
@@ -31,7 +31,7 @@ def validation_events(system: System) -> Events:
 def fit_regulator(
     system: System,
     settings: RegulatorSettings,
-    limits: Limits,
+    limits: TrainingLimits,
     seed: int,
     scored: Callable[[float], None] = lambda _: None,
 ) -> tuple[Regulator, tuple[float, ...]]:

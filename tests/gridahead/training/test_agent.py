@@ -34,11 +34,11 @@ def test_ppo_alone_learns_to_cover_an_imbalance_with_a_battery(tmp_path):
 
 @pytest.mark.parametrize("name", ["ppo", "a2c", "ddpg"])
 def test_each_algorithm_moves_the_weights_and_a_seed_repeats(tmp_path, name):
-    import rl.agents.training
     from forecasting.features.split import SplitSettings
     from gridahead.inputs.checkpoints import Models
     from gridahead.training.agent import AgentTrainer
     from rl.agents.settings import AgentSettings
+    from rl.common.limits import TrainingLimits
 
     agent_trainer, settings = (
         AgentTrainer(ring(tmp_path, step="4h"), Models(), SplitSettings(**AGENT["split"]), 2, 1),
@@ -46,7 +46,7 @@ def test_each_algorithm_moves_the_weights_and_a_seed_repeats(tmp_path, name):
     )
     task = agent_trainer.task(settings, 0)
     first, again, other = (
-        agent_trainer.fit(task, None, settings, rl.agents.training.Limits(1, 1), seed).history for seed in (0, 0, 1)
+        agent_trainer.fit(task, None, settings, TrainingLimits(1, 1), seed).history for seed in (0, 0, 1)
     )
     assert first == again
     assert len({first[0][1].cost, first[1][1].cost, other[1][1].cost}) == 3
