@@ -3,11 +3,10 @@
 import logging
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import pandas as pd
 
-from gridahead.results.base import Result
 from gridcore.base.clock import HOUR, parse_zone, steps_between
 from gridcore.base.settings import validated
 from gridcore.base.units import rate_factor
@@ -21,12 +20,20 @@ from gridcore.uncertainty.scenario_file import ScenarioFile, read_scenarios
 
 log = logging.getLogger("gridahead")
 
+
+class HasTable(Protocol):
+    """Anything that offers its rows as a `table`, as the result of `scenarios` does."""
+
+    @property
+    def table(self) -> pd.DataFrame: ...
+
+
 #: The name of a bundled set, a path, a DataFrame, or a mapping of the `data.*` keys.
 DataLike: TypeAlias = str | Path | pd.DataFrame | Mapping[str, Any]
 #: The name of a bundled case, a YAML file, a mapping of its keys, or a loaded case.
 CaseLike = Case | str | Path | Mapping[str, Any]
 #: A file like `scenarios.csv`, such a DataFrame, or a result of `scenarios`.
-ScenariosLike: TypeAlias = str | Path | pd.DataFrame | Result
+ScenariosLike: TypeAlias = str | Path | pd.DataFrame | HasTable
 
 
 def as_source(data: DataLike | None, **keys: Any) -> Source:

@@ -1,16 +1,12 @@
 """The report of an agent's training."""
 
-from typing import TYPE_CHECKING
-
 from gridahead.report.charts import BLUE, PALETTE, add_line, label, panels
 from gridahead.report.page import Section, Tile, data_credit, render
 from gridahead.results.base import money
-
-if TYPE_CHECKING:
-    from gridahead.training.agent import TrainedAgent
+from gridahead.results.trained_agent import TrainedAgent
 
 
-def agent_page(result: "TrainedAgent") -> str:
+def agent_page(result: TrainedAgent) -> str:
     case, fitted, agent = result.case, result.fitted, result.test["agent"]
     chosen, (real, generated) = fitted.history[fitted.chosen][0], result.days
     tiles = [

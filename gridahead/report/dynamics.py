@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from itertools import cycle
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -10,12 +9,10 @@ import plotly.graph_objects as go
 
 from gridahead.report.charts import BLUE, GREY, INK, PALETTE, add_line, label, panels
 from gridahead.report.page import Section, Tile, data_credit, render
+from gridahead.results.trained_compensator import TrainedCompensator
+from gridahead.results.trained_regulator import TrainedRegulator
 from gridcore.base.clock import duration_text
 from gridcore.dynamics import System, Trace
-
-if TYPE_CHECKING:
-    from gridahead.training.compensator import TrainedCompensator
-    from gridahead.training.frequency import TrainedRegulator
 
 _TITLES = {
     "ce": "CE",
@@ -47,7 +44,7 @@ def _training(losses: Sequence[float], title: str) -> Section:
     return Section("Training", "The epoch with the lowest is kept.", figure)
 
 
-def compensator_page(result: "TrainedCompensator") -> str:
+def compensator_page(result: TrainedCompensator) -> str:
     layout, errors = result.model.layout, result.test.iloc[:, 0]
     tiles = [Tile(str(name).capitalize(), f"{error:.3g}", _TITLES[str(errors.name)]) for name, error in errors.items()]
     tiles.append(
@@ -85,7 +82,7 @@ def control_chart(system: System, traces: Mapping[str, Trace]) -> go.Figure:
     return figure
 
 
-def regulator_page(result: "TrainedRegulator") -> str:
+def regulator_page(result: TrainedRegulator) -> str:
     system = result.system
     tiles = [
         Tile(str(name), f"{row['deviation_mhz']:.3g} mHz", f"at {row['cost']:.3g} {system.currency} an event")

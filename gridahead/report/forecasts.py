@@ -1,7 +1,6 @@
 """The report of `train`."""
 
 import math
-from typing import TYPE_CHECKING
 
 import pandas as pd
 import plotly.graph_objects as go
@@ -9,17 +8,15 @@ import plotly.graph_objects as go
 from forecasting.probabilistic.scores import Scores
 from gridahead.report.charts import BLUE, GREY, PALETTE, add_line, fan_chart, loss_section, panels
 from gridahead.report.page import Section, Tile, data_credit, render
+from gridahead.results.trained_forecaster import Trained
 from gridcore.base.clock import DAY, duration_text
 from gridcore.series import SeriesTable
 from gridcore.uncertainty.forecast import Forecast
 
-if TYPE_CHECKING:
-    from gridahead.results.training import Trained
-
 _COLORS = {"model": BLUE, "yesterday": GREY, "persistence": PALETTE[1]}
 
 
-def training_page(result: "Trained") -> str:
+def training_page(result: Trained) -> str:
     training, layout = result.training, result.forecaster.layout
     scores, split = training.test_scores, training.split
     tiles = [Tile("Error", f"{scores.overall.loc['model', 'mae']:.2f} %", "mean absolute, of the peak")]

@@ -1,7 +1,5 @@
 """The report of a trained generator."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 import plotly.graph_objects as go
@@ -9,10 +7,8 @@ import plotly.graph_objects as go
 from forecasting.generators.evaluation import Judgement, autocorrelation
 from gridahead.report.charts import BLUE, GREY, INK, PALETTE, add_line, label, loss_section, panels
 from gridahead.report.page import Section, Tile, data_credit, render
+from gridahead.results.trained_generator import TrainedGenerator
 from gridcore.base.clock import HOUR
-
-if TYPE_CHECKING:
-    from gridahead.training.generator import TrainedGenerator
 
 _COLORS = {"real": INK, "held out": PALETTE[4], "model": BLUE, "copula": PALETTE[1], "resampled": GREY}
 _MEASURES = {
@@ -33,7 +29,7 @@ _MEASURES = {
 _SHOWN_DAYS, _SHOWN_SERIES = 12, 3
 
 
-def generator_page(result: "TrainedGenerator") -> str:
+def generator_page(result: TrainedGenerator) -> str:
     judgement, layout, name = result.judgement, result.model.layout, result.model.settings.name
     own, energy = judgement.all_days.loc["model"], judgement.paths["energy"]
     tiles = [
@@ -87,7 +83,7 @@ def _table(scores: pd.DataFrame, model: str) -> list[list[str]]:
     return [header] + [[_MEASURES.get(str(key), str(key)), *map(_number, row)] for key, row in scores.items()]
 
 
-def _days_chart(result: "TrainedGenerator") -> go.Figure:
+def _days_chart(result: TrainedGenerator) -> go.Figure:
     layout, days = result.model.layout, result.judgement.days
     names, model = layout.target_names[:_SHOWN_SERIES], result.model.settings.name
     figure = panels([f"{label(name)}, {kind}" for name in names for kind in ("real", model)], [90] * 2 * len(names))

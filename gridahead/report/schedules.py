@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from itertools import cycle
-from typing import TYPE_CHECKING
 
 import pandas as pd
 import plotly.graph_objects as go
@@ -15,7 +14,9 @@ from gridahead.report.guarantees import guarantee_sections, guarantee_tiles, ris
 from gridahead.report.networks import carbon_sections, network_sections
 from gridahead.report.page import Section, Tile, case_credit, render
 from gridahead.report.uncertainty import uncertainty_sections, uncertainty_tiles
+from gridahead.results.backtest import Backtest
 from gridahead.results.base import money, tonnes
+from gridahead.results.dispatch import Dispatch
 from gridahead.results.metrics.significance import Gain
 from gridcore.base.clock import DAY, time_text
 from gridcore.cases.case import Case
@@ -23,10 +24,6 @@ from gridcore.cases.conditions import Conditions
 from gridcore.errors import listing
 from gridcore.simulation.schedule import Schedule
 from optimization.solvers.conic import UNKNOWN_GAP
-
-if TYPE_CHECKING:
-    from gridahead.verbs.backtest import Backtest
-    from gridahead.verbs.dispatch import Dispatch
 
 #: In the order in which they are stacked.
 _SHADES = {
@@ -50,7 +47,7 @@ _MOST_OF_A_TYPE = 3
 _DETAIL = 14 * DAY
 
 
-def dispatch_page(result: "Dispatch") -> str:
+def dispatch_page(result: Dispatch) -> str:
     case, schedule = result.case, result.schedule
     tiles = [Tile("Expected cost", money(result.cost, case.currency), f"planned at {time_text(result.issued)}")]
     if result.uncertainty:
@@ -89,17 +86,17 @@ def dispatch_page(result: "Dispatch") -> str:
     return render(f"{case.name} · dispatch", result.headline, tiles, sections, result.warnings, _credit(case))
 
 
-def backtest_page(result: "Backtest") -> str:
+def backtest_page(result: Backtest) -> str:
     return _backtest_page(result, [])
 
 
-def demo_page(week: "Backtest", tomorrow: "Dispatch") -> str:
+def demo_page(week: Backtest, tomorrow: Dispatch) -> str:
     title = "Tomorrow's schedule"
     section = _schedule_sections(week.case, tomorrow.schedule, tomorrow.expected, title)[0]
     return _backtest_page(week, [replace(section, text=f"{tomorrow.headline}. {section.text}")])
 
 
-def _backtest_page(result: "Backtest", first: list[Section]) -> str:
+def _backtest_page(result: Backtest, first: list[Section]) -> str:
     case, rows = result.case, result.rows
     tiles = [
         Tile(
@@ -156,7 +153,7 @@ def _backtest_page(result: "Backtest", first: list[Section]) -> str:
     return render(subject, result.headline, tiles, sections, result.warnings, _credit(case))
 
 
-def _security_sections(result: "Backtest") -> list[Section]:
+def _security_sections(result: Backtest) -> list[Section]:
     rows, columns, texts = result.rows, {}, []
     if rows["renewable_use"].notna().all():
         columns["Renewable use"] = [f"{100 * each:.1f} %" for each in rows["renewable_use"]]
@@ -285,7 +282,7 @@ def _dispatch_chart(case: Case, table: pd.DataFrame, conditions: Conditions) -> 
     return figure
 
 
-def _regret_chart(result: "Backtest") -> go.Figure:
+def _regret_chart(result: Backtest) -> go.Figure:
     figure = panels([label(f"Regret so far, {result.case.currency}")], [220])
     perfect = result.operations["perfect"]
     for (name, operation), color in zip(list(result.operations.items())[1:], cycle((GREY, *PALETTE)), strict=False):

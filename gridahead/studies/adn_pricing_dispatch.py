@@ -8,10 +8,11 @@ import numpy as np
 from gridahead.report.charts import PALETTE, add_line, clock, panels
 from gridahead.report.page import Section, Tile, case_credit
 from gridahead.results.base import money
+from gridahead.results.dispatch import Dispatch
 from gridahead.studies import Conclusions
 from gridahead.studies.runs import on_one_bus
 from gridahead.studies.tables import ordering, table_of, the_only
-from gridahead.verbs.dispatch import Dispatch, dispatch
+from gridahead.verbs.dispatch import dispatch
 from gridcore.base.settings import Settings, validated
 from gridcore.cases.loader import build_case
 from gridcore.cases.overlay import Draft

@@ -9,9 +9,10 @@ from pydantic import Field
 from gridahead.report.charts import PALETTE, add_line, clock, panels
 from gridahead.report.networks import network_sections
 from gridahead.report.page import Section, Tile, case_credit
+from gridahead.results.dispatch import Dispatch
 from gridahead.studies import Conclusions
 from gridahead.studies.tables import named, table_of
-from gridahead.verbs.dispatch import Dispatch, dispatch
+from gridahead.verbs.dispatch import dispatch
 from gridcore.base.settings import Settings, Share, Whole, validated
 from gridcore.cases.loader import build_case
 from gridcore.cases.overlay import Draft

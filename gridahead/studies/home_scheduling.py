@@ -8,9 +8,10 @@ import numpy as np
 from gridahead.report.demand import timetable_sections
 from gridahead.report.page import Section, Tile, case_credit
 from gridahead.results.base import money
+from gridahead.results.dispatch import Dispatch
 from gridahead.studies import Conclusions
 from gridahead.studies.tables import named, ordering, table_of, the_only
-from gridahead.verbs.dispatch import Dispatch, dispatch
+from gridahead.verbs.dispatch import dispatch
 from gridcore.base.settings import Count, Names, Seed, Settings, validated
 from gridcore.cases.loader import build_case
 from gridcore.cases.overlay import Draft

@@ -11,7 +11,7 @@ import plotly.graph_objects as go
 from forecasting.features.correlation import anomalies, lagged_correlations, partial_autocorrelation
 from gridahead.report.charts import BLUE, GREY, PALETTE, add_line, label, panels
 from gridahead.report.page import Section, Tile, data_credit
-from gridahead.results.training import Trained
+from gridahead.results.trained_forecaster import Trained
 from gridahead.studies import Conclusions
 from gridahead.verbs.train import train
 from gridcore.base.arrays import Floats

@@ -12,9 +12,10 @@ from gridahead.inputs.loading import open_case
 from gridahead.report.charts import PALETTE, add_line, label, panels
 from gridahead.report.guarantees import set_chart
 from gridahead.report.page import Section, Tile, case_credit
+from gridahead.results.backtest import Backtest
 from gridahead.results.base import money
 from gridahead.studies import Conclusions
-from gridahead.verbs.backtest import Backtest, backtest
+from gridahead.verbs.backtest import backtest
 from gridahead.verbs.dispatch import dispatch
 from gridahead.verbs.train import train
 from gridcore.base.settings import Count, Names, NonNegative, Seed, Settings, validated

@@ -6,7 +6,7 @@ from typing import Any
 from gridahead.operation.rolling import DayPlan, Operation, operate
 from gridahead.point_in_time.scenarios import ScenarioProvider
 from gridahead.point_in_time.timeline import Timeline
-from gridahead.verbs.dispatch import Dispatch
+from gridahead.results.dispatch import Dispatch
 from gridcore.base.clock import Moment, parse_day
 from gridcore.base.settings import validated
 from gridcore.cases.case import Case

@@ -4,17 +4,18 @@ import datetime as dt
 import logging
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from forecasting.features.split import Split, SplitSettings, choose_split
+from forecasting.features.split import SplitSettings, choose_split
 from gridahead.inputs.checkpoints import Checkpoints, Models, match_models
-from gridahead.results.training import TrainerSettings, TrainingResult
+from gridahead.report.agents import agent_page
+from gridahead.results.trained_agent import TrainedAgent
 from gridahead.training.episodes import Day, Past, spread
 from gridahead.training.loggers import build_loggers
+from gridahead.training.trainer_settings import TrainerSettings
 from gridcore.base.clock import DAY, midnight, parse_zone
 from gridcore.base.settings import validated
 from gridcore.cases.case import Case
@@ -30,46 +31,6 @@ from rl.envs.gym import Task
 _HELD_OUT_DAYS = 31
 
 log = logging.getLogger("gridahead")
-
-
-@dataclass(frozen=True, eq=False)
-class TrainedAgent(TrainingResult):
-    model: Agent
-    case: Case
-    split: Split
-    fitted: Fitted
-    #: On the test days: the agent and no action at all, each on the intact network and, if it can be, with outages.
-    test: Mapping[str, Score]
-    #: How many real and generated days it was trained on.
-    days: tuple[int, int]
-
-    @property
-    def headline(self) -> str:
-        agent, idle = self.test["agent"], self.test["untrained"]
-        change = 100 * (agent.cost - idle.cost) / (abs(idle.cost) or 1)
-        return (
-            f"On unseen days the agent breaks a limit in {agent.violations} of {agent.steps:,} steps, against "
-            f"{idle.violations} before training, and costs {abs(change):.2f} % {'more' if change > 0 else 'less'}"
-        )
-
-    @property
-    def metrics(self) -> dict[str, Any]:
-        history = self.fitted.history
-        return {
-            "currency": self.case.currency,
-            "test": {name: score._asdict() for name, score in self.test.items()},
-            "validation": {stage: score._asdict() for stage, score in history},
-            "chosen": history[self.fitted.chosen][0],
-            "real_days": self.days[0],
-            "generated_days": self.days[1],
-            "steps": self.fitted.steps,
-            **self.history(self.split, [score.fined_cost for stage, score in history if stage.startswith("epoch")]),
-        }
-
-    def page(self) -> str:
-        from gridahead.report.agents import agent_page
-
-        return agent_page(self)
 
 
 class AgentTrainer:
@@ -195,7 +156,9 @@ def train_agent(
         test[name] = judge(task, test_days, actor, outages=[False])
         test |= {f"{name} with outages": judge(task, test_days, actor, outages=[True])} if can_trip else {}
     days = len(agent_trainer.training), len(task.episodes) - len(agent_trainer.training)
-    return TrainedAgent(agent_trainer.agent(task, settings, fitted), case, agent_trainer.split, fitted, test, days)
+    return TrainedAgent(
+        agent_trainer.agent(task, settings, fitted), case, agent_trainer.split, fitted, test, days, render=agent_page
+    )
 
 
 def usable_models(case: Case, checkpoints: Checkpoints) -> Models:

@@ -1,18 +1,17 @@
 """`train model=delay_lstm`: a compensator for a system's channels, or for a recording."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from forecasting.delay.compensator import Compensator
 from forecasting.delay.settings import DelaySettings
 from forecasting.delay.training import in_the_loop, recording_errors, train_on_events, train_on_recording
-from forecasting.features.split import Split, SplitSettings, choose_split
-from gridahead.results.base import json_numbers
-from gridahead.results.training import TrainingResult
+from forecasting.features.split import SplitSettings, choose_split
+from gridahead.report.dynamics import compensator_page
+from gridahead.results.trained_compensator import TrainedCompensator
 from gridcore.base.arrays import Floats
 from gridcore.base.clock import DAY, HOUR, duration_text
 from gridcore.dynamics import System, Trace, draw_events, held_out
@@ -25,42 +24,6 @@ SETTLING_BAND = 0.01
 _HELD_OUT_SHARE = 0.15
 _SHOWN_SAMPLES = 600
 _LONGEST_DELAY_STEPS = 200
-
-
-@dataclass(frozen=True, eq=False)
-class TrainedCompensator(TrainingResult):
-    model: Compensator
-    subject: str
-    losses: tuple[float, ...]
-    #: A row for the model and each rival. The first column is the error.
-    test: pd.DataFrame
-    about: str
-    #: Some of the test period, by time: what was true, and what each made of it.
-    example: pd.DataFrame
-    split: Split | None = None
-
-    @property
-    def headline(self) -> str:
-        errors, where = self.test.iloc[:, 0], "samples" if self.model.layout.columns else "events"
-        if not errors["uncompensated"] > 0:
-            return f"On unseen {where} the delay causes no error"
-        share = 100 * errors["model"] / errors["uncompensated"]
-        return f"On unseen {where} the compensator leaves {share:.0f} % of the delay's error"
-
-    @property
-    def metrics(self) -> dict[str, Any]:
-        test = {name: json_numbers(row) for name, row in self.test.iterrows()}
-        return {"delay_s": self.model.layout.delay_s, "test": test, **self.history(self.split, self.losses)}
-
-    @property
-    def resolved_settings(self) -> dict[str, Any]:
-        settings = super().resolved_settings
-        return settings if self.model.layout.columns else settings | {"data": None}
-
-    def page(self) -> str:
-        from gridahead.report.dynamics import compensator_page
-
-        return compensator_page(self)
 
 
 def loop_figures(trace: Trace, first_steps: Floats) -> dict[str, float]:
@@ -90,7 +53,7 @@ def compensate_system(
         f"In closed loop, over {_TEST_EVENTS} events. CE is the integral of the absolute error, in Hz s. "
         f"The nadir is in Hz, and settling is to within {SETTLING_BAND} Hz."
     )
-    return TrainedCompensator(model, system.name, losses, test, about, example)
+    return TrainedCompensator(model, system.name, losses, test, about, example, render=compensator_page)
 
 
 def compensate_recording(
@@ -126,4 +89,6 @@ def compensate_recording(
     curves = {"true": true, "uncompensated": held, "estimate": true + errors["model"][:_SHOWN_SAMPLES, 0]}
     example = pd.DataFrame(curves, recording.step_s * np.arange(len(held)))
     about = f"Errors at a delay of {duration_text(delay)}, in the columns' own units and without a gate."
-    return TrainedCompensator(model, recording.name, losses, pd.DataFrame(scores).T, about, example, periods)
+    return TrainedCompensator(
+        model, recording.name, losses, pd.DataFrame(scores).T, about, example, periods, render=compensator_page
+    )

@@ -2,22 +2,21 @@
 
 import logging
 from collections.abc import Mapping
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from gridahead.results.base import json_numbers
-from gridahead.results.training import TrainerSettings, TrainingResult
+from gridahead.report.dynamics import regulator_page
+from gridahead.results.trained_regulator import TrainedRegulator
 from gridahead.training.loggers import build_loggers
+from gridahead.training.trainer_settings import TrainerSettings
 from gridcore.base.settings import validated
-from gridcore.dynamics import Events, System, Trace, draw_events, held_out, simulate
+from gridcore.dynamics import Events, System, draw_events, held_out, simulate
 from gridcore.dynamics.simulation import Control
 from rl.common.limits import TrainingLimits
 from rl.frequency.classical import proportional_integral, tuned
 from rl.frequency.environment import score
-from rl.frequency.regulator import Regulator
 from rl.frequency.settings import RegulatorSettings
 from rl.frequency.training import fit_regulator, validation_events
 
@@ -40,40 +39,6 @@ def figures(system: System, events: Events, control: Control) -> dict[str, float
         key: float(own)
         for key, own in (in_millihertz | {"cost": found.cost.mean(), "objective": found.objective.mean()}).items()
     }
-
-
-@dataclass(frozen=True, eq=False)
-class TrainedRegulator(TrainingResult):
-    model: Regulator
-    system: System
-    objectives: tuple[float, ...]
-    #: A row for each controller, and its run of the first test event.
-    test: pd.DataFrame
-    traces: Mapping[str, Trace]
-
-    @property
-    def headline(self) -> str:
-        name = self.model.settings.name
-        deviation, cost = (
-            100 * (self.test.loc[name] / self.test.loc["pi"].clip(lower=1e-30) - 1)[["deviation_mhz", "cost"]]
-        )
-        return (
-            f"Against a tuned PI, {name} has {deviation:+.1f} % mean deviation and {cost:+.1f} % cost on unseen events"
-        )
-
-    @property
-    def metrics(self) -> dict[str, Any]:
-        test = {name: json_numbers(row) for name, row in self.test.iterrows()}
-        return {"currency": self.system.currency, "test": test, **self.history(None, self.objectives)}
-
-    @property
-    def resolved_settings(self) -> dict[str, Any]:
-        return super().resolved_settings | {"data": None}
-
-    def page(self) -> str:
-        from gridahead.report.dynamics import regulator_page
-
-        return regulator_page(self)
 
 
 def train_regulator(
@@ -101,4 +66,4 @@ def train_regulator(
     events = unseen_events(system, _TEST_EVENTS)
     test = pd.DataFrame({name: figures(system, events, make(len(events))) for name, make in controls.items()}).T
     traces = {name: simulate(system, events[:1], control=controls[name](1)) for name in (settings.name, "pi")}
-    return TrainedRegulator(model, system, losses, test, traces)
+    return TrainedRegulator(model, system, losses, test, traces, render=regulator_page)

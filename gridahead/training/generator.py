@@ -4,14 +4,13 @@ import datetime as dt
 import logging
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from forecasting.features.split import Split, SplitSettings, choose_split
-from forecasting.generators.evaluation import Judgement, judge
+from forecasting.generators.evaluation import judge
 from forecasting.generators.fitting import TRAINER_DEFAULTS, fit_generator
 from forecasting.generators.generator import DayGenerator, DayLayout
 from forecasting.generators.settings import GeneratorSettings
@@ -22,8 +21,8 @@ from forecasting.training.loop import trainer_options
 from gridahead.inputs.checkpoints import Checkpoints, Models, match_models
 from gridahead.point_in_time.scenarios import ScenarioProvider
 from gridahead.point_in_time.timeline import LONGEST_BRIDGE, Timeline
-from gridahead.results.base import json_numbers
-from gridahead.results.training import TrainingResult
+from gridahead.report.generators import generator_page
+from gridahead.results.trained_generator import TrainedGenerator
 from gridcore.base.arrays import Floats
 from gridcore.base.clock import DAY, duration_text, midnight
 from gridcore.cases.case import Case, case_of_columns
@@ -36,47 +35,6 @@ _JUDGED_PATHS = 100
 _MOST_JUDGED_DAYS = 120
 
 log = logging.getLogger("gridahead")
-
-
-@dataclass(frozen=True, eq=False)
-class TrainedGenerator(TrainingResult):
-    model: DayGenerator
-    split: Split
-    losses: tuple[float, ...]
-    judgement: Judgement
-    source_name: str
-
-    @property
-    def headline(self) -> str:
-        energy, name = self.judgement.paths["energy"], self.model.settings.name
-        if not energy["copula"] > 0:
-            return f"On unseen days the paths of {name} have an energy score of {energy['model']:.2f}"
-        change = 100 * (energy["model"] / energy["copula"] - 1)
-        verdict = "beats" if change < 0 else "does not beat"
-        return (
-            f"On unseen days {name} {verdict} the copula: its energy score is {abs(change):.1f} % "
-            f"{'lower' if change < 0 else 'higher'}"
-        )
-
-    @property
-    def metrics(self) -> dict[str, Any]:
-        judgement = self.judgement
-        tables = {
-            "test": judgement.held_out,
-            "all_days": judgement.all_days,
-            "conditioned": judgement.paths,
-            "day_types": judgement.type_shares,
-        }
-        return {
-            "unit": "percent of each series' training peak",
-            **{key: {name: json_numbers(row) for name, row in table.iterrows()} for key, table in tables.items()},
-            **self.history(self.split, self.losses),
-        }
-
-    def page(self) -> str:
-        from gridahead.report.generators import generator_page
-
-        return generator_page(self)
 
 
 def train_generator(
@@ -153,7 +111,9 @@ def train_generator(
     judged = np.zeros(len(parts[2]), dtype=bool)
     judged[:: -(-len(judged) // _MOST_JUDGED_DAYS)] = True
     by_copula = ((day, days.copula_paths(day, seed)) for day in parts[2][judged].dates)
-    return TrainedGenerator(generator, periods, losses, judge(generator, parts, types, by_copula, seed), table.name)
+    return TrainedGenerator(
+        generator, periods, losses, judge(generator, parts, types, by_copula, seed), table.name, render=generator_page
+    )
 
 
 class _DayCutter:

@@ -9,10 +9,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from gridahead.report.schedules import demo_page
+from gridahead.results.backtest import Backtest
 from gridahead.results.base import Files, Result
+from gridahead.results.dispatch import Dispatch
 from gridahead.results.training import TrainingResult
-from gridahead.verbs.backtest import Backtest, backtest
-from gridahead.verbs.dispatch import Dispatch, dispatch
+from gridahead.verbs.backtest import backtest
+from gridahead.verbs.dispatch import dispatch
 from gridahead.verbs.train import train
 from gridcore.cases.loader import load_case
 from gridcore.io.writing import csv_text, json_text

@@ -3,16 +3,13 @@
 import datetime as dt
 import logging
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
-import yaml
 
-from gridahead.results.metrics.carriers import carrier_summary, pressures
+from gridahead.report.schedules import dispatch_page
 from gridahead.inputs.checkpoints import Checkpoints, as_list, load_checkpoints, match_models
 from gridahead.operation.controllers import (
     AgentControlSettings,
@@ -25,12 +22,8 @@ from gridahead.operation.controllers import (
 )
 from gridahead.operation.live import Operator
 from gridahead.inputs.loading import CaseLike, ScenariosLike, open_case, open_scenarios
-from gridahead.results.metrics.demand import demand_summary, tariff_sheets
-from gridahead.results.metrics.networks import NetworkFlows
-from gridahead.operation.rolling import renewable_use
-from gridahead.point_in_time.forecasts import Basis, fan_tables
+from gridahead.point_in_time.forecasts import fan_tables
 from gridahead.point_in_time.scenarios import ScenarioProvider
-from gridahead.results.base import Files, Result, money
 from gridahead.point_in_time.timeline import OLDEST_READING, Timeline
 from gridahead.results.metrics.uncertainty import Uncertainty
 from gridcore.io.bundled import locate
@@ -39,25 +32,21 @@ from gridcore.base.clock import (
     DAY,
     HOUR,
     Moment,
-    duration_text,
     midnight,
     parse_day,
     parse_moment,
     parse_zone,
     time_text,
 )
-from gridcore.cases.conditions import Conditions
-from gridcore.control.interface import Plan
 from gridcore.errors import CheckpointError, InfeasibleError, SettingsError, SolverError, StateError, suggestion
-from gridcore.io.writing import csv_text, json_text, write_files
-from gridcore.base.limits import UNLIMITED
-from gridcore.simulation.schedule import Schedule
+from gridcore.io.writing import write_files
 from gridcore.base.settings import Name, Settings, Share, validated
 from gridcore.simulation.simulator import Simulator
 from gridcore.devices.state import PlantState, StorageState
 from gridcore.control.state_file import Memory, read_state, state_text
 from optimization.solvers.conic import SolverSettings
 from optimization.schedulers.stochastic import StochasticScheduler
+from gridahead.results.dispatch import Dispatch
 
 log = logging.getLogger("gridahead")
 
@@ -67,99 +56,6 @@ _OLDEST_READING_IN_OPERATION = 366 * DAY
 
 class _Measured(Settings):
     soc: dict[Name, Share] = {}  # noqa: RUF012
-
-
-@dataclass(frozen=True, eq=False)
-class Dispatch(Result):
-    case: Case
-    day: dt.date
-    controller: str
-    basis: Basis
-    issued: pd.Timestamp
-    schedule: Schedule
-    #: When replanning, the day-ahead plans from now on.
-    plan: Plan | None
-    expected: Conditions
-    fans: Mapping[str, pd.DataFrame]
-    in_sample: bool
-    flags: tuple[str, ...]
-    warnings: tuple[str, ...]
-    #: For a day that was planned on several scenarios.
-    uncertainty: Uncertainty | None = None
-    #: For an agent, the share of the steps that the shield took over.
-    shield_share: float | None = None
-
-    @property
-    def cost(self) -> float:
-        return self.schedule.cost
-
-    @property
-    def table(self) -> pd.DataFrame:
-        return self.schedule.table
-
-    @cached_property
-    def traffic(self) -> NetworkFlows:
-        return NetworkFlows(self.case, self.table)
-
-    @property
-    def headline(self) -> str:
-        outcome = "cost" if self.cost >= 0 else "earn"
-        span = duration_text(len(self.table) * self.case.step)
-        period = f"the {span} from {time_text(self.issued)}" if self.plan else self.day
-        return f"The schedule for {period} is expected to {outcome} {money(abs(self.cost), self.case.currency)}"
-
-    @property
-    def summary(self) -> dict[str, Any]:
-        return {
-            "cost": self.cost,
-            "currency": self.case.currency,
-            "status": self.schedule.status,
-            "gap": self.schedule.gap,
-            "case": self.case.name,
-            "day": self.day.isoformat(),
-            "issued": self.issued.isoformat(),
-            "controller": self.controller,
-            "forecast": self.basis,
-            "costs": self.schedule.costs.sum().to_dict(),
-            "violations": len(self.schedule.violations),
-            "emissions": self.schedule.emissions,
-            **({"piecewise_error": self.schedule.piecewise_error} if self.schedule.piecewise_error else {}),
-            "renewable_use": renewable_use(self.case, self.table),
-            **demand_summary(self.case, self.table),
-            **self.traffic.summary,
-            **carrier_summary(self.case, self.schedule),
-            **({} if self.shield_share is None else {"shield_share": self.shield_share}),
-            **(self.schedule.assurance.figures if self.schedule.assurance else {}),
-            **(self.uncertainty.summary if self.uncertainty else {}),
-            "in_sample": self.in_sample,
-            "flags": list(self.flags),
-            "warnings": list(self.warnings),
-        }
-
-    @property
-    def resolved_settings(self) -> dict[str, Any]:
-        return {"day": self.day.isoformat()} | ({"now": self.issued.isoformat()} if self.plan else {})
-
-    def tables(self) -> Files:
-        tables = {"schedule.csv": self.table, "voltages.csv": self.schedule.voltages, **self.traffic.tables()}
-        tables["pressures.csv"] = pressures(self.case, self.table)
-        tables["plan.csv"] = self.plan and pd.DataFrame(self.plan.columns, self.plan.conditions.times)
-        if assurance := self.schedule.assurance:
-            tables |= {f"{name}.csv": schedule.table for name, schedule in assurance.cases.items()}
-            if assurance.reserve is not None:
-                headroom = np.where(self.schedule.headroom < UNLIMITED / 2, self.schedule.headroom, np.inf)
-                tables["reserve.csv"] = pd.DataFrame(
-                    {"reserve": assurance.reserve, "headroom": headroom}, self.table.index
-                )
-        files: Files = {n: csv_text(t.reset_index(allow_duplicates=True)) for n, t in tables.items() if t is not None}
-        if sheets := tariff_sheets(self.case, self.table):
-            files["tariff.yaml"] = yaml.safe_dump(sheets, default_flow_style=None, sort_keys=False, allow_unicode=True)
-        return files
-
-    def files(self) -> Files:
-        from gridahead.report.schedules import dispatch_page
-
-        return self.tables() | {"summary.json": json_text(self.summary), "report.html": dispatch_page(self)}
 
 
 def day_after_the_readings(case: Case) -> dt.date:
@@ -286,6 +182,7 @@ def dispatch(
         warnings=tuple(warnings),
         uncertainty=uncertainty,
         shield_share=operator.shielded_steps / len(outcome.schedule.table) if run.controller.name == "ppo" else None,
+        render=dispatch_page,
     )
 
 

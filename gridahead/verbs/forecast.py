@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import pandas as pd
 
@@ -12,11 +11,10 @@ from forecasting.probabilistic.quantiles import Levels
 from gridahead.inputs.checkpoints import Checkpoints, load_forecasters
 from gridahead.inputs.loading import DataLike, as_source, like_training, open_table
 from gridahead.point_in_time.timeline import OLDEST_READING
-from gridahead.results.base import Files, Result
+from gridahead.results.forecasts import Forecasts
 from gridcore.base.clock import Moment, duration_text, parse_moment, time_text
 from gridcore.base.settings import Settings, validated
 from gridcore.errors import CheckpointError, DataError, SettingsError, listing
-from gridcore.io.writing import csv_text
 from gridcore.series import SeriesTable
 from gridcore.uncertainty.forecast import Forecast
 
@@ -25,25 +23,6 @@ log = logging.getLogger("gridahead")
 
 class _ForecastSettings(Settings):
     quantiles: Levels | None = None
-
-
-@dataclass(frozen=True, eq=False)
-class Forecasts(Result):
-    forecasts: Sequence[Forecast]
-    report = None
-
-    @property
-    def table(self) -> pd.DataFrame:
-        """The rows of `forecast.csv`."""
-        return pd.concat([each.table() for each in self.forecasts], ignore_index=True)
-
-    @property
-    def headline(self) -> str:
-        series = [name for each in self.forecasts for name in each.series]
-        return f"Forecast {listing(series, 3)} from {time_text(self.forecasts[0].issued[0])}"
-
-    def files(self) -> Files:
-        return {"forecast.csv": csv_text(self.table)}
 
 
 def forecast(

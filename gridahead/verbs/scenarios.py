@@ -2,9 +2,8 @@
 
 import datetime as dt
 import logging
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -14,7 +13,7 @@ from gridahead.inputs.checkpoints import Checkpoints, Models, load_checkpoints, 
 from gridahead.inputs.loading import CaseLike, DataLike, as_source, like_training, open_case, open_table
 from gridahead.point_in_time.scenarios import ScenarioProvider, check_size, reduced
 from gridahead.point_in_time.timeline import Timeline
-from gridahead.results.base import Files, Result
+from gridahead.results.scenarios import Drawn
 from gridahead.verbs.dispatch import day_after_the_readings
 from gridcore.base.clock import (
     DAY,
@@ -30,9 +29,7 @@ from gridcore.base.clock import (
 from gridcore.base.settings import validated
 from gridcore.base.units import rate_factor
 from gridcore.cases.case import Case, case_of_columns
-from gridcore.errors import CheckpointError, SettingsError, listing
-from gridcore.io.writing import csv_parts, json_text
-from gridcore.series.findings import counted
+from gridcore.errors import CheckpointError, SettingsError
 from gridcore.uncertainty.scenarios import Sampling, Scenarios
 
 if TYPE_CHECKING:
@@ -41,44 +38,6 @@ if TYPE_CHECKING:
 _DEFAULTS = Sampling()
 
 log = logging.getLogger("gridahead")
-
-
-@dataclass(frozen=True, eq=False)
-class Drawn(Result):
-    #: In the series' own units.
-    scenarios: Scenarios
-    count: int
-    warnings: Mapping[tuple[str, str], str]
-    report = None
-
-    @property
-    def table(self) -> pd.DataFrame:
-        """The rows of `scenarios.csv`."""
-        return pd.concat(self.scenarios.tables(), ignore_index=True)
-
-    @property
-    def headline(self) -> str:
-        own = self.scenarios
-        kept = f"Kept {len(own):,} of" if len(own) < self.count else "Drew"
-        return f"{kept} {counted(self.count, 'scenario')} of {listing(own.series, 3)} from {time_text(own.times[0])}"
-
-    @property
-    def details(self) -> str:
-        distance = self.scenarios.distance
-        return f"Their Wasserstein distance from all is {distance:.4g}." if distance else ""
-
-    @property
-    def summary(self) -> dict[str, Any]:
-        return {
-            "count": self.count,
-            "kept": len(self.scenarios),
-            "wasserstein": self.scenarios.distance or 0.0,
-            "flags": list(dict.fromkeys(flag for flag, _ in self.warnings)),
-            "warnings": list(self.warnings.values()),
-        }
-
-    def files(self) -> Files:
-        return {"scenarios.csv": csv_parts(self.scenarios.tables()), "summary.json": json_text(self.summary)}
 
 
 def scenarios(

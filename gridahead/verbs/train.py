@@ -18,11 +18,13 @@ from forecasting.training.loop import trainer_options
 from forecasting.models.settings import TUNABLE, ModelSettings, NetworkSettings, model_settings
 from forecasting.features.split import SplitSettings
 from forecasting.pipeline.train import Recipe, train_forecaster
+from gridahead.report.forecasts import training_page
 from gridahead.inputs.checkpoints import Checkpoints, load_forecasters
 from gridahead.inputs.loading import CaseLike, DataLike, as_source, like_training, open_case, open_table, table_of_case
-from gridahead.training.generator import TrainedGenerator, train_generator
+from gridahead.results.trained_generator import TrainedGenerator
+from gridahead.training.generator import train_generator
 from gridahead.training.loggers import build_logger
-from gridahead.results.training import Trained
+from gridahead.results.trained_forecaster import Trained
 from gridcore.io.bundled import PREFIX, bundled_folder
 from gridcore.cases.case import Case
 from gridcore.base.clock import DAY, HOUR, duration_text
@@ -38,9 +40,9 @@ from rl.agents.settings import NAMES as AGENTS
 from rl.agents.settings import AgentSettings
 
 if TYPE_CHECKING:
-    from gridahead.training.agent import TrainedAgent
-    from gridahead.training.compensator import TrainedCompensator
-    from gridahead.training.frequency import TrainedRegulator
+    from gridahead.results.trained_agent import TrainedAgent
+    from gridahead.results.trained_compensator import TrainedCompensator
+    from gridahead.results.trained_regulator import TrainedRegulator
 
 _BUNDLED_SPLIT = {"validation": "2020-10-01", "test": "2020-11-01"}
 _TUNING_EPOCHS = 6
@@ -176,7 +178,7 @@ def train(
         folder=folder,
         resume=settings.resume,
     )
-    return Trained(train_forecaster(table, source, recipe), table)
+    return Trained(train_forecaster(table, source, recipe), table, render=training_page)
 
 
 def _keys_of(name: str, delay: str | None, case: CaseLike | None) -> tuple[str, ...]:
@@ -218,7 +220,8 @@ def _compensator(
     settings: _TrainSettings,
     trainer: Mapping[str, Any],
 ) -> "TrainedCompensator":
-    from gridahead.training.compensator import compensate_recording, compensate_system
+    from gridahead.training.compensator import compensate_recording
+    from gridahead.training.compensator import compensate_system
 
     own, options = validated(DelaySettings, keys, "model"), trainer_options(trainer, TRAINER_DEFAULTS)
     if case is None and settings.delay is None:

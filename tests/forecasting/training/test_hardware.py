@@ -150,7 +150,7 @@ def test_each_experiment_has_keys_that_its_model_takes(name):
     from forecasting.delay.settings import DelaySettings
     from forecasting.generators.settings import GeneratorSettings
     from forecasting.models.settings import model_settings
-    from gridahead.results.training import TrainerSettings
+    from gridahead.training.trainer_settings import TrainerSettings
     from rl.agents.settings import AgentSettings
     from rl.frequency.settings import RegulatorSettings
 

@@ -1,0 +1,114 @@
+"""The result of `inspect`: a file's series as they were read, and the faults in them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gridahead.results.base import Files, Result
+from gridcore.base.clock import duration_text, time_text
+from gridcore.base.units import parse_unit
+from gridcore.io.writing import csv_text, json_text
+from gridcore.series import SeriesTable
+from gridcore.series.findings import counted
+from gridcore.series.quality import Quality, Stretches, check_column
+
+
+@dataclass(frozen=True, eq=False)
+class Inspection(Result):
+    series: SeriesTable
+    report = None
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The columns of `clean.csv`, by time: each in its own unit, and a running total as it was read."""
+        frame = self.series.frame.copy()
+        for column, readings in self.series.totals.items():
+            frame[column] = readings
+        return frame
+
+    @cached_property
+    def _quality(self) -> dict[str, Quality]:
+        return {column: check_column(self.series, column) for column in self.series.frame}
+
+    @property
+    def headline(self) -> str:
+        series = self.series
+        return (
+            f"{series.name}: {counted(len(series.frame), 'interval')} of {duration_text(series.step)}, from "
+            f"{time_text(series.start)} to {time_text(series.end)}, in the zone {series.zone}"
+        )
+
+    @property
+    def details(self) -> str:
+        lines = []
+        for name, column in self.table.items():
+            about = f"{counted(column.count(), 'value')}, {column.min():.6g} to {column.max():.6g}"
+            lines.append(f"{name}: {self._measure(name)}; {about if column.count() else 'empty'}")
+            lines += [f"  {fault}" for fault in self._faults(name)] if column.count() else []
+        if not any(line.startswith("  ") for line in lines):
+            lines.append("No gaps, stuck readings or outliers.")
+        if self.series.notes:
+            lines += ["", "Assumed or repaired:", *(f"  {note}" for note in self.series.notes)]
+        return "\n" + "\n".join(lines) + "\n"
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        series = self.series
+        columns = {
+            name: {
+                "unit": series.units.get(name),
+                "running_total": name in series.totals,
+                "missing": int(quality.gaps.lengths.sum()),
+                "gaps": len(quality.gaps),
+                "stuck": int(quality.stuck.lengths.sum()),
+                "outliers": len(quality.outliers),
+            }
+            for name, quality in self._quality.items()
+        }
+        span = {"start": series.start.isoformat(), "end": series.end.isoformat(), "intervals": len(series.frame)}
+        return span | {
+            "step": duration_text(series.step),
+            "timezone": series.zone,
+            "columns": columns,
+            "notes": series.notes,
+        }
+
+    def files(self) -> Files:
+        return {"clean.csv": csv_text(self.table.reset_index()), "summary.json": json_text(self.summary)}
+
+    def _measure(self, column: str) -> str:
+        unit = self.series.units.get(column)
+        if column in self.series.totals:
+            return f"running total in {unit or 'the units of the case'}"
+        if unit is None:
+            return "no unit, so a case takes it in its own"
+        parsed = parse_unit(unit)
+        return (
+            f"{'energy per interval' if parsed.dimension == 'energy' else parsed.dimension} in {unit}"
+            if parsed
+            else unit
+        )
+
+    def _faults(self, column: str) -> list[str]:
+        quality, values, faults = self._quality[column], self.series.readings(column), []
+        if len(quality.gaps):
+            missing = counted(quality.gaps.lengths.sum(), "interval")
+            faults.append(f"{counted(len(quality.gaps), 'gap')} of {missing} in all, {self._longest(quality.gaps)}")
+        if len(quality.stuck):
+            value = values[quality.stuck.firsts[quality.stuck.lengths.argmax()]]
+            faults.append(f"stuck {counted(len(quality.stuck), 'time')}, {self._longest(quality.stuck)} at {value:.6g}")
+        if len(quality.outliers):
+            furthest = f"{values[quality.outliers[0]]:.6g} at {self._time(quality.outliers[0])}"
+            faults.append(f"{counted(len(quality.outliers), 'outlier')}, left as read; the furthest is {furthest}")
+        return faults
+
+    def _longest(self, stretches: Stretches) -> str:
+        at = int(np.argmax(stretches.lengths))
+        length = duration_text(stretches.lengths[at] * self.series.step)
+        return f"at most {length}, from {self._time(stretches.firsts[at])}"
+
+    def _time(self, row: int) -> str:
+        return time_text(self.series.frame.index[row])

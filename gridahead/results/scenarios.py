@@ -1,0 +1,54 @@
+"""The result of `scenarios`: weighted paths of the uncertain series."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from gridahead.results.base import Files, Result
+from gridcore.base.clock import (
+    time_text,
+)
+from gridcore.errors import listing
+from gridcore.io.writing import csv_parts, json_text
+from gridcore.series.findings import counted
+from gridcore.uncertainty.scenarios import Scenarios
+
+
+@dataclass(frozen=True, eq=False)
+class Drawn(Result):
+    #: In the series' own units.
+    scenarios: Scenarios
+    count: int
+    warnings: Mapping[tuple[str, str], str]
+    report = None
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The rows of `scenarios.csv`."""
+        return pd.concat(self.scenarios.tables(), ignore_index=True)
+
+    @property
+    def headline(self) -> str:
+        own = self.scenarios
+        kept = f"Kept {len(own):,} of" if len(own) < self.count else "Drew"
+        return f"{kept} {counted(self.count, 'scenario')} of {listing(own.series, 3)} from {time_text(own.times[0])}"
+
+    @property
+    def details(self) -> str:
+        distance = self.scenarios.distance
+        return f"Their Wasserstein distance from all is {distance:.4g}." if distance else ""
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        return {
+            "count": self.count,
+            "kept": len(self.scenarios),
+            "wasserstein": self.scenarios.distance or 0.0,
+            "flags": list(dict.fromkeys(flag for flag, _ in self.warnings)),
+            "warnings": list(self.warnings.values()),
+        }
+
+    def files(self) -> Files:
+        return {"scenarios.csv": csv_parts(self.scenarios.tables()), "summary.json": json_text(self.summary)}

@@ -1,0 +1,48 @@
+"""The result of training a dispatch agent."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from forecasting.features.split import Split
+from gridahead.results.training import TrainingResult
+from gridcore.cases.case import Case
+from rl.agents.agent import Agent
+from rl.agents.training import Fitted, Score
+
+
+@dataclass(frozen=True, eq=False)
+class TrainedAgent(TrainingResult):
+    model: Agent
+    case: Case
+    split: Split
+    fitted: Fitted
+    #: On the test days: the agent and no action at all, each on the intact network and, if it can be, with outages.
+    test: Mapping[str, Score]
+    #: How many real and generated days it was trained on.
+    days: tuple[int, int]
+    #: Returns the HTML of `report.html`. It must be a module-level function, since results are pickled.
+    render: Callable[["TrainedAgent"], str] = field(kw_only=True, repr=False)
+
+    @property
+    def headline(self) -> str:
+        agent, idle = self.test["agent"], self.test["untrained"]
+        change = 100 * (agent.cost - idle.cost) / (abs(idle.cost) or 1)
+        return (
+            f"On unseen days the agent breaks a limit in {agent.violations} of {agent.steps:,} steps, against "
+            f"{idle.violations} before training, and costs {abs(change):.2f} % {'more' if change > 0 else 'less'}"
+        )
+
+    @property
+    def metrics(self) -> dict[str, Any]:
+        history = self.fitted.history
+        return {
+            "currency": self.case.currency,
+            "test": {name: score._asdict() for name, score in self.test.items()},
+            "validation": {stage: score._asdict() for stage, score in history},
+            "chosen": history[self.fitted.chosen][0],
+            "real_days": self.days[0],
+            "generated_days": self.days[1],
+            "steps": self.fitted.steps,
+            **self.history(self.split, [score.fined_cost for stage, score in history if stage.startswith("epoch")]),
+        }

@@ -1,0 +1,74 @@
+"""The result of training a forecaster."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from forecasting.pipeline.forecaster import Forecaster
+from forecasting.pipeline.train import Training
+from forecasting.probabilistic.scores import Scores
+from gridahead.results.base import Files, json_numbers
+from gridahead.results.training import TrainingResult
+from gridcore.base.clock import duration_text
+from gridcore.io.writing import csv_parts
+from gridcore.series import SeriesTable
+
+
+@dataclass(frozen=True, eq=False)
+class Trained(TrainingResult):
+    training: Training
+    series: SeriesTable
+    #: Returns the HTML of `report.html`. It must be a module-level function, since results are pickled.
+    render: Callable[["Trained"], str] = field(kw_only=True, repr=False)
+
+    @property
+    def forecaster(self) -> Forecaster:
+        return self.training.forecaster
+
+    model = forecaster
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The test period's forecasts, as in `forecast.csv`."""
+        return self.training.test_forecast.at(self.forecaster.levels).table()
+
+    @property
+    def headline(self) -> str:
+        errors = self.training.test_scores.overall["mae"]
+        if not errors["yesterday"] > 0:
+            return f"On unseen days the forecast is off by {errors['model']:.2f} % of the peak on average"
+        change = 100 * (errors["model"] / errors["yesterday"] - 1)
+        return (
+            f"On unseen days the forecast's error is {abs(change):.0f} % {'below' if change <= 0 else 'above'} "
+            "that of yesterday's values"
+        )
+
+    @property
+    def metrics(self) -> dict[str, Any]:
+        training = self.training
+        return {
+            "unit": "percent of each series' training peak",
+            "test": _as_json(training.test_scores),
+            "validation": _as_json(training.validation_scores),
+            **self.history(training.split, training.losses),
+        }
+
+    @property
+    def resolved_settings(self) -> dict[str, Any]:
+        layout = self.forecaster.layout
+        horizon = duration_text(layout.horizon_steps * layout.step)
+        return super().resolved_settings | {"horizon": horizon}
+
+    def files(self) -> Files:
+        forecast = self.training.test_forecast.at(self.forecaster.levels)
+        return super().files() | {"forecast.csv": csv_parts(forecast.tables())}
+
+
+def _as_json(scores: Scores) -> dict[str, Any]:
+    result: dict[str, Any] = {method: json_numbers(row) for method, row in scores.overall.iterrows()}
+    result["model"] |= json_numbers({"coverage_80": scores.coverage})
+    result["skill"] = {baseline: json_numbers(row) for baseline, row in scores.skill.iterrows()}
+    result["mae_by_series"] = json_numbers(scores.by_series["model"])
+    return result | {"reliability": json_numbers(scores.reliability)}

@@ -1,0 +1,49 @@
+"""The result of training a generator of days."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from forecasting.features.split import Split
+from forecasting.generators.evaluation import Judgement
+from forecasting.generators.generator import DayGenerator
+from gridahead.results.base import json_numbers
+from gridahead.results.training import TrainingResult
+
+
+@dataclass(frozen=True, eq=False)
+class TrainedGenerator(TrainingResult):
+    model: DayGenerator
+    split: Split
+    losses: tuple[float, ...]
+    judgement: Judgement
+    source_name: str
+    #: Returns the HTML of `report.html`. It must be a module-level function, since results are pickled.
+    render: Callable[["TrainedGenerator"], str] = field(kw_only=True, repr=False)
+
+    @property
+    def headline(self) -> str:
+        energy, name = self.judgement.paths["energy"], self.model.settings.name
+        if not energy["copula"] > 0:
+            return f"On unseen days the paths of {name} have an energy score of {energy['model']:.2f}"
+        change = 100 * (energy["model"] / energy["copula"] - 1)
+        verdict = "beats" if change < 0 else "does not beat"
+        return (
+            f"On unseen days {name} {verdict} the copula: its energy score is {abs(change):.1f} % "
+            f"{'lower' if change < 0 else 'higher'}"
+        )
+
+    @property
+    def metrics(self) -> dict[str, Any]:
+        judgement = self.judgement
+        tables = {
+            "test": judgement.held_out,
+            "all_days": judgement.all_days,
+            "conditioned": judgement.paths,
+            "day_types": judgement.type_shares,
+        }
+        return {
+            "unit": "percent of each series' training peak",
+            **{key: {name: json_numbers(row) for name, row in table.iterrows()} for key, table in tables.items()},
+            **self.history(self.split, self.losses),
+        }

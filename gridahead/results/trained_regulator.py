@@ -1,0 +1,43 @@
+"""The result of training a secondary frequency controller."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from gridahead.results.base import json_numbers
+from gridahead.results.training import TrainingResult
+from gridcore.dynamics import System, Trace
+from rl.frequency.regulator import Regulator
+
+
+@dataclass(frozen=True, eq=False)
+class TrainedRegulator(TrainingResult):
+    model: Regulator
+    system: System
+    objectives: tuple[float, ...]
+    #: A row for each controller, and its run of the first test event.
+    test: pd.DataFrame
+    traces: Mapping[str, Trace]
+    #: Returns the HTML of `report.html`. It must be a module-level function, since results are pickled.
+    render: Callable[["TrainedRegulator"], str] = field(kw_only=True, repr=False)
+
+    @property
+    def headline(self) -> str:
+        name = self.model.settings.name
+        deviation, cost = (
+            100 * (self.test.loc[name] / self.test.loc["pi"].clip(lower=1e-30) - 1)[["deviation_mhz", "cost"]]
+        )
+        return (
+            f"Against a tuned PI, {name} has {deviation:+.1f} % mean deviation and {cost:+.1f} % cost on unseen events"
+        )
+
+    @property
+    def metrics(self) -> dict[str, Any]:
+        test = {name: json_numbers(row) for name, row in self.test.iterrows()}
+        return {"currency": self.system.currency, "test": test, **self.history(None, self.objectives)}
+
+    @property
+    def resolved_settings(self) -> dict[str, Any]:
+        return super().resolved_settings | {"data": None}
