@@ -9,6 +9,7 @@ from pydantic import AfterValidator, model_validator
 from gridcore.base.arrays import Floats
 from gridcore.base.columns import Quantity, column_name
 from gridcore.base.settings import Name, Settings
+from gridcore.devices.state import SetPoint
 from gridcore.profiles.signals import Signal
 
 PowerBounds = tuple[Floats | float, Floats | float]
@@ -63,6 +64,16 @@ class Device(Settings):
         return (self.port,)
 
     @property
+    def is_electric(self) -> bool:
+        """Whether its own power is electricity."""
+        return self.port == GRID
+
+    @property
+    def is_rigid(self) -> bool:
+        """Whether a schedule leaves no choice about its power."""
+        return False
+
+    @property
     def own_suffix(self) -> str:
         """What follows the device's name in its `power_column`."""
         return self.power_column("")
@@ -72,7 +83,7 @@ class Device(Settings):
 
         The column that is only its name holds what it feeds the bus, which is the same for an electric device.
         """
-        return name if self.port == GRID else column_name(name, self.port.carrier)
+        return name if self.is_electric else column_name(name, self.port.carrier)
 
     @property
     def signals(self) -> dict[str, Signal]:
@@ -100,6 +111,20 @@ class Device(Settings):
     def power_bounds(self, values: Mapping[str, Floats], step_h: float) -> PowerBounds:
         """Return the most that the device can draw and the most that it can feed, given its signals' values."""
         raise NotImplementedError
+
+    def energy_price_range(self, values: Mapping[str, Floats], power: Floats) -> list[Floats]:
+        """Return the prices at which the device can supply or take more energy, each of shape (steps,).
+
+        `values` are its signals, and `power` is its planned electric power. Prices are per unit of energy.
+        """
+        return []
+
+    def fallback_setpoint(self, *, grid_is_short: bool) -> SetPoint | None:
+        """Return its set-point for a step for which no solver found a plan, or None if it needs none.
+
+        `grid_is_short` says whether the demand may exceed the grid's import limit in that step.
+        """
+        return None
 
 
 class Carried(Device):

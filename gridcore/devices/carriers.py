@@ -9,9 +9,11 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from gridcore.base.arrays import Floats
+from gridcore.base.columns import Quantity
 from gridcore.base.settings import Limit, Name, NonNegative, Positive, PositiveShare, Share
 from gridcore.devices.base import ELECTRICITY, Carried, Carrier, Port, PowerBounds
 from gridcore.devices.generator import Unit
+from gridcore.devices.state import SetPoint
 from gridcore.profiles.signals import Intensity, Price, Signal
 
 
@@ -102,6 +104,9 @@ class Coupler(Unit):
     def port_bounds(self, most: Any) -> dict[Port, Any]:
         """Return the largest flows, up to an output of `most`."""
         return self.flows(most, self.input_at(most)[0], self.polygon.corners[:, 1].max() if self.polygon else 0.0)
+
+    def fallback_setpoint(self, *, grid_is_short: bool) -> SetPoint | None:
+        return SetPoint(on=True)
 
 
 class Polygon:
@@ -234,9 +239,8 @@ class Pipe(Coupler):
     def inlet(self) -> Port:
         return Port(self.carrier, self.start)
 
-    @property
-    def own_suffix(self) -> str:
-        return ".delivered"
+    def power_column(self, name: str) -> str:
+        return Quantity.DELIVERED.of(name)
 
     @cached_property
     def curve(self) -> tuple[Floats, Floats]:

@@ -12,6 +12,7 @@ from gridcore.base.arrays import Floats
 from gridcore.base.clock import HOUR
 from gridcore.base.settings import Duration, Limit, NonNegative, Positive, PositiveShare, Settings, Share
 from gridcore.devices.base import Device, PowerBounds
+from gridcore.devices.state import SetPoint
 from gridcore.profiles.signals import Intensity, Price, Signal
 
 
@@ -113,6 +114,14 @@ class Generator(Unit):
         if self.heat_led and not self.heat_demand:
             raise ValueError("heat_led needs a heat_demand to follow")
         return self
+
+    def energy_price_range(self, values: Mapping[str, Floats], power: Floats) -> list[Floats]:
+        """Return its marginal cost, without and with the income from its heat."""
+        cost = values["energy_cost"] + 2 * self.quadratic_cost * power
+        return [cost, cost - self.heat_ratio * values.get("heat_price", 0)]
+
+    def fallback_setpoint(self, *, grid_is_short: bool) -> SetPoint | None:
+        return SetPoint(on=grid_is_short)
 
 
 def steps_left(least_hours: Any, hours_held: Any, step_h: float) -> Floats:

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 from pydantic import model_validator
 
+from gridcore.base.arrays import Floats
 from gridcore.base.clock import DAY, HOUR
 from gridcore.base.settings import Duration, NonNegative, Settings
 from gridcore.devices.base import Device, PowerBounds
@@ -55,6 +56,16 @@ class Grid(Device):
     def power_bounds(self, values: Mapping[str, Any], step_h: float) -> PowerBounds:
         export, imported = (np.maximum(values.get(key, math.inf), 0) for key in ("max_export", "max_import"))
         return export, imported
+
+    @property
+    def is_rigid(self) -> bool:
+        return True
+
+    def energy_price_range(self, values: Mapping[str, Floats], power: Floats) -> list[Floats]:
+        """Return what more import costs, and what less import saves or more export earns."""
+        short, long = self.marginal_prices(values)
+        rise = 2 * values.get("quadratic_cost", 0) * np.maximum(power, 0)
+        return [short + rise, np.where(rise > 0, np.minimum(short, values["buy_price"]) + rise, long)]
 
     def marginal_prices(self, values: Mapping[str, Any]) -> tuple[Any, Any]:
         """Return what unplanned import costs and what unplanned export earns.

@@ -27,5 +27,12 @@ class Load(Demand, Carried):
     power: Signal
     shed_cost: Price | None = None
 
+    @property
+    def is_rigid(self) -> bool:
+        return self.shed_cost is None
+
+    def energy_price_range(self, values: Mapping[str, Floats], power: Floats) -> list[Floats]:
+        return [values["shed_cost"]] if "shed_cost" in values else []
+
     def power_bounds(self, values: Mapping[str, Floats], step_h: float) -> PowerBounds:
         return np.maximum(values["power"], 0), np.maximum(-values["power"], 0)

@@ -13,6 +13,7 @@ from gridcore.base.settings import Limit, NonNegative, Positive, PositiveShare, 
 from gridcore.devices.base import Device, PowerBounds
 from gridcore.devices.degradation import Layers
 from gridcore.devices.inverter import InverterBased
+from gridcore.devices.state import SetPoint
 
 
 class Storage(InverterBased):
@@ -79,3 +80,7 @@ class Storage(InverterBased):
     def power_bounds(self, values: Mapping[str, Floats], step_h: float) -> PowerBounds:
         whole = self.capacity / step_h
         return min(self.most_power, whole / self.charge_efficiency), min(self.most_power, whole)
+
+    def fallback_setpoint(self, *, grid_is_short: bool) -> SetPoint | None:
+        """Return a set-point at which a battery follows the meter. A store of another carrier has none."""
+        return SetPoint(hold_import=0.0) if self.is_electric else None

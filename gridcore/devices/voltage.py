@@ -42,6 +42,10 @@ class Switches(Moving):
     #: By default, all.
     lines: Names | None = None
 
+    @property
+    def is_rigid(self) -> bool:
+        return True
+
 
 class Stepped(Moving):
     """It has whole positions, and each step from one to the next is a move."""
