@@ -1,4 +1,4 @@
-"""A trained generator, matched to a case's columns."""
+"""A trained generator of days, such as TimeGAN, adapted to a case's columns, units and steps."""
 
 from typing import TYPE_CHECKING
 
@@ -19,10 +19,16 @@ if TYPE_CHECKING:
 
 
 class CaseGenerator:
-    """One generator's paths for the columns of a case, as rates on the case's steps."""
+    """One generator's paths for the columns of a case, as rates on the case's steps.
+
+    The paths scatter around a forecast of the generator's series, which is made with the forecasters among `models`.
+    `warnings` has the form of `ForecastProvider.warnings`.
+    """
 
     def __init__(self, generator: "DayGenerator", timeline: Timeline, models: Models) -> None:
-        self._generator, self._timeline, case, layout = generator, timeline, timeline.case, generator.layout
+        self._generator = generator
+        self._timeline = timeline
+        case, layout = timeline.case, generator.layout
         names = layout.target_names
         for day in timeline.days:
             if midnight(day, layout.zone) != midnight(day, case.timezone):
@@ -30,16 +36,27 @@ class CaseGenerator:
                     f"the generator makes days in {layout.zone}, and those of the case are in {case.timezone}; "
                     "train it with case=, or with that data.timezone"
                 )
-        given = {column: own[0] for column, own in case.own_forecasts.items() if column in names} | layout.known
-        forecasters = [each for each in models.forecasters if set(names) & set(each.layout.target_names)]
-        own_case = case_of_columns(case.tables, names, case.timezone, layout.step, given, case.measurement_delay)
-        own_timeline = Timeline(own_case, timeline.days[0], len(timeline.days), timeline.oldest_reading)
-        self._provider = ForecastProvider(own_timeline, "trained", forecasters)
+        user_forecasts = {column: source for column, (source, _) in case.own_forecasts.items() if column in names}
+        forecasters = [model for model in models.forecasters if set(names) & set(model.layout.target_names)]
+        # The generator may have other series and another step than the case, so its forecast needs a case of its own.
+        model_case = case_of_columns(
+            case.tables,
+            names,
+            zone=case.timezone,
+            step=layout.step,
+            own_forecasts=user_forecasts | layout.known,
+            measurement_delay=case.measurement_delay,
+        )
+        model_timeline = Timeline(model_case, timeline.days[0], len(timeline.days), timeline.oldest_reading)
+        self._provider = ForecastProvider(model_timeline, "trained", forecasters)
         self._factors = np.array([[layout.unit_factor(case.table_of(name), name)] for name in names])
         self.warnings: dict[tuple[str, str], str] = {}
-        if differing := [
-            n for n in case.columns if n in names and (n in layout.forecast) != (n in self._provider.forecast_columns)
-        ]:
+        differing = [
+            column
+            for column in case.columns
+            if column in names and (column in layout.forecast) != (column in self._provider.forecast_columns)
+        ]
+        if differing:
             self.warnings["generator_mismatch", names[0]] = (
                 f"the generator was trained {'with' if differing[0] in layout.forecast else 'without'} a forecaster "
                 f"for {listing(differing, 3)}, so its paths have the spread of another forecast; train it with the "
@@ -47,17 +64,25 @@ class CaseGenerator:
             )
 
     def paths(self, now: int, start: int, stop: int, count: int, random: np.random.Generator) -> dict[str, Floats]:
-        """Return (paths, steps) for each column, or nothing unless the rows are one whole day."""
-        timeline, own, layout = self._timeline, self._provider.timeline, self._generator.layout
+        """Return paths (count, steps) by uncertain column, for the rows [start, stop) as of row `now`.
+
+        The result is empty unless the rows are one whole calendar day.
+        """
+        timeline, model_timeline = self._timeline, self._provider.timeline
+        layout = self._generator.layout
         day = timeline.times[start].date()
         if timeline.day_rows(day) != (start, stop):
             return {}
-        first, last = own.day_rows(day)
-        fans, times = self._provider.fans(own.row(timeline.times[now]), first, last), own.times[first:last]
+        first, last = model_timeline.day_rows(day)
+        times = model_timeline.times[first:last]
+        fans = self._provider.fans(model_timeline.row(timeline.times[now]), first, last)
         forecast = np.array([fans[name][:, 1] for name in layout.target_names]) * self._factors
         days = self._generator.following(on_the_clock(forecast, times, layout.step), count, random) / self._factors
-        values, origin = days[..., clock_steps(times, layout.step)].T, times[0].value
-        values = resample(values, origin, layout.step.value, origin, timeline.case.step.value, stop - start).T
+        values = days[..., clock_steps(times, layout.step)].T
+        origin = times[0].value
+        values = resample(
+            values, origin, layout.step.value, new_start=origin, new_step=timeline.case.step.value, count=stop - start
+        ).T
         return {
             name: values[:, site] for site, name in enumerate(layout.target_names) if name in timeline.case.uncertain
         }

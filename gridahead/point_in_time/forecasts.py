@@ -1,4 +1,7 @@
-"""What is known at each moment. Every value that a planner or a controller sees passes through here."""
+"""Forecasts of a case's columns from what is known at a given time, including the prices that are published by then.
+
+Every value of a series that a planner or a controller sees passes through here.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -12,6 +15,7 @@ from gridahead.point_in_time.case_forecaster import CaseForecaster
 from gridahead.point_in_time.timeline import HISTORY, Timeline
 from gridcore.base.arrays import Floats
 from gridcore.base.clock import DAY, HOUR, duration_text, time_text
+from gridcore.base.columns import column_name
 from gridcore.cases.conditions import Conditions
 from gridcore.errors import DataError
 from gridcore.uncertainty.scenario_file import ScenarioFile
@@ -21,16 +25,40 @@ if TYPE_CHECKING:
     from forecasting.delay.compensator import Compensator
     from forecasting.pipeline.forecaster import Forecaster
 
+#: What forecasts rest on: the user's models and forecasts, yesterday's values, or what really happened.
 Basis = Literal["trained", "naive", "perfect"]
 
+#: A fan is a forecast's quantiles at these levels.
 _FAN_LEVELS = (0.1, 0.5, 0.9)
 _FAN = [PATH_LEVELS.index(level) for level in _FAN_LEVELS]
-#: A plain forecast's errors are taken from so many days.
+#: A point forecast's errors are taken from so many days.
 _ERROR_DAYS = HISTORY // DAY - 2
 
 
 class ForecastProvider:
-    """Expected conditions on one basis. `warnings` collects where they had to fall back on something poorer."""
+    """Forecasts of a case's columns that use only what is known when they are issued.
+
+    In each step, a column takes the first of these that has a value:
+
+    1. The quantiles of the user's scenario file. Intraday, that applies only if there are no forecasters.
+    2. Its published value, if the column is in `Case.known`, as buy and sell prices are. Such a column counts as
+       published as far ahead as its series has values, whatever the time of issue.
+    3. A trained forecaster's quantiles.
+    4. The user's own forecast column.
+    5. Yesterday's value: the latest reading at the same clock time that has arrived by `Timeline.available_at`.
+
+    The basis "naive" skips 1, 3 and 4. With "perfect", all that really happened counts as published.
+
+    The methods take rows of the timeline: a forecast is issued at the beginning of row `now`, for the rows
+    [`start`, `stop`). Arrays by column are in the units of `Timeline.rates`, and `Conditions` in those of the case.
+
+    Attributes
+    ----------
+    forecast_columns
+        The columns that have a trained forecaster.
+    warnings
+        By flag and column, a message about the first time that a forecast had to fall back on something poorer.
+    """
 
     def __init__(
         self,
@@ -41,27 +69,31 @@ class ForecastProvider:
         compensators: Sequence["Compensator"] = (),
     ) -> None:
         self._given = given if basis == "trained" else None
-        self.timeline, self.basis, case = timeline, basis, timeline.case
+        self.timeline = timeline
+        self.basis = basis
+        case = timeline.case
         self.warnings: dict[tuple[str, str], str] = {}
-        self._ahead = {column: timeline.rates[column] for column in case.columns if column in case.known}
+        #: By column, the values that are published before their time, such as day-ahead prices. NaN is not published.
+        self._published = {column: timeline.rates[column] for column in case.columns if column in case.known}
         if basis == "perfect":
-            self._ahead, bridged = timeline.actual()
+            self._published, bridged = timeline.actual()
             self.warnings |= {("gap", text): text for text in bridged}
         start, stop = timeline.times[timeline.first] - 2 * DAY, timeline.times[-1] + case.step
         self._forecasters = [
-            CaseForecaster(each, case, start, stop, PATH_LEVELS, compensators)
-            for each in forecasters
+            CaseForecaster(forecaster, case, start, stop, levels=PATH_LEVELS, compensators=compensators)
+            for forecaster in forecasters
             if basis == "trained"
         ]
-        self.forecast_columns = tuple(column for each in self._forecasters for column in each.columns)
-        self._own_forecasts = {
-            column: factor * case.table_of(given).rates(given, timeline.times, case.step)
-            for column, (given, factor) in case.own_forecasts.items()
+        self.forecast_columns = tuple(column for forecaster in self._forecasters for column in forecaster.columns)
+        self._user_forecasts = {
+            column: factor * case.table_of(source).rates(source, timeline.times, case.step)
+            for column, (source, factor) in case.own_forecasts.items()
             if basis == "trained"
         }
-        inputs = {column for each in self._forecasters for column in each.known}
+        inputs = {column for forecaster in self._forecasters for column in forecaster.known}
         self._missing_inputs = {
-            c: np.isnan(case.table_of(c).rates(c, timeline.times, case.step)) for c in sorted(inputs)
+            column: np.isnan(case.table_of(column).rates(column, timeline.times, case.step))
+            for column in sorted(inputs)
         }
 
     def check_freshness(self, now: int, limit: pd.Timedelta) -> None:
@@ -69,7 +101,9 @@ class ForecastProvider:
         timeline, case = self.timeline, self.timeline.case
         limit += case.measurement_delay
         rests_on_readings = self.basis != "perfect" and (self._forecasters or not self._given)
-        for column in case.uncertain if rests_on_readings else ():
+        if not rests_on_readings:
+            return
+        for column in case.uncertain:
             after = int(timeline.yesterday[column].last_row(int(timeline.moments[now]))) + 1
             if after and (now - after) * case.step > limit + max(case.table_of(column).step - case.step, 0 * HOUR):
                 age = duration_text((now - after) * case.step)
@@ -81,7 +115,7 @@ class ForecastProvider:
                 )
 
     def as_far_as_known(self, now: int, start: int, stop: int) -> Conditions:
-        """Return the conditions for any rows: readings where they have arrived by `now`, and else forecasts."""
+        """Return the conditions for past or coming rows: readings where they have arrived, and else the medians."""
         timeline, rows = self.timeline, slice(start, stop)
         columns = {
             column: np.where(timeline.available_at[column][rows] <= timeline.moments[now], values[rows], np.nan)
@@ -98,32 +132,38 @@ class ForecastProvider:
         return self.conditions(self.fans(now, start, stop), now, start, stop)
 
     def rolling(self, start: int, stop: int, leads: int) -> dict[str, Floats]:
-        """Return (rows, leads) for each column: the medians as of each row's beginning. The last row's is repeated."""
+        """Return by column the medians (rows, leads) that are issued at the beginning of each row.
+
+        Leads that reach `stop` or beyond repeat the forecast for the last row.
+        """
         medians: dict[str, Floats] = {column: np.empty((stop - start, leads)) for column in self.timeline.rates}
         for now in range(start, stop):
-            for column, own in self._quantiles(now, now, min(now + leads, stop), day_ahead=False).items():
+            for column, quantiles in self._quantiles(now, now, min(now + leads, stop), day_ahead=False).items():
                 row = medians[column][now - start]
-                row[: len(own)], row[len(own) :] = own[:, _FAN[1]], own[-1, _FAN[1]]
+                median = quantiles[:, _FAN[1]]
+                row[: len(median)] = median
+                row[len(median) :] = median[-1]
         return medians
 
     def conditions(self, fans: dict[str, Floats], now: int, start: int, stop: int) -> Conditions:
+        """Return the conditions at the medians of the fans."""
         medians = {column: fan[:, 1] for column, fan in fans.items()}
         return self.timeline.case.with_columns(self._fixed(now, start, stop), medians)
 
     def _fixed(self, now: int, start: int, stop: int) -> Conditions:
-        """Return the constants, the tariffs and the outages that have begun."""
+        """Return the conditions that depend on no column: constants, tariffs and the outages known at row `now`."""
         fixed, case = self.timeline.fixed[start:stop], self.timeline.case
         if self.basis == "perfect" or not case.outages:
             return fixed
         return replace(fixed, outages=case.outages_in(fixed.times, self.timeline.times[now]))
 
     def fans(self, now: int, start: int, stop: int, *, day_ahead: bool = False) -> dict[str, Floats]:
-        """Return each column's quantiles 0.1, 0.5 and 0.9, of shape (steps, 3). They are equal for a plain value."""
+        """Return each column's quantiles 0.1, 0.5 and 0.9, of shape (steps, 3). They are equal for a point forecast."""
         return self._fans(self._quantiles(now, start, stop, day_ahead=day_ahead))
 
     @staticmethod
     def _fans(quantiles: Mapping[str, Floats]) -> dict[str, Floats]:
-        return {column: own[:, _FAN] for column, own in quantiles.items()}
+        return {column: values[:, _FAN] for column, values in quantiles.items()}
 
     def _given_for(self, start: int, stop: int, *, day_ahead: bool) -> Scenarios | None:
         """Return the user's scenarios where they apply. Intraday, forecasters know more than they do."""
@@ -136,7 +176,7 @@ class ForecastProvider:
         timeline, steps = self.timeline, stop - start
         fans = {column: np.full((steps, len(PATH_LEVELS)), np.nan) for column in timeline.rates}
         if given := self._given_for(start, stop, day_ahead=day_ahead):
-            quantiles = np.stack([weighted_quantile(given.values, given.weights, each) for each in PATH_LEVELS], -1)
+            quantiles = np.stack([weighted_quantile(given.values, given.weights, level) for level in PATH_LEVELS], -1)
             return self._filled(fans, now, start, stop, given.series) | dict(zip(given.series, quantiles, strict=True))
         for forecaster in self._forecasters:
             quantiles = forecaster.quantiles(int(timeline.moments[now]), int(timeline.moments[start]), steps)
@@ -154,32 +194,42 @@ class ForecastProvider:
     def _filled(
         self, fans: dict[str, Floats], now: int, start: int, stop: int, skipped: Sequence[str] = ()
     ) -> dict[str, Floats]:
-        """Fill in what is known ahead, and plain forecasts where there are no quantiles."""
+        """Complete the quantiles (steps, levels) in place, but for the `skipped` columns, and return them.
+
+        Published values replace any forecast. Steps that are NaN take the user's forecast, or else yesterday's value.
+        """
         for column, fan in fans.items():
             if column in skipped:
                 continue
-            if column in self._own_forecasts:
-                np.copyto(fan, self._own_forecasts[column][start:stop, None], where=np.isnan(fan))
-            if column in self._ahead:
-                given = self._ahead[column][start:stop, None]
-                np.copyto(fan, given, where=~np.isnan(given))
+            if column in self._user_forecasts:
+                np.copyto(fan, self._user_forecasts[column][start:stop, None], where=np.isnan(fan))
+            if column in self._published:
+                published = self._published[column][start:stop, None]
+                np.copyto(fan, published, where=~np.isnan(published))
             if len(open_steps := np.flatnonzero(np.isnan(fan[:, 1]))):
                 fan[open_steps] = self._fall_back(column, now, start + open_steps)[:, None]
         return fans
 
     def _past_errors(self, column: str, now: int, start: int, stop: int) -> Floats:
-        """Return (days, steps): by how much the plain forecast missed these steps on earlier days, as far as known."""
-        timeline, back = self.timeline, np.arange(_ERROR_DAYS, 0, -1)[:, None]
-        rows = np.arange(start, stop) - back * (DAY // timeline.case.step)
-        said = timeline.yesterday[column].values(timeline.moments[now] - back * DAY.value, rows)
-        if column in self._own_forecasts:
-            said = np.where(np.isnan(own := self._own_forecasts[column][rows]), said, own)
+        """Return the point forecast's errors (days, steps) in these steps of earlier days, at the same lead.
+
+        An error is the reading less the forecast, and NaN if the reading has not arrived.
+        """
+        timeline = self.timeline
+        days_back = np.arange(_ERROR_DAYS, 0, -1)[:, None]
+        rows = np.arange(start, stop) - days_back * (DAY // timeline.case.step)
+        forecast = timeline.yesterday[column].values(timeline.moments[now] - days_back * DAY.value, rows)
+        if column in self._user_forecasts:
+            user_forecast = self._user_forecasts[column][rows]
+            forecast = np.where(np.isnan(user_forecast), forecast, user_forecast)
         has_arrived = timeline.available_at[column][rows] <= timeline.moments[now]
-        return np.where(has_arrived, timeline.rates[column][rows], np.nan) - said
+        return np.where(has_arrived, timeline.rates[column][rows], np.nan) - forecast
 
     def _fall_back(self, column: str, now: int, rows: np.ndarray) -> Floats:
+        """Return yesterday's values for rows that have nothing better, with a warning if something was expected."""
         timeline, naive = self.timeline, self.timeline.yesterday[column]
         is_known = column in timeline.case.known
+        # A published column need not wait for readings, so all of its earlier values may stand in.
         moment = timeline.moments[rows[-1] if is_known else now]
         last = int(naive.last_row(moment))
         if last < 0 or (now - last - 1) * timeline.case.step > timeline.oldest_reading:
@@ -197,9 +247,9 @@ class ForecastProvider:
                 "is beyond its forecaster's horizon from {}, and takes yesterday's values there",
                 rows[0],
             )
-        elif column in self._own_forecasts:
-            given = timeline.case.own_forecasts[column][0]
-            self._warn("no_forecast", given, "has no value at {}, so yesterday's values stand in", rows[0])
+        elif column in self._user_forecasts:
+            source, _ = timeline.case.own_forecasts[column]
+            self._warn("no_forecast", source, "has no value at {}, so yesterday's values stand in", rows[0])
         elif self.basis == "trained":
             self._warn("no_forecaster", column, "has no forecaster, and takes yesterday's values", rows[0])
         values = naive.values(moment, rows)
@@ -213,21 +263,28 @@ class ForecastProvider:
         return np.where(never_seen, naive.last_reading(moment), values)
 
     def _warn(self, flag: str, column: str, text: str, row: int) -> None:
+        """Keep the first warning for a flag and a column. The time of `row` takes the place of `{}` in `text`."""
         if (flag, column) not in self.warnings:
             self.warnings[flag, column] = f'"{column}" ' + text.format(time_text(self.timeline.times[row]))
 
     @property
     def flags(self) -> list[str]:
+        """The flags of `warnings`, once each, such as `not_published`."""
         return list(dict.fromkeys(flag for flag, _ in self.warnings))
 
 
 def fan_tables(timeline: Timeline, fans: Mapping[str, Floats], start: int) -> dict[str, pd.DataFrame]:
-    """Return `low`, `median`, `high` and `actual` for each uncertain column, as the devices that use it see it."""
+    """Return a table of `low`, `median`, `high` and `actual` for each uncertain column, from row `start` on.
+
+    A table is in the case's units. It is the sum over the devices that use the column, and is keyed by their names.
+    If they use it for different parameters, only the first parameter counts.
+    """
     case, tables = timeline.case, {}
     for column in case.uncertain:
         uses = [(name, key) for name, key, signal in case.signals() if signal.column == column]
-        uses = [use for use in uses if use[1] == uses[0][1]]
-        names = [name if key == "power" else f"{name}.{key}" for name, key in uses]
+        _, first_key = uses[0]
+        uses = [(name, key) for name, key in uses if key == first_key]
+        names = [name if key == "power" else column_name(name, key) for name, key in uses]
         rows = slice(start, start + len(fans[column]))
         values = np.column_stack([fans[column], timeline.rates[column][rows]]) * sum(case.gains[use] for use in uses)
         label = ", ".join(names)

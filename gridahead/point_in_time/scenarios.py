@@ -20,7 +20,7 @@ from forecasting.scenarios.sampling import (
 from gridahead.inputs.checkpoints import Models
 from gridahead.point_in_time.case_generator import CaseGenerator
 from gridahead.point_in_time.forecasts import Basis, ForecastProvider
-from gridahead.point_in_time.past_errors import Hindsight, record_of_days, record_of_paths
+from gridahead.point_in_time.past_errors import Hindcaster, record_of_days, record_of_paths
 from gridahead.point_in_time.timeline import Timeline
 from gridcore.base.arrays import Floats
 from gridcore.cases.case import Case
@@ -32,9 +32,11 @@ from gridcore.uncertainty.scenario_file import ScenarioFile
 from gridcore.uncertainty.scenarios import Draws, Sampling, Scenarios
 from gridcore.uncertainty.spread import Spread, TrackRecord
 
-#: How many scenarios a plan keeps, of drawn paths and of a user's own, unless `keep` says otherwise.
+#: How many scenarios a plan keeps, of drawn paths and of a scenario file, unless `keep` says otherwise.
 KEPT_OF_DRAWN, KEPT_OF_GIVEN = 10, 50
+#: The limit on paths times series times steps, which bounds the memory of one draw.
 MOST_VALUES = 200_000_000
+#: With errors from fewer days, a column is taken as certain.
 _LEAST_ERROR_DAYS = 3
 _NO_SPREAD = "has too few past errors at {}, so it is taken as certain; give it a forecaster or a distribution"
 _MEDIAN = PATH_LEVELS.index(0.5)
@@ -43,11 +45,11 @@ log = logging.getLogger("gridahead")
 
 
 class ScenarioProvider(ForecastProvider):
-    """Outlooks that can also draw scenarios.
+    """A `ForecastProvider` that also draws scenarios, and hands controllers their `InformationSet`.
 
     A column's paths come from the first of these that it has: the user's file, a generator (for whole days), a
-    forecaster's quantiles, a stated distribution, and the recent errors of its plain forecast. Columns hang together
-    within each of these sources, and not across them.
+    forecaster's quantiles, a stated distribution, and the recent errors of its point forecast. Columns are correlated
+    within each of these sources, and independent across them. `now`, `start` and `stop` are rows of the timeline.
     """
 
     def __init__(
@@ -55,11 +57,17 @@ class ScenarioProvider(ForecastProvider):
     ) -> None:
         models = models if models and basis == "trained" else Models()
         super().__init__(timeline, basis, models.forecasters, given, models.compensators)
-        self._models, self._hindsight = models, dict[int, Hindsight]()
-        self._generators = [CaseGenerator(each, timeline, models) for each in models.generators]
+        self._models = models
+        #: By the number of days that they look back.
+        self._hindcasters: dict[int, Hindcaster] = {}
+        self._generators = [CaseGenerator(generator, timeline, models) for generator in models.generators]
 
     def look(self, now: int, start: int, stop: int, *, day_ahead: bool = False) -> InformationSet:
-        """Return what is known about the rows [start, stop) at the beginning of row `now`."""
+        """Return what is known about the rows [start, stop) at the beginning of row `now`.
+
+        Scenarios and past errors are computed only when they are asked for. With `day_ahead`, trained generators are
+        used, and a scenario file takes precedence over forecasters.
+        """
         quantiles = self._quantiles(now, start, stop, day_ahead=day_ahead)
         fans = self._fans(quantiles)
         expected = self.conditions(fans, now, start, stop)
@@ -69,12 +77,12 @@ class ScenarioProvider(ForecastProvider):
             given = self._given_for(start, stop, day_ahead=day_ahead)
             if (drawn := given or self._draw(now, start, quantiles, settings, day_ahead=day_ahead)) is None:
                 return Ensemble.certain(expected)
-            kept = reduced(
-                self.timeline.case, drawn, settings, settings.keep or (KEPT_OF_GIVEN if given else KEPT_OF_DRAWN)
-            )
+            case = self.timeline.case
+            keep = settings.keep or (KEPT_OF_GIVEN if given else KEPT_OF_DRAWN)
+            kept = reduced(case, drawn, settings, keep)
             if given and day_ahead and len(kept) < len(given):
                 log.info("kept %s of the %s scenarios; controller.keep sets that", len(kept), len(given))
-            case, medians = self.timeline.case, {column: fan[:, 1] for column, fan in fans.items()}
+            medians = {column: fan[:, 1] for column, fan in fans.items()}
             paths = (medians | dict(zip(kept.series, path, strict=True)) for path in kept.values)
             fixed = self._fixed(now, start, stop)
             return Ensemble(tuple(case.with_columns(fixed, columns) for columns in paths), kept.weights)
@@ -90,8 +98,8 @@ class ScenarioProvider(ForecastProvider):
             drawn = drawn or self._draw(now, start, quantiles, settings, day_ahead=day_ahead)
             errors = np.zeros((len(drawn) if drawn else 1, *median.shape))
             if drawn:
-                places = [list(fans).index(column) for column in drawn.series]
-                errors[:, places] = drawn.values - median[places]
+                indices = [list(fans).index(column) for column in drawn.series]
+                errors[:, indices] = drawn.values - median[indices]
             return Spread(median, errors, drawn.weights if drawn else np.ones(1), conditions)
 
         def track_record(days: int, settings: Draws) -> TrackRecord | None:
@@ -101,9 +109,9 @@ class ScenarioProvider(ForecastProvider):
             if self._given_for(start, stop, day_ahead=day_ahead) or case.distributions.keys() - self.forecast_columns:
                 paths = spread(settings)
                 return record_of_paths(timeline, now, paths) if paths else None
-            if days not in self._hindsight:
-                self._hindsight[days] = Hindsight(timeline, days, self.basis, self._models)
-            earlier, readings = self._hindsight[days].earlier(now, start, stop)
+            if days not in self._hindcasters:
+                self._hindcasters[days] = Hindcaster(timeline, days, self.basis, self._models)
+            earlier, readings = self._hindcasters[days].earlier(now, start, stop)
             if len(readings) < _LEAST_ERROR_DAYS:
                 for column in case.uncertain:
                     self._warn("no_spread", column, _NO_SPREAD, start)
@@ -113,75 +121,82 @@ class ScenarioProvider(ForecastProvider):
         return InformationSet(expected, ensemble, spread, track_record, fans)
 
     def look_ahead(self, now: int, steps: int) -> InformationSet:
+        """Return what is known at the beginning of row `now` about so many steps from there on, for replanning."""
         return self.look(now, now, now + steps)
 
     def draw(self, now: int, start: int, stop: int, settings: Sampling) -> Scenarios | None:
-        """Return `count` equally likely paths of the columns' rates, or None if nothing is uncertain."""
+        """Return equally likely day-ahead paths of the columns' rates, unreduced, or None if nothing is uncertain."""
         return self._draw(now, start, self._quantiles(now, start, stop, day_ahead=True), settings, day_ahead=True)
 
     def _draw(
         self, now: int, start: int, quantiles: Mapping[str, Floats], settings: Draws, *, day_ahead: bool
     ) -> Scenarios | None:
+        """Draw paths around each column's quantiles (steps, levels). The same seed and time give the same paths."""
         timeline, case = self.timeline, self.timeline.case
         columns = tuple(column for column in case.columns if column in case.uncertain or column in case.distributions)
         if self.basis == "perfect" or not columns:
             return None
-        stop, count = start + len(quantiles[columns[0]]), max(settings.count, getattr(settings, "keep", 0) or 0)
+        stop = start + len(quantiles[columns[0]])
+        count = max(settings.count, getattr(settings, "keep", 0) or 0)
         check_size(count, len(columns), stop - start)
         random = np.random.default_rng([settings.seed, int(timeline.moments[now]) % 2**63])
         leads_h = (np.arange(start, stop) + 1 - now) * case.step_h
 
-        def spread_out(scores: Floats) -> Floats:
+        def stratify(scores: Floats) -> Floats:
             return stratified(scores, random) if settings.sampling == "latin_hypercube" else scores
 
-        def through(copula: Copula) -> dict[str, Floats]:
-            scores = spread_out(copula.normal_paths(leads_h, count, random))
+        def copula_paths(copula: Copula) -> dict[str, Floats]:
+            scores = stratify(copula.normal_paths(leads_h, count, random))
             widened = (self._widened(column, now, start, quantiles[column]) for column in copula.series)
             return dict(zip(copula.series, map(from_quantiles, scores.swapaxes(0, 1), widened), strict=True))
 
         paths: dict[str, Floats] = {}
-        for generator in self._generators if day_ahead and settings.source == "auto" else ():
-            paths |= generator.paths(now, start, stop, count, random)
-            self.warnings |= generator.warnings
+        if day_ahead and settings.source == "auto":
+            for generator in self._generators:
+                paths |= generator.paths(now, start, stop, count, random)
+                self.warnings |= generator.warnings
         if any(column in case.uncertain and column not in paths for column in self.forecast_columns):
-            paths = through(self._copula) | paths
+            paths = copula_paths(self._copula) | paths
         if stated := [column for column in case.distributions if column not in paths]:
             for column, noise in zip(stated, independent_series(len(stated), count, stop - start, random), strict=True):
-                own = case.distributions[column]
-                scores = spread_out(persistent(noise, own, case.step_h))
-                paths[column] = from_distribution(scores, quantiles[column][:, _MEDIAN], own)
-        if plain := tuple(column for column in columns if column not in paths):
-            errors = np.stack([self._past_errors(column, now, start, stop) for column in plain], axis=1)
-            paths |= through(Copula.fit([PastErrors.of_plain(plain, case.step, errors)], plain))
+                distribution = case.distributions[column]
+                scores = stratify(persistent(noise, distribution, case.step_h))
+                paths[column] = from_distribution(scores, quantiles[column][:, _MEDIAN], distribution)
+        if remaining := tuple(column for column in columns if column not in paths):
+            errors = np.stack([self._past_errors(column, now, start, stop) for column in remaining], axis=1)
+            paths |= copula_paths(Copula.fit([PastErrors.of_plain(remaining, case.step, errors)], remaining))
         values = np.stack([paths[column] for column in columns], axis=1)
         return Scenarios.equally_likely(timeline.times[start:stop], columns, values)
 
     @cached_property
     def _copula(self) -> Copula:
         columns = [column for column in self.forecast_columns if column in self.timeline.case.uncertain]
-        return Copula.fit([each.errors for each in self._forecasters], columns)
+        return Copula.fit([forecaster.errors for forecaster in self._forecasters], columns)
 
     def _widened(self, column: str, now: int, start: int, quantiles: Floats) -> Floats:
-        """Return quantiles in which each plain value has the spread of its recent errors, within the range seen."""
-        timeline, is_plain = self.timeline, np.ones(len(quantiles), dtype=bool)
+        """Return the quantiles (steps, levels), with the spread of recent errors added to each point forecast."""
+        timeline = self.timeline
+        is_point = np.ones(len(quantiles), dtype=bool)
         for forecaster in self._forecasters:
             if column in forecaster.columns:
-                is_plain = ~forecaster.reaches(int(timeline.moments[now]), timeline.moments[start:][: len(quantiles)])
-        if not is_plain.any():
+                is_point = ~forecaster.reaches(int(timeline.moments[now]), timeline.moments[start:][: len(quantiles)])
+        if not is_point.any():
             return quantiles
         errors = self._past_errors(column, now, start, start + len(quantiles))
-        if (too_few := is_plain & (np.isfinite(errors).sum(axis=0) < _LEAST_ERROR_DAYS)).any():
+        if (too_few := is_point & (np.isfinite(errors).sum(axis=0) < _LEAST_ERROR_DAYS)).any():
             self._warn("no_spread", column, _NO_SPREAD, start + int(too_few.argmax()))
         seen = timeline.rates[column][timeline.available_at[column] <= timeline.moments[now]]
         seen = np.append(seen, quantiles[:, _MEDIAN])
         # A new record may lie beyond the range seen, but not on the other side of 0.
-        margin = 0.1 * (np.nanmax(seen) - (lowest := np.nanmin(seen)))
+        lowest, highest = np.nanmin(seen), np.nanmax(seen)
+        margin = 0.1 * (highest - lowest)
         lowest = max(lowest - margin, 0) if lowest >= 0 else lowest - margin
-        widened = (quantiles + error_quantiles(errors)).clip(lowest, np.nanmax(seen) + margin)
-        return np.where((is_plain & ~too_few)[:, None], widened, quantiles)
+        widened = (quantiles + error_quantiles(errors)).clip(lowest, highest + margin)
+        return np.where((is_point & ~too_few)[:, None], widened, quantiles)
 
 
 def check_size(count: int, series: int, steps: int) -> None:
+    """Raise a `SettingsError` if so many paths would hold more than `MOST_VALUES` values."""
     if count * series * steps > MOST_VALUES:
         raise SettingsError(
             f"{count:,} paths of {series} series by {steps} steps are more than the limit of {MOST_VALUES:,} values; "
@@ -190,22 +205,31 @@ def check_size(count: int, series: int, steps: int) -> None:
 
 
 def reduced(case: Case | None, drawn: Scenarios, settings: Sampling, keep: int) -> Scenarios:
-    """Return `keep` of the paths. Without a case, each series counts in its own unit, and the net load is their sum."""
+    """Return `keep` weighted paths that stand for all of `drawn`, by scenario reduction.
+
+    Without a case, each series counts in its own unit, and the net load is their sum.
+    """
     sizes, net = series_sizes(case, drawn) if case else np.ones((2, len(drawn.series)))
     kept = reduce_scenarios(drawn, keep, sizes, settings.reduction)
     return match_marginals(kept, drawn, net) if settings.match and keep < len(drawn) else kept
 
 
 def series_sizes(case: Case, scenarios: Scenarios) -> tuple[Floats, Floats]:
-    """Return how much a unit of each series counts in the case, as a power, and what it adds to the net load.
+    """Return each series' weight in the distance between paths, and what a unit of it adds to the net load.
 
-    A price counts so that a tenth more of it is like a tenth more of all powers.
+    Both have the shape (series,), and are powers per unit of the series. A price is weighted so that a tenth more of it
+    counts like a tenth more of all powers.
     """
     powers, prices = np.zeros((2, len(scenarios.series)))
     for name, key, signal in case.signals():
         if signal.column in scenarios.series:
-            place, gain = scenarios.series.index(signal.column), case.gains[name, key]
-            (prices if isinstance(signal, Price) else powers)[place] += abs(gain)
+            index = scenarios.series.index(signal.column)
+            gain = abs(case.gains[name, key])
+            if isinstance(signal, Price):
+                prices[index] += gain
+            else:
+                powers[index] += gain
     net = np.array([case.net_load_gains.get(column, 0.0) for column in scenarios.series])
     typical = np.abs(scenarios.values).mean(axis=(0, 2))
-    return powers + (prices > 0) * (powers @ typical or 1) / np.maximum(typical, 1e-12), net
+    total_power = powers @ typical or 1
+    return powers + (prices > 0) * total_power / np.maximum(typical, 1e-12), net
