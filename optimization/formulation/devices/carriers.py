@@ -6,13 +6,15 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from gridcore.devices import Coupler, SourceOrSink
+from gridcore.devices import Compressor, Converter, Coupler, Pipe, SourceOrSink, Supply, Vent
 from optimization.formulation.devices.emissions import emitted_by
 from optimization.formulation.devices.generator import add_generator
+from optimization.formulation.devices.registry import formulation
 from optimization.formulation.devices.terminal import Terminal
 from optimization.formulation.model import Model
 
 
+@formulation(Supply, Vent)
 def add_source_or_sink(model: Model, name: str, device: SourceOrSink) -> Terminal:
     supplies = device.direction > 0
     amount = model.variable(0, model.power(lambda w: w.power_bounds[name][supplies]))
@@ -22,6 +24,7 @@ def add_source_or_sink(model: Model, name: str, device: SourceOrSink) -> Termina
     return Terminal(device.direction * amount, emitted=emitted)
 
 
+@formulation(Converter, Pipe, Compressor)
 def add_coupler(model: Model, name: str, unit: Coupler) -> Terminal:
     terminal = add_generator(model, name, unit)
     output, on, (outputs, inputs) = terminal.power, terminal.switches["on"], unit.curve

@@ -7,15 +7,17 @@ import cvxpy as cp
 import numpy as np
 
 from gridcore.base.arrays import Bools, Floats
-from gridcore.devices import Interruptible, ShiftableLoad
+from gridcore.devices import Appliance, Interruptible, ShiftableLoad, Vehicle
 from gridcore.simulation.devices.demand import InterruptibleModel, ShiftableLoadModel, owed_at_start
 from optimization.formulation.devices.generator import commit
+from optimization.formulation.devices.registry import formulation
 from optimization.formulation.devices.terminal import Terminal
 from optimization.formulation.model import TIE, VIOLATION_PRICE, Model
 from optimization.formulation.terminal_value import energy_prices, later_prices
 from optimization.formulation.window import Window
 
 
+@formulation(Appliance, Vehicle)
 def add_shiftable_load(model: Model, name: str, job: ShiftableLoad) -> Terminal:
     if not job.drawn_energy:
         return Terminal(-model.power(lambda w: w[name]["most"]))
@@ -137,6 +139,7 @@ def _weigh_discomfort(model: Model, name: str, job: ShiftableLoad, drawn: cp.Var
     model.prefer(model.price(lambda w: weight * step_h / job.drawn_energy * w[name]["distance"]) @ drawn)
 
 
+@formulation(Interruptible)
 def add_interruptible(model: Model, name: str, contract: Interruptible) -> Terminal:
     if model.intraday:
         on = model.data(lambda w: w.followed(InterruptibleModel, f"{name}.on"))

@@ -9,12 +9,14 @@ import numpy as np
 from gridcore.base.arrays import Floats
 from gridcore.devices import Generator, Switched, Unit
 from optimization.formulation.devices.emissions import emitted_by
+from optimization.formulation.devices.registry import formulation
 from optimization.formulation.devices.terminal import Terminal
 from optimization.formulation.model import VIOLATION_PRICE, Model
 from optimization.formulation.terminal_value import HANDOVER_PRICE, handover_range
 from optimization.formulation.window import Window
 
 
+@formulation(Generator)
 def add_generator(model: Model, name: str, unit: Unit) -> Terminal:
     power = model.variable()
     model.decide_before_reading(power)

@@ -7,11 +7,13 @@ import numpy as np
 from gridcore.base.arrays import Floats
 from gridcore.devices import Grid, PowerBounds
 from optimization.formulation.devices.emissions import emitted_by
+from optimization.formulation.devices.registry import formulation
 from optimization.formulation.devices.terminal import Terminal
 from optimization.formulation.model import Model
 from optimization.formulation.window import Window
 
 
+@formulation(Grid)
 def add_grid(model: Model, name: str, grid: Grid) -> Terminal:
     # With one scenario a day ahead, imbalance is never cheaper than trading, so the position is the expected flow.
     may_deviate = grid.imbalance is not None and (model.intraday or model.uncertain)

@@ -4,8 +4,10 @@ import cvxpy as cp
 import numpy as np
 
 from gridcore.devices import InverterBased
-from optimization.formulation.devices.voltage import _SIDES
 from optimization.formulation.model import Model
+
+#: The sides of the half polygon that stands for a rating in a linear program. It gives up 0.12 % at most.
+_SIDES = 32
 
 
 def inverter_reactive(model: Model, inverter: InverterBased, power: cp.Expression) -> dict[str, cp.Expression]:

@@ -4,10 +4,12 @@ import cvxpy as cp
 import numpy as np
 
 from gridcore.devices import Load
+from optimization.formulation.devices.registry import formulation
 from optimization.formulation.devices.terminal import Terminal
 from optimization.formulation.model import Model
 
 
+@formulation(Load)
 def add_load(model: Model, name: str, load: Load) -> Terminal:
     demand, drawn = model.power(lambda w: w[name]["power"]), model.power(lambda w: np.maximum(w[name]["power"], 0))
     if tariff := model.case.tariff_of.get(name):

@@ -7,13 +7,15 @@ import cvxpy as cp
 import numpy as np
 
 from gridcore.base.arrays import Bools, Floats
-from gridcore.devices import DemandResponse, Hub, Load, Market
+from gridcore.devices import Carbon, Certificates, DemandResponse, Hub, Load, Market
 from gridcore.simulation.devices.markets import DemandResponseModel
+from optimization.formulation.devices.registry import formulation
 from optimization.formulation.devices.terminal import Terminal
 from optimization.formulation.model import PRESSING, VIOLATION_PRICE, Model
 from optimization.formulation.window import Window
 
 
+@formulation(Hub)
 def add_hub(model: Model, name: str, hub: Hub) -> Terminal:
     """What hubs pay each other cancels, so only the energy is traded here."""
     devices = model.case.devices
@@ -57,6 +59,7 @@ def add_hub(model: Model, name: str, hub: Hub) -> Terminal:
     return Terminal(model.nothing)
 
 
+@formulation(Carbon, Certificates)
 def add_market(model: Model, name: str, market: Market) -> Terminal:
     case = model.case
     by_tonne, by_energy, by_period = market.terms(case.devices, case.unit_mw)
@@ -119,6 +122,7 @@ def add_market(model: Model, name: str, market: Market) -> Terminal:
     return Terminal(model.nothing)
 
 
+@formulation(DemandResponse)
 def add_demand_response(model: Model, name: str, offer: DemandResponse) -> Terminal:
     if model.intraday:
         cut = model.power(lambda w: w.followed(DemandResponseModel, f"{name}.cut"))

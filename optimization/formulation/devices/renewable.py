@@ -6,10 +6,12 @@ import numpy as np
 
 from gridcore.devices import Renewable
 from optimization.formulation.devices.inverter import inverter_reactive
+from optimization.formulation.devices.registry import formulation
 from optimization.formulation.devices.terminal import Terminal
 from optimization.formulation.model import Model
 
 
+@formulation(Renewable)
 def add_renewable(model: Model, name: str, renewable: Renewable) -> Terminal:
     clipped: Any = 0
     if renewable.sets_reactive:

@@ -7,12 +7,14 @@ from gridcore.base.arrays import Floats
 from gridcore.devices import Storage
 from gridcore.devices.degradation import refilled
 from optimization.formulation.devices.inverter import inverter_reactive
+from optimization.formulation.devices.registry import formulation
 from optimization.formulation.devices.terminal import Terminal
 from optimization.formulation.model import TIE, VIOLATION_PRICE, Model
 from optimization.formulation.terminal_value import charge_prices
 from optimization.formulation.window import Window
 
 
+@formulation(Storage)
 def add_storage(model: Model, name: str, store: Storage) -> Terminal:
     most_charge, most_discharge = store.power_bounds({}, model.step_h)
     charge = model.variable(0, most_charge / model.base_power)

@@ -7,11 +7,13 @@ import numpy as np
 
 from gridcore.base.arrays import Floats
 from gridcore.devices import Tariff
+from optimization.formulation.devices.registry import formulation
 from optimization.formulation.devices.terminal import Terminal
 from optimization.formulation.model import VIOLATION_PRICE, Model
 from optimization.formulation.window import Window
 
 
+@formulation(Tariff)
 def add_tariff(model: Model, name: str, tariff: Tariff) -> Terminal:
     response, customers = model.common(f"{name}.response"), tariff.customers(model.case.devices)
 

@@ -1,4 +1,4 @@
-"""Tap changers, capacitors, switches and the reactive power of inverters."""
+"""Tap changers, capacitors and switches in the program."""
 
 import cvxpy as cp
 import numpy as np
@@ -6,19 +6,19 @@ import numpy as np
 from gridcore.base.arrays import Floats
 from gridcore.devices import Capacitor, Stepped, Switches, TapChanger
 from gridcore.simulation.devices.voltage import CapacitorModel, SwitchesModel, TapChangerModel
+from optimization.formulation.devices.registry import formulation
 from optimization.formulation.devices.terminal import Terminal
 from optimization.formulation.model import Model
 from optimization.formulation.window import Window
 
-#: Of the half polygon that stands for a rating in a linear program. It gives up 0.12 % at most.
-_SIDES = 32
 
-
+@formulation(Capacitor)
 def add_capacitor(model: Model, name: str, bank: Capacitor) -> Terminal:
     step = cp.sum(_rungs(model, name, bank), axis=0)
     return Terminal(model.nothing, {"reactive": step * (bank.step_power / model.base_power)}, {"step": step})
 
 
+@formulation(TapChanger)
 def add_tap_changer(model: Model, name: str, tap: TapChanger) -> Terminal:
     rungs, squares = _rungs(model, name, tap), tap.ratio(np.arange(tap.lowest, tap.highest + 1.0)) ** 2
     step = tap.lowest + cp.sum(rungs, axis=0)
@@ -30,8 +30,9 @@ def add_tap_changer(model: Model, name: str, tap: TapChanger) -> Terminal:
     )
 
 
+@formulation(Switches)
 def add_switches(model: Model, name: str, device: Switches) -> Terminal:
-    """The program takes the topology as given. `optimization.reconfiguration` searches for it."""
+    """The program takes the topology as given. `optimization.switching.reconfiguration` searches for it."""
     switching, columns = model.case.switching, model.case.switch_columns
     assert switching is not None
 
