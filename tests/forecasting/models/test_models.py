@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from pvlib.solarposition import spa_python
 from scipy.optimize import linprog
 from scipy.stats import norm
 
@@ -46,13 +47,13 @@ def test_the_quantile_regression_matches_its_primal_program():
     fitted = features @ quantile_regression(features, outcomes, levels, np.zeros(count), np.ones(count))
     assert (np.diff(fitted, prepend=0, append=1) > -1e-5).all()
 
-    each, identity = np.kron(np.eye(3), features), np.eye(3 * count)
+    by_level, identity = np.kron(np.eye(3), features), np.eye(3 * count)
     order = np.kron([[-1, 0, 0], [1, -1, 0], [0, 1, -1], [0, 0, 1]], features)
     primal = linprog(
         np.concatenate([np.zeros(9), levels.repeat(count), 1 - levels.repeat(count)]),
         np.hstack([order, np.zeros((4 * count, 6 * count))]),
         np.repeat([0, 0, 0, 1], count),
-        np.hstack([each, identity, -identity]),
+        np.hstack([by_level, identity, -identity]),
         np.tile(outcomes, 3),
         [(None, None)] * 9 + [(0, None)] * (6 * count),
     )
@@ -125,7 +126,9 @@ def test_values_below_zero_are_forecast(kind):
 
 @pytest.mark.parametrize("start", ["2025-01-20", "2025-01-29"])
 def test_a_site_that_starts_late(start):
-    table = weather()[["pv"]].assign(late=lambda own: 3 * own["pv"].where(own.index >= pd.Timestamp(start, tz="UTC")))
+    table = weather()[["pv"]].assign(
+        late=lambda rows: 3 * rows["pv"].where(rows.index >= pd.Timestamp(start, tz="UTC"))
+    )
     split = {"validation": "2025-01-26", "test": "2025-02-03"}
     errors = gridahead.train(table, split=split, **LONGER).metrics["test"]["mae_by_series"]
     assert errors["late"] < 1.6 * errors["pv"]
@@ -183,7 +186,8 @@ def test_without_history_the_weather_alone_decides():
     )
     assert result.metrics["test"]["model"]["mae"] < 4
     blind, seeing = (
-        gridahead.forecast(result, own, issued="2025-02-05").table for own in (table.assign(power=np.nan), table)
+        gridahead.forecast(result, history, issued="2025-02-05").table
+        for history in (table.assign(power=np.nan), table)
     )
     assert blind.equals(seeing)
 
@@ -195,6 +199,14 @@ def test_the_sun_stands_where_an_almanac_says():
         90 - 51.48 + 23.44, abs=0.1
     )
     assert sun_height(np.array([november]), 0, 0) == pytest.approx(0, abs=0.003)
+
+
+@pytest.mark.parametrize(("latitude", "longitude"), [(47.4, 8.1), (0, -78.5), (-33.9, 151.2), (65, -147.7)])
+def test_the_suns_elevation_matches_pvlib(latitude, longitude):
+    # This spacing visits every time of day in every season.
+    times = pd.date_range("1990-01-01", "2050-12-31", freq="6007min", tz="UTC")
+    elevation = np.rad2deg(np.arcsin(sun_height(times.as_unit("ns").asi8, latitude, longitude)))
+    assert np.abs(elevation - spa_python(times, latitude, longitude)["elevation"]).max() < 0.2
 
 
 def test_a_plant_is_found_from_its_output_and_a_clock_from_its_load():
