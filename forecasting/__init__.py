@@ -1,1 +1,1 @@
-"""Quantile forecasters: their inputs, networks, training and scores."""
+"""Probabilistic forecasts of PV, wind, load and prices, scenarios made from them, and delay compensation."""

@@ -1,4 +1,4 @@
-"""A forecaster's series on a regular grid, with the tables that windows are cut from."""
+"""A forecaster's series on a regular time grid, with the look-up tables from which its input windows are cut."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -14,6 +14,7 @@ from gridcore.base.arrays import Bools, Floats, Ints
 from gridcore.base.clock import DAY, HOUR, nanoseconds, parse_zone, wall_clock_nanoseconds
 from gridcore.base.day_types import HOLIDAY, day_types
 
+#: For how many earlier days a window reads the same time of day.
 LAG_DAYS = 14
 #: How far back a window reads.
 HISTORY = (LAG_DAYS + 2) * DAY
@@ -22,29 +23,39 @@ _NIGHT = -0.2
 
 
 class KnownTable(NamedTuple):
+    """The scaled values of one input that is known ahead, such as a weather forecast."""
+
     #: Of shape (rows, sites), or (rows, 1) if all sites share it.
     values: Floats
-    #: Running sums and counts, for means over any rows. Only the inputs that are described in detail have them.
+    #: Running sums and counts of shape (rows + 1, sites), for means over any rows. None for a mean over neighbours.
     sums: Floats | None
     counts: Ints | None
-    #: In shares of the target's peak, rather than standardised.
+    #: Whether it forecasts the target. It is then in shares of the target's peak, and otherwise standardised.
     is_forecast: bool
 
 
 class Panel:
-    """Targets in shares of their peaks, and known inputs."""
+    """The series to forecast, the inputs known ahead, the calendar and the sun, with a row for each time step.
+
+    A site is one of the series to forecast, which are also called targets.
+    """
 
     def __init__(self, layout: Layout, times: pd.DatetimeIndex, read: Callable[[str], Floats]) -> None:
-        """`read` gives a column on `times`, which begin at least `HISTORY` before the first window."""
-        self.layout, self.times, self._read, targets = layout, times, read, layout.targets
+        """`read` returns a column's values at `times`, which begin at least `HISTORY` before the first issue time."""
+        self.layout, self.times, self._read = layout, times, read
+        targets = layout.targets
+        #: The number of steps in a day and in an hour.
         self.day, self.hour = max(round(DAY / layout.step), 1), max(round(HOUR / layout.step), 1)
+        #: Each target's peak in training, of shape (sites,), in the units of training.
         self.peak = np.array([target.peak for target in targets])
+        #: The targets in shares of their peaks, of shape (rows, sites). NaN is a gap.
         self.values = self._columns(layout.target_names)
         self.values /= self.peak.astype(np.float32)
-        #: What windows may see of the values.
+        #: The values that windows may see: all of them, or none for a model that uses no history.
         self.readings = self.values if layout.history else np.full_like(self.values, np.nan)
-        self.is_pv, is_wind = (np.array([target.kind == kind for target in targets]) for kind in ("pv", "wind"))
-        #: People follow the local clock and the week; the sun and the wind follow neither.
+        self.is_pv = np.array([target.kind == "pv" for target in targets])
+        is_wind = np.array([target.kind == "wind" for target in targets])
+        #: Loads and prices follow the local clock and the week; the sun and the wind follow neither.
         self.is_weekly = ~(self.is_pv | is_wind)
         self.mean = (np.array([target.mean for target in targets]) / self.peak).astype(np.float32)
         self.deviation = (np.array([target.deviation for target in targets]) / self.peak).astype(np.float32)
@@ -60,63 +71,73 @@ class Panel:
         return values
 
     def _index_readings(self) -> None:
+        """Build the tables that give a mean, a maximum or the last reading before any row in constant time."""
         present, filled = ~np.isnan(self.readings), np.nan_to_num(self.readings)
         self.counts = _running_sum(present, np.int32)
         self.sums, self.squares = _running_sum(filled, np.float64), _running_sum(filled**2, np.float64)
         rows = np.arange(len(filled), dtype=np.int32)[:, None]
+        #: The latest row with a reading, up to and including each row.
         self.last_row = np.maximum.accumulate(np.where(present, rows, 0), axis=0)
         size = LAG_DAYS * self.day
+        #: Over the last `LAG_DAYS` days: the highest reading, and whether any was negative.
         self.highest, self.was_negative = (
-            maximum_filter1d(each, size, axis=0, origin=(size - 1) // 2, mode="constant")
-            for each in (filled, (filled < 0).view(np.uint8))
+            maximum_filter1d(table, size, axis=0, origin=(size - 1) // 2, mode="constant")
+            for table in (filled, (filled < 0).view(np.uint8))
         )
 
     def _index_calendar(self) -> None:
         layout, step = self.layout, self.layout.step.value
         local = self.times.tz_convert(parse_zone(layout.clock))
         utc, wall = nanoseconds(local), wall_clock_nanoseconds(local)
-        self._origin, self.shift = int(utc[0]), (wall - utc) // step
+        self._origin = int(utc[0])
+        #: How many steps the local clock is ahead of UTC in each row.
+        self.shift = (wall - utc) // step
         self.step_of_day = utc % DAY.value // step
         self.always_dark = np.zeros((DAY.value // step + 1, len(self.peak)), dtype=bool)
         for site, target in enumerate(layout.targets):
             self.always_dark[list(target.dark_steps), site] = True
-        weekday, is_holiday = local.day_of_week.to_numpy(), day_types(local, layout.holidays) == HOLIDAY
+        weekday = local.day_of_week.to_numpy()
+        is_holiday = day_types(local, layout.holidays) == HOLIDAY
         for column in layout.holiday_columns:
             is_holiday |= self._read(column) > 0.5
         self.day_off = (weekday >= 5) | is_holiday
-        before = np.roll(self.day_off, self.day)
-        days = np.column_stack([weekday[:, None] == np.arange(7), self.day_off, before, is_holiday])
+        was_day_off = np.roll(self.day_off, self.day)
+        days = np.column_stack([weekday[:, None] == np.arange(7), self.day_off, was_day_off, is_holiday])
         season = _harmonics(utc / (365.2422 * DAY.value), (1, 2)) * layout.has_seasons
         within_hour = _harmonics(utc / HOUR.value, (1,)) * (step < HOUR.value)
+        #: Of shape (rows, 2, features): in UTC for PV and wind, and on the local clock with weekdays for the rest.
         self.calendar = np.stack(
             [
-                np.column_stack([_harmonics(clock / DAY.value, (1, 2, 3, 4)), own_days, season, within_hour])
-                for clock, own_days in ((utc, 0 * days), (wall, days))
+                np.column_stack([_harmonics(clock / DAY.value, (1, 2, 3, 4)), day_flags, season, within_hour])
+                for clock, day_flags in ((utc, np.zeros_like(days)), (wall, days))
             ],
             axis=1,
         ).astype(np.float32)
         places = [target.coordinates for target in layout.targets]
-        self.sun, self.is_placed = None, np.array([place is not None for place in places])
+        self.is_placed = np.array([place is not None for place in places])
+        #: The sine of the sun's elevation in the middle of each step, (rows, sites); 1 for a site without coordinates.
+        self.sun = None
         if any(places):
             self.sun = np.ones(self.values.shape, dtype=np.float32)
             for site, place in enumerate(places):
                 self.sun[:, site] = sun_height(utc + step // 2, *place) if place else 1
 
     def _known_tables(self, known: KnownInput) -> list[KnownTable]:
+        """Return a known input's table and, if each site has its own column, that of its neighbours' mean."""
         count = 1 if known.is_shared and not known.is_forecast else len(known.columns)
-        own = self._columns(known.columns[:count])
+        values = self._columns(known.columns[:count])
         if known.across:
-            np.hypot(own, self._columns(known.across[:count]), out=own)
+            np.hypot(values, self._columns(known.across[:count]), out=values)
         if not known.is_forecast:
-            own -= np.array(known.mean[:count], dtype=np.float32)
-        own /= np.array(self.peak if known.is_forecast else known.deviation[:count], dtype=np.float32)
-        present = ~np.isnan(own)
-        sums = _running_sum(np.nan_to_num(own), np.float64), _running_sum(present, np.int32)
-        tables = [KnownTable(own, *sums, known.is_forecast)]
+            values -= np.array(known.mean[:count], dtype=np.float32)
+        values /= np.array(self.peak if known.is_forecast else known.deviation[:count], dtype=np.float32)
+        present = ~np.isnan(values)
+        sums, counts = _running_sum(np.nan_to_num(values), np.float64), _running_sum(present, np.int32)
+        tables = [KnownTable(values, sums, counts, known.is_forecast)]
         if not known.is_shared and len(self.peak) > 1:
-            nearby = np.nan_to_num(own) @ self.neighbours.T
+            nearby = np.nan_to_num(values) @ self.neighbours.T
             weight = present.astype(np.float32) @ self.neighbours.T
-            nearby = np.where(weight > 0, nearby / np.maximum(weight, 1e-9), own)
+            nearby = np.where(weight > 0, nearby / np.maximum(weight, 1e-9), values)
             tables.append(KnownTable(nearby, None, None, known.is_forecast))
         return tables
 
@@ -137,27 +158,34 @@ class Panel:
 
     @contextmanager
     def assuming(self, first: int, values: Floats) -> Iterator[None]:
-        """Let (rows, sites) stand for the readings from row `first` on, in windows that are issued right after."""
+        """Temporarily put estimates in place of the readings from row `first` on.
+
+        `values` has the shape (rows, sites), in the units of training. The tables are valid only for windows that are
+        issued right after these rows.
+        """
         tables = self.readings, self.last_row, self.highest, self.was_negative, self.counts, self.sums, self.squares
         rows = slice(first, first + len(values) + 1)
         saved = [table[rows].copy() for table in tables]
-        for row, own in enumerate(values / self.peak, first):
-            is_there, filled = ~np.isnan(own), np.nan_to_num(own)
-            self.readings[row], self.last_row[row] = own, np.where(is_there, row, self.last_row[row - 1])
+        for row, assumed in enumerate(values / self.peak, first):
+            is_there, filled = ~np.isnan(assumed), np.nan_to_num(assumed)
+            self.readings[row] = assumed
+            self.last_row[row] = np.where(is_there, row, self.last_row[row - 1])
             self.highest[row], self.was_negative[row] = self.highest[row - 1], self.was_negative[row - 1]
             for table, added in ((self.counts, is_there), (self.sums, filled), (self.squares, filled**2)):
                 table[row + 1] = table[row] + added
         try:
             yield
         finally:
-            for table, own in zip(tables, saved, strict=True):
-                table[rows] = own
+            for table, original in zip(tables, saved, strict=True):
+                table[rows] = original
 
     def is_night(self, rows: Ints, sites: Ints) -> Bools:
+        """Return where the sun is too low for any PV output. It is never night at a site without coordinates."""
         return np.zeros(np.shape(rows), dtype=bool) if self.sun is None else take(self.sun, rows, sites) < _NIGHT
 
 
 def take(table: np.ndarray, rows: Ints, sites: Ints) -> np.ndarray:
+    """Return `table[rows, sites]`. A table with one column serves all sites."""
     # One flat index is several times faster than a pair of index arrays.
     return table.ravel().take(rows * table.shape[1] + sites if table.shape[1] > 1 else rows)
 
@@ -170,5 +198,6 @@ def _running_sum(values: np.ndarray, dtype: type) -> np.ndarray:
 
 
 def _harmonics(turns: Floats, orders: Sequence[int]) -> Floats:
+    """Return the sines and cosines of these multiples of a phase, which is given in whole periods."""
     angle = 2 * np.pi * (turns % 1)[:, None] * np.array(orders)
     return np.column_stack([np.sin(angle), np.cos(angle)])

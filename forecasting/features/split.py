@@ -1,4 +1,4 @@
-"""Training, validation and test periods, in the order of time."""
+"""The split of a history into training, validation and test periods, in that order of time."""
 
 import datetime as dt
 import math
@@ -24,13 +24,19 @@ _LEAST_HISTORY = 3 * DAY
 
 
 class SplitSettings(Settings):
+    """The `split.*` keys."""
+
+    #: When the validation period and the test period begin.
     validation: str | dt.date | None = None
     test: str | dt.date | None = None
+    #: The time between the forecasts that are issued in the test period.
     every: Duration = DAY
 
 
 @dataclass(frozen=True)
 class Split:
+    """The moments at which the training, validation and test periods begin, and at which the last one ends."""
+
     start: pd.Timestamp
     validation: pd.Timestamp
     test: pd.Timestamp
@@ -41,7 +47,8 @@ def choose_split(
     settings: SplitSettings, start: pd.Timestamp, end: pd.Timestamp, zone: str, horizon: pd.Timedelta
 ) -> Split:
     """Return the periods. Where no date is given, validation and test take 15 % of the days each."""
-    least_training, least_days = _LEAST_HISTORY + horizon, math.ceil(horizon / DAY)
+    least_training = _LEAST_HISTORY + horizon
+    least_days = math.ceil(horizon / DAY)
     held_out = dt.timedelta(max(round(_HELD_OUT_SHARE * ((end - start) / DAY)), least_days))
     if settings.test is not None:
         test = parse_moment(settings.test, zone, "split.test")
@@ -78,9 +85,9 @@ def choose_split(
 def issue_times(
     times: pd.DatetimeIndex, step: pd.Timedelta, every: pd.Timedelta, horizon: pd.Timedelta
 ) -> pd.DatetimeIndex:
-    """Return the issue times among a period's steps, counted from local midnight, whose horizon fits the period.
+    """Return the times at which to issue forecasts in a period: `every` apart, counted from local midnight.
 
-    If the period is too short for that, they are all kept.
+    Only those are kept whose horizon ends within the period, unless it is too short for any.
     """
     if every < step or (every % step and DAY % every):
         raise SettingsError(
@@ -95,4 +102,6 @@ def issue_times(
     else:
         issued = times[new_day | (wall % DAY.value % every.value < step.value)]
     fitting = issued[issued + horizon <= times[-1] + step]
-    return fitting if len(fitting) else issued if len(issued) else steps_between(times[0], times[0] + step, step)
+    if len(fitting):
+        return fitting
+    return issued if len(issued) else steps_between(times[0], times[0] + step, step)

@@ -1,6 +1,7 @@
-"""How like real days a set of days is, and how well paths foretold one. Values are in shares of the peak."""
+"""Measures how realistic generated days are, and how well paths forecast a day. Values are in shares of the peak."""
 
 import datetime as dt
+import math
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -24,17 +25,18 @@ _NEW_DAYS = 1000
 
 @dataclass(frozen=True, eq=False)
 class Judgement:
-    """Each table has a row for the model, the copula and resampled real days."""
+    """The evaluation of a generator. Each table has a row for the model, a Gaussian copula and resampled real days."""
 
-    #: New days against those of the test period, and against those of all periods.
+    #: The measures of `likeness` for new days against the test period's days, and against those of all periods.
     held_out: pd.DataFrame
     all_days: pd.DataFrame
-    #: Paths that follow the test days' forecasts.
+    #: The means of `path_scores` for paths that follow the test days' forecasts.
     paths: pd.DataFrame
-    #: With a row for the training days too.
+    #: The share of each type of day (columns), with a row for the training days too.
     type_shares: pd.DataFrame
+    #: The real days and each method's new ones, of shape (days, series, steps).
     days: Mapping[str, Floats]
-    #: By t-SNE.
+    #: For some real and some generated days, their t-SNE coordinates, of shape (days, 2).
     places: Mapping[str, Floats]
 
 
@@ -45,35 +47,44 @@ def judge(
     by_copula: Iterable[tuple[dt.date, Floats]],
     seed: int,
 ) -> Judgement:
-    """Judge a generator, given the days of the three periods and the copula's paths for some of the test days."""
-    random, peaks, (training, _, test) = np.random.default_rng(seed), generator.layout.peaks, periods
-    known, real = training.actual / peaks, np.concatenate([each.actual for each in periods]) / peaks
+    """Evaluate a generator against a Gaussian copula and against resampled training days.
+
+    `periods` holds the training, validation and test days. `by_copula` gives the copula's paths (paths, series, steps)
+    for some of the test days. Both are in the units of training.
+    """
+    random = np.random.default_rng(seed)
+    peaks = generator.layout.peaks
+    training, _, test = periods
+    training_days = training.actual / peaks
+    real = np.concatenate([period.actual for period in periods]) / peaks
     made = {
         "model": generator.new_days(_NEW_DAYS, random) / peaks,
-        "copula": copula_days(known, _NEW_DAYS, random),
-        "resampled": known[random.integers(len(known), size=_NEW_DAYS)],
+        "copula": copula_days(training_days, _NEW_DAYS, random),
+        "resampled": training_days[random.integers(len(training_days), size=_NEW_DAYS)],
     }
     held_out, all_days = (
         pd.DataFrame([likeness(days, against, seed) for days in made.values()], list(made))
         for against in (test.actual / peaks, real)
     )
-    all_days["novelty"] = [novelty(days, known) for days in made.values()]
+    all_days["novelty"] = [novelty(days, training_days) for days in made.values()]
     shares = {
         name: np.bincount(types.of(days * peaks), minlength=types.count) / len(days)
-        for name, days in {"training days": known, **made}.items()
+        for name, days in {"training days": training_days, **made}.items()
     }
 
-    scores, errors = [], training.actual - training.forecast
+    scores = []
+    errors = training.actual - training.forecast
     lowest, highest = generator.network.frame.bounds.numpy() * peaks
     for date, paths in by_copula:
-        actual, forecast = (each[test.dates.index(date)] for each in (test.actual, test.forecast))
+        day = test.dates.index(date)
+        actual, forecast = test.actual[day], test.forecast[day]
         rivals = {
             "model": generator.following(forecast, len(paths), random),
             "copula": paths,
             "resampled": (forecast + errors[random.integers(len(errors), size=len(paths))]).clip(lowest, highest),
         }
-        scores += [{"method": name} | path_scores(own / peaks, actual / peaks) for name, own in rivals.items()]
-    plotted = {"real": known, "held out": test.actual / peaks, "model": made["model"], "copula": made["copula"]}
+        scores += [{"method": name} | path_scores(drawn / peaks, actual / peaks) for name, drawn in rivals.items()]
+    plotted = {"real": training_days, "held out": test.actual / peaks, "model": made["model"], "copula": made["copula"]}
     return Judgement(
         held_out=held_out,
         all_days=all_days,
@@ -85,7 +96,11 @@ def judge(
 
 
 def likeness(made: Floats, real: Floats, seed: int) -> dict[str, float]:
-    """Compare two sets of days, each of shape (days, series, steps)."""
+    """Return measures of how generated days differ from real ones, both of shape (days, series, steps).
+
+    `marginal_distance` is the Wasserstein distance between the values, in percent of the peak. A ramp ratio is that of
+    the standard deviations of the changes per step, and is best at 1. For the rest, lower is better.
+    """
     pairs = zip(_by_series(made), _by_series(real), strict=True)
     misses = np.abs(_correlations(made) - _correlations(real))[np.triu_indices(made.shape[1], 1)]
     spread = _by_series(np.diff(real)).std(axis=1)
@@ -103,16 +118,20 @@ def likeness(made: Floats, real: Floats, seed: int) -> dict[str, float]:
 
 
 def novelty(made: Floats, training: Floats) -> float:
-    """Return the median distance to the nearest training day, over that of a training day to its nearest other one."""
+    """Return how far generated days lie from the training days: 0 for copies, and about 1 for new real days.
+
+    It is the median distance to the nearest training day, divided by that from a training day to its nearest other one.
+    """
     flat = training.reshape(len(training), -1)
     between = np.median((cdist(flat, flat) + np.diag(np.full(len(flat), np.inf))).min(axis=1))
     return float(np.median(cdist(made.reshape(len(made), -1), flat).min(axis=1)) / (between or np.nan))
 
 
 def autocorrelation(days: Floats) -> tuple[Ints, Floats]:
-    """Return lags up to a quarter of a day, and the correlations within days, of shape (series, lags)."""
+    """Return lags in steps up to a quarter of a day, and the autocorrelations (series, lags) within days."""
     centred = days - days.mean(axis=(0, 2), keepdims=True)
-    steps, variance = days.shape[2], np.maximum((centred**2).mean(axis=(0, 2)), 1e-12)
+    steps = days.shape[2]
+    variance = np.maximum((centred**2).mean(axis=(0, 2)), 1e-12)
     lags = np.unique(np.linspace(1, max(steps // 4, 1), 24).astype(int))
     products = [(centred[..., lag:] * centred[..., :-lag]).mean(axis=(0, 2)) for lag in lags]
     return lags, np.column_stack(products) / variance[:, None]
@@ -141,12 +160,12 @@ def path_scores(paths: Floats, outcome: Floats) -> dict[str, float]:
     ordered = np.sort(flat, axis=0)
     half_spread = (2 * np.arange(count) - count + 1) @ ordered / (count * (count - 1))
     random = np.random.default_rng(0)
-    first_step, sites = (
-        random.integers(steps, size=_VARIOGRAM_PAIRS),
-        random.integers(series, size=(2, _VARIOGRAM_PAIRS)),
-    )
+    first_step = random.integers(steps, size=_VARIOGRAM_PAIRS)
+    sites = random.integers(series, size=(2, _VARIOGRAM_PAIRS))
     second_step = (first_step + random.integers(steps // 8 + 1, size=_VARIOGRAM_PAIRS)).clip(max=steps - 1)
-    first, second = sites[0] * steps + first_step, np.where(first_step % 2, *sites) * steps + second_step
+    first = sites[0] * steps + first_step
+    # About half of the pairs lie within one series.
+    second = np.where(first_step % 2, sites[0], sites[1]) * steps + second_step
     # Errors, not values, so that the daily shapes do not drown how the errors hang together.
     errors = np.vstack([real, flat]) - flat.mean(axis=0)
     apart = np.abs(errors[:, first] - errors[:, second]) ** 0.5
@@ -161,10 +180,10 @@ def path_scores(paths: Floats, outcome: Floats) -> dict[str, float]:
 
 
 def t_sne(sets: Mapping[str, Floats], seed: int) -> dict[str, Floats]:
-    """Return a place in the plane for some of the days of each set."""
+    """Return the coordinates (days, 2) of up to 250 days of each set, in one t-SNE embedding."""
     from sklearn.manifold import TSNE
 
-    shown = {name: days[:: -(-len(days) // _MOST_PLOTTED)] for name, days in sets.items()}
+    shown = {name: days[:: math.ceil(len(days) / _MOST_PLOTTED)] for name, days in sets.items()}
     points = np.vstack([days.reshape(len(days), -1) for days in shown.values()])
     embedding = TSNE(perplexity=min(30, len(points) / 4), init="random", max_iter=400, random_state=seed % 2**32)
     places = np.split(embedding.fit_transform(points), np.cumsum([len(days) for days in shown.values()])[:-1])
@@ -187,7 +206,7 @@ def _discriminative(made: Floats, real: Floats, seed: int) -> float:
 
     if (size := min(len(made), len(real))) < 6:
         return np.nan
-    days = np.concatenate([each[np.linspace(0, len(each) - 1, size).astype(int)] for each in (made, real)])
+    days = np.concatenate([sample[np.linspace(0, len(sample) - 1, size).astype(int)] for sample in (made, real)])
     eighths = [
         part.mean(axis=2)
         for view in (days, np.abs(np.diff(days)))

@@ -1,6 +1,7 @@
-"""Fitting a generator's network."""
+"""Trains the network of a day generator with Lightning."""
 
 import hashlib
+import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -15,8 +16,8 @@ from forecasting.generators.generator import DayLayout, Network, new_network
 from forecasting.generators.losses import moment_loss, scoring_loss
 from forecasting.generators.settings import GeneratorSettings
 from forecasting.generators.timegan import JOINT_FROM
-from forecasting.models.cnn_lstm import Batch
 from forecasting.scenarios.days import Days, DayTypes
+from forecasting.training.batch import Batch
 from forecasting.training.loop import AveragingModule, fit
 from forecasting.training.resume import Progress
 
@@ -25,7 +26,7 @@ _VALIDATION_SAMPLES = 512
 
 
 class GeneratorModule(AveragingModule[Network]):
-    """Half of each batch is learnt as new days, and half as days that follow their forecasts."""
+    """Trains a TimeGAN or a TimeVAE. Half of a batch is learnt as new days, and half as days that follow forecasts."""
 
     def __init__(
         self, network: Network, settings: GeneratorSettings, training: Batch, validation: Batch, seed: int
@@ -38,14 +39,14 @@ class GeneratorModule(AveragingModule[Network]):
 
     @property
     def has_stalled(self) -> bool:
+        """Whether to stop early, which must wait until TimeGAN's joint phase has run for `patience` epochs."""
         earliest = JOINT_FROM * self.total_steps + self.patience * self.batches_per_epoch
         return super().has_stalled and self.steps > earliest
 
     def train_dataloader(self) -> DataLoader[Batch]:
         size = self.batches_per_epoch, self.settings.batch_size
-        chosen = np.random.default_rng([self.seed, self.steps, self.global_rank]).integers(
-            len(self._training["actual"]), size=size
-        )
+        random = np.random.default_rng([self.seed, self.steps, self.global_rank])
+        chosen = random.integers(len(self._training["actual"]), size=size)
         batches = [{key: values[days] for key, values in self._training.items()} for days in chosen]
         return DataLoader(batches, batch_size=None)  # type: ignore[arg-type]
 
@@ -55,7 +56,8 @@ class GeneratorModule(AveragingModule[Network]):
 
     def training_step(self, batch: Batch, index: int) -> Tensor:
         self.set_learning_rate(self.settings.learning_rate)
-        frame, half = self.network.frame, len(batch["actual"]) // 2
+        frame = self.network.frame
+        half = len(batch["actual"]) // 2
         halves = frame.new_days(batch["types"][:half]), frame.following(batch["forecast"][half:])
         basis = Basis(*map(torch.cat, zip(*halves, strict=True)))
         losses = self.network.losses(batch["actual"], basis, (self.steps + 0.5) / self.total_steps)
@@ -65,11 +67,12 @@ class GeneratorModule(AveragingModule[Network]):
     def validation_step(self, batch: Batch, index: int) -> None:
         """Score paths for the validation days. New days must resemble the training days, which have every season."""
         torch.manual_seed(0)
-        frame, repeats = self.averaged.frame, -(-_VALIDATION_SAMPLES // len(batch["actual"]))
+        frame = self.averaged.frame
+        repeats = math.ceil(_VALIDATION_SAMPLES / len(batch["actual"]))
         basis = frame.following(batch["forecast"]).repeated(repeats)
         outcomes = self.averaged(basis), self.averaged(basis), batch["actual"].repeat(repeats, 1, 1)
-        loss = scoring_loss(*(frame.departures(each, basis) for each in outcomes))
-        new = frame.new_days(batch["types"]).repeated(-(-_VALIDATION_SAMPLES // len(batch["types"])))
+        loss = scoring_loss(*(frame.departures(days, basis) for days in outcomes))
+        new = frame.new_days(batch["types"]).repeated(math.ceil(_VALIDATION_SAMPLES / len(batch["types"])))
         loss += moment_loss(self.averaged(new), batch["days"])
         self.log("validation_loss", loss, prog_bar=True, batch_size=1, sync_dist=True)
 
@@ -85,11 +88,19 @@ def fit_generator(
     folder: Path | None,
     resume: bool | None,
 ) -> tuple[Network, tuple[float, ...]]:
-    """Return the network that did best, and its losses, for the training and the validation days."""
-    training, validation = (
-        {key: torch.tensor(getattr(each, key) / layout.peaks, dtype=torch.float32) for key in ("actual", "forecast")}
-        for each in days
-    )
+    """Return the network that validated best, and the validation loss after each epoch.
+
+    `days` holds the training and the validation days. `options` are the trainer's. Progress is saved in `folder`, and
+    `resume` says whether to go on from it.
+    """
+
+    def scaled(period: Days) -> dict[str, Tensor]:
+        return {
+            "actual": torch.tensor(period.actual / layout.peaks, dtype=torch.float32),
+            "forecast": torch.tensor(period.forecast / layout.peaks, dtype=torch.float32),
+        }
+
+    training, validation = map(scaled, days)
     training["types"] = torch.from_numpy(types.of(days[0].actual))
     progress = None
     if folder:

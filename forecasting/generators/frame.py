@@ -1,7 +1,7 @@
-"""What the generators' networks see of a day: how it departs from a base, several steps to a token.
+"""Converts days to and from what a generator's network works on: their departures from a base day, in tokens.
 
-The base is the forecast or, for a new day, the mean day of a type. So one network serves both uses, and it need not
-learn the daily shape. Values are in shares of each series' peak.
+A token holds several consecutive steps of all series. The base is the forecast or, for a new day, the mean day of a
+type. So one network serves both uses, and it need not learn the daily shape. Values are in shares of each series' peak.
 """
 
 import math
@@ -16,12 +16,15 @@ from forecasting.features.schema import DARK, Target
 
 #: Recurrent GANs collapse on much longer sequences.
 _MOST_TOKENS = 24
-#: On the base as the networks see it, in standard deviations. It keeps them from knowing a day by its forecast.
+#: The noise on the base as the networks see it, in standard deviations. It keeps them from recognising a training day
+#: by its forecast.
 _BASE_NOISE = 0.2
 
 
 class Basis(NamedTuple):
-    #: Of shape (days, series, steps).
+    """What a batch of generated days is conditioned on."""
+
+    #: The forecast or the mean day of a type, of shape (days, series, steps).
     base: Tensor
     #: Each day's type, or the number of types for a day that follows a forecast.
     mode: Tensor
@@ -31,10 +34,17 @@ class Basis(NamedTuple):
 
 
 class Frame(nn.Module):
+    """Converts between days (days, series, steps) and tokens (days, tokens, token_size). It has no trained weights."""
+
+    #: The mean day of each type, of shape (types, series, steps).
     typical: Tensor
+    #: Each type's share of the training days.
     shares: Tensor
+    #: The standard deviation around the base in each mode, of shape (types + 1, series, steps).
     spread: Tensor
+    #: Each series' mean and standard deviation, of shape (2, series, 1).
     moments: Tensor
+    #: Each series' lowest and highest possible value, of shape (2, series, 1).
     bounds: Tensor
     is_pv: Tensor
 
@@ -43,35 +53,40 @@ class Frame(nn.Module):
         self.series, self.steps, self.types = len(targets), steps, types
         self.per_token = math.ceil(steps / _MOST_TOKENS)
         self.tokens = math.ceil(steps / self.per_token)
-        self.token_size, self.condition_size = self.series * self.per_token, 2 * self.series + types + 7
+        self.token_size = self.series * self.per_token
+        # Each series' level and slope, the one-hot mode, and three sines and cosines of the time of day.
+        self.condition_size = 2 * self.series + (types + 1) + 6
         self.register_buffer("typical", torch.zeros(types, self.series, steps))
         self.register_buffer("shares", torch.zeros(types))
         self.register_buffer("spread", torch.zeros(types + 1, self.series, steps))
         described = {
-            "moments": [(each.mean / each.peak, each.deviation / each.peak) for each in targets],
+            "moments": [(target.mean / target.peak, target.deviation / target.peak) for target in targets],
             "bounds": [
-                (0 if each.never_negative else -math.inf, 1 if each.kind in ("pv", "wind") else math.inf)
-                for each in targets
+                (0 if target.never_negative else -math.inf, 1 if target.kind in ("pv", "wind") else math.inf)
+                for target in targets
             ],
         }
         for name, pairs in described.items():
             self.register_buffer(name, torch.tensor(pairs, dtype=torch.float32).T[..., None], persistent=False)
-        self.register_buffer("is_pv", torch.tensor([[each.kind == "pv"] for each in targets]), persistent=False)
+        self.register_buffer("is_pv", torch.tensor([[target.kind == "pv"] for target in targets]), persistent=False)
 
     def measure(self, days: Tensor, forecasts: Tensor, types: Tensor) -> None:
         """Take the mean day of each type, and the spread around each kind of base, from the training days."""
         for kind in range(self.types):
-            self.typical[kind], self.shares[kind] = days[types == kind].mean(0), (types == kind).float().mean()
+            self.typical[kind] = days[types == kind].mean(0)
+            self.shares[kind] = (types == kind).float().mean()
         departures = [days[types == kind] - self.typical[kind] for kind in range(self.types)] + [days - forecasts]
-        variance = torch.stack([each.square().mean(0) for each in departures])
+        variance = torch.stack([departure.square().mean(0) for departure in departures])
         smooth = functional.avg_pool1d(variance, 2 * self.per_token + 1, 1, self.per_token, count_include_pad=False)
         floor = 0.1 * variance.mean(2, keepdim=True)
         self.spread.copy_(torch.maximum(smooth, floor).sqrt() * (variance > 0))
 
     def new_days(self, types: Tensor) -> Basis:
+        """Return the basis for new days of these types."""
         return Basis(self.typical[types], types)
 
     def following(self, forecasts: Tensor) -> Basis:
+        """Return the basis for days that follow these forecasts, of shape (days, series, steps)."""
         return Basis(forecasts, torch.full((len(forecasts),), self.types, device=forecasts.device))
 
     def condition(self, basis: Basis) -> Tensor:
@@ -91,10 +106,11 @@ class Frame(nn.Module):
         return (days - basis.base) / torch.where(spread > 0, spread, math.inf)
 
     def to_tokens(self, days: Tensor, basis: Basis) -> Tensor:
+        """Return the days' departures from their bases as tokens."""
         return self._by_token(self.departures(days, basis), "constant").flatten(2)
 
     def to_days(self, tokens: Tensor, basis: Basis) -> Tensor:
-        """Return days within their physical bounds."""
+        """Return the days that tokens stand for, within their physical bounds and without PV output at night."""
         departures = tokens.unflatten(2, (self.series, -1)).transpose(1, 2).flatten(2)[..., : self.steps]
         days = basis.base + self.spread[basis.mode] * departures
         # Nights move with the season, so they are taken from the base.
@@ -105,5 +121,6 @@ class Frame(nn.Module):
         return bounded + 0.1 * (days - days.detach()) * (days != bounded) * ~is_night
 
     def _by_token(self, values: Tensor, padding: str) -> Tensor:
+        """Reshape (days, series, steps) to (days, tokens, series, steps per token), padding the last token."""
         padded = functional.pad(values, (0, self.tokens * self.per_token - self.steps), padding)
         return padded.unflatten(2, (self.tokens, -1)).transpose(1, 2)

@@ -1,4 +1,4 @@
-"""A trained generator and its checkpoint."""
+"""A trained generator of whole days, and its checkpoint."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -22,9 +22,11 @@ _DAYS_AT_ONCE = 500
 
 
 class DayLayout(Columns):
+    """The series that a generator makes, and where their forecasts came from in training."""
+
     #: The targets whose forecasts came from forecasters in training.
     forecast: tuple[str, ...]
-    #: For others, the known column that forecasts them. The rest saw yesterday's values.
+    #: For other targets, the known column that forecasts each. The rest were forecast by yesterday's values.
     known: dict[str, str]
 
     @property
@@ -33,18 +35,23 @@ class DayLayout(Columns):
 
     @property
     def peaks(self) -> Floats:
-        """Of shape (targets, 1)."""
+        """Each target's peak in training, of shape (targets, 1)."""
         return np.array([[target.peak] for target in self.targets])
 
 
 def new_network(settings: GeneratorSettings, layout: DayLayout, types: int) -> Network:
+    """Return an untrained network for the layout's targets and this number of day types."""
     frame = Frame(layout.targets, DAY // layout.step, types)
-    return (TimeGan if settings.name == "timegan" else TimeVae)(frame, settings.hidden)
+    architecture = TimeGan if settings.name == "timegan" else TimeVae
+    return architecture(frame, settings.hidden)
 
 
 @dataclass(frozen=True, eq=False)
 class DayGenerator:
-    """Its days have the shape (days, targets, steps), run by the local clock, and are in the units of training."""
+    """A trained TimeGAN or TimeVAE, which draws random days: new ones, or ones that may follow a forecast.
+
+    Its days have the shape (days, targets, steps), run by the local clock, and are in the units of training.
+    """
 
     kind: ClassVar[str] = "generator"
 
@@ -66,6 +73,7 @@ class DayGenerator:
         return cls(layout, settings, network.eval(), (first, last), dict(content["source"]))
 
     def to_bytes(self) -> bytes:
+        """Return the content of its checkpoint file."""
         content = {
             "layout": self.layout.model_dump(mode="json"),
             "settings": self.settings.model_dump(mode="json"),
@@ -89,5 +97,5 @@ class DayGenerator:
     def _run(self, basis: Basis, random: np.random.Generator) -> Floats:
         with torch.inference_mode(), torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(int(random.integers(2**63)))
-            parts = zip(*(each.split(_DAYS_AT_ONCE) for each in basis), strict=True)
+            parts = zip(*(field.split(_DAYS_AT_ONCE) for field in basis), strict=True)
             return torch.cat([self.network(Basis(*part)) for part in parts]).numpy() * self.layout.peaks

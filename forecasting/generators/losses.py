@@ -1,4 +1,4 @@
-"""Losses that compare made days with real ones directly, without a discriminator."""
+"""Losses that compare generated days with real ones directly, without a discriminator."""
 
 import torch
 from torch import Tensor
@@ -12,37 +12,48 @@ def scoring_loss(first: Tensor, second: Tensor, real: Tensor) -> Tensor:
     that collapses pays for it.
     """
     days = torch.stack([first, second, real])
-    errors, traits = (torch.stack([own[0] - own[2], own[1] - own[2], own[0] - own[1]]) for own in (days, _traits(days)))
-    hours = errors.unfold(3, size := max(errors.shape[3] // 8, 1), size).mean(-1)
+    traits = _traits(days)
+    errors, traits = _differences(days), _differences(traits)
+    size = max(errors.shape[3] // 8, 1)
+    hours = errors.unfold(3, size, size).mean(-1)
     views = errors, 2 * errors.diff(dim=3), errors.mean(2, keepdim=True), hours, 2 * traits
-    sizes = sum(view.abs().mean((1, 2, 3)) for view in views) + _size(errors.flatten(2)).mean(1)
+    sizes = sum(view.abs().mean((1, 2, 3)) for view in views) + _rms(errors.flatten(2)).mean(1)
     return (sizes[0] + sizes[1] - sizes[2]) / 2
 
 
 def moment_loss(made: Tensor, real: Tensor) -> Tensor:
     """Return how far two sets of days differ in the spreads and correlations of values, of anomalies and of ramps."""
     loss = made.new_zeros(())
-    for own, wanted in zip(_views(made), _views(real), strict=True):
-        (own_spread, own_correlation), (spread, correlation) = _moments(own), _moments(wanted)
-        loss = loss + (own_spread / spread).log().abs().mean() + (own_correlation - correlation).abs().mean()
+    for made_view, real_view in zip(_views(made), _views(real), strict=True):
+        made_spread, made_correlation = _moments(made_view)
+        spread, correlation = _moments(real_view)
+        loss = loss + (made_spread / spread).log().abs().mean() + (made_correlation - correlation).abs().mean()
     return loss / 2
 
 
-def _size(values: Tensor) -> Tensor:
+def _differences(values: Tensor) -> Tensor:
+    """Return the first and the second sample minus the real value, and the first minus the second."""
+    return torch.stack([values[0] - values[2], values[1] - values[2], values[0] - values[1]])
+
+
+def _rms(values: Tensor) -> Tensor:
     return (values.square().mean(-1) + 1e-8).sqrt()
 
 
 def _traits(days: Tensor) -> Tensor:
-    return torch.stack([_size(days), 2 * _size(days.diff(dim=-1))], -1)
+    """Return the root mean square of each series' day and of its ramps, of shape (..., 2)."""
+    return torch.stack([_rms(days), 2 * _rms(days.diff(dim=-1))], -1)
 
 
 def _views(days: Tensor) -> tuple[Tensor, ...]:
+    """Return the days' values, their anomalies, and their changes over one step and over an eighth of a day."""
     lag = max(days.shape[2] // 8, 1)
     anomalies = (days - days.mean(0)) * (len(days) / max(len(days) - 1, 1)) ** 0.5
     return days, anomalies, days.diff(dim=2), days[..., lag:] - days[..., :-lag]
 
 
 def _moments(days: Tensor) -> tuple[Tensor, Tensor]:
+    """Return each series' standard deviation, and the correlation matrix of the series."""
     values = days.transpose(0, 1).flatten(1)
     centred = values - values.mean(1, keepdim=True)
     covariance = centred @ centred.T / values.shape[1]

@@ -11,9 +11,11 @@ NAMES = ("timegan", "timevae")
 
 
 class GeneratorSettings(Settings):
+    """The architecture, size and training of a generator of whole days."""
+
     name: Literal["timegan", "timevae"]
     hidden: Size = 64
-    #: By default, the number from 2 to 6 with the best BIC.
+    #: The number of types that days are clustered into. By default, that from 2 to 6 with the best BIC.
     day_types: Annotated[Count, Field(le=50)] | None = None
     learning_rate: Positive = 0.006
     batch_size: Annotated[Size, Field(ge=4)] = 32

@@ -12,13 +12,17 @@ _RECONSTRUCTION_WEIGHT = 3.0
 
 
 def _convolutions(inputs: int, hidden: int, outputs: int) -> nn.Sequential:
-    sizes = (inputs, hidden), (hidden, 2 * hidden), (2 * hidden, outputs)
-    layers = [layer for each in sizes for layer in (nn.Conv1d(*each, 3, padding=1), nn.ReLU())]
-    return nn.Sequential(*layers[:-1])
+    return nn.Sequential(
+        nn.Conv1d(inputs, hidden, 3, padding=1),
+        nn.ReLU(),
+        nn.Conv1d(hidden, 2 * hidden, 3, padding=1),
+        nn.ReLU(),
+        nn.Conv1d(2 * hidden, outputs, 3, padding=1),
+    )
 
 
 class TimeVae(nn.Module):
-    """The decoder adds a level and a polynomial trend to what its convolutions make."""
+    """A convolutional variational autoencoder of days, whose decoder adds a level and a polynomial trend."""
 
     def __init__(self, frame: Frame, hidden: int) -> None:
         super().__init__()
@@ -30,7 +34,7 @@ class TimeVae(nn.Module):
         self.trend = nn.Linear(_LATENT, (_TREND_DEGREE + 1) * frame.token_size)
 
     def forward(self, basis: Basis) -> Tensor:
-        """Return one random day for each base."""
+        """Return one random day for each base, of shape (days, series, steps), in shares of the peak."""
         latent = torch.randn(len(basis.mode), _LATENT, device=basis.base.device)
         return self.frame.to_days(self._decode(latent, self.frame.condition(basis)), basis)
 
@@ -41,6 +45,7 @@ class TimeVae(nn.Module):
         return rest + powers @ self.trend(latent).unflatten(1, (_TREND_DEGREE + 1, -1))
 
     def losses(self, days: Tensor, basis: Basis, progress: float) -> dict[str, Tensor]:
+        """Return the reconstruction error and the divergence from the prior. Neither depends on `progress`."""
         tokens, condition = self.frame.to_tokens(days, basis), self.frame.condition(basis)
         encoded = self.encoder(torch.cat([tokens, condition], -1).mT).flatten(1)
         mean, log_variance = self.posterior(encoded).chunk(2, -1)

@@ -9,15 +9,19 @@ import torch
 from scipy import sparse
 from torch import Tensor, nn
 
-from forecasting.models.cnn_lstm import Batch, in_shares_of_peak
+from forecasting.models.cnn_lstm import in_shares_of_peak
 from forecasting.models.settings import ElmSettings
 from forecasting.probabilistic.quantiles import KNOTS
+from forecasting.training.batch import Batch
 from gridcore.base.arrays import Floats
 from gridcore.errors import SolverError
 
 
 class ExtremeLearningMachine(nn.Module):
-    """The outputs see the hidden layer and, directly, the simple forecasts."""
+    """A network with a fixed random hidden layer, whose outputs also see the simple forecasts directly.
+
+    A batch holds the fields of `Windows`, and `example` is one that gives their sizes.
+    """
 
     centre: Tensor
     hidden: Tensor
@@ -33,18 +37,20 @@ class ExtremeLearningMachine(nn.Module):
         self.register_buffer("output", torch.zeros(settings.hidden + 1 + 2 * anchors, len(KNOTS)))
 
     def features(self, batch: Batch) -> Tensor:
-        room, anchors = batch["room"][..., None], batch["anchors"]
+        """Return the regressors, of shape (windows, leads, features). They are 0 while a PV plant is dark."""
+        scale, anchors = batch["correction_scale"][..., None], batch["anchors"]
         hidden = torch.tanh((batch["ahead"] - self.centre) @ self.hidden + self.bias)
         # The weight of a simple forecast may change with the lead.
-        return torch.cat([hidden * room, room, anchors, anchors * batch["timing"][..., 1:2]], 2) * (room > 0)
+        return torch.cat([hidden * scale, scale, anchors, anchors * batch["timing"][..., 1:2]], 2) * (scale > 0)
 
     def forward(self, batch: Batch) -> Tensor:
+        """Return quantiles at the knots, of shape (windows, leads, knots), in shares of the peak."""
         # The program keeps quantiles apart only on the samples that it saw.
         return in_shares_of_peak((self.features(batch) @ self.output).sort(2).values, batch)
 
     def fit(self, batch: Batch, lowest: Floats, highest: Floats) -> None:
-        """Fit to a batch, given each site's range in shares of its peak."""
-        used = ~batch["actual"].isnan() & (batch["room"] > 0)
+        """Fit the output weights to a batch's "actual", given each site's range in shares of its peak."""
+        used = ~batch["actual"].isnan() & (batch["correction_scale"] > 0)
         if not used.any():
             return
         self.centre = batch["ahead"][used].mean(0)
@@ -53,35 +59,53 @@ class ExtremeLearningMachine(nn.Module):
             batch[key][:, None].expand_as(used)[used].numpy() for key in ("site", "centre", "spread")
         )
         features = self.features(batch)[used].double().numpy() * spread[:, None]
-        outcomes, bounds = batch["actual"][used].numpy() - centre, (lowest[sites] - centre, highest[sites] - centre)
-        self.output = torch.from_numpy(quantile_regression(features, outcomes, np.array(KNOTS), *bounds)).float()
+        outcomes = batch["actual"][used].numpy() - centre
+        weights = quantile_regression(
+            features, outcomes, np.array(KNOTS), lowest=lowest[sites] - centre, highest=highest[sites] - centre
+        )
+        self.output = torch.from_numpy(weights).float()
 
 
 def quantile_regression(features: Floats, outcomes: Floats, levels: Floats, lowest: Floats, highest: Floats) -> Floats:
-    """Return the weights, of shape (features, levels), with the least pinball loss among those whose quantiles rise
-    with the level and lie within the bounds for every sample. A bound may be infinite.
+    """Return the weights, of shape (features, levels), of the linear quantiles with the least pinball loss.
+
+    `features` has the shape (samples, features). For every sample, the quantiles rise with the level and lie between
+    `lowest` and `highest`, which have the shape (samples,) and may be infinite.
     """
     # An orthonormal basis leaves out features that repeat others, which would make the program singular.
-    basis, sizes, directions = np.linalg.svd(features, full_matrices=False)
-    kept = sizes > 1e-3 * sizes[0]
-    basis, count, scale = basis[:, kept], len(levels), np.sqrt(len(outcomes))
+    basis, singular_values, directions = np.linalg.svd(features, full_matrices=False)
+    kept = singular_values > 1e-3 * singular_values[0]
+    basis = basis[:, kept]
+    count = len(levels)
+    scale = np.sqrt(len(outcomes))
     # The dual program has a row for each weight, in place of several for each sample.
     steps = sparse.diags_array([-1.0, 1.0], offsets=[0, -1], shape=(count, count - 1))
-    above, below, first = np.isfinite(lowest), np.isfinite(highest), sparse.eye_array(count, format="csc")
-    blocks = [(first, basis), (steps, basis), (first[:, [0]], basis[above]), (-first[:, [-1]], basis[below])]
+    has_lowest, has_highest = np.isfinite(lowest), np.isfinite(highest)
+    by_level = sparse.eye_array(count, format="csc")
+    # Its variables belong to the residuals, the order of the quantiles, the lower bounds and the upper bounds.
+    blocks = [
+        (by_level, basis),
+        (steps, basis),
+        (by_level[:, [0]], basis[has_lowest]),
+        (-by_level[:, [-1]], basis[has_highest]),
+    ]
     balance = sparse.hstack([sparse.kron(left, scale * right.T) for left, right in blocks], format="csc")
     gain = np.concatenate(
-        [np.tile(outcomes, count), np.zeros((count - 1) * len(outcomes)), lowest[above], -highest[below]]
+        [np.tile(outcomes, count), np.zeros((count - 1) * len(outcomes)), lowest[has_lowest], -highest[has_highest]]
     )
-    upper, identity = np.repeat(levels, len(outcomes)), sparse.eye_array(len(gain), format="csr")
+    upper = np.repeat(levels, len(outcomes))
+    identity = sparse.eye_array(len(gain), format="csr")
     matrix = sparse.vstack([balance, identity[: len(upper)], -identity], format="csc")
     bound = np.concatenate([np.zeros(balance.shape[0]), upper, 1 - upper, np.zeros(len(gain) - len(upper))])
     cones = [clarabel.ZeroConeT(balance.shape[0]), clarabel.NonnegativeConeT(len(upper) + len(gain))]
     settings = clarabel.DefaultSettings()
-    settings.verbose, settings.max_threads, settings.tol_gap_rel, settings.tol_feas = False, 1, 1e-6, 1e-6
+    settings.verbose = False
+    settings.max_threads = 1
+    settings.tol_gap_rel = settings.tol_feas = 1e-6
     settings.direct_solve_method = "qdldl"  # several times faster on this structure than the default choice
-    answer = clarabel.DefaultSolver(sparse.csc_array((len(gain),) * 2), -gain, matrix, bound, cones, settings).solve()
+    no_quadratic_cost = sparse.csc_array((len(gain), len(gain)))
+    answer = clarabel.DefaultSolver(no_quadratic_cost, -gain, matrix, bound, cones, settings).solve()
     if str(answer.status) not in ("Solved", "AlmostSolved"):
         raise SolverError(f"the quantile regression stopped with the status {answer.status}; lower model.hidden")
     weights = scale * np.array(answer.z[: balance.shape[0]]).reshape(count, -1).T
-    return directions[kept].T @ (weights / sizes[kept, None])
+    return directions[kept].T @ (weights / singular_values[kept, None])

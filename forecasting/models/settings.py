@@ -1,4 +1,4 @@
-"""The `model.*` keys."""
+"""The `model.*` keys of the forecasters."""
 
 from collections.abc import Mapping, Set
 from typing import Annotated, Any, Literal, Self
@@ -23,18 +23,24 @@ class _SharedSettings(Settings):
     history: bool = True
     #: False shows each site only its own readings.
     other_sites: bool = True
+    #: Whether the quantiles are adjusted by the model's recent errors.
     calibrate: bool = True
 
 
-class NetworkSettings(_SharedSettings):
+class CnnLstmSettings(_SharedSettings):
+    """The layers and the training of a CNN-LSTM, or of a network with only one of those two parts."""
+
     name: Literal["cnn_lstm", "cnn", "lstm"] = "cnn_lstm"
-    #: "raw" shows the network only the last ten readings of all sites, as the paper does.
+    #: "raw" shows the network only the last ten readings of all sites, as in Dai et al. (2023).
     inputs: Literal["features", "raw"] = "features"
+    #: The encoder: the channels of each convolution, the width of the max pooling, the size of a dense layer, whether
+    #: layers are normalised, and the size of each LSTM.
     filters: Annotated[tuple[Size, ...], Field(max_length=2)] = (16, 32)
     pooling: Count = 1
     dense: Size | None = None
     layer_norm: bool = False
     lstm: Annotated[tuple[Size, ...], Field(max_length=8)] = (32,)
+    #: The number of heads whose quantiles are averaged, and the width of each.
     members: Annotated[Count, Field(le=64)] = 3
     hidden: Size = 64
     dropout: Annotated[NonNegative, Field(lt=1)] = 0.45
@@ -42,6 +48,7 @@ class NetworkSettings(_SharedSettings):
     optimizer: Literal["adamw", "muon"] | None = None
     learning_rate: Positive = 0.012
     weight_decay: NonNegative | None = None
+    #: The windows in a batch, and how many lead times of each are trained on.
     batch_size: Size = 128
     leads_per_window: Annotated[Count, Field(le=256)] = 12
     batches_per_epoch: Count = 100
@@ -50,7 +57,10 @@ class NetworkSettings(_SharedSettings):
 
     @classmethod
     def expand(cls, value: Any) -> Any:
-        left_out = {"cnn": "lstm", "lstm": "filters"}.get(value.get("name", "")) if isinstance(value, Mapping) else None
+        """Give a "cnn" no LSTM layers and an "lstm" no filters, unless the keys say otherwise."""
+        if not isinstance(value, Mapping):
+            return value
+        left_out = {"cnn": "lstm", "lstm": "filters"}.get(value.get("name", ""))
         return {left_out: (), **value} if left_out else value
 
     @model_validator(mode="after")
@@ -66,17 +76,19 @@ class NetworkSettings(_SharedSettings):
 
 
 class ElmSettings(_SharedSettings):
+    """The size of an extreme learning machine's random hidden layer, and of the sample that it is fitted to."""
+
     name: Literal["elm"]
     hidden: Annotated[Count, Field(le=500)] = 30
-    #: The outcomes that the linear program is fitted to.
+    #: The number of outcomes that the linear program is fitted to.
     samples: Annotated[Count, Field(ge=100, le=100_000)] = 3000
 
 
-ModelSettings = NetworkSettings | ElmSettings
+ModelSettings = CnnLstmSettings | ElmSettings
 _MODELS: dict[str, type[ModelSettings]] = {
-    "cnn_lstm": NetworkSettings,
-    "cnn": NetworkSettings,
-    "lstm": NetworkSettings,
+    "cnn_lstm": CnnLstmSettings,
+    "cnn": CnnLstmSettings,
+    "lstm": CnnLstmSettings,
     "elm": ElmSettings,
 }
 
@@ -98,6 +110,7 @@ TUNABLE = frozenset(
 
 
 def model_settings(keys: Mapping[str, Any]) -> ModelSettings:
+    """Return the checked settings of the forecaster that the key `name` chooses."""
     name = keys.get("name", "cnn_lstm")
     if not isinstance(name, str) or name not in _MODELS:
         raise SettingsError(f'model: "{name}" is unknown; {suggestion(name, _MODELS)}')

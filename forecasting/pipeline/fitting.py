@@ -1,4 +1,4 @@
-"""Fitting a forecaster's network."""
+"""Trains a forecaster's network with Lightning, and refits it on the validation period."""
 
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -9,20 +9,22 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from forecasting.features.panel import Panel
-from forecasting.models.cnn_lstm import Batch, QuantileNetwork
-from forecasting.models.settings import NetworkSettings
+from forecasting.models.cnn_lstm import QuantileNetwork
+from forecasting.models.settings import CnnLstmSettings
 from forecasting.pipeline.batches import RandomWindows
 from forecasting.probabilistic.quantiles import KNOTS
+from forecasting.training.batch import Batch
 from forecasting.training.loop import AveragingModule, fit
 from forecasting.training.muon import Muon
 
 _VALIDATION_BATCHES = 8
 _VALIDATION_BATCH_SIZE = 512
-#: Against the first fit up to its best epoch: the refit's learning rate, and its length.
+_VALIDATION_LEADS = 12
+#: The refit's learning rate and length, as shares of those of the first fit up to its best epoch.
 _REFIT_RATE, _REFIT_LENGTH = 0.4, 0.3
 
 
-class Rows(NamedTuple):
+class SplitRows(NamedTuple):
     """Training is on the panel's rows from `first` to `validation`, and validation from there to `stop`."""
 
     first: int
@@ -31,12 +33,12 @@ class Rows(NamedTuple):
 
 
 class QuantileModule(AveragingModule[QuantileNetwork]):
-    """Minimises the pinball loss."""
+    """Trains a quantile network on random windows of a panel, by minimising the pinball loss."""
 
     levels: Tensor
 
     def __init__(
-        self, network: QuantileNetwork, settings: NetworkSettings, panel: Panel, rows: Rows, seed: int
+        self, network: QuantileNetwork, settings: CnnLstmSettings, panel: Panel, rows: SplitRows, seed: int
     ) -> None:
         super().__init__(network, settings.batches_per_epoch, seed)
         self.settings, self.panel, self.rows = settings, panel, rows
@@ -58,19 +60,35 @@ class QuantileModule(AveragingModule[QuantileNetwork]):
             )
 
     def train_dataloader(self) -> DataLoader[Batch]:
-        settings, seed = self.settings, (self.seed, 1 + self.steps, self.global_rank)
-        sizes = settings.batches_per_epoch, settings.batch_size, settings.leads_per_window
-        return DataLoader(RandomWindows(self.panel, *self.rows[:2], *sizes, seed, training=True), batch_size=None)
+        windows = RandomWindows(
+            self.panel,
+            first=self.rows.first,
+            stop=self.rows.validation,
+            batches=self.settings.batches_per_epoch,
+            batch_size=self.settings.batch_size,
+            leads=self.settings.leads_per_window,
+            seed=(self.seed, 1 + self.steps, self.global_rank),
+            training=True,
+        )
+        return DataLoader(windows, batch_size=None)
 
     def val_dataloader(self) -> DataLoader[Batch]:
         batches = self._validation_batches()
-        own = batches[self.global_rank % len(batches) :: self.trainer.world_size]
-        return DataLoader(own, batch_size=None)  # type: ignore[arg-type]
+        for_this_process = batches[self.global_rank % len(batches) :: self.trainer.world_size]
+        return DataLoader(for_this_process, batch_size=None)  # type: ignore[arg-type]
 
     def _validation_batches(self) -> list[Batch]:
         if not self._validation:
-            sizes = _VALIDATION_BATCHES, _VALIDATION_BATCH_SIZE, 12
-            windows = RandomWindows(self.panel, *self.rows[1:], *sizes, (0, 0), training=False)
+            windows = RandomWindows(
+                self.panel,
+                first=self.rows.validation,
+                stop=self.rows.stop,
+                batches=_VALIDATION_BATCHES,
+                batch_size=_VALIDATION_BATCH_SIZE,
+                leads=_VALIDATION_LEADS,
+                seed=(0, 0),
+                training=False,
+            )
             self._validation = [windows[number] for number in range(len(windows))]
         return self._validation
 
@@ -88,13 +106,14 @@ class QuantileModule(AveragingModule[QuantileNetwork]):
         if self.settings.optimizer != "muon":
             return torch.optim.AdamW(network.parameters(), weight_decay=decay, fused=self.may_fuse)
         matrices = [network.context.weight, network.ahead.weight, network.body.weight]
-        others = [weight for weight in network.parameters() if all(weight is not each for each in matrices)]
+        others = [weight for weight in network.parameters() if all(weight is not matrix for matrix in matrices)]
         return Muon(others, matrices, decay, fused=self.may_fuse)
 
 
 def refit(module: QuantileModule, network: QuantileNetwork, options: Mapping[str, Any]) -> QuantileNetwork:
     """Return the network after a short, slower fit that includes the validation period, whose days are the latest."""
-    settings, epochs = module.settings, 1 + int(np.argmin(module.losses or [0]))
+    settings = module.settings
+    epochs = 1 + int(np.argmin(module.losses or [0]))
     batches = min(
         max(round(_REFIT_LENGTH * epochs * settings.batches_per_epoch), settings.batches_per_epoch), module.steps
     )

@@ -1,4 +1,4 @@
-"""A trained forecaster, its checkpoint, and how it meets a user's series."""
+"""A trained forecaster: its checkpoint, and how it is run on a user's series."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -29,17 +29,23 @@ from gridcore.io.checkpoint import checkpoint_bytes
 from gridcore.series import SeriesTable
 from gridcore.uncertainty.forecast import Forecast
 
+#: A batch holds about this many pairs of a window and a lead.
 _ROWS_AT_ONCE = 2400
 #: How far above its highest output so far a PV plant may be forecast, since its days grow.
 _PV_GROWTH = 1.15
 
+#: Returns the table that holds a column.
 TableOf = Callable[[str], SeriesTable]
 
 
 def build_panel(layout: Layout, table_of: TableOf, start: pd.Timestamp, stop: pd.Timestamp) -> Panel:
-    """Return the panel for windows that are issued from `start` on and end by `stop`."""
+    """Return the panel for forecasts that are issued from `start` on and end by `stop`.
+
+    It is in the model's units and steps, and begins early enough for the features and the calibration.
+    """
     for column in layout.target_names:
-        if layout.step % (table := table_of(column)).step:
+        table = table_of(column)
+        if layout.step % table.step:
             raise CheckpointError(
                 f'"{column}" has steps of {duration_text(table.step)} in {table.name}, which do not add up to the '
                 f"{duration_text(layout.step)} that the forecaster was trained on; train it on this series"
@@ -60,35 +66,43 @@ def new_network(settings: ModelSettings, layout: Layout) -> nn.Module:
     start = pd.Timestamp("2020-01-01", tz="UTC")
     times = steps_between(start, start + HISTORY + 4 * layout.step, layout.step)
     empty = Panel(layout, times, lambda column: np.full(len(times), np.nan))
-    example = as_batch(cut_windows(empty, np.array([len(times) - 1]), np.array([0]), np.array([[0]])))
+    example = as_batch(
+        cut_windows(empty, issues=np.array([len(times) - 1]), sites=np.array([0]), leads=np.array([[0]]))
+    )
     if isinstance(settings, ElmSettings):
         return ExtremeLearningMachine(settings, example)
     return QuantileNetwork(settings, example)
 
 
 def run_network(network: nn.Module, panel: Panel, issues: Ints, sites: Ints, leads: Ints) -> Floats:
-    """Return quantiles at the knots in shares of the peak, of shape (windows, leads, knots)."""
+    """Return uncalibrated quantiles at the knots, of shape (windows, leads, knots), in shares of the peak.
+
+    `issues` and `sites` give each window's row and column in the panel. `leads` has the shape (windows, leads).
+    """
     size = max(_ROWS_AT_ONCE // leads.shape[1], 1)
 
     def run(first: int) -> Floats:
-        own = slice(first, first + size)
+        part = slice(first, first + size)
         with torch.inference_mode():
-            return network(as_batch(cut_windows(panel, issues[own], sites[own], leads[own]))).numpy()
+            return network(as_batch(cut_windows(panel, issues[part], sites[part], leads[part]))).numpy()
 
     return np.concatenate(gathered(run, range(0, len(issues), size)))
 
 
 @dataclass(frozen=True, eq=False)
 class Forecaster:
+    """A trained model that forecasts quantiles of one or more series, with all that its checkpoint holds."""
+
     kind: ClassVar[str] = "forecaster"
 
     layout: Layout
     settings: ModelSettings
     network: nn.Module
-    #: The levels that it gives unless others are asked for.
+    #: The quantile levels that it gives unless others are asked for.
     levels: tuple[float, ...]
     #: From the start of the training period to the end of the validation period.
     fitted: tuple[pd.Timestamp, pd.Timestamp]
+    #: Its errors in the validation period, in shares of the peak. The copula of scenarios is fitted to them.
     validation_errors: PastErrors
     #: What `calibration.summarise` made of the validation period; None leaves the quantiles as they are.
     calibration: Floats | None
@@ -102,14 +116,27 @@ class Forecaster:
             network = new_network(settings, layout)
         network.load_state_dict(content["weights"])
         first, last = map(pd.Timestamp, content["fitted"])
-        stored = (content[key].float().numpy() for key in ("validation_errors", "validation_spreads"))
-        errors = PastErrors(layout.target_names, content["validation_issues"].numpy(), layout.step, *stored)
-        levels, calibration = tuple(map(float, content["levels"])), content["calibration"]
-        calibration = None if calibration is None else calibration.numpy()
-        source = dict(content["source"])
-        return cls(layout, settings, network.eval(), levels, (first, last), errors, calibration, source)
+        errors = PastErrors(
+            layout.target_names,
+            issued=content["validation_issues"].numpy(),
+            step=layout.step,
+            errors=content["validation_errors"].float().numpy(),
+            spreads=content["validation_spreads"].float().numpy(),
+        )
+        calibration = content["calibration"]
+        return cls(
+            layout=layout,
+            settings=settings,
+            network=network.eval(),
+            levels=tuple(map(float, content["levels"])),
+            fitted=(first, last),
+            validation_errors=errors,
+            calibration=None if calibration is None else calibration.numpy(),
+            source=dict(content["source"]),
+        )
 
     def to_bytes(self) -> bytes:
+        """Return the content of its checkpoint file."""
         content = {
             "layout": self.layout.model_dump(mode="json"),
             "settings": self.settings.model_dump(mode="json"),
@@ -125,7 +152,7 @@ class Forecaster:
         return checkpoint_bytes(self.kind, content)
 
     def forecast(self, table: SeriesTable, issued: pd.DatetimeIndex, levels: Sequence[float] | None = None) -> Forecast:
-        """Return the whole horizon for each issue time, in the table's units and zone."""
+        """Return the quantiles over the whole horizon for each issue time, in the table's units and zone."""
         layout = self.layout
         table.require([*layout.target_names, *layout.known_names])
         panel = build_panel(layout, lambda _: table, issued.min(), issued.max() + layout.horizon_steps * layout.step)
@@ -148,37 +175,40 @@ class Forecaster:
 
 
 class Predictor:
-    """A forecaster on one panel: its network's quantiles, calibrated and kept within physical bounds."""
+    """Runs a forecaster on one panel, calibrates its quantiles and keeps them within physical bounds."""
 
     def __init__(self, forecaster: Forecaster, panel: Panel, levels: Sequence[float]) -> None:
         self._panel, self._levels = panel, np.array(levels)
         self._model = partial(run_network, forecaster.network, panel)
-        self._calibrator, self._matrices = None, dict[int, Floats]()
+        self._calibrator = None
+        #: The calibrated interpolation matrices of the day that was last asked for.
+        self._matrices: dict[int, Floats] = {}
         if forecaster.calibration is not None:
             self._calibrator = Calibrator(panel, self._model, forecaster.calibration, forecaster.fitted[1].value)
 
     def quantiles(self, issues: Ints, steps: int, sites: Sequence[int] | None = None) -> Floats:
-        """Return (issues, sites, steps, levels) in the model's units, for issue rows of the panel."""
+        """Return quantiles (issues, sites, steps, levels) in the units of training, for issue rows of the panel."""
         panel = self._panel
         chosen = np.arange(len(panel.peak)) if sites is None else np.array(sites)
         groups = groups_of(panel.layout, chosen[:, None], np.arange(steps))
         result = np.empty((len(issues), len(chosen), steps, len(self._levels)), dtype=np.float32)
         days = panel.moment(issues) // DAY.value
         for day in np.unique(days):
-            own = np.flatnonzero(days == day)
-            issue, site = np.repeat(issues[own], len(chosen)), np.tile(chosen, len(own))
+            of_day = np.flatnonzero(days == day)
+            issue, site = np.repeat(issues[of_day], len(chosen)), np.tile(chosen, len(of_day))
             at_knots = self._model(issue, site, np.broadcast_to(np.arange(steps), (len(issue), steps)))
-            at_knots = at_knots.reshape(len(own), len(chosen), steps, -1)
-            adjusted = np.empty_like(result[own])
+            at_knots = at_knots.reshape(len(of_day), len(chosen), steps, -1)
+            adjusted = np.empty_like(result[of_day])
             for group in np.unique(groups):
                 adjusted[:, groups == group] = at_knots[:, groups == group] @ self._matrix(int(day), group)
-            result[own] = np.maximum.accumulate(adjusted, axis=3)  # rounding must not make equal quantiles cross
+            result[of_day] = np.maximum.accumulate(adjusted, axis=3)  # rounding must not make equal quantiles cross
         lowest, highest = self._bounds(issues[:, None], chosen)
         np.clip(result, lowest[..., None, None], highest[..., None, None], out=result)
         result *= panel.peak[chosen, None, None].astype(np.float32)
         return result
 
     def _matrix(self, day: int, group: int) -> Floats:
+        """Return the matrix (knots, levels) that turns the network's quantiles into the calibrated ones."""
         if self._calibrator is None:
             return interpolation(ndtri(self._levels))
         if day not in self._matrices:
@@ -186,10 +216,12 @@ class Predictor:
         return self._matrices[day][group]
 
     def _bounds(self, issues: Ints, sites: Ints) -> tuple[Floats, Floats]:
+        """Return the lowest and the highest possible value, each of shape (issues, sites), in shares of the peak."""
         panel, targets = self._panel, self._panel.layout.targets
         is_weekly = panel.is_weekly[sites]
+        last_rows, columns = np.broadcast_arrays(issues - 1, sites)
         # A net load that never exported in training may do so in another season.
-        has_exported = is_weekly & take(panel.was_negative, issues - 1, sites + 0 * issues).astype(bool)
+        has_exported = is_weekly & take(panel.was_negative, last_rows, columns).astype(bool)
         lowest = np.where(np.array([targets[site].never_negative for site in sites]) & ~has_exported, 0, -np.inf)
-        recent = take(panel.highest, issues - 1, sites + 0 * issues) * np.where(panel.is_pv[sites], _PV_GROWTH, 1)
+        recent = take(panel.highest, last_rows, columns) * np.where(panel.is_pv[sites], _PV_GROWTH, 1)
         return lowest.astype(np.float32), np.where(is_weekly, np.inf, np.maximum(recent, 1)).astype(np.float32)

@@ -1,4 +1,4 @@
-"""Working out a forecaster's layout from the training period."""
+"""Infers a forecaster's layout from the training period: the series' kinds, scales, clock and known inputs."""
 
 import logging
 import re
@@ -56,6 +56,7 @@ def describe_layout(
     horizon: pd.Timedelta,
     model: ModelSettings,
 ) -> Layout:
+    """Return the layout of a new forecaster for these targets, and for the known inputs that `source` names."""
     known = tuple(dict.fromkeys(source.known))
     described, training = describe_targets(table, source, targets, periods)
     clock = table.zone
@@ -95,7 +96,7 @@ def guess_kind(values: pd.Series) -> Kind:
 def describe_target(
     values: pd.Series, kind: Kind | None, step: pd.Timedelta, coordinates: tuple[float, float] | None
 ) -> Target:
-    """Return the scales of one series from its training period."""
+    """Return a series' statistics in the training period. A missing kind or PV location is inferred."""
     kind = kind or guess_kind(values)
     peak = float(values.abs().max()) or 1.0
     step_of_day = wall_clock_nanoseconds(values.index.tz_convert("UTC")) % DAY.value // step.value
@@ -108,12 +109,15 @@ def describe_target(
         deviation=max(float(values.std(ddof=0)), 1e-3 * peak),
         never_negative=kind in ("pv", "wind") or (kind == "load" and bool(values.min() >= 0)),
         dark_steps=tuple(dark.index[dark].tolist()) if kind == "pv" else (),
-        coordinates=coordinates or locate_plant(values, step) if kind == "pv" else None,
+        coordinates=(coordinates or locate_plant(values, step)) if kind == "pv" else None,
     )
 
 
 def neighbour_weights(targets: pd.DataFrame, step: pd.Timedelta) -> tuple[tuple[float, ...], ...]:
-    """Return rows of weights that add up to 1, or to 0 for a site that no other resembles."""
+    """Return weights (sites, sites) that grow with the correlation of two sites' changes from day to day.
+
+    A row adds up to 1, or to 0 for a site that no other resembles. The diagonal is 0.
+    """
     changes = targets.diff(max(DAY // step, 1)).fillna(0).to_numpy()
     changes = changes / np.maximum(np.linalg.norm(changes, axis=0), 1e-12)
     weights = np.maximum(changes.T @ changes, 0) ** 4 * (1 - np.eye(changes.shape[1]))
@@ -122,12 +126,17 @@ def neighbour_weights(targets: pd.DataFrame, step: pd.Timedelta) -> tuple[tuple[
 
 
 def describe_known(training: pd.DataFrame, targets: Sequence[str], known: Sequence[str]) -> tuple[KnownInput, ...]:
+    """Return the known inputs with their scales, and a wind speed for each pair of wind components.
+
+    An input counts as a forecast of its targets if, taken unchanged, it explains over 20 % of their variance.
+    """
     inputs = []
     for columns in pair_with_sites(targets, known):
         pairs = [
             (training[target], training[column]) for target, column in zip(targets, columns, strict=True) if column
         ]
-        if not (pairs := [(actual, given) for actual, given in pairs if given.count()]):
+        pairs = [(actual, given) for actual, given in pairs if given.count()]
+        if not pairs:
             raise DataError(f'known input "{next(filter(None, columns))}" has no value in the training period')
         pairs = [(actual, given) for actual, given in pairs if actual.count() > 1] or pairs
         # A site that starts late takes the scales of the others.
@@ -143,14 +152,15 @@ def describe_known(training: pd.DataFrame, targets: Sequence[str], known: Sequen
                 is_forecast=bool(varies and np.median(explained) > 0.2),
             )
         )
-    for east in list(inputs):  # the wind's speed says more than its two parts
+    for east in list(inputs):  # the wind's speed says more than its components, which are named u and v
         north = tuple(re.sub(r"(?i)(?<![a-z])u(?![a-z])", lambda u: chr(ord(u[0]) + 1), name) for name in east.columns)
-        if north != east.columns and any(each.columns == north for each in inputs):
+        if north != east.columns and any(other.columns == north for other in inputs):
             speeds = [
                 np.hypot(training[u], training[v]) if u else pd.Series([0.0])
                 for u, v in zip(east.columns, north, strict=True)
             ]
-            mean, deviation = zip(*((float(own.mean()), float(own.std(ddof=0)) or 1.0) for own in speeds), strict=True)
+            mean = tuple(float(speed.mean()) for speed in speeds)
+            deviation = tuple(float(speed.std(ddof=0)) or 1.0 for speed in speeds)
             inputs.append(
                 KnownInput(columns=east.columns, across=north, mean=mean, deviation=deviation, is_forecast=False)
             )
@@ -166,9 +176,9 @@ def pair_with_sites(targets: Sequence[str], known: Sequence[str]) -> list[tuple[
     words = [re.findall(r"[^\W_]+", target) for target in targets]
     common = set.intersection(*map(set, words))
     marks = [(target, site) for site, target in enumerate(targets)]
-    distinct = [[word for word in own if word not in common] for own in words]
-    if all(len(own) == 1 for own in distinct):
-        marks += [(own[0], site) for site, own in enumerate(distinct)]
+    distinct = [[word for word in target_words if word not in common] for target_words in words]
+    if all(len(site_words) == 1 for site_words in distinct):
+        marks += [(site_words[0], site) for site, site_words in enumerate(distinct)]
     marks.sort(key=lambda mark: -len(mark[0]))
 
     families: dict[str, dict[int, str]] = {}
@@ -181,7 +191,8 @@ def pair_with_sites(targets: Sequence[str], known: Sequence[str]) -> list[tuple[
                 break
         else:
             shared.append(column)
-    return [_by_site(family, len(targets)) for family in families.values()] + [(c,) * len(targets) for c in shared]
+    by_site = [_by_site(family, len(targets)) for family in families.values()]
+    return by_site + [(column,) * len(targets) for column in shared]
 
 
 def _by_site(family: Mapping[int, str], sites: int) -> tuple[str, ...]:

@@ -1,4 +1,4 @@
-"""From a table to a trained forecaster and its scores on the test period."""
+"""Trains a forecaster on a table of series, calibrates it, and scores it on the test period."""
 
 import gc
 import hashlib
@@ -15,27 +15,27 @@ import pandas as pd
 import torch
 from torch import nn
 
+from forecasting.features.panel import Panel
+from forecasting.features.split import Split, SplitSettings, choose_split, issue_times
+from forecasting.models.cnn_lstm import QuantileNetwork
+from forecasting.models.elm import ExtremeLearningMachine
+from forecasting.models.settings import CnnLstmSettings, ElmSettings, ModelSettings
+from forecasting.pipeline.batches import RandomWindows
+from forecasting.pipeline.fitting import QuantileModule, SplitRows, refit
+from forecasting.pipeline.forecaster import Forecaster, build_panel, new_network, run_network
+from forecasting.pipeline.infer_schema import describe_layout
 from forecasting.probabilistic.calibration import summarise
 from forecasting.probabilistic.copula import PastErrors
-from forecasting.pipeline.infer_schema import describe_layout
-from forecasting.training.distributed import sharing_work
-from forecasting.models.elm import ExtremeLearningMachine
-from forecasting.pipeline.fitting import QuantileModule, Rows, refit
-from forecasting.pipeline.forecaster import Forecaster, build_panel, new_network, run_network
 from forecasting.probabilistic.quantiles import DECILES
-from forecasting.training.loop import fit, trainer_options
-from forecasting.models.cnn_lstm import QuantileNetwork
-from forecasting.features.panel import Panel
-from forecasting.training.resume import Progress
-from forecasting.pipeline.batches import RandomWindows
 from forecasting.probabilistic.scores import Scores, past_errors, score
-from forecasting.models.settings import ElmSettings, ModelSettings, NetworkSettings
-from forecasting.features.split import Split, SplitSettings, choose_split, issue_times
+from forecasting.training.distributed import sharing_work
+from forecasting.training.loop import fit, trainer_options
+from forecasting.training.resume import Progress
 from gridcore.base.clock import DAY, HOUR, duration_text, time_text
-from gridcore.errors import CheckpointError, DataError, SettingsError, listing
-from gridcore.uncertainty.forecast import Forecast
-from gridcore.series import SeriesTable, Source
 from gridcore.base.units import rate_factor
+from gridcore.errors import CheckpointError, DataError, SettingsError, listing
+from gridcore.series import SeriesTable, Source
+from gridcore.uncertainty.forecast import Forecast
 
 LONGEST_HORIZON = 14 * DAY
 MOST_FORECAST_VALUES = 250_000_000
@@ -47,9 +47,12 @@ log = logging.getLogger("gridahead")
 
 @dataclass(frozen=True, eq=False)
 class Recipe:
+    """All the choices for training a forecaster, other than the data."""
+
     horizon: pd.Timedelta
     model: ModelSettings
     split: SplitSettings = field(default_factory=SplitSettings)
+    #: The quantile levels that the forecaster gives by default.
     levels: tuple[float, ...] = DECILES
     #: `patience`, and arguments of Lightning's Trainer.
     trainer: Mapping[str, Any] = field(default_factory=dict)
@@ -63,21 +66,27 @@ class Recipe:
 
 @dataclass(frozen=True, eq=False)
 class Training:
+    """The outcome of a training: the forecaster, its periods, and its scores."""
+
     forecaster: Forecaster
     split: Split
     #: The validation loss after each epoch.
     losses: tuple[float, ...]
-    #: Of the model before it was refitted and calibrated on that period.
+    #: The scores of the model before it was refitted and calibrated on the validation period.
     validation_scores: Scores
     test_scores: Scores
-    #: At the forecaster's levels, and at 0.1, 0.5 and 0.9.
+    #: The test period's forecasts, at the forecaster's levels and at 0.1, 0.5 and 0.9.
     test_forecast: Forecast
 
 
 @sharing_work()
 def train_forecaster(table: SeriesTable, source: Source, recipe: Recipe) -> Training:
-    """Train on the first period, stop by the second and score on the third. The third never touches the model."""
-    start, options = recipe.start, trainer_options(recipe.trainer)
+    """Fit on the training period, stop early and calibrate on the validation period, and score on the test period.
+
+    The test period has no influence on the model.
+    """
+    start = recipe.start
+    options = trainer_options(recipe.trainer)
     targets = start.layout.target_names if start else choose_targets(table, source)
     table.require([*targets, *(start.layout.known_names if start else ())])
     if not 0 * HOUR < recipe.horizon <= LONGEST_HORIZON:
@@ -95,7 +104,8 @@ def train_forecaster(table: SeriesTable, source: Source, recipe: Recipe) -> Trai
     test_times = _measured_steps(table, targets, periods.test, periods.end, "test")
     test_issues = issue_times(test_times, table.step, recipe.split.every, horizon)
     levels = tuple(sorted({*recipe.levels, *_SCORED_LEVELS}))
-    if (size := len(test_issues) * len(targets) * (horizon // table.step) * len(levels)) > MOST_FORECAST_VALUES:
+    size = len(test_issues) * len(targets) * (horizon // table.step) * len(levels)
+    if size > MOST_FORECAST_VALUES:
         raise SettingsError(
             f"the test period's forecasts would hold {size:,} values, and the limit is {MOST_FORECAST_VALUES:,}; "
             "set a longer split.every, a later split.test or a shorter horizon"
@@ -103,27 +113,33 @@ def train_forecaster(table: SeriesTable, source: Source, recipe: Recipe) -> Trai
 
     past = table.before(periods.test)
     layout = start.layout if start else describe_layout(past, source, targets, periods, horizon, recipe.model)
-    if isinstance(recipe.model, NetworkSettings):
+    if isinstance(recipe.model, CnnLstmSettings):
         recipe = replace(recipe, model=recipe.model.for_kinds({target.kind for target in layout.targets}))
     panel = build_panel(layout, lambda _: past, periods.start, periods.test)
     first, validation = map(int, panel.times.searchsorted([periods.start + DAY, periods.validation]))
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(recipe.seed)
-        stopped, final, losses = _fit(panel, Rows(first, validation, len(panel.times)), recipe, options)
+        stopped, final, losses = _fit(panel, SplitRows(first, validation, len(panel.times)), recipe, options)
     calibration = None
     if recipe.model.calibrate:
         calibration = summarise(panel, partial(run_network, stopped, panel), validation, len(panel.times))
     del panel
     gc.collect()  # the Trainer's cycles still hold the panel, and the next one is about to be built
 
-    fitted = (
-        (min(periods.start, start.fitted[0]), max(periods.test, start.fitted[1]))
-        if start
-        else (periods.start, periods.test)
-    )
+    fitted = periods.start, periods.test
+    if start:
+        fitted = min(periods.start, start.fitted[0]), max(periods.test, start.fitted[1])
     issues = issue_times(validation_times, table.step, min(DAY, horizon), horizon)
-    errors = PastErrors.none(targets, table.step)
-    forecaster = Forecaster(layout, recipe.model, stopped, recipe.levels, fitted, errors, None, source.form)
+    forecaster = Forecaster(
+        layout=layout,
+        settings=recipe.model,
+        network=stopped,
+        levels=recipe.levels,
+        fitted=fitted,
+        validation_errors=PastErrors.none(targets, table.step),
+        calibration=None,
+        source=source.form,
+    )
     to_model = [
         layout.unit_factor(table, name) * rate_factor(table.units.get(name), table.step / HOUR) for name in targets
     ]
@@ -134,11 +150,18 @@ def train_forecaster(table: SeriesTable, source: Source, recipe: Recipe) -> Trai
     del validated
     forecaster = replace(forecaster, network=final, validation_errors=errors, calibration=calibration)
     tested = forecaster.forecast(table, test_issues, levels)
-    return Training(forecaster, periods, losses, validation_scores, score(tested, table, peaks, recipe.levels), tested)
+    return Training(
+        forecaster=forecaster,
+        split=periods,
+        losses=losses,
+        validation_scores=validation_scores,
+        test_scores=score(tested, table, peaks, recipe.levels),
+        test_forecast=tested,
+    )
 
 
 def _fit(
-    panel: Panel, rows: Rows, recipe: Recipe, options: Mapping[str, Any]
+    panel: Panel, rows: SplitRows, recipe: Recipe, options: Mapping[str, Any]
 ) -> tuple[nn.Module, nn.Module, tuple[float, ...]]:
     """Return the model that has not learnt the validation period, the one to keep, and the validation losses."""
     settings = recipe.model
@@ -146,7 +169,14 @@ def _fit(
     if isinstance(settings, ElmSettings):
         assert isinstance(network, ExtremeLearningMachine)
         sample = RandomWindows(
-            panel, rows.first, rows.validation, 1, settings.samples, 1, (recipe.seed,), training=True
+            panel,
+            first=rows.first,
+            stop=rows.validation,
+            batches=1,
+            batch_size=settings.samples,
+            leads=1,
+            seed=(recipe.seed,),
+            training=True,
         )[0]
         lowest = np.array([0 if target.never_negative else -np.inf for target in panel.layout.targets])
         network.fit(sample, lowest, np.where(panel.is_weekly, np.inf, 1))
@@ -157,16 +187,22 @@ def _fit(
         module.start_from_trained()
     progress = None
     if recipe.folder:
-        digest = hashlib.sha256(repr((panel.layout, settings, rows, recipe.seed, module.best_loss)).encode())
+        described = repr((panel.layout, settings, rows, recipe.seed, module.best_loss))
+        # Progress files hold a hash of these two names, so they must stay whatever the classes are called.
+        described = described.replace(f" {type(settings).__name__}(", " NetworkSettings(")
+        described = described.replace(f" {type(rows).__name__}(", " Rows(")
+        digest = hashlib.sha256(described.encode())
         digest.update(repr([options.get(key) for key in ("max_epochs", "max_steps", "patience")]).encode())
         for values in (panel.values, *(table.values for table in panel.known)):
             digest.update(values.data)
         progress = Progress(recipe.folder, digest.hexdigest(), recipe.resume)
     stopped = fit(module, options, progress)
-    return stopped, refit(module, stopped, options) if settings.refit else stopped, tuple(module.losses)
+    final = refit(module, stopped, options) if settings.refit else stopped
+    return stopped, final, tuple(module.losses)
 
 
 def choose_targets(table: SeriesTable, source: Source) -> tuple[str, ...]:
+    """Return the columns to forecast: those that `source` names, or else all with readings that are not known ahead."""
     table.require([*source.targets, *source.known])
     if both := set(source.targets) & set(source.known):
         raise SettingsError(f"{listing(sorted(both))} is both a target and a known input, so it would forecast itself")
@@ -182,6 +218,7 @@ def choose_targets(table: SeriesTable, source: Source) -> tuple[str, ...]:
 def _measured_steps(
     table: SeriesTable, targets: tuple[str, ...], start: pd.Timestamp, stop: pd.Timestamp, period: str
 ) -> pd.DatetimeIndex:
+    """Return the times of a period's steps, which must hold at least one reading."""
     rows = table.frame.iloc[slice(*table.frame.index.searchsorted([start, stop]))]
     if not any(rows[target].notna().any() for target in targets):
         raise DataError(f"the {period} period, {time_text(start)} to {time_text(stop)}, has no reading; move the split")

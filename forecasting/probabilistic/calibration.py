@@ -1,9 +1,9 @@
-"""Conformal adjustment of a model's quantiles, by lead time, from its latest errors.
+"""Conformal calibration of a model's quantiles from its latest errors, by kind of series and lead time.
 
-An error is scored by where the outcome fell among the quantiles, on the normal scale. The central interval that is
-to hold a share of outcomes reaches out to that quantile of the scores' sizes. Recent days weigh most, so the
-intervals follow the seasons, and the validation period stands in until there are any. A lasting bias moves
-all quantiles.
+An outcome's score is where it fell among the forecast's quantiles, on the standard normal scale. The central interval
+that is to hold, say, 80 % of outcomes is stretched to the size that 80 % of the absolute scores stayed within. Recent
+days weigh most, so the intervals follow the seasons, and the validation period stands in until there are any. A lasting
+bias moves all quantiles.
 """
 
 from collections.abc import Callable
@@ -18,27 +18,33 @@ from forecasting.probabilistic.quantiles import normal_scores
 from gridcore.base.arrays import Floats, Ints
 from gridcore.base.clock import DAY, HOUR
 
+#: The errors of this many past days are used.
 RECENT_DAYS = 42
 _HALF_LIFE_DAYS = 10
 #: The validation period weighs as much as so many fresh days.
 _VALIDATION_DAYS = 3
 #: A few weeks show a bias only roughly, so only this share of it is taken out.
 _BIAS_SHARE = 0.6
+#: Lead times are calibrated in the ranges between these edges.
 _LEAD_EDGES_H = np.array([0.5, 1.5, 4, 12, 24, 72])
+#: How many forecasts are sampled from each day, and how many leads from each forecast.
 _WINDOWS, _LEADS = 48, 12
-#: The sizes of the validation period's scores are kept at these shares.
+#: The validation period's absolute scores are stored as their quantiles at these levels.
 _SHARES = (np.arange(200) + 0.5) / 200
+#: Those quantiles for a model that needs no adjustment.
 _UNADJUSTED = ndtri((1 + _SHARES) / 2)
 
-#: Gives quantiles at the knots, in shares of the peak, for issue rows, sites and leads.
+#: Takes issue rows (windows,), sites (windows,) and leads (windows, leads). Returns the quantiles at the levels
+#: `KNOTS`, of shape (windows, leads, knots), in shares of the peak.
 Model = Callable[[Ints, Ints, Ints], Floats]
 
 
 class Errors(NamedTuple):
     """A sample of the errors of one day's forecasts."""
 
-    #: Kind and lead time together.
+    #: The calibration group of each outcome, as `groups_of` numbers them.
     groups: Ints
+    #: Where each outcome fell among its quantiles, as a standard normal value.
     scores: Floats
     #: The panel's row of each outcome.
     rows: Ints
@@ -48,6 +54,7 @@ _NO_ERRORS = Errors(np.zeros(0, dtype=int), np.zeros(0), np.zeros(0, dtype=int))
 
 
 def groups_of(layout: Layout, sites: Ints, leads: Ints) -> Ints:
+    """Return the calibration group of sites and leads. Each kind of series has one for each range of lead time."""
     kinds = list(dict.fromkeys(target.kind for target in layout.targets))
     kind = np.array([kinds.index(target.kind) for target in layout.targets])[sites]
     return kind * (len(_LEAD_EDGES_H) + 1) + np.searchsorted(_LEAD_EDGES_H, (leads + 1) * (layout.step / HOUR))
@@ -59,51 +66,69 @@ def _group_count(layout: Layout) -> int:
 
 def errors_of_day(panel: Panel, model: Model, day: int) -> Errors:
     """Return errors of forecasts issued on a day, counted in UTC from 1970. The sample depends on that day alone."""
-    layout, random = panel.layout, np.random.default_rng(abs(day))
+    layout = panel.layout
+    random = np.random.default_rng(abs(day))
     first, stop = panel.row_at(day * DAY.value), panel.row_at((day + 1) * DAY.value)
     issues = first + ((np.arange(_WINDOWS) + random.random(_WINDOWS)) / _WINDOWS * (stop - first)).astype(int)
     sites = random.permutation(max(_WINDOWS, len(layout.targets)))[:_WINDOWS] % len(layout.targets)
     leads = random.integers(layout.horizon_steps, size=(_WINDOWS, _LEADS))
+    # A third of the leads are drawn log-uniformly, so that the short lead times get enough errors.
     leads[:, : _LEADS // 3] = (layout.horizon_steps + 1) ** random.random((_WINDOWS, _LEADS // 3)) - 1
     rows = issues[:, None] + leads
     inside = rows < len(panel.values)
     actual = np.where(inside, panel.values[rows * inside, sites[:, None]], np.nan)
     # Which windows run must not depend on outcomes: a batch's size sways the rounding, and some outcomes come later.
     possible = inside & ~panel.is_night(rows * inside, sites[:, None])
-    # No output is what a bound at 0 covers for free.
-    needed, counts = possible.any(axis=1), possible & ~np.isnan(actual) & (actual != 0)
-    if not counts.any():
+    needed = possible.any(axis=1)
+    # Outcomes of 0 are left out, because the lower bound of 0 covers them however narrow the interval is.
+    is_scored = possible & ~np.isnan(actual) & (actual != 0)
+    if not is_scored.any():
         return _NO_ERRORS
-    quantiles = model(issues[needed], sites[needed], (leads * inside)[needed])[counts[needed]]
+    quantiles = model(issues[needed], sites[needed], (leads * inside)[needed])[is_scored[needed]]
     return Errors(
-        groups_of(layout, sites[:, None], leads)[counts], normal_scores(quantiles, actual[counts]), rows[counts]
+        groups_of(layout, sites[:, None], leads)[is_scored],
+        normal_scores(quantiles, actual[is_scored]),
+        rows[is_scored],
     )
 
 
 def summarise(panel: Panel, model: Model, first: int, stop: int) -> Floats:
-    """Return the sizes of scores for forecasts issued in the rows [first, stop), of shape (groups, shares)."""
+    """Return quantiles of the absolute scores of forecasts for the rows [first, stop), of shape (groups, 200).
+
+    A group with few errors stays near the values of a model that needs no adjustment.
+    """
     days = np.unique(np.linspace(panel.moment(first) // DAY.value, panel.moment(stop - 1) // DAY.value, 60).astype(int))
-    errors = Errors(*map(np.concatenate, zip(*(errors_of_day(panel, model, int(day)) for day in days), strict=True)))
+    by_day = [errors_of_day(panel, model, int(day)) for day in days]
+    errors = Errors(*map(np.concatenate, zip(*by_day, strict=True)))
     sizes = np.tile(_UNADJUSTED, (_group_count(panel.layout), 1))
     for group in np.unique(errors.groups):
-        own = np.abs(errors.scores[(errors.groups == group) & (errors.rows >= first)])
-        trust = len(own) / (len(own) + 50)
-        sizes[group] += trust * (np.quantile(own, _SHARES) - _UNADJUSTED) if len(own) else 0
+        observed = np.abs(errors.scores[(errors.groups == group) & (errors.rows >= first)])
+        if len(observed):
+            trust = len(observed) / (len(observed) + 50)
+            sizes[group] += trust * (np.quantile(observed, _SHARES) - _UNADJUSTED)
     return sizes
 
 
 class Calibrator:
-    """Adjusts the forecasts on one panel. It is brought up to date at each midnight in UTC."""
+    """Calibrates the forecasts on one panel, from the errors that were known at the last midnight in UTC."""
 
     def __init__(self, panel: Panel, model: Model, validation: Floats, fitted_until: int) -> None:
-        """`fitted_until` is in nanoseconds: errors from before it are too small, and are not used."""
+        """`validation` is what `summarise` returned for the validation period.
+
+        `fitted_until` is the end of the data that the model has learnt, in nanoseconds. Errors from before it are too
+        small, and are not used.
+        """
         self._panel, self._model, self._validation = panel, model, validation
         self._first_day = -(-fitted_until // DAY.value)
         self._errors: dict[int, Errors] = {}
 
     def scores(self, day: int, levels: Floats) -> Floats:
-        """Return the normal scores at which to read these levels on a day, of shape (groups, levels)."""
-        known_until, found = self._panel.row_at(day * DAY.value, ended=True), []
+        """Return the normal scores at which to read the model's quantiles for these levels, as (groups, levels).
+
+        `day` is counted in UTC from 1970.
+        """
+        known_until = self._panel.row_at(day * DAY.value, ended=True)
+        found = []
         for earlier in range(max(day - RECENT_DAYS, self._first_day), day):
             if earlier not in self._errors:
                 self._errors[earlier] = errors_of_day(self._panel, self._model, earlier)
@@ -114,11 +139,12 @@ class Calibrator:
         groups, scores, weights = map(np.concatenate, zip(*found, strict=True)) if found else _NO_ERRORS
         result = np.empty((len(self._validation), len(levels)))
         for group, validation in enumerate(self._validation):
-            own = groups == group
-            shift = _BIAS_SHARE * (weights[own] @ scores[own].clip(-1.5, 1.5)) / (weights[own].sum() + _VALIDATION_DAYS)
-            sizes = np.append(np.abs(scores[own] - shift), validation)
+            group_scores, group_weights = scores[groups == group], weights[groups == group]
+            total_weight = group_weights.sum() + _VALIDATION_DAYS
+            shift = _BIAS_SHARE * (group_weights @ group_scores.clip(-1.5, 1.5)) / total_weight
+            sizes = np.append(np.abs(group_scores - shift), validation)
             order = np.argsort(sizes)
-            mass = np.append(weights[own], np.full(len(validation), _VALIDATION_DAYS / len(validation)))[order]
+            mass = np.append(group_weights, np.full(len(validation), _VALIDATION_DAYS / len(validation)))[order]
             shares = (mass.cumsum() - mass / 2) / mass.sum()
             # The far tails have too few errors to go by, so they are stretched like the widest interval that has.
             covered = np.abs(2 * levels - 1).clip(0.2, 0.95)

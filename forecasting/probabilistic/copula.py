@@ -1,7 +1,7 @@
-"""How forecast errors hang together over time and across series: a Gaussian copula fitted to past errors.
+"""A Gaussian copula, fitted to past forecast errors, for their dependence over time and across series.
 
 A month of errors cannot fill a free correlation matrix, so each series is a weighted sum of a few processes that
-forget at different speeds, and one matrix joins the series. Time is continuous, so that forecasters with different
+decorrelate at different speeds, and one matrix joins the series. Time is continuous, so that forecasters with different
 steps and horizons can be joined.
 """
 
@@ -18,55 +18,67 @@ from scipy.special import ndtri
 from gridcore.base.arrays import Floats, Ints
 from gridcore.base.clock import HOUR
 
-#: Hours of memory, and whether the process is smooth (Matérn 3/2) or rough. The ends are noise and a constant.
+#: Each process's correlation time in hours, and whether it is smooth (Matérn 3/2) or rough (exponential). The first is
+#: white noise, and the last is constant.
 _PROCESSES = ((0.0, False), (0.5, True), (2.0, True), (2.0, False), (8.0, False), (32.0, False), (np.inf, False))
-#: For a series with too few errors to go by.
+#: The processes' shares of the variance, for a series with too few errors to fit them.
 _USUAL_WEIGHTS = np.array([0.05, 0.1, 0.15, 0.2, 0.3, 0.1, 0.1])
-#: Noise has no near neighbour among the processes, so its weight is left free.
-_PULL = np.array([0, *[0.3] * 6])
+#: How strongly a fit is pulled towards those shares. White noise resembles no other process, so it is left free.
+_PULL = np.array([0, 0.3, 0.3, 0.3, 0.3, 0.3, 0.3])
 _LEAST_PAIRS = 30
 _LONGEST_LAG_H = 16
 
 
 @dataclass(frozen=True, eq=False)
 class PastErrors:
+    """The errors of a number of past forecasts for some series."""
+
     series: tuple[str, ...]
-    #: When each forecast starts, in nanoseconds.
+    #: When each forecast starts, in nanoseconds since 1970, of shape (issues,).
     issued: Ints
     step: pd.Timedelta
-    #: Actual minus forecast, of shape (issues, series, steps). NaN where there was none to make.
+    #: Actual minus forecast, of shape (issues, series, steps). NaN marks a gap, or a step without output.
     errors: Floats
-    #: How large an error of that sign was expected to be, on any one scale.
+    #: How large an error of that sign was expected to be, in the same shape. Only their ratios matter.
     spreads: Floats
 
     @classmethod
     def none(cls, series: tuple[str, ...], step: pd.Timedelta) -> Self:
-        return cls(series, np.zeros(0, dtype=int), step, *np.zeros((2, 0, len(series), 1)))
+        """Return a record without any forecast."""
+        shape = 0, len(series), 1
+        return cls(series, np.zeros(0, dtype=int), step, errors=np.zeros(shape), spreads=np.zeros(shape))
 
     @classmethod
     def of_plain(cls, series: tuple[str, ...], step: pd.Timedelta, errors: Floats) -> Self:
-        """Take the errors of a forecast without quantiles, on separate days. Their size by step is the spread."""
+        """Return the record of a point forecast's errors on separate days, of shape (days, series, steps).
+
+        The spread at each step is the root mean square of its errors.
+        """
         size = np.sqrt(np.nansum(errors**2, axis=0) / np.isfinite(errors).sum(axis=0).clip(min=1))
-        issued, spreads = np.arange(len(errors)) * errors.shape[2] * step.value, np.where(size > 0, size, 1)
+        issued = np.arange(len(errors)) * errors.shape[2] * step.value
+        spreads = np.where(size > 0, size, 1)
         return cls(series, issued, step, np.where(errors == 0, np.nan, errors), np.broadcast_to(spreads, errors.shape))
 
 
 @dataclass(frozen=True, eq=False)
 class Copula:
+    """The correlation of several series' forecast errors, between the series and between lead times."""
+
     series: tuple[str, ...]
-    #: Of shape (series, processes): shares of the variance.
+    #: Each process's share of each series' variance, of shape (series, processes).
     weights: Floats
-    #: Between the series, within each process.
+    #: The correlation between the series within each process, of shape (series, series).
     correlation: Floats
 
     @classmethod
     def fit(cls, histories: Sequence[PastErrors], series: Sequence[str]) -> Self:
-        """Fit the chosen series. Those whose errors share no time count as independent."""
+        """Fit the copula of the chosen series. Those whose errors share no time count as independent."""
         weights, timed = [], {}
         finest = min(history.step.value for history in histories)
         for name in series:
-            history = next(each for each in histories if name in each.series)
-            errors, spreads = (each[:, history.series.index(name)] for each in (history.errors, history.spreads))
+            history = next(candidate for candidate in histories if name in candidate.series)
+            column = history.series.index(name)
+            errors, spreads = history.errors[:, column], history.spreads[:, column]
             scores = _normal_scores(errors / spreads)
             weights.append(_process_weights(scores, spreads, history.step / HOUR))
             timed[name] = _by_time(scores, history, finest)
@@ -74,8 +86,12 @@ class Copula:
         return cls(tuple(series), roots**2, _nearest_correlation(_correlation(pd.DataFrame(timed)) / _overlap(roots)))
 
     def normal_paths(self, leads_h: Floats, count: int, random: np.random.Generator) -> Floats:
-        """Return standard normal paths of shape (count, series, steps), for steps that end so long after the issue."""
-        across, shape = matrix_root(self.correlation), (len(self.series), count, len(leads_h))
+        """Return correlated standard normal paths, of shape (count, series, steps).
+
+        `leads_h` holds the hours from the issue time to the end of each step.
+        """
+        across = matrix_root(self.correlation)
+        shape = len(self.series), count, len(leads_h)
         paths = np.zeros(shape)
         for process, weights in zip(_PROCESSES, self.weights.T, strict=True):
             if weights.any():
@@ -85,13 +101,13 @@ class Copula:
 
 
 def matrix_root(covariance: Floats) -> Floats:
-    """Return the symmetric root, which unlike Cholesky's also exists for series that are copies of each other."""
-    sizes, axes = np.linalg.eigh(covariance)
-    return axes * np.sqrt(sizes.clip(min=0)) @ axes.T
+    """Return a covariance's symmetric square root. Unlike a Cholesky factor, it exists for a singular one too."""
+    eigenvalues, eigenvectors = np.linalg.eigh(covariance)
+    return eigenvectors * np.sqrt(eigenvalues.clip(min=0)) @ eigenvectors.T
 
 
-def _in_time(process: tuple[float, bool], first_h: Floats, second_h: Floats) -> Floats:
-    """Return a process's correlation between two leads. It starts from a known value, so early errors are fresh."""
+def _time_correlation(process: tuple[float, bool], first_h: Floats, second_h: Floats) -> Floats:
+    """Return a process's correlation between two lead times, given that its value at the issue time is known."""
     hours, is_smooth = process
     if hours in (0, np.inf):
         return np.where((first_h == second_h) | (hours > 0), 1.0, 0.0)
@@ -106,10 +122,11 @@ def _in_time(process: tuple[float, bool], first_h: Floats, second_h: Floats) -> 
 @lru_cache(maxsize=4 * len(_PROCESSES))
 def _time_root(process: tuple[float, bool], leads_h: tuple[float, ...]) -> Floats:
     leads = np.array(leads_h)
-    return matrix_root(_in_time(process, leads[:, None], leads))
+    return matrix_root(_time_correlation(process, leads[:, None], leads))
 
 
 def _normal_scores(errors: Floats) -> Floats:
+    """Return the standard normal values that have the same ranks as the errors. NaN stays NaN."""
     ranks = pd.Series(errors.ravel(), dtype=float).rank()
     return ndtri(ranks.to_numpy() / (ranks.count() + 1)).reshape(errors.shape)
 
@@ -120,15 +137,16 @@ def _variograms(steps: int, step_h: float) -> dict[int, Floats]:
     leads = step_h * np.arange(1, steps + 1)
     lags = np.unique(np.geomspace(1, max(_LONGEST_LAG_H / step_h, 2), 12).round().astype(int))
     return {
-        lag: np.array([1 - _in_time(each, leads[:-lag], leads[lag:]) for each in _PROCESSES])
+        lag: np.array([1 - _time_correlation(process, leads[:-lag], leads[lag:]) for process in _PROCESSES])
         for lag in lags[lags < steps].tolist()
     }
 
 
 def _process_weights(scores: Floats, spreads: Floats, step_h: float) -> Floats:
-    """Return the weights whose variogram is nearest that of the scores, in relative terms: ramps count in full.
+    """Return the processes' weights whose variogram is nearest that of one series' scores (issues, steps).
 
-    A change of score counts by the change of power that it stands for. In a calm, scores jump about and mean nothing.
+    The misfit is relative, so short lags, which decide the ramps, count as much as long ones. A change of score counts
+    by the change of power that it stands for, since in a calm the scores jump about and mean nothing.
     """
     rows = []
     for lag, variograms in _variograms(scores.shape[1], step_h).items():
@@ -147,8 +165,9 @@ def _process_weights(scores: Floats, spreads: Floats, step_h: float) -> Floats:
 
 
 def _by_time(scores: Floats, history: PastErrors, step: int) -> pd.Series:
-    """Return, on steps of this length, the score of the latest forecast for each time."""
-    held = scores.repeat(repeats := max(round(history.step.value / step), 1), axis=1)
+    """Return the score of the latest forecast for each time, on steps of `step` nanoseconds."""
+    repeats = max(round(history.step.value / step), 1)
+    held = scores.repeat(repeats, axis=1)
     starts = history.issued[:, None] + np.arange(held.shape[1]) * (history.step.value // repeats)
     timed = pd.Series(held.ravel(), starts.ravel() // step)
     return timed[~timed.index.duplicated(keep="last")]
@@ -176,6 +195,7 @@ def _overlap(roots: Floats) -> Floats:
 
 
 def _nearest_correlation(matrix: Floats) -> Floats:
+    """Return a valid correlation matrix near this one: without negative eigenvalues, and with a diagonal of 1."""
     bounded = matrix.clip(-1, 1)
     np.fill_diagonal(bounded, 1)
     root = matrix_root(bounded)

@@ -1,4 +1,4 @@
-"""How good a forecast was, beside yesterday's values and persistence."""
+"""Scores a quantile forecast against two baselines: yesterday's values, and persistence of the last reading."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -20,7 +20,7 @@ _BASELINE_HISTORY = 60 * DAY
 
 @dataclass(frozen=True, eq=False)
 class Scores:
-    """Errors in percent of each series' training peak, over the steps that were measured."""
+    """A forecast's errors in percent of each series' training peak, over the steps that were measured."""
 
     #: Pinball loss, MAE and RMSE (columns) of each method (rows). A baseline gives one value for all quantiles.
     overall: pd.DataFrame
@@ -41,11 +41,15 @@ class Scores:
 
 
 def past_errors(forecast: Forecast, table: SeriesTable, peaks: Floats) -> PastErrors:
-    """Return the median's errors in shares of the peaks. A spread reaches to the quantile 0.1 or 0.9."""
+    """Return the errors of the forecast's median, in shares of `peaks`, which are in the table's units.
+
+    An error's spread is the distance from the median to the quantile 0.1 or 0.9, on the side where the outcome fell.
+    """
     errors, spreads = np.empty((2, *forecast.quantiles.shape[:3]), dtype=np.float32)
     for site, found in enumerate(_outcomes(forecast, table)):
-        own, actual = forecast.quantiles[:, site] / peaks[site], found["actual"] / peaks[site]
-        low, median, high = (own[..., forecast.levels.index(level)] for level in (0.1, 0.5, 0.9))
+        quantiles = forecast.quantiles[:, site] / peaks[site]
+        actual = found["actual"] / peaks[site]
+        low, median, high = (quantiles[..., forecast.levels.index(level)] for level in (0.1, 0.5, 0.9))
         errors[:, site] = np.where(np.maximum(np.abs(actual), np.abs(median)) < DARK, np.nan, actual - median)
         spreads[:, site] = np.maximum(np.where(actual > median, high - median, median - low), DARK)
     return PastErrors(forecast.series, nanoseconds(forecast.issued), forecast.step, errors, spreads)
@@ -57,7 +61,8 @@ def _outcomes(forecast: Forecast, table: SeriesTable) -> Iterator[dict[str, Floa
     first = max(int(table.frame.index.searchsorted(forecast.issued[0] - _BASELINE_HISTORY)) - 1, 0)
     times = pd.date_range(table.frame.index[first], periods=len(table.frame) - first + steps, freq=table.step)
     rows = times.get_indexer(forecast.issued)[:, None] + np.arange(steps)
-    now, available_at = nanoseconds(forecast.issued)[:, None], table.available_at(times, table.step)
+    now = nanoseconds(forecast.issued)[:, None]
+    available_at = table.available_at(times, table.step)
     for name in forecast.series:
         values = np.append(table.readings(name)[first:], np.full(steps, np.nan)).astype(np.float32)
         naive = Yesterday(values, times, available_at)
@@ -67,23 +72,35 @@ def _outcomes(forecast: Forecast, table: SeriesTable) -> Iterator[dict[str, Floa
 
 
 def score(forecast: Forecast, table: SeriesTable, peaks: Floats, levels: Sequence[float]) -> Scores:
-    """Score a forecast that holds the levels 0.1, 0.5 and 0.9. The pinball loss is the mean over `levels`."""
-    place, shape = {level: i for i, level in enumerate(forecast.levels)}, (len(METHODS), *forecast.quantiles.shape[1:3])
+    """Score a forecast against the table's readings. It must hold `levels`, and 0.1, 0.5 and 0.9.
+
+    `peaks` has the shape (series,), in the table's units. The pinball loss is the mean over `levels`.
+    """
+    place = {level: i for i, level in enumerate(forecast.levels)}
+    _, series, steps, _ = forecast.quantiles.shape
+    shape = len(METHODS), series, steps
     # Sums over the issues, by method, series and lead.
-    pinball, absolute, squared, counts = np.zeros(shape), np.zeros(shape), np.zeros(shape), np.zeros(shape[1:])
-    below, active_count, covered = np.zeros(len(place)), 0, 0
+    pinball, absolute, squared = np.zeros(shape), np.zeros(shape), np.zeros(shape)
+    counts = np.zeros((series, steps))
+    # Of the outcomes other than 0: how many lay at or below each quantile, in all, and in the 80 % interval.
+    below = np.zeros(len(place))
+    active_count = covered = 0
     for site, found in enumerate(_outcomes(forecast, table)):
-        actual, quantiles, percent = found["actual"], forecast.quantiles[:, site], 100 / peaks[site]
+        actual, quantiles = found["actual"], forecast.quantiles[:, site]
+        percent = 100 / peaks[site]
         counts[site] = (~np.isnan(actual)).sum(axis=0)
         for number, method in enumerate(METHODS):
             error = np.nan_to_num(actual - found.get(method, quantiles[..., place[0.5]])) * percent
-            absolute[number, site], squared[number, site] = np.abs(error).sum(axis=0), (error**2).sum(axis=0)
+            absolute[number, site] = np.abs(error).sum(axis=0)
+            squared[number, site] = (error**2).sum(axis=0)
             for level in levels:
-                error = np.nan_to_num(actual - quantiles[..., place[level]]) * percent if method == "model" else error
+                if method == "model":
+                    error = np.nan_to_num(actual - quantiles[..., place[level]]) * percent
                 pinball[number, site] += np.maximum(level * error, (level - 1) * error).sum(axis=0) / len(levels)
         active = ~np.isnan(actual) & (actual != 0)
         outcomes, bounds = actual[active], quantiles[active]
-        below, active_count = below + (outcomes[:, None] <= bounds).sum(axis=0), active_count + len(outcomes)
+        below += (outcomes[:, None] <= bounds).sum(axis=0)
+        active_count += len(outcomes)
         covered += int(((bounds[:, place[0.1]] <= outcomes) & (outcomes <= bounds[:, place[0.9]])).sum())
 
     def mean(sums: Floats, axis: tuple[int, ...]) -> Floats:
@@ -91,7 +108,7 @@ def score(forecast: Forecast, table: SeriesTable, peaks: Floats, levels: Sequenc
         return sums.sum(axis=axis) / np.where(count > 0, count, np.nan)
 
     overall = {"pinball": mean(pinball, (1, 2)), "mae": mean(absolute, (1, 2)), "rmse": np.sqrt(mean(squared, (1, 2)))}
-    hours = pd.Index((1 + np.arange(shape[2])) * (forecast.step / HOUR), name="hours")
+    hours = pd.Index((1 + np.arange(steps)) * (forecast.step / HOUR), name="hours")
     return Scores(
         overall=pd.DataFrame(overall, METHODS),
         by_lead=pd.DataFrame(mean(absolute, (1,)).T, hours, METHODS),

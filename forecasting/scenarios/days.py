@@ -1,4 +1,4 @@
-"""Whole days with their forecasts, and the types that they fall into."""
+"""Whole days of series with their forecasts, and their clustering into types of day."""
 
 import datetime as dt
 import warnings
@@ -19,8 +19,10 @@ _LEAST_DAYS_PER_TYPE = 8
 
 @dataclass(frozen=True, eq=False)
 class Days:
+    """Days of equal length, with the actual and the forecast values of some series. Index it with a mask of days."""
+
     dates: tuple[dt.date, ...]
-    #: Both of shape (days, series, steps), by the local clock.
+    #: What happened and what was forecast, both of shape (days, series, steps), on the local clock.
     actual: Floats
     forecast: Floats
 
@@ -38,7 +40,10 @@ def clock_steps(times: pd.DatetimeIndex, step: pd.Timedelta) -> Ints:
 
 
 def on_the_clock(values: Floats, times: pd.DatetimeIndex, step: pd.Timedelta) -> Floats:
-    """Return one day's values (series, times) on 24 hours of the clock, with gaps bridged by straight lines."""
+    """Return one day's values (series, times) on the steps of a 24-hour day, of shape (series, steps).
+
+    Gaps, and an hour that summer time skips, are interpolated linearly. Of a repeated hour, the first is kept.
+    """
     places, first = np.unique(clock_steps(times, step), return_index=True)
     return np.array(
         [np.interp(np.arange(DAY // step), places[~np.isnan(row)], row[~np.isnan(row)]) for row in values[:, first]]
@@ -46,7 +51,10 @@ def on_the_clock(values: Floats, times: pd.DatetimeIndex, step: pd.Timedelta) ->
 
 
 class DayTypes:
-    """A Gaussian mixture on the days' leading principal components."""
+    """Clusters days (days, series, steps) by a Gaussian mixture on their leading principal components.
+
+    Without a `count`, the number of types is that with the best Bayesian information criterion, up to 6.
+    """
 
     def __init__(self, days: Floats, count: int | None, seed: int) -> None:
         from sklearn.decomposition import PCA
@@ -58,20 +66,21 @@ class DayTypes:
         self._axes = PCA(min(_COMPONENTS, len(days) // 4, days[0].size), svd_solver="full")
         with warnings.catch_warnings(action="ignore"):  # days that are all alike have no axes and no types
             points = self._axes.fit_transform(self._flat(days))
+            counts = [count] if count else range(min(2, len(days) // _LEAST_DAYS_PER_TYPE), _MOST_TYPES + 1)
             mixtures = [
                 GaussianMixture(
-                    each,
+                    components,
                     covariance_type="diag",
                     reg_covar=0.01 * points.var() + 1e-9,
                     n_init=3,
                     random_state=seed % 2**32,
                 ).fit(points)
-                for each in ([count] if count else range(min(2, len(days) // _LEAST_DAYS_PER_TYPE), _MOST_TYPES + 1))
+                for components in counts
             ]
-        # A type of a few days could only be copied.
-        least = [np.bincount(each.predict(points), minlength=each.n_components).min() for each in mixtures]
-        fit = [each for each, size in zip(mixtures, least, strict=True) if size >= _LEAST_DAYS_PER_TYPE]
-        self._mixture = min(fit or mixtures[:1], key=lambda each: each.bic(points))
+        # With only a few days of a type, a generator could do no more than copy them.
+        smallest = [np.bincount(mixture.predict(points), minlength=mixture.n_components).min() for mixture in mixtures]
+        usable = [mixture for mixture, size in zip(mixtures, smallest, strict=True) if size >= _LEAST_DAYS_PER_TYPE]
+        self._mixture = min(usable or mixtures[:1], key=lambda mixture: mixture.bic(points))
         self._used = np.unique(self._mixture.predict(points))
         self.count = len(self._used)
 
@@ -79,5 +88,5 @@ class DayTypes:
         return (days / self._scale).reshape(len(days), -1).astype(float)
 
     def of(self, days: Floats) -> Ints:
-        """Return the type of each day, from 0 to `count`."""
+        """Return the type of each day, from 0 to `count` - 1."""
         return self._mixture.predict_proba(self._axes.transform(self._flat(days)))[:, self._used].argmax(axis=1)

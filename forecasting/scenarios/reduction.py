@@ -1,4 +1,4 @@
-"""A few weighted paths that stand for many.
+"""Scenario reduction: chooses a few weighted paths that stand for many.
 
 Forward selection and backward reduction are those of Heitsch and Römisch (2003), doi:10.1023/A:1021805924152. All
 three methods seek the least Wasserstein distance: the mean Euclidean distance from a path to the nearest kept one.
@@ -22,7 +22,8 @@ _MATCHING_ROUNDS = 8
 def reduce_scenarios(scenarios: Scenarios, keep: int, sizes: Floats, method: str = "forward") -> Scenarios:
     """Return at most `keep` of the paths, likeliest first, each with the weight of those that are nearest to it.
 
-    `sizes` says how much a unit of each series counts.
+    `sizes`, of shape (series,), scales each series before distances are taken. `method` is "forward", "backward" or
+    "kmedoids".
     """
     if keep >= len(scenarios):
         return replace(scenarios, distance=0.0)
@@ -36,28 +37,33 @@ def reduce_scenarios(scenarios: Scenarios, keep: int, sizes: Floats, method: str
 
 
 def _distances(points: Floats) -> Floats:
-    """Return all distances, in single precision and with no second array of that size."""
+    """Return the distances between all points, up to a common factor, in one array of single precision."""
     centred = points - points.mean(axis=0)
     centred = (centred / (np.abs(centred).max() or 1)).astype(np.float32)
-    distances, squares = centred @ np.ascontiguousarray(-2 * centred.T), (centred**2).sum(axis=1)
+    distances = centred @ np.ascontiguousarray(-2 * centred.T)
+    squares = (centred**2).sum(axis=1)
     distances += squares
     distances += squares[:, None]
     np.fill_diagonal(distances, 0)
     return np.sqrt(np.maximum(distances, 0, out=distances), out=distances)
 
 
-def _cost_with_each(distances: Floats, weights: Floats, nearest: Floats) -> Floats:
-    """Return the distance that is left if each path in turn joins those kept, which are `nearest` away."""
+def _costs_of_adding(distances: Floats, weights: Floats, nearest: Floats) -> Floats:
+    """Return, for each path, the Wasserstein distance that is left if it is kept too.
+
+    `nearest` is each path's distance to the nearest one that is kept so far.
+    """
     rows = max(_BLOCK // len(weights), 1)
     blocks = (distances[first : first + rows] for first in range(0, len(weights), rows))
     return np.concatenate([np.minimum(block, nearest) @ weights for block in blocks])
 
 
 def _forward(distances: Floats, weights: Floats, keep: int) -> list[int]:
+    """Return the paths to keep, adding one at a time: that which lowers the distance most."""
     kept: list[int] = []
     nearest = np.full(len(weights), np.inf, dtype=np.float32)
     for _ in range(keep):
-        costs = _cost_with_each(distances, weights, nearest)
+        costs = _costs_of_adding(distances, weights, nearest)
         costs[kept] = np.inf
         kept.append(int(costs.argmin()))
         nearest = np.minimum(nearest, distances[kept[-1]])
@@ -68,14 +74,18 @@ def _backward(distances: Floats, weights: Floats, keep: int) -> list[int]:
     """Drop the path whose loss costs least, counting the dropped ones that would have to move again."""
     count = len(weights)
     dropped = np.zeros(count, dtype=np.float32)  # infinite for a path that is gone
-    first, second, extra = np.zeros(count, dtype=int), np.zeros(count, dtype=int), np.zeros(count)
+    # For each path: the nearest and the second nearest kept one, and the cost of moving from that to this.
+    first, second = np.zeros(count, dtype=int), np.zeros(count, dtype=int)
+    extra = np.zeros(count)
 
     def find_nearest_two(paths: Ints) -> None:
-        own, rows = distances[paths] + dropped, np.arange(len(paths))
-        first[paths] = own.argmin(axis=1)
-        least, own[rows, first[paths]] = own[rows, first[paths]], np.inf
-        second[paths] = own.argmin(axis=1)
-        extra[paths] = weights[paths] * (own[rows, second[paths]] - least)
+        to_kept = distances[paths] + dropped
+        rows = np.arange(len(paths))
+        first[paths] = to_kept.argmin(axis=1)
+        least = to_kept[rows, first[paths]]
+        to_kept[rows, first[paths]] = np.inf
+        second[paths] = to_kept.argmin(axis=1)
+        extra[paths] = weights[paths] * (to_kept[rows, second[paths]] - least)
 
     for paths in np.array_split(np.arange(count), count**2 // _BLOCK + 1):
         find_nearest_two(paths)
@@ -91,16 +101,18 @@ def _backward(distances: Floats, weights: Floats, keep: int) -> list[int]:
 
 def _medoids(distances: Floats, weights: Floats, keep: int) -> list[int]:
     """Start from forward selection, and swap each kept path for the best other one until none gains."""
-    kept, unchanged = _forward(distances, weights, keep), 1
+    kept = _forward(distances, weights, keep)
+    unchanged = 1
     for turn in range(_SWAP_ROUNDS * keep):
         if unchanged >= keep:
             break
         others = [path for place, path in enumerate(kept) if place != turn % keep]
-        costs = _cost_with_each(distances, weights, distances[others].min(axis=0))
+        costs = _costs_of_adding(distances, weights, distances[others].min(axis=0))
         costs[others] = np.inf
         unchanged += 1
         if costs.min() < (1 - 1e-6) * costs[kept[turn % keep]]:
-            kept[turn % keep], unchanged = int(costs.argmin()), 1
+            kept[turn % keep] = int(costs.argmin())
+            unchanged = 1
     return kept
 
 
@@ -124,7 +136,8 @@ def match_marginals(kept: Scenarios, drawn: Scenarios, net: Floats) -> Scenarios
     # Each series moves as it does with the net load among the drawn paths.
     slopes = np.einsum("p,pt,pst->st", drawn.weights, drawn_net, drawn.values - mean, optimize=True)
     slopes /= np.maximum(drawn.weights @ drawn_net**2, 1e-300)
-    values, lowest, highest = kept.values, drawn.values.min(axis=0), drawn.values.max(axis=0)
+    lowest, highest = drawn.values.min(axis=0), drawn.values.max(axis=0)
+    values = kept.values
     for _ in range(_MATCHING_ROUNDS):
         around = values - np.tensordot(kept.weights, values, 1)
         values = (mean + around + (wanted - np.tensordot(around, net, (1, 0)))[:, None] * slopes).clip(lowest, highest)
@@ -136,6 +149,7 @@ def _slice_means(values: Floats, weights: Floats, ranked: Floats, shares: Floats
     means = np.empty(ranked.shape)
     for step in range(values.shape[1]):
         order, ranks = np.argsort(values[:, step]), np.argsort(ranked[:, step], kind="stable")
-        mass, sums = (np.append(0, each.cumsum()) for each in (weights[order], (weights * values[:, step])[order]))
+        mass = np.append(0, weights[order].cumsum())
+        sums = np.append(0, (weights * values[:, step])[order].cumsum())
         means[ranks, step] = np.diff(np.interp(np.append(0, shares[ranks].cumsum()), mass, sums)) / shares[ranks]
     return means

@@ -1,4 +1,7 @@
-"""From correlated normal scores to paths: through quantiles, past errors or a stated distribution."""
+"""Turns correlated standard normal values, called scores, into scenario paths of a series.
+
+The distribution at each step comes from a forecast's quantiles, from past errors, or from one that the user states.
+"""
 
 import numpy as np
 from scipy.special import betaincinv, ndtr, ndtri
@@ -15,24 +18,30 @@ _PATH_SCORES = ndtri(PATH_LEVELS)
 
 
 def stratified(scores: Floats, random: np.random.Generator) -> Floats:
-    """Return a Latin hypercube with the ranks of the scores: each stratum of each step holds one path."""
-    count, ranks = len(scores), np.empty(scores.shape)
+    """Return a Latin hypercube sample with the same ranks as the scores, of shape (paths, ...).
+
+    At each step, each of as many equally likely intervals as there are paths holds one path.
+    """
+    count = len(scores)
+    ranks = np.empty(scores.shape)
     order = np.argsort(scores.reshape(count, -1).T).T.reshape(scores.shape)
-    np.put_along_axis(ranks, order, np.arange(count).reshape(-1, *[1] * (scores.ndim - 1)), axis=0)
+    np.put_along_axis(ranks, order, np.expand_dims(np.arange(count), tuple(range(1, scores.ndim))), axis=0)
     return ndtri(((ranks + random.random(scores.shape)) / count).clip(1e-12, 1 - 1e-12))
 
 
 def from_quantiles(scores: Floats, quantiles: Floats, knots: Floats = _PATH_SCORES) -> Floats:
     """Return the values at normal scores (paths, steps), given quantiles (steps, levels) at the scores `knots`."""
     place = np.interp(scores, knots, np.arange(len(knots)))
-    lower, steps = place.astype(int).clip(max=len(knots) - 2), np.arange(len(quantiles))
+    lower = place.astype(int).clip(max=len(knots) - 2)
+    steps = np.arange(len(quantiles))
     below, above = quantiles[steps, lower], quantiles[steps, lower + 1]
     return below + (place - lower) * (above - below)
 
 
 def error_quantiles(errors: Floats) -> Floats:
     """Return quantiles at `PATH_LEVELS`, of shape (steps, levels), from past errors (days, steps) with gaps."""
-    ordered, counts = np.sort(errors, axis=0), np.isfinite(errors).sum(axis=0)[:, None]
+    ordered = np.sort(errors, axis=0)
+    counts = np.isfinite(errors).sum(axis=0)[:, None]
     # The k-th of n errors is expected at the level k / (n + 1).
     place = (np.array(PATH_LEVELS) * (counts + 1) - 1).clip(0, np.maximum(counts - 1, 0))
     steps = np.arange(errors.shape[1])[:, None]
@@ -41,7 +50,10 @@ def error_quantiles(errors: Floats) -> Floats:
 
 
 def independent_series(series: int, count: int, steps: int, random: np.random.Generator) -> Floats:
-    """Return white noise (series, paths, steps). Given enough paths, Gram-Schmidt takes out what chance correlates."""
+    """Return standard normal white noise, of shape (series, count, steps).
+
+    With more paths than values in a path, Gram-Schmidt takes out the correlations that arise by chance.
+    """
     noise = random.standard_normal((count, series * steps))
     if count > noise.shape[1]:
         axes, triangle = np.linalg.qr(noise - noise.mean(axis=0))
@@ -50,7 +62,7 @@ def independent_series(series: int, count: int, steps: int, random: np.random.Ge
 
 
 def persistent(noise: Floats, distribution: Distribution, step_h: float) -> Floats:
-    """Return white noise (paths, steps) with the distribution's persistence."""
+    """Return white noise (paths, steps), correlated so that this falls to 1/e over the distribution's persistence."""
     if not (hours := distribution.persistence / HOUR):
         return noise
     steps = np.arange(noise.shape[1])
@@ -73,17 +85,18 @@ def from_distribution(scores: Floats, mean: Floats, distribution: Distribution) 
         # No variable between 0 and 1 with this mean can vary more than one that takes only those two values.
         size = np.maximum((1 - share) / share / max(distribution.spread, 1e-4) ** 2 - 1, 0.1)
         knots = np.linspace(-4, 4, 81)  # the inverse is slow, and smooth in the score
-        drawn = from_quantiles(
-            scores, betaincinv((share * size)[:, None], ((1 - share) * size)[:, None], ndtr(knots)), knots
-        )
+        quantiles = betaincinv((share * size)[:, None], ((1 - share) * size)[:, None], ndtr(knots))
+        drawn = from_quantiles(scores, quantiles, knots)
     return np.where((mean > 0) & (mean < distribution.capacity), distribution.capacity * drawn, mean)
 
 
 def _weibull(levels: Floats, distribution: Distribution) -> Floats:
+    """Return the quantiles at these levels of a Weibull wind speed with the scale 1."""
     return (-np.log1p(-levels.clip(max=1 - 1e-16))) ** (1 / distribution.shape)
 
 
 def _turbine(speed: Floats, distribution: Distribution) -> Floats:
+    """Return a turbine's power as a share of its capacity, at wind speeds in m/s."""
     rising = (speed - distribution.cut_in) / (distribution.rated - distribution.cut_in)
     return np.where(speed < distribution.cut_out, rising.clip(0, 1), 0)
 
@@ -91,8 +104,7 @@ def _turbine(speed: Floats, distribution: Distribution) -> Floats:
 def _weibull_scale(share: Floats, distribution: Distribution) -> tuple[Floats, Floats]:
     """Return the scale at which the mean power comes nearest this share of the capacity, and that mean."""
     scales = np.linspace(0, distribution.cut_out, 200)
-    means = _turbine(scales[:, None] * _weibull((np.arange(1000) + 0.5) / 1000, distribution), distribution).mean(
-        axis=1
-    )
+    speeds = scales[:, None] * _weibull((np.arange(1000) + 0.5) / 1000, distribution)
+    means = _turbine(speeds, distribution).mean(axis=1)
     rising = slice(int((means > 0).argmax()) - 1, int(means.argmax()) + 1)
     return np.interp(share, means[rising], scales[rising]), np.minimum(share, means.max())

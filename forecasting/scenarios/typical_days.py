@@ -1,4 +1,4 @@
-"""A few weighted days that stand for a year. Days are arrays of shape (days, series, steps)."""
+"""Clusters a year into a few weighted typical days. Days are arrays of shape (days, series, steps)."""
 
 from itertools import product
 from typing import Literal, NamedTuple
@@ -16,36 +16,48 @@ from gridcore.uncertainty.scenarios import Scenarios
 
 Method = Literal["paired", "ward", "mixture", "medoids"]
 
-#: Clusters of a day or two flatter the index, and stand for nothing.
+#: The least share of the days in a cluster. Smaller ones flatter the Davies-Bouldin index, and stand for nothing.
 _LEAST_SHARE = 0.02
 _COUNTS = range(2, 8)
 
 
 class TypicalDays(NamedTuple):
+    """Typical days, of shape (days, series, steps), and the share of the year that each stands for."""
+
     days: Floats
     weights: Floats
 
 
 def merges(points: Floats, method: Literal["average", "ward"]) -> Floats:
-    """Average linkage is on squared distances, as in Ai et al. (2024), doi:10.3389/fenrg.2024.1359233."""
+    """Return SciPy's linkage matrix of the hierarchical clustering of points (points, features).
+
+    Average linkage is on squared distances, as in Ai et al. (2024), doi:10.3389/fenrg.2024.1359233.
+    """
     return linkage(pdist(points, "sqeuclidean"), "average") if method == "average" else linkage(points, "ward")
 
 
 def clusters(points: Floats, method: Literal["average", "ward"], count: int | None) -> Ints:
-    """Return each point's cluster. Without a count, it is that with the lowest Davies-Bouldin index."""
+    """Return each point's cluster. Without a `count`, there are 2 to 7, by the lowest Davies-Bouldin index."""
     if len(np.unique(points, axis=0)) < 3:
         return np.unique(points, axis=0, return_inverse=True)[1].ravel()
-    counts = [min(count, len(points))] if count else [each for each in _COUNTS if each < len(points)]
-    cuts = [cut_tree(merges(points, method), each).ravel() for each in counts]
+    counts = [min(count, len(points))] if count else [number for number in _COUNTS if number < len(points)]
+    cuts = [cut_tree(merges(points, method), number).ravel() for number in counts]
     if count:
         return cuts[0]
-    return min(
-        cuts, key=lambda own: (np.bincount(own).min() < _LEAST_SHARE * len(own), davies_bouldin_score(points, own))
-    )
+
+    def badness(labels: Ints) -> tuple[bool, float]:
+        has_tiny_cluster = np.bincount(labels).min() < _LEAST_SHARE * len(labels)
+        return has_tiny_cluster, davies_bouldin_score(points, labels)
+
+    return min(cuts, key=badness)
 
 
 def typical_days(days: Floats, method: Method, count: int | None, seed: int = 0) -> TypicalDays:
-    """The first series is the load, and the others are renewables. `medoids` keeps real days; the rest are means."""
+    """Return typical days for `days`, whose first series is the load and whose others are renewables.
+
+    "medoids" keeps real days. "ward" and "mixture" give the means of clusters of whole days. "paired" clusters each
+    renewable alone, and ignores `count`.
+    """
     flat = days.reshape(len(days), -1)
     if method == "paired":
         return _paired(days)
@@ -56,16 +68,21 @@ def typical_days(days: Floats, method: Method, count: int | None, seed: int = 0)
         return TypicalDays(kept.values, kept.weights)
     labels = DayTypes(days, count, seed).of(days) if method == "mixture" else clusters(flat, "ward", count)
     used, sizes = np.unique(labels, return_counts=True)
-    return TypicalDays(np.array([days[labels == each].mean(axis=0) for each in used]), sizes / len(days))
+    return TypicalDays(np.array([days[labels == label].mean(axis=0) for label in used]), sizes / len(days))
 
 
 def _paired(days: Floats) -> TypicalDays:
-    """Cluster each renewable alone, and pair their means as if independent. The load is of a pair's widest day."""
+    """Cluster each renewable alone, and combine the clusters' means as if the renewables were independent.
+
+    A combination takes the load of the day with the widest range of net load, among those in most of its clusters.
+    """
     labels = np.array([clusters(days[:, series], "average", None) for series in range(1, days.shape[1])])
-    ranges, found, weights = np.ptp(days[:, 0] - days[:, 1:].sum(axis=1), axis=1), [], []
+    ranges = np.ptp(days[:, 0] - days[:, 1:].sum(axis=1), axis=1)
+    found, weights = [], []
     for choice in product(*map(np.unique, labels)):
         members = labels == np.array(choice)[:, None]
         widest = np.lexsort((ranges, members.sum(axis=0)))[-1]
-        found.append([days[widest, 0], *(days[own, series].mean(axis=0) for series, own in enumerate(members, 1))])
+        renewables = [days[in_cluster, series].mean(axis=0) for series, in_cluster in enumerate(members, 1)]
+        found.append([days[widest, 0], *renewables])
         weights.append(members.mean(axis=1).prod())
     return TypicalDays(np.array(found), np.array(weights))

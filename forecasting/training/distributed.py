@@ -14,12 +14,13 @@ _is_sharing = ContextVar("is_sharing", default=False)
 
 
 def rank_and_count() -> tuple[int, int]:
+    """Return this process's rank and the number of processes, which is (0, 1) outside distributed training."""
     return (dist.get_rank(), dist.get_world_size()) if dist.is_available() and dist.is_initialized() else (0, 1)
 
 
 @contextmanager
 def sharing_work() -> Iterator[None]:
-    """Within this, every process must make the same calls of `gathered`."""
+    """Let `gathered` divide its work among the processes. Every process must then make the same calls of it."""
     token = _is_sharing.set(True)
     try:
         yield
@@ -28,11 +29,11 @@ def sharing_work() -> Iterator[None]:
 
 
 def gathered(work: Callable[[T], R], parts: Sequence[T]) -> list[R]:
-    """Return the results for all parts. While processes share work, each does some and gets those of all."""
+    """Return `work(part)` for all parts, in order. Within `sharing_work`, each process computes only some."""
     rank, count = rank_and_count() if _is_sharing.get() else (0, 1)
-    own = [work(part) for part in parts[rank::count]]
+    results = [work(part) for part in parts[rank::count]]
     if count == 1:
-        return own
+        return results
     shares: list[Any] = [None] * count
-    dist.all_gather_object(shares, own)
+    dist.all_gather_object(shares, results)
     return [shares[number % count][number // count] for number in range(len(parts))]

@@ -1,4 +1,4 @@
-"""Muon for the matrices of an ensemble, and AdamW for the other weights. torch's own Muon takes no stacked matrices."""
+"""The Muon optimizer for an ensemble's stacked weight matrices, which torch's Muon does not take."""
 
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -12,6 +12,11 @@ _POLYNOMIAL = (3.4445, -4.775, 2.0315)
 
 
 class Muon(torch.optim.AdamW):
+    """Updates `matrices` by orthogonalised Nesterov momentum, and the `others` by AdamW.
+
+    Each of `matrices` has the shape (members, inputs, outputs).
+    """
+
     def __init__(
         self, others: Iterable[Tensor], matrices: Iterable[Tensor], weight_decay: float, *, fused: bool
     ) -> None:
@@ -22,25 +27,26 @@ class Muon(torch.optim.AdamW):
         group = self.param_groups[1]
         with torch.no_grad():
             for weight in group["params"]:
-                # AdamW expects a step in the state of each weight when it loads one.
-                state = self.state[weight] = self.state[weight] or {
-                    "momentum": torch.zeros_like(weight),
-                    "step": torch.zeros(()),
-                }
+                state = self.state[weight]
+                if not state:
+                    # AdamW expects a step in the state of each weight when it loads one.
+                    state.update(momentum=torch.zeros_like(weight), step=torch.zeros(()))
                 state["momentum"].lerp_(weight.grad, 1 - _MOMENTUM)
                 update = _orthogonalised(weight.grad.lerp(state["momentum"], _MOMENTUM))
                 # This size matches that of AdamW's updates, so that the two share a learning rate.
                 size = 0.2 * max(weight.shape[1:]) ** 0.5
                 weight.mul_(1 - group["lr"] * group["weight_decay"]).add_(update, alpha=-group["lr"] * size)
-                weight.grad = None
+                weight.grad = None  # so that AdamW skips this weight
         super().step()
         return loss
 
 
 def _orthogonalised(matrices: Tensor) -> Tensor:
+    """Return a stack of matrices with their singular values brought near 1, by Newton-Schulz iteration."""
     if matrices.shape[1] > matrices.shape[2]:
         return _orthogonalised(matrices.mT).mT
-    result, (linear, cubic, quintic) = matrices / (matrices.norm(dim=(1, 2), keepdim=True) + 1e-9), _POLYNOMIAL
+    linear, cubic, quintic = _POLYNOMIAL
+    result = matrices / (matrices.norm(dim=(1, 2), keepdim=True) + 1e-9)
     for _ in range(5):
         square = result @ result.mT
         result = torch.baddbmm(

@@ -1,4 +1,4 @@
-"""Where an interrupted training left off."""
+"""Saves a training's state after each epoch, so that an interrupted one can be resumed."""
 
 import logging
 from collections.abc import Mapping
@@ -18,8 +18,10 @@ log = logging.getLogger("gridahead")
 
 @dataclass(frozen=True)
 class Progress:
+    """The file in `folder` that holds an unfinished training's weights, optimizer state and losses."""
+
     folder: Path
-    #: Stands for the data and the settings. Only the same ones can go on from the file.
+    #: A hash of the data and the settings. Only a training with the same hash can go on from the file.
     fingerprint: str
     #: True insists on going on, False starts again, and None goes on where that is possible.
     resume: bool | None
@@ -28,6 +30,7 @@ class Progress:
         write_files(self.folder, {FILE_NAME: checkpoint_bytes(_KIND, {"fingerprint": self.fingerprint, **state})})
 
     def load(self) -> dict[str, Any] | None:
+        """Return the saved state, or None if training is to start from the beginning."""
         path = self.folder / FILE_NAME
         if self.resume is False or (self.resume is None and not path.exists()):
             return None

@@ -10,34 +10,34 @@ import pandas as pd
 
 from forecasting.delay.settings import NAME as DELAY_LSTM
 from forecasting.delay.settings import TRAINER_DEFAULTS, DelaySettings
-from forecasting.pipeline.forecaster import Forecaster
+from forecasting.features.split import SplitSettings
 from forecasting.generators.settings import NAMES as GENERATORS
 from forecasting.generators.settings import GeneratorSettings
+from forecasting.models.settings import TUNABLE, CnnLstmSettings, ModelSettings, model_settings
+from forecasting.pipeline.forecaster import Forecaster
+from forecasting.pipeline.train import Recipe, train_forecaster
 from forecasting.probabilistic.quantiles import DECILES, Levels
 from forecasting.training.loop import trainer_options
-from forecasting.models.settings import TUNABLE, ModelSettings, NetworkSettings, model_settings
-from forecasting.features.split import SplitSettings
-from forecasting.pipeline.train import Recipe, train_forecaster
-from gridahead.report.forecasts import training_page
 from gridahead.inputs.checkpoints import Checkpoints, load_forecasters
 from gridahead.inputs.loading import CaseLike, DataLike, as_source, like_training, open_case, open_table, table_of_case
+from gridahead.report.forecasts import training_page
+from gridahead.results.trained_forecaster import Trained
 from gridahead.results.trained_generator import TrainedGenerator
 from gridahead.training.generator import train_generator
 from gridahead.training.loggers import build_logger
-from gridahead.results.trained_forecaster import Trained
-from gridcore.io.bundled import PREFIX, bundled_folder
-from gridcore.cases.case import Case
 from gridcore.base.clock import DAY, HOUR, duration_text
+from gridcore.base.settings import Duration, Seed, Settings, validated
+from gridcore.cases.case import Case
 from gridcore.dynamics.system import SystemLike, load_system
 from gridcore.errors import SettingsError, suggestion
+from gridcore.io.bundled import PREFIX, bundled_folder
+from gridcore.io.yaml_file import read_yaml
 from gridcore.series import SeriesTable, Source
 from gridcore.series.recording import Recording, read_recording
-from gridcore.base.settings import Duration, Seed, Settings, validated
-from gridcore.io.yaml_file import read_yaml
-from rl.frequency.settings import NAMES as REGULATORS
-from rl.frequency.settings import RegulatorSettings
 from rl.agents.settings import NAMES as AGENTS
 from rl.agents.settings import AgentSettings
+from rl.frequency.settings import NAMES as REGULATORS
+from rl.frequency.settings import RegulatorSettings
 
 if TYPE_CHECKING:
     from gridahead.results.trained_agent import TrainedAgent
@@ -46,7 +46,7 @@ if TYPE_CHECKING:
 
 _BUNDLED_SPLIT = {"validation": "2020-10-01", "test": "2020-11-01"}
 _TUNING_EPOCHS = 6
-_TUNING_RATE = 0.3 * NetworkSettings().learning_rate
+_TUNING_RATE = 0.3 * CnnLstmSettings().learning_rate
 
 log = logging.getLogger("gridahead")
 
@@ -220,8 +220,7 @@ def _compensator(
     settings: _TrainSettings,
     trainer: Mapping[str, Any],
 ) -> "TrainedCompensator":
-    from gridahead.training.compensator import compensate_recording
-    from gridahead.training.compensator import compensate_system
+    from gridahead.training.compensator import compensate_recording, compensate_system
 
     own, options = validated(DelaySettings, keys, "model"), trainer_options(trainer, TRAINER_DEFAULTS)
     if case is None and settings.delay is None:
@@ -274,7 +273,7 @@ def _model_keys(model: str | Mapping[str, Any] | None) -> dict[str, Any]:
 def _model(keys: Mapping[str, Any], start: Forecaster | None) -> ModelSettings:
     if start is None:
         return model_settings(keys)
-    if not isinstance(start.settings, NetworkSettings):
+    if not isinstance(start.settings, CnnLstmSettings):
         raise SettingsError(f"a model of the kind {start.settings.name} cannot be fine-tuned; train it again")
     stored = start.settings.model_dump(mode="json")
     changes = {key: value for key, value in keys.items() if key != "name" and value != stored.get(key)}

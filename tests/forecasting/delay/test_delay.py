@@ -91,7 +91,9 @@ def test_it_learns_a_recording_from_the_command_line(tmp_path, capsys):
     assert run(keys) == 2
     assert "for a recording, set delay" in capsys.readouterr().err
     assert run([*keys, "delay=90ms", "model.hidden=12", "model.batch_size=8"]) == 0
-    errors = {name: own["mae"] for name, own in json.loads((tmp_path / "metrics.json").read_text())["test"].items()}
+    errors = {
+        name: measures["mae"] for name, measures in json.loads((tmp_path / "metrics.json").read_text())["test"].items()
+    }
     assert errors["model"] < 0.5 * errors["extrapolation"] < 0.5 * errors["uncompensated"]
     assert gridahead.load_model(tmp_path).layout.is_gated
 

@@ -48,10 +48,10 @@ def test_new_days_keep_both_types_with_units_and_times(learnt, tmp_path):
         assert 0.3 < (abs(noon - level) < 0.15).all(axis=1).mean() < 0.7
     assert days["east"].min() == days["east"][days["time"].dt.hour < 5].max() == 0
     metrics = json.loads((learnt / "metrics.json").read_text())
-    own = metrics["all_days"]["model"]
-    assert own["correlation_error"] < 0.08 and metrics["all_days"]["resampled"]["novelty"] < 1e-6
+    measures = metrics["all_days"]["model"]
+    assert measures["correlation_error"] < 0.08 and metrics["all_days"]["resampled"]["novelty"] < 1e-6
     if learnt.name.startswith("timegan"):
-        assert 0.8 < own["ramp_ratio"] < 1.2 and own["novelty"] > 0.8
+        assert 0.8 < measures["ramp_ratio"] < 1.2 and measures["novelty"] > 0.8
         logged = pd.read_csv(next(learnt.glob("logs/*/metrics.csv")))
         assert {"reconstruction", "supervised", "adversarial", "discriminator"} <= set(logged)
 
@@ -80,7 +80,7 @@ def test_the_test_period_touches_nothing_and_an_interruption_neither(tmp_path, m
     train(larger, model=SMALL, out=tmp_path, resume=True, **SHORT).save(tmp_path)
     assert torch.load(tmp_path / "model.ckpt", weights_only=True)["kind"] == "generator"
     second = load_checkpoints(tmp_path)[0].model
-    assert np.array_equal(*(each.new_days(5, np.random.default_rng(0)) for each in (first, second)))
+    assert np.array_equal(*(trained.new_days(5, np.random.default_rng(0)) for trained in (first, second)))
 
 
 def test_a_generator_among_the_checkpoints_gives_the_scenarios(tmp_path, trained):
@@ -145,6 +145,6 @@ class TestJudging:
     def test_the_variogram_score_sees_lost_coherence(self):
         paths, shuffled = self.walks[:100], np.random.default_rng(1).permuted(self.walks[:100], axis=0)
         right, wrong = (
-            pd.DataFrame(path_scores(own, day) for day in self.walks[-20:]).mean() for own in (paths, shuffled)
+            pd.DataFrame(path_scores(drawn, day) for day in self.walks[-20:]).mean() for drawn in (paths, shuffled)
         )
         assert wrong["crps"] == pytest.approx(right["crps"]) and wrong["variogram"] > 2 * right["variogram"]

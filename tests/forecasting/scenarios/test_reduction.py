@@ -77,9 +77,9 @@ def test_matching_restores_the_spread_that_a_reduction_loses():
     kept = reduce_scenarios(drawn, 8, np.abs(net))
     matched = match_marginals(kept, drawn, net)
 
-    def spread(own):
-        load = np.tensordot(own.values, net, (1, 0))
-        return np.sqrt(own.weights @ (load - own.weights @ load) ** 2).mean()
+    def spread(scenarios):
+        load = np.tensordot(scenarios.values, net, (1, 0))
+        return np.sqrt(scenarios.weights @ (load - scenarios.weights @ load) ** 2).mean()
 
     assert spread(kept) < 0.7 * spread(drawn) < 0.85 * spread(drawn) < spread(matched) <= spread(drawn)
     assert np.tensordot(matched.weights, matched.values, 1) == pytest.approx(drawn.values.mean(axis=0), abs=0.05)

@@ -62,7 +62,7 @@ def test_the_copula_recovers_persistence_and_correlation(keep):
     paths = Copula.fit([history("abc", errors)], "abc").normal_paths(np.arange(1.0, 25), 4000, random)
     assert paths.std(axis=0) == pytest.approx(1, abs=0.06)
     for lag in (1, 6):
-        found, real = ((each[..., lag:] * each[..., :-lag]).mean() for each in (paths, errors))
+        found, real = ((values[..., lag:] * values[..., :-lag]).mean() for values in (paths, errors))
         assert found == pytest.approx(real, abs=0.07)
     assert [(paths[:, 0] * paths[:, other]).mean() for other in (1, 2)] == pytest.approx([-0.8, 0], abs=0.1)
 

@@ -89,14 +89,14 @@ def test_mixed_precision_reaches_each_model_and_its_loss_stays_on_its_device(nam
     @meta_config.patch(meta_nonzero_assume_all_nonzero=True)
     def fit_after_a_step_on_meta(trainer, module):
         """On the meta device, a tensor that was made on the CPU is an error."""
-        module.trainer, weights = trainer, {key: own.clone() for key, own in module.state_dict().items()}
-        batch = {key: own.to("meta") for key, own in next(iter(module.train_dataloader())).items()}
+        module.trainer, weights = trainer, {key: tensor.clone() for key, tensor in module.state_dict().items()}
+        batch = {key: tensor.to("meta") for key, tensor in next(iter(module.train_dataloader())).items()}
         twin = loop.copy.copy(module)
-        twin._modules, twin._buffers = (loop.copy.deepcopy(own) for own in (module._modules, module._buffers))
+        twin._modules, twin._buffers = (loop.copy.deepcopy(parts) for parts in (module._modules, module._buffers))
         twin.set_learning_rate = twin.log = twin.log_dict = lambda *_, **__: None
         for twin.steps in (0, module.total_steps - 1):
             on_meta.append(twin.to("meta").training_step(batch, 0).is_meta)
-        assert all(torch.equal(own, weights[key]) for key, own in module.state_dict().items())
+        assert all(torch.equal(tensor, weights[key]) for key, tensor in module.state_dict().items())
         fit(trainer, module)
 
     def note(module, inputs):
