@@ -37,14 +37,14 @@ class SolverError(GridaheadError):
 
 
 def listing(names: Iterable[object], most: int = 12) -> str:
-    """Return quoted names for a message, cut short after `most`."""
+    """Return the names quoted and joined by commas for a message. Those after the first `most` are only counted."""
     quoted = [f'"{name}"' for name in names]
     more = f" and {len(quoted) - most} more" if len(quoted) > most else ""
     return ", ".join(quoted[:most]) + more
 
 
 def suggestion(name: object, choices: Iterable[object]) -> str:
-    """Return the end of a message about an unknown name: the nearest right one, or else the choices."""
+    """Return the end of a message about an unknown name: the closest valid name, or else a list of the choices."""
     by_lowercase = {str(choice).lower(): choice for choice in choices}
     if nearest := get_close_matches(str(name).lower(), by_lowercase, n=1):
         return f'did you mean "{by_lowercase[nearest[0]]}"?'

@@ -11,7 +11,7 @@ from gridahead.report.charts import BLUE, GREY, INK, add_band, add_line, clock, 
 from gridahead.report.page import Section
 from gridahead.results.base import tonnes
 from gridahead.results.metrics.networks import NetworkFlows
-from gridcore.analysis.carbon_flow import Trace
+from gridcore.analysis.carbon_flow import CarbonTrace
 from gridcore.base.arrays import Bools, Floats
 from gridcore.base.clock import time_text
 from gridcore.networks import Network
@@ -126,7 +126,7 @@ def network_sections(traffic: NetworkFlows) -> list[Section]:
     return [Section("Network", text, figure, [["From", "Open"], *rows[: 2 * _MOST_ROWS]] if rows else ())]
 
 
-def carbon_sections(found: Trace | None, shown: slice = slice(None)) -> list[Section]:
+def carbon_sections(found: CarbonTrace | None, shown: slice = slice(None)) -> list[Section]:
     if found is None:
         return []
     figure, intensity = panels(["kg per kWh"], [140]), found.intensity[shown]

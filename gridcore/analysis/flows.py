@@ -1,4 +1,4 @@
-"""The flows on a network that go with a schedule."""
+"""The branch flows that a schedule causes, by AC or DC power flow."""
 
 from typing import NamedTuple
 
@@ -15,53 +15,67 @@ _BATCH = 512
 
 
 class Flows(NamedTuple):
-    """Arrays end in the shape (steps, branches)."""
+    """The flows on a network in each step of a schedule, in the case's power unit."""
 
-    #: With any branches that are open.
+    #: The network, including any branches that are open.
     network: Network
+    #: Whether each branch is in service, of shape (steps, branches).
     closed: Bools
-    #: The active power that enters each branch at its start, and at its end.
+    #: The active power that enters each branch at its start and at its end, of shape (2, steps, branches).
     entering: Floats
+    #: The apparent power of each branch at the end where it is larger, of shape (steps, branches).
     apparent: Floats
-    #: Of shape (steps, buses): the active power that shunts draw.
+    #: The active power that the buses' shunts draw, of shape (steps, buses).
     drawn: Floats
 
     @property
     def losses(self) -> Floats:
+        """The active power lost in all branches and shunts, of shape (steps,)."""
         return self.entering.sum(axis=(0, 2)) + self.drawn.sum(axis=1)
 
     @property
     def loading(self) -> Floats:
+        """Each branch's apparent power as a share of its normal rating, of shape (steps, branches)."""
         return self.apparent / self.network.max_power
 
 
 def ac_flows(case: Case, table: pd.DataFrame) -> Flows:
-    """A step without a solution holds NaN."""
+    """Return the AC flows for a schedule's table, with its outages and switching. A step with no solution is NaN."""
     assert case.network is not None
     network = case.switching.network if case.switching else case.network
-    closed, outages = np.ones((len(table), len(network.branches)), dtype=bool), case.outages_in(table.index)
+    outages = case.outages_in(table.index)
+    closed = np.ones((len(table), len(network.branches)), dtype=bool)
     if case.switching:
         closed[:, case.switching.switches] = table[case.switch_columns].to_numpy() < 0.5
-    values, entering, apparent = (
-        table[case.injections.columns].to_numpy(),
-        np.zeros((2, *closed.shape)),
-        np.zeros(closed.shape),
-    )
+    values = table[case.injections.columns].to_numpy()
+    entering = np.zeros((2, *closed.shape))
+    apparent = np.zeros(closed.shape)
     drawn = np.zeros((len(table), len(network.buses)))
-    trees, numbers = np.unique(closed, axis=0, return_inverse=True) if case.switching else (closed[:1], 0 * outages)
-    for number, tree in enumerate(trees):
-        steps, opened = np.flatnonzero(numbers == number), tuple(np.flatnonzero(~tree).tolist())
+    # Steps with the same switch states share one admittance matrix, so they are solved together.
+    if case.switching:
+        topologies, topology_of_step = np.unique(closed, axis=0, return_inverse=True)
+    else:
+        topologies, topology_of_step = closed[:1], np.zeros(len(table), dtype=int)
+    for number, in_service in enumerate(topologies):
+        steps = np.flatnonzero(topology_of_step == number)
+        opened = tuple(np.flatnonzero(~in_service).tolist())
         for batch in np.array_split(steps, -(-len(steps) // _BATCH)):
             flow = case.injections.flow(values[batch], outages[batch], opened=opened if case.switching else None)
-            entering[:, batch[:, None], tree], apparent[batch[:, None], tree] = flow.entering, flow.branch_power
+            entering[:, batch[:, None], in_service] = flow.entering
+            apparent[batch[:, None], in_service] = flow.branch_power
             drawn[batch] = network.shunt.real * np.abs(flow.voltage) ** 2
     closed[outages >= 0, outages[outages >= 0]] = False
     return Flows(network, closed, entering, apparent, drawn)
 
 
 def dc_flows(case: Case, table: pd.DataFrame) -> Flows:
-    """Return lossless flows on the network as it is built."""
+    """Return the lossless DC flows for a schedule's table, on the network as built, without outages or switching."""
     assert case.network is not None
     active = DcFactors(case.network, case.injections.to_buses).flows(table[case.injections.columns].to_numpy())
-    nothing = np.zeros((len(table), len(case.network.buses)))
-    return Flows(case.network, np.ones(active.shape, dtype=bool), np.array([active, -active]), np.abs(active), nothing)
+    return Flows(
+        network=case.network,
+        closed=np.ones(active.shape, dtype=bool),
+        entering=np.array([active, -active]),
+        apparent=np.abs(active),
+        drawn=np.zeros((len(table), len(case.network.buses))),
+    )

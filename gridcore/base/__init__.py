@@ -1,1 +1,1 @@
-"""Shared basics: array types, clocks and calendars, units, checked settings, and the words that exports use."""
+"""Shared basics: array types, clocks and calendars, units, checked settings, column names and header words."""

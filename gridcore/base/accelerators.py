@@ -1,4 +1,4 @@
-"""Which device trains a model."""
+"""The choice of the hardware, CPU or GPU, on which torch trains a model."""
 
 from gridcore.errors import SettingsError, suggestion
 
@@ -6,13 +6,14 @@ _NAMES = ("auto", "cpu", "gpu", "cuda", "mps")
 
 
 def torch_device(accelerator: object) -> str:
-    """Return torch's name for what `trainer.accelerator` asks for."""
+    """Return "cuda", "mps" or "cpu" for a value of `trainer.accelerator`. "auto" prefers them in that order."""
     import torch
 
     if accelerator not in _NAMES:
         raise SettingsError(f'trainer.accelerator: "{accelerator}" is unknown; {suggestion(accelerator, _NAMES)}')
-    there = ["cuda"] * torch.cuda.is_available() + ["mps"] * torch.backends.mps.is_available() + ["cpu"]
-    fitting = [name for name in there if accelerator in ("auto", name) or (accelerator == "gpu" and name != "cpu")]
+    is_available = {"cuda": torch.cuda.is_available(), "mps": torch.backends.mps.is_available(), "cpu": True}
+    available = [name for name in is_available if is_available[name]]
+    fitting = [name for name in available if accelerator in ("auto", name) or (accelerator == "gpu" and name != "cpu")]
     if not fitting:
         build = "" if torch.version.cuda else f", and this torch ({torch.__version__}) is built without CUDA"
         raise SettingsError(

@@ -1,4 +1,4 @@
-"""Durations, zones and calendar days."""
+"""Parsing and formatting of durations, time zones, moments and calendar days."""
 
 import datetime as dt
 import re
@@ -14,6 +14,7 @@ HOUR = pd.Timedelta(hours=1)
 DAY = pd.Timedelta(days=1)
 FIRST_YEAR, LAST_YEAR = 1900, 2200
 
+#: A date or a time as a user gives it: ISO 8601 text, a date or a datetime.
 Moment = str | dt.date
 
 _SECONDS: dict[str, float] = {
@@ -32,7 +33,7 @@ _SPAN = r"(\d+(?:\.\d+)?)\s*([a-z]+)\s*"
 
 
 def parse_duration(value: object) -> pd.Timedelta:
-    """Return a span such as "15min" or "1h30min". A bare number other than 0 has no unit, and is refused."""
+    """Return the duration of a text such as "15min" or "1h30min". A number without a unit is refused, except 0."""
     if isinstance(value, dt.timedelta) and value >= dt.timedelta(0):
         return pd.Timedelta(value).as_unit("ns")
     text = str(value).strip().lower()
@@ -52,7 +53,7 @@ def parse_duration(value: object) -> pd.Timedelta:
 
 
 def duration_text(span: pd.Timedelta) -> str:
-    """Return a span in the form that `parse_duration` reads."""
+    """Return a duration as a text that `parse_duration` reads, such as "15min"."""
     seconds = span.total_seconds()
     if 0 < seconds < 1:
         return f"{span.value / 1e6:.4g}ms"
@@ -88,7 +89,10 @@ def localize(wall_clock: pd.Timestamp, zone: str) -> pd.Timestamp:
 
 
 def parse_moment(value: Moment, zone: str, key: str) -> pd.Timestamp:
-    """Return the moment that the option `key` names, in the zone. Without an offset, it is on the zone's clock."""
+    """Return a user's date or time as a timestamp in `zone`.
+
+    A value without a UTC offset is read as local time in `zone`. `key` is the option that error messages name.
+    """
     try:
         moment = pd.Timestamp(value if isinstance(value, dt.date) else dt.datetime.fromisoformat(str(value)))
     except ValueError:
@@ -104,6 +108,7 @@ def parse_moment(value: Moment, zone: str, key: str) -> pd.Timestamp:
 
 
 def parse_day(value: Moment, zone: str, key: str = "day") -> dt.date:
+    """Return the calendar day that a user's value names. It must be a date, or a midnight in `zone`."""
     moment = parse_moment(value, zone, key)
     if moment != midnight(moment.date(), zone):
         raise SettingsError(f"{key}: {value} is not a whole day in {zone}; write it like {moment.date()}")
@@ -123,15 +128,17 @@ def steps_between(start: pd.Timestamp, stop: pd.Timestamp, step: pd.Timedelta) -
 
 
 def nanoseconds(times: pd.DatetimeIndex) -> Ints:
+    """Return the times as nanoseconds since 1970-01-01 UTC."""
     return times.as_unit("ns").asi8
 
 
 def wall_clock_nanoseconds(times: pd.DatetimeIndex) -> Ints:
+    """Return the times as nanoseconds since 1970-01-01 on their local clock, without the UTC offset."""
     return nanoseconds(times.tz_localize(None))
 
 
 def time_text(moment: pd.Timestamp) -> str:
-    """Return a moment as messages show it."""
+    """Return a moment in the form that messages use, such as "2025-01-15 18:00+01:00"."""
     return moment.isoformat(sep=" ", timespec="seconds" if moment.second else "minutes")
 
 

@@ -13,6 +13,7 @@ from gridcore.base.arrays import Ints
 from gridcore.base.clock import DAY, wall_clock_nanoseconds
 from gridcore.base.settings import Names
 
+#: The day type of a public holiday. The weekdays are 0 for Monday to 6 for Sunday.
 HOLIDAY = 7
 
 
@@ -38,15 +39,15 @@ def _known_holidays(entries: tuple[str, ...]) -> tuple[str, ...]:
 
 
 def _as_texts(value: Any) -> Any:
-    return [str(each) for each in value] if isinstance(value, list | tuple) else str(value)
+    return [str(entry) for entry in value] if isinstance(value, list | tuple) else str(value)
 
 
-#: Countries or regions such as DE-BY, and single dates.
+#: A setting that lists public holidays, by country such as DE, by region such as DE-BY, or as single dates.
 Holidays = Annotated[Names, BeforeValidator(_as_texts), AfterValidator(_known_holidays)]
 
 
 def day_types(times: pd.DatetimeIndex, holidays: tuple[str, ...]) -> Ints:
-    """Return each time's weekday from 0 for Monday, or `HOLIDAY`."""
+    """Return the day type of each time: its weekday, from 0 for Monday, or `HOLIDAY` on a public holiday."""
     weekday = times.day_of_week.to_numpy()
     if not holidays:
         return weekday

@@ -1,4 +1,4 @@
-"""Limits on arrays of powers."""
+"""Lower and upper limits on arrays of powers."""
 
 from typing import Any
 
@@ -6,10 +6,10 @@ import numpy as np
 
 from gridcore.base.arrays import Floats
 
-#: Stands for no limit where limits are added up or subtracted.
+#: A finite stand-in for no limit. Unlike infinity, it gives no NaN when limits are subtracted.
 UNLIMITED = 1e30
 
 
 def clip(value: Any, lowest: Any, highest: Any) -> Floats:
-    """Unlike numpy's, this is quick for small arrays."""
+    """Return `value` held between `lowest` and `highest`. It is faster than `np.clip` on small arrays."""
     return np.minimum(np.maximum(value, lowest), highest)

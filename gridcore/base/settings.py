@@ -1,4 +1,4 @@
-"""The base of everything a user configures, and the messages for what they got wrong."""
+"""The base class and the value types of everything that a user configures, and the messages for invalid values."""
 
 import unicodedata
 from collections.abc import Mapping
@@ -40,19 +40,21 @@ def _known_zone(name: str) -> str:
     return name
 
 
+#: Lets a single value stand for a list of one.
 OneOrMore = BeforeValidator(_as_list)
 Number = Annotated[float, BeforeValidator(_no_boolean), Field(allow_inf_nan=False)]
 NonNegative = Annotated[Number, Field(ge=0)]
 Positive = Annotated[Number, Field(gt=0)]
 Share = Annotated[Number, Field(ge=0, le=1)]
 PositiveShare = Annotated[Number, Field(gt=0, le=1)]
+#: A non-negative bound which, unlike a `Number`, may be infinite.
 Limit = Annotated[float, BeforeValidator(_no_boolean), Field(ge=0)]
 Whole = Annotated[int, BeforeValidator(_no_boolean)]
 Count = Annotated[int, BeforeValidator(_no_boolean), Field(ge=1)]
 Seed = Annotated[int, BeforeValidator(_no_boolean), Field(ge=0, lt=2**63)]
 Name = Annotated[str, BeforeValidator(_as_name), Field(min_length=1)]
 Names = Annotated[tuple[Name, ...], OneOrMore]
-#: An accent can be typed in two ways that look the same.
+#: A name in Unicode's composed form, since an accent can be typed in two ways that look the same.
 ColumnName = Annotated[Name, AfterValidator(lambda name: unicodedata.normalize("NFC", name))]
 ColumnNames = Annotated[tuple[ColumnName, ...], OneOrMore]
 Duration = Annotated[pd.Timedelta, PlainValidator(parse_duration)]
@@ -66,7 +68,7 @@ class Settings(BaseModel):
 
     @classmethod
     def expand(cls, value: Any) -> Any:
-        """Return the mapping that a short form stands for."""
+        """Return the mapping of keys that a short form stands for. Subclasses that have a short form override this."""
         return value
 
     @model_validator(mode="before")

@@ -15,15 +15,15 @@ _PRICE_WORDS = r"(?i)price|preis|prix|precio|prezzo|prijs|tariff?|cost|(?<![a-z]
 
 
 @dataclass(frozen=True)
-class Unit:
-    """A unit's dimension, and its size in W, Wh or currency per Wh."""
+class MeasurementUnit:
+    """A unit of power, energy or price. `size` is one such unit in W, in Wh or in currency per Wh."""
 
     dimension: Literal["power", "energy", "price"]
     size: float
 
 
-def parse_unit(text: str | None) -> Unit | None:
-    """Return the unit that `text` spells, or None if it is none of power, energy and price."""
+def parse_unit(text: str | None) -> MeasurementUnit | None:
+    """Return the unit that a text such as "kWh" or "EUR/MWh" names, or None if it is no power, energy or price."""
     text = re.sub(r"(?i)(?<=wh)/\d+min$", "", re.sub(r"(?i)(?<=w)h/h$", "", (text or "").replace(" ", "")))
     money, slash, amount = text.rpartition("/")
     match = re.fullmatch(r"([kmg]?)w(h?)", amount.lower())
@@ -31,20 +31,20 @@ def parse_unit(text: str | None) -> Unit | None:
         return None
     size = 1e-3 if amount.startswith("mW") else _PREFIXES[match[1]]
     if not slash:
-        return Unit("energy" if match[2] else "power", size)
+        return MeasurementUnit("energy" if match[2] else "power", size)
     if match[2] and money.lower().rstrip(".") in _HUNDREDTHS:
-        return Unit("price", 0.01 / size)
-    return Unit("price", 1 / size) if match[2] and re.fullmatch(_CURRENCY, money) else None
+        return MeasurementUnit("price", 0.01 / size)
+    return MeasurementUnit("price", 1 / size) if match[2] and re.fullmatch(_CURRENCY, money) else None
 
 
 def intensity_size(text: str | None) -> float | None:
-    """Return the kg per kWh that a unit such as gCO2eq/kWh stands for."""
+    """Return the size in kg per kWh of a unit of carbon intensity such as gCO2eq/kWh, or None for other texts."""
     match = re.fullmatch(_INTENSITY, text or "")
     return match and _KILOGRAMS[match[1].lower()] * 1e3 / _PREFIXES[match[2].lower()]
 
 
 def stated_unit(cell: str) -> str | None:
-    """Return the unit that is all a cell holds, with or without brackets."""
+    """Return the unit if a cell holds nothing but a unit, such as "kW" or "[kW]", and otherwise None."""
     text = re.sub(r"^\[(.*)\]$|^\((.*)\)$", r"\1\2", cell.strip()).strip().removeprefix("in ")
     text = re.sub(r" (?:per|pro|je) ", "/", text)
     return text if parse_unit(text) or intensity_size(text) or re.fullmatch(_OTHER_UNITS, text) else None
@@ -80,15 +80,19 @@ def unit_in_name(name: str) -> str | None:
 
 
 def rate_factor(unit: str | None, step_h: float) -> float:
-    """Return what turns a reading into a mean over its interval: energy becomes power, and the rest stays."""
+    """Return the factor that turns a reading into a rate, which is its mean over a step of `step_h` hours.
+
+    It is `1 / step_h` for an energy, which becomes a power, and 1 for any other unit.
+    """
     parsed = parse_unit(unit)
     return 1 / step_h if parsed and parsed.dimension == "energy" else 1.0
 
 
 def conversion(unit: str | None, target: str | None) -> float | None:
-    """Return the factor from one unit's rates to another's, or None if they measure different things.
+    """Return the factor that converts rates from `unit` to `target`, or None if they measure different things.
 
-    An energy counts as the power of the same prefix. Where a unit is missing, the two are taken as the same.
+    An energy unit counts as the power of the same prefix, since `rate_factor` has turned its readings into powers. If
+    either unit is missing, the factor is 1.
     """
     if unit is None or target is None or unit == target:
         return 1.0

@@ -1,21 +1,23 @@
-"""Where the bundled configs and data are."""
+"""Finding the configs and data that ship with the package, and resolving a user's paths."""
 
 import os
 from pathlib import Path
 
 from gridcore.errors import CaseError, suggestion
 
+#: A path that begins with this names a file in the bundled `data` folder.
 PREFIX = "bundled:"
 
 
 def bundled_folder(name: str) -> Path:
-    """Return `conf` or `data`: inside the installed package, or at the top of a checkout."""
+    """Return the bundled folder `conf` or `data`: inside the installed package, or at the top of a checkout."""
     top = Path(__file__).resolve().parents[2]
     installed = top / "gridahead" / name
     return installed if installed.is_dir() else top / name
 
 
 def bundled_names(group: str) -> dict[str, Path]:
+    """Return the YAML files of a bundled config group, such as `case`, by their names without the suffix."""
     return {path.stem: path for path in sorted((bundled_folder("conf") / group).glob("*.yaml"))}
 
 

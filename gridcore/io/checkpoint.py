@@ -13,6 +13,7 @@ FORMAT = 1
 
 
 def checkpoint_bytes(kind: str, content: Mapping[str, Any]) -> bytes:
+    """Return the bytes of a checkpoint file. `kind` names the type of model, which `read_checkpoint` checks."""
     import torch
 
     buffer = io.BytesIO()
@@ -21,7 +22,7 @@ def checkpoint_bytes(kind: str, content: Mapping[str, Any]) -> bytes:
 
 
 def read_checkpoint(path: Path, *kinds: str) -> dict[str, Any]:
-    """Return the content of a checkpoint of one of these kinds, on the CPU."""
+    """Return a checkpoint's content, with its tensors on the CPU. It must hold a model of one of `kinds`."""
     try:
         raw = path.read_bytes()
     except OSError as error:
@@ -47,4 +48,5 @@ def read_checkpoint(path: Path, *kinds: str) -> dict[str, Any]:
 
 
 def damaged(path: Path) -> CheckpointError:
+    """Return the error to raise for a checkpoint whose content cannot be used."""
     return CheckpointError(f"checkpoint {path} is damaged or was not written by gridahead; restore it or train again")

@@ -1,4 +1,4 @@
-"""From a user's file to bytes and text, within limits."""
+"""Reading a user's file as bytes and as text, with a limit on its size."""
 
 import codecs
 import gzip
@@ -19,7 +19,7 @@ _MARKS = {
 
 
 def _as_cp1252(error: UnicodeError) -> tuple[str, int]:
-    """Read only the bytes that are not UTF-8 this way, since files that were joined or edited may hold both."""
+    """Decode as cp1252 only the bytes that are not UTF-8, since a file that was joined or edited may hold both."""
     assert isinstance(error, UnicodeDecodeError)
     return error.object[error.start : error.end].decode("cp1252", errors="replace"), error.end
 
@@ -28,6 +28,7 @@ codecs.register_error("gridahead_cp1252", _as_cp1252)
 
 
 def too_large(name: object, limit: int, error: type[GridaheadError], state: str = "") -> GridaheadError:
+    """Return the error for a file above `limit` bytes. `state` ends the message, as in " when unpacked"."""
     return error(f"{name} is larger than the limit of {limit // MEGABYTE} MB{state}")
 
 
@@ -57,7 +58,12 @@ def read_bytes(path: Path, limit: int, error: type[GridaheadError]) -> bytes:
 
 
 def decode(content: bytes, encoding: str | None = None, note: Callable[[str], object] = lambda text: None) -> str:
-    """Return text with plain line ends. Raise `UnicodeError` if it is not in the encoding that it claims."""
+    """Return a file's text, with every line ending in a line feed.
+
+    A byte order mark takes precedence over `encoding`. Without either, the text is read as UTF-16 if it is full of zero
+    bytes, and else as UTF-8 with cp1252 for invalid bytes, which is reported to `note`. Raises `UnicodeError` if the
+    content does not fit its mark or `encoding`.
+    """
     start = content[:2000]
     marked = next((name for mark, name in _MARKS.items() if start.startswith(mark)), None)
     if not marked and not encoding and start.count(0) > len(start) / 4:

@@ -1,4 +1,4 @@
-"""Writing results: whole or not at all, with users' names kept as text."""
+"""Writing result files atomically, and formatting CSV so that a spreadsheet takes no name for a formula."""
 
 import json
 import os
@@ -16,12 +16,12 @@ import pyarrow.compute as pc
 from gridcore.base.clock import iso_texts
 from gridcore.errors import GridaheadError
 
-#: A large file comes in parts, so that it never has to be in memory whole.
+#: What a file holds. A large one is given in parts, so that it is never in memory as a whole.
 Content = str | bytes | Iterable[bytes]
 
 
 def write_files(folder: Path, contents: Mapping[str, Content]) -> None:
-    """Write files into a folder. None replaces an earlier one until all of them are on the disk."""
+    """Write files, given by name, into a folder. No existing file is replaced until all new ones are on the disk."""
     staged: dict[Path, Path] = {}
     try:
         for name, content in contents.items():
@@ -30,7 +30,8 @@ def write_files(folder: Path, contents: Mapping[str, Content]) -> None:
             partial = target.with_name(f".{uuid.uuid4().hex}.partial")
             staged[partial] = target
             with partial.open("wb") as stream:
-                for part in [content] if isinstance(content, str | bytes) else content:
+                parts = [content] if isinstance(content, str | bytes) else content
+                for part in parts:
                     stream.write(part.encode() if isinstance(part, str) else part)
                 stream.flush()
                 os.fsync(stream.fileno())
@@ -59,7 +60,7 @@ def csv_text(table: pd.DataFrame) -> str:
 
 
 def csv_parts(tables: Iterable[pd.DataFrame]) -> Iterator[bytes]:
-    """Yield tables with the same columns as one CSV file."""
+    """Yield the bytes of one CSV file, part by part, from tables that have the same columns."""
     for number, table in enumerate(tables):
         if not number:
             yield ",".join(_cell(str(name)) for name in table).encode() + b"\n"

@@ -15,7 +15,7 @@ _MOST_VALUES = 500_000
 
 
 class _PlainLoader(yaml.SafeLoader):
-    """Reads 17:00, NO, 010 and 2020-01-01 as text, 1e3 as a number, and refuses a key that is given twice."""
+    """A loader that reads 17:00, NO, 010 and 2020-01-01 as text and 1e3 as a number, and refuses repeated keys."""
 
     yaml_implicit_resolvers: ClassVar[dict[Any, Any]] = {}  # type: ignore[misc]
 
@@ -42,6 +42,7 @@ for _tag, _pattern in {
 
 
 def read_yaml(path: Path) -> Any:
+    """Return the content of a YAML file as plain values, or raise a `CaseError` that says what is wrong with it."""
     try:
         text = decode(read_bytes(path, _MOST_BYTES, CaseError)).replace("\u00a0", " ")  # as pasted from a web page
         _check_size(text)
@@ -72,7 +73,8 @@ def _check_size(text: str) -> None:
             anchor, before = opened.pop()
             sizes[str(anchor)] = total - before
         elif isinstance(event, yaml.NodeEvent):
-            opened += [(event.anchor, total)] * isinstance(event, yaml.CollectionStartEvent)
+            if isinstance(event, yaml.CollectionStartEvent):
+                opened.append((event.anchor, total))
             total += 1
             problem = f"tags such as {tag} are not read" if (tag := getattr(event, "tag", None)) else None
         if len(opened) > _DEEPEST:

@@ -12,6 +12,7 @@ from scipy.sparse.linalg import splu
 from gridcore.base.arrays import Bools, Complexes, Floats, Ints
 from gridcore.networks.model import INTACT, Network
 
+#: The default tolerance on the last step of the iteration, in radians and per unit of voltage.
 EXACT = 1e-10
 _SHARED_ITERATIONS = 50
 _NEWTON_ITERATIONS = 40
@@ -22,48 +23,53 @@ _BLOCK = 20_000
 #: From this size of a block on, a sparse product pays for its overhead.
 _SPARSE_BLOCK = 2000
 
-#: Returns the power fed into each bus once the devices cover these losses, in these states.
+#: Takes the losses of a slice of the states, and returns their bus injections once the devices cover those losses.
 Cover = Callable[[Floats, slice], Complexes]
 
 
 @dataclass(frozen=True, eq=False)
 class Flow:
-    """Solved states along the first axis. A state that did not converge holds NaN."""
+    """The solution of an AC power flow for several states. A state that did not converge holds NaN.
+
+    Powers are in the case's power unit.
+    """
 
     network: Network
-    #: The branch that is out, or `INTACT`.
+    #: The branch that is out in each state, or `INTACT`.
     outages: Ints
+    #: The complex bus voltages in per unit, of shape (states, buses).
     voltage: Complexes
-    #: Active power that the network consumes.
+    #: The active power lost in all branches and shunts, of shape (states,).
     losses: Floats
-    #: Apparent power of each branch, at the end where it is larger.
+    #: The apparent power of each branch at the end where it is larger, of shape (states, branches).
     branch_power: Floats
-    #: Of shape (2, states, branches): the active power that enters each branch at its start, and at its end.
+    #: The active power that enters each branch at its start and at its end, of shape (2, states, branches).
     entering: Floats
     converged: Bools
 
     @cached_property
     def ratings(self) -> Floats:
+        """The branch ratings that apply in each state, of shape (states, branches)."""
         return self.network.ratings(self.outages)
 
     @cached_property
     def overload(self) -> Floats:
-        """By what share of its rating the fullest branch is above it."""
+        """For each state, the highest branch loading minus 1. It is positive if a branch is above its rating."""
         return (self.branch_power / self.ratings).max(axis=1) - 1
 
     @cached_property
     def voltage_excess(self) -> Floats:
-        """How far the worst voltage is outside its limits."""
+        """For each state, how far the worst voltage is outside its limits, in per unit. It is negative inside them."""
         size = np.abs(self.voltage)
         return np.maximum(self.network.min_voltage - size, size - self.network.max_voltage).max(axis=1)
 
 
 class PowerFlow:
-    """Newton's method in polar form.
+    """An AC power flow solver for one network, by the Newton-Raphson method in polar form.
 
-    All states first share the Jacobian of the unloaded network, factorised once, so that an iteration is two
-    matrix products. An outage changes 4 by 4 of its entries, which the Woodbury identity allows for. The few states
-    that this does not settle get full Newton steps of their own.
+    All states first share the Jacobian of the unloaded network, factorised once, so that an iteration is two matrix
+    products. An outage changes 4 by 4 of its entries, which the Woodbury identity allows for. The few states that do
+    not converge in this way are solved one by one with full Newton steps.
     """
 
     def __init__(self, network: Network) -> None:
@@ -100,20 +106,29 @@ class PowerFlow:
         cover: Cover | None = None,
         tolerance: float = EXACT,
     ) -> Flow:
-        """Solve for the power fed into each bus, of shape (states, buses). The slack bus's entry is ignored.
+        """Return the voltages and flows of each state.
 
-        `slack_ratio` multiplies the slack bus's voltage. No outage may split the network.
+        Parameters
+        ----------
+        injection
+            The complex power injected at each bus, of shape (states, buses). The slack bus's entry is ignored.
+        outages
+            The branch that is out in each state, or `INTACT`. No outage may split the network.
+        slack_ratio
+            A factor on the slack bus's voltage in each state, such as a tap changer's ratio.
+        cover
+            Updates the injections in each iteration, so that devices cover the losses in place of the slack bus.
         """
         outages = np.full(len(injection), INTACT) if outages is None else outages
         start = np.repeat(self._start[:, None], len(outages), axis=1)
         if slack_ratio is not None:
             start[np.append(self._floating, self.network.slack)] *= slack_ratio
         voltage, converged = np.empty_like(start), np.empty(len(outages), dtype=bool)
-        entering, squares = (
-            np.empty((2, self._ends.shape[1], len(outages))),
-            np.empty((self._ends.shape[1], len(outages))),
-        )
-        iterate, size = partial(self._iterate, start, injection, outages, cover, tolerance), _BLOCK // len(start) + 1
+        branch_count = len(self.network.branches)
+        entering = np.empty((2, branch_count, len(outages)))
+        squares = np.empty((branch_count, len(outages)))
+        iterate = partial(self._iterate, start, injection, outages, cover, tolerance)
+        size = _BLOCK // len(start) + 1
         for first in range(0, len(outages), size):
             block = slice(first, first + size)
             with np.errstate(all="ignore"):
@@ -123,12 +138,21 @@ class PowerFlow:
                     found, converged[one] = iterate(one, is_shared=False)
                     voltage[:, one] = found if converged[state] else np.nan
             sent = self._sent(voltage[:, block], outages[block])
-            entering[..., block], squares[:, block] = sent.real, (sent.real**2 + sent.imag**2).max(axis=0)
+            entering[..., block] = sent.real
+            squares[:, block] = (sent.real**2 + sent.imag**2).max(axis=0)
         losses = entering.sum(axis=(0, 1)) + self.network.shunt.real @ (voltage.real**2 + voltage.imag**2)
-        return Flow(self.network, outages, voltage.T, losses, np.sqrt(squares).T, entering.swapaxes(1, 2), converged)
+        return Flow(
+            network=self.network,
+            outages=outages,
+            voltage=voltage.T,
+            losses=losses,
+            branch_power=np.sqrt(squares).T,
+            entering=entering.swapaxes(1, 2),
+            converged=converged,
+        )
 
     def _sent(self, voltage: Complexes, outages: Ints) -> Complexes:
-        """Return (2, branches, states): the power that enters each branch at its start, and at its end."""
+        """Return the complex power that enters each branch at its start and its end, of shape (2, branches, states)."""
         at_ends = voltage[self._ends]
         sent = at_ends * np.conj(self._ports[:, 0, :, None] * at_ends[0] + self._ports[:, 1, :, None] * at_ends[1])
         tripped = np.flatnonzero(outages != INTACT)
@@ -146,9 +170,13 @@ class PowerFlow:
         *,
         is_shared: bool,
     ) -> tuple[Complexes, Bools]:
-        """Iterate some states on the shared Jacobian, or one on its own."""
+        """Return the voltages of some states, of shape (buses, states), and whether each state converged.
+
+        With `is_shared` they use the shared Jacobian. Otherwise `states` is a single state, which takes Newton steps.
+        """
         free, floating = self._free, self._floating
-        power, outages, reactive = injection[states].T, outages[states], self.network.reactive[floating, None]
+        power, outages = injection[states].T, outages[states]
+        reactive = self.network.reactive[floating, None]
         shared = self._sparse_admittance if power.size > _SPARSE_BLOCK else self._admittance
         admittance = shared if is_shared else self._admittance_without(outages[0])
         tripped = np.flatnonzero(is_shared & (outages != INTACT))
@@ -179,7 +207,7 @@ class PowerFlow:
                 weight = np.einsum("us,us->s", growth, change) / (np.einsum("us,us->s", growth, growth) + 1e-300)
                 step = change - weight * (growth + earlier[1])
             earlier = change, step
-            # This turns by very nearly the angle, at a fraction of the cost of an exponential.
+            # (1 + jx/2) / (1 - jx/2) rotates by very nearly the angle x, at a fraction of the cost of exp(jx).
             half = step[: len(free)] / 2
             inverse = 2 / (1 + half * half)
             turn.real[free], turn.imag[free] = inverse - 1, half * inverse
@@ -187,11 +215,13 @@ class PowerFlow:
             voltage[floating] *= 1 + step[len(free) :] / magnitude
             magnitude += step[len(free) :]
             # Near a solution, a Newton step is never as large as a radian or a unit of voltage.
-            if iteration and not ((size > tolerance) & (size < (1e3 if iteration < _WILD_ITERATIONS else 1))).any():
+            diverging_size = 1e3 if iteration < _WILD_ITERATIONS else 1
+            if iteration and not ((size > tolerance) & (size < diverging_size)).any():
                 break
         return voltage, (size <= tolerance) & (magnitude > 0).all(axis=0)
 
     def _shared_change(self, mismatch: Floats, tripped: Ints, branches: Ints) -> Floats:
+        """Return the step on the shared Jacobian, corrected for the outage of `branches` in the states `tripped`."""
         change = self._shared_solve(mismatch)
         if len(tripped):
             places, updates = self._outage_updates[0][branches], self._outage_updates[1][branches]
@@ -203,15 +233,15 @@ class PowerFlow:
 
     @cached_property
     def _outage_updates(self) -> tuple[Ints, Floats]:
-        """For each branch, the places of the unknowns at its ends (-1 if held), and the matrix that takes it out."""
+        """For each branch, the indices of the four unknowns at its ends (-1 if held), and its Woodbury correction."""
         numbers = np.full((2, len(self.network.buses)), -1)
         numbers[0, self._free] = np.arange(len(self._free))
         numbers[1, self._floating] = len(self._free) + np.arange(len(self._floating))
         places = numbers[:, self._ends].reshape(4, -1).T
         volts, ports = self._start[self._ends].T, self._ports.transpose(2, 0, 1)
         cross = volts[:, :, None] * np.conj(ports * volts[:, None])
-        own = cross.sum(axis=2)[:, :, None] * np.eye(2)
-        slopes = np.concatenate([1j * (own - cross), (own + cross) / np.abs(volts)[:, None]], axis=2)
+        diagonal = cross.sum(axis=2)[:, :, None] * np.eye(2)
+        slopes = np.concatenate([1j * (diagonal - cross), (diagonal + cross) / np.abs(volts)[:, None]], axis=2)
         is_unknown = places >= 0
         removed = np.concatenate([slopes.real, slopes.imag], axis=1) * is_unknown[:, :, None] * is_unknown[:, None]
         inverse = self._shared_solve(np.eye(len(self._free) + len(self._floating)))[places[:, :, None], places[:, None]]
@@ -232,8 +262,9 @@ class PowerFlow:
     def _jacobian(self, admittance: Any, voltage: Complexes) -> Any:
         free, floating, is_sparse = self._free, self._floating, sparse.issparse(admittance)
         cross = (admittance * voltage).conj() * voltage[:, None]
-        own = (sparse.diags_array if is_sparse else np.diag)(voltage * np.conj(admittance @ voltage))
-        by_angle, by_magnitude = 1j * (own - cross), (own + cross) * (1 / np.abs(voltage))
+        power = voltage * np.conj(admittance @ voltage)
+        diagonal = sparse.diags_array(power) if is_sparse else np.diag(power)
+        by_angle, by_magnitude = 1j * (diagonal - cross), (diagonal + cross) * (1 / np.abs(voltage))
         if is_sparse:
             by_angle, by_magnitude = by_angle.tocsr(), by_magnitude.tocsr()
         by_angle, by_magnitude = by_angle[:, free], by_magnitude[:, floating]
@@ -249,7 +280,10 @@ def _in_single_precision(matrix: Floats, columns: Floats) -> Floats:
 
 
 def unloaded_voltages(network: Network) -> Complexes:
-    """Return the voltages whose logarithms fit the branches' ratios best. In a radial network they fit exactly."""
+    """Return the complex bus voltages without load or shunts, which only the transformers' ratios determine.
+
+    Their logarithms are a least-squares fit to those ratios. In a radial network the fit is exact.
+    """
     across = network.incidence(network.starts) - network.incidence(network.ends)
     free = np.delete(np.arange(len(network.buses)), network.slack)
     weighted = across[:, free].T @ sparse.diags_array(1 / np.abs(network.impedance))

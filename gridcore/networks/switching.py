@@ -1,4 +1,4 @@
-"""A feeder whose lines can be opened and closed, and the trees that it can be run as."""
+"""A feeder whose lines can be opened and closed, and its radial configurations, which are spanning trees."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -12,29 +12,36 @@ from gridcore.base.arrays import Bools, Ints
 from gridcore.errors import CaseError, listing
 from gridcore.networks.model import Network
 
-#: The numbers of the branches that are open, in rising order.
+#: A configuration of a feeder: the numbers of the branches that are open, in rising order.
 Opened = tuple[int, ...]
 
 
 @dataclass(frozen=True, eq=False)
 class Switching:
-    #: With every branch closed.
+    """A reconfigurable feeder: its network, the branches that have a switch, and its initial configuration."""
+
+    #: The network with every branch closed.
     network: Network
     is_switchable: Bools
+    #: The radial configuration in which it starts.
     as_built: Opened
 
     @classmethod
     def of(cls, network: Network, is_switchable: Bools, is_tie: Bools) -> Self:
-        """Begin as near to the drawing as a tree can be. Where that has a loop, its weakest line is opened."""
+        """Return the feeder, starting in the radial configuration that is closest to the one described.
+
+        Ties are opened first. In a loop without a tie, the switchable line with the highest impedance is opened.
+        """
         joined, opened = DisjointSet(range(len(network.buses))), list[int]()
         for branch in np.lexsort((np.abs(network.impedance), is_tie, is_switchable)).tolist():
             if joined.merge(int(network.starts[branch]), int(network.ends[branch])):
                 continue
             if not is_switchable[branch]:
-                fixed = [each for each in np.flatnonzero(~is_switchable).tolist() if each != branch]
+                fixed = [other for other in np.flatnonzero(~is_switchable).tolist() if other != branch]
                 loop = [branch, *_path(network, fixed, int(network.starts[branch]), int(network.ends[branch]))]
+                names = listing(network.branches[number] for number in loop)
                 raise CaseError(
-                    f"the network cannot be made radial: {listing(network.branches[each] for each in loop)} form a "
+                    f"the network cannot be made radial: {names} form a "
                     "loop, or join two substations, and none of them may be switched"
                 )
             opened.append(branch)
@@ -42,20 +49,23 @@ class Switching:
 
     @cached_property
     def switches(self) -> Ints:
+        """The numbers of the branches that have a switch."""
         return np.flatnonzero(self.is_switchable)
 
     def closed(self, opened: Iterable[int]) -> Bools:
+        """Return a mask of the branches that are closed when `opened` are open."""
         closed = np.ones(len(self.network.branches), dtype=bool)
         closed[list(opened)] = False
         return closed
 
     def is_tree(self, opened: Opened) -> bool:
+        """Return whether a configuration is radial and connects every bus."""
         joined = DisjointSet(range(len(self.network.buses)))
         links = np.transpose([self.network.starts, self.network.ends])[self.closed(opened)].tolist()
         return len(opened) == len(self.as_built) and all(joined.merge(*link) for link in links)
 
     def neighbours(self, opened: Opened) -> Iterator[Opened]:
-        """Yield the trees that come from closing one switch and opening another of its loop."""
+        """Yield the trees that one branch exchange leads to: closing a switch, and opening another in its loop."""
         network, closed = self.network, np.flatnonzero(self.closed(opened)).tolist()
         for tie in opened:
             for other in _path(network, closed, int(network.starts[tie]), int(network.ends[tie])):
@@ -63,17 +73,20 @@ class Switching:
                     yield tuple(sorted({*opened, other} - {tie}))
 
     def all_trees(self, most: int) -> list[Opened] | None:
-        """Return every tree, unless there are more than `most`. Exchanges lead from any tree to any other."""
+        """Return every radial configuration, or None if there are more than `most`.
+
+        Branch exchanges lead from any tree to any other, so a search over `neighbours` finds them all.
+        """
         found, waiting = {self.as_built: None}, [self.as_built]
         while waiting and len(found) <= most:
-            new = [each for each in self.neighbours(waiting.pop()) if each not in found]
+            new = [tree for tree in self.neighbours(waiting.pop()) if tree not in found]
             found |= dict.fromkeys(new)
             waiting += new
         return None if len(found) > most else list(found)
 
 
 def _path(network: Network, branches: list[int], start: int, end: int) -> list[int]:
-    """Return the branches of a shortest way between two buses."""
+    """Return the branches of a shortest path between two buses that uses only `branches`."""
     leaving: dict[int, list[tuple[int, int]]] = {}
     for branch, first, second in zip(
         branches, network.starts[branches].tolist(), network.ends[branches].tolist(), strict=True

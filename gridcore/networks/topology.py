@@ -1,4 +1,4 @@
-"""A network as a case or a file draws it, and how that becomes a `Network`."""
+"""A network as a case or a file describes it, with named buses and switches, and its conversion to a `Network`."""
 
 import math
 from collections import Counter
@@ -17,15 +17,24 @@ from gridcore.networks.model import Network
 
 @dataclass
 class Bus:
+    """A bus of a `Drawing`. Voltages are in per unit, and the shunt admittance is in per unit on 1 MVA."""
+
     min_voltage: float = 0.0
     max_voltage: float = math.inf
+    #: The voltage that the grid or a generator holds here, or NaN.
     held_voltage: float = math.nan
     shunt: complex = 0j
+    #: A fixed injection of reactive power, in Mvar.
     reactive: float = 0.0
 
 
 @dataclass(frozen=True)
 class Branch:
+    """A line or a transformer of a `Drawing`, in per unit on 1 MVA. Its ratings are in MVA.
+
+    It is an ideal transformer with the complex `ratio` at its start, followed by a pi section.
+    """
+
     name: str
     start: str
     end: str
@@ -34,32 +43,37 @@ class Branch:
     ratio: complex = 1
     start_shunt: complex = 0j
     end_shunt: complex = 0j
-    #: It counts as at least `max_power`.
+    #: The rating while another branch is out. `max_power` applies if that is higher.
     emergency_power: float = 0.0
 
 
 @dataclass
 class Drawing:
-    """In per unit on a base of 1 MVA, so that powers are in MW."""
+    """The single-line diagram of a network, which readers of network files fill in and `build_network` converts.
+
+    It is in per unit on a base of 1 MVA, so that powers are in MW.
+    """
 
     buses: dict[str, Bus] = field(default_factory=dict)
     branches: list[Branch] = field(default_factory=list)
     #: Branches that are open, and could be closed.
     ties: list[Branch] = field(default_factory=list)
-    #: By bus, what those that are open at their far end only add to its shunt.
+    #: The bus and the shunt admittance that each tie adds there while it is open only at its far end.
     tie_shunts: list[tuple[str, complex]] = field(default_factory=list)
     #: Pairs of buses that a closed switch joins.
     joints: list[tuple[str, str]] = field(default_factory=list)
     slack: str | None = None
-    #: Further buses that the grid feeds. They are one with the slack bus.
+    #: Further buses that the external grid feeds. They are merged with the slack bus.
     substations: list[str] = field(default_factory=list)
-    #: The file's loads, generators and stores, with the keys of a case in MW and prices per MWh.
+    #: The file's loads, generators and stores, as the keys of a case's devices, in MW and with prices per MWh.
     devices: dict[str, dict[str, Any]] = field(default_factory=dict)
     #: Elements that there is no model for, each with its reason.
     unmodelled: dict[str, str] = field(default_factory=dict)
+    #: What the reader simplified or left out.
     notes: list[str] = field(default_factory=list)
 
     def add_substation(self, bus: str) -> None:
+        """Mark a bus as fed by the external grid. The first becomes the slack bus, and later ones are joined to it."""
         if self.slack is None:
             self.slack = bus
         elif bus != self.slack:
@@ -67,7 +81,7 @@ class Drawing:
             self.joints.append((self.slack, bus))
 
     def with_ties_closed(self) -> "Drawing":
-        """Return the drawing with its ties as its last branches."""
+        """Return a copy in which the ties are closed, and come last among the branches."""
         buses = {name: replace(bus) for name, bus in self.buses.items()}
         for bus, shunt in self.tie_shunts:
             buses[bus].shunt -= shunt
@@ -76,6 +90,7 @@ class Drawing:
         return replace(self, buses=buses, branches=[*_parallels_merged(self.branches, number), *ties], ties=ties)
 
     def add_load(self, name: str, bus: str, power: complex) -> None:
+        """Add a load that draws `power`, in MW and Mvar. A purely reactive one becomes a fixed injection at its bus."""
         if power.real:
             factor, leads = abs(power.real) / abs(power), power.imag * power.real < 0
             self.devices[name] = {
@@ -90,7 +105,7 @@ class Drawing:
 
 
 def parts(buses: Sequence[str], links: Sequence[tuple[str, str]]) -> dict[str, int]:
-    """Return a number for each bus, which those that the links join have in common."""
+    """Return the number of each bus's connected component, in the graph whose edges are `links`."""
     number = {bus: position for position, bus in enumerate(buses)}
     pairs = np.array([[number[bus] for bus in link] for link in links], dtype=int).reshape(-1, 2)
     graph = sparse.coo_array((np.ones(len(pairs)), pairs.T), shape=(len(buses), len(buses)))
@@ -98,12 +113,16 @@ def parts(buses: Sequence[str], links: Sequence[tuple[str, str]]) -> dict[str, i
 
 
 def cut_off_buses(drawing: Drawing, slack: str) -> list[str]:
+    """Return the buses that no closed branch or switch connects to the slack bus."""
     part = parts(list(drawing.buses), [*drawing.joints, *((branch.start, branch.end) for branch in drawing.branches)])
     return [bus for bus in drawing.buses if part[bus] != part[slack]]
 
 
 def build_network(drawing: Drawing, slack: str, unit_mw: float) -> Network:
-    """Return the part of a drawing that is joined to the slack bus, for a case whose power unit is `unit_mw`."""
+    """Return the part of a drawing that is connected to the slack bus, for a case whose power unit is `unit_mw` MW.
+
+    Buses that a closed switch joins become one. Parallel branches are merged if that makes the network radial.
+    """
     dead = set(cut_off_buses(drawing, slack))
     names = [bus for bus in drawing.buses if bus not in dead]
     number = parts(names, [joint for joint in drawing.joints if joint[0] not in dead])
@@ -123,16 +142,15 @@ def build_network(drawing: Drawing, slack: str, unit_mw: float) -> Network:
     if len(merged := _parallels_merged(branches, number)) < len(groups):
         branches = merged
     held = np.array([np.fmax.reduce([bus.held_voltage for bus in group]) for group in groups])
-    if len(fed := {own for bus in groups[number[slack]] if (own := bus.held_voltage) > 0}) > 1:
+    if len(fed := {bus.held_voltage for bus in groups[number[slack]] if bus.held_voltage > 0}) > 1:
         raise CaseError(f"network: its substations hold different voltages, {listing(sorted(fed))}, and must hold one")
     held[number[slack]] = np.nan_to_num(held[number[slack]], nan=1.0)
-    shunt, reactive = (
-        np.array([sum(getattr(bus, key) for bus in group) for group in groups]) for key in ("shunt", "reactive")
-    )
+    shunt = np.array([sum(bus.shunt for bus in group) for group in groups])
+    reactive = np.array([sum(bus.reactive for bus in group) for group in groups])
     if (odd := ~np.isfinite(shunt + reactive) | (np.abs(held - 1) > 0.5)).any():
         raise CaseError(f"network: bus {listing(members[int(odd.argmax())])} has an impossible voltage, shunt or load")
 
-    def each(key: str) -> np.ndarray:
+    def by_branch(key: str) -> np.ndarray:
         return np.array([getattr(branch, key) for branch in branches], dtype=complex)
 
     def ends(key: str) -> Ints:
@@ -150,12 +168,12 @@ def build_network(drawing: Drawing, slack: str, unit_mw: float) -> Network:
         branches=_distinct([branch.name for branch in branches]),
         starts=ends("start"),
         ends=ends("end"),
-        impedance=each("impedance") * unit_mw,
-        ratio=each("ratio"),
-        start_shunt=each("start_shunt") / unit_mw,
-        end_shunt=each("end_shunt") / unit_mw,
-        max_power=each("max_power").real / unit_mw,
-        emergency_power=np.maximum(each("max_power").real, each("emergency_power").real) / unit_mw,
+        impedance=by_branch("impedance") * unit_mw,
+        ratio=by_branch("ratio"),
+        start_shunt=by_branch("start_shunt") / unit_mw,
+        end_shunt=by_branch("end_shunt") / unit_mw,
+        max_power=by_branch("max_power").real / unit_mw,
+        emergency_power=np.maximum(by_branch("max_power").real, by_branch("emergency_power").real) / unit_mw,
     )
 
 
@@ -170,7 +188,7 @@ def _distinct(names: Sequence[str]) -> tuple[str, ...]:
 
 
 def _parallels_merged(branches: Sequence[Branch], number: dict[str, int]) -> list[Branch]:
-    """Return one branch for those that run side by side, which keeps a feeder with twin cables radial."""
+    """Return the branches with parallel ones merged into one, which keeps a feeder with twin cables radial."""
     merged: dict[tuple[int, int, complex], Branch] = {}
     for branch in branches:
         if branch.ratio == 1 and number[branch.start] > number[branch.end]:
@@ -183,7 +201,7 @@ def _parallels_merged(branches: Sequence[Branch], number: dict[str, int]) -> lis
                 twin,
                 name=f"{twin.name} and {branch.name}",
                 impedance=1 / admittance,
-                max_power=min(each.max_power * abs(each.impedance * admittance) for each in (twin, branch)),
+                max_power=min(parallel.max_power * abs(parallel.impedance * admittance) for parallel in (twin, branch)),
                 start_shunt=twin.start_shunt + branch.start_shunt,
                 end_shunt=twin.end_shunt + branch.end_shunt,
             )

@@ -1,4 +1,4 @@
-"""How a user with no history says how uncertain a forecast is. Values are in the units of its column."""
+"""Probability distributions with which a user states a forecast's uncertainty, in place of past errors."""
 
 from typing import Any, Literal, Self
 
@@ -15,16 +15,20 @@ _KEYS = {
 
 
 class Distribution(Settings):
-    """Its mean in each step is the forecast."""
+    """The distribution of a column's value in each step. Its mean is the forecast.
+
+    `normal` is cut off at 0, `beta` lies between 0 and `capacity`, and `weibull` is the power of a wind turbine at a
+    Weibull-distributed wind speed.
+    """
 
     name: Literal["normal", "beta", "weibull"]
     #: The standard deviation, as a share of the forecast.
     spread: NonNegative = 0.1
-    #: The highest value.
+    #: The highest possible value, in the unit of the column.
     capacity: Positive | None = None
-    #: Of the wind speed.
+    #: The shape parameter of the wind speed's Weibull distribution.
     shape: Positive = 2.0
-    #: In m/s. The turbine's power rises in a line from the first to the second, and stops at the third.
+    #: Wind speeds in m/s. The turbine's power rises linearly from `cut_in` to `rated`, and is 0 above `cut_out`.
     cut_in: NonNegative = 3.0
     rated: Positive = 12.0
     cut_out: Positive = 25.0

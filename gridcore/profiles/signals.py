@@ -1,4 +1,4 @@
-"""Parameters that may change with time: a constant, a column, or a tariff."""
+"""Parameters of a device that may change with time: a constant, a column of a series, or a tariff."""
 
 from typing import Annotated, Any, Self
 
@@ -13,12 +13,16 @@ from gridcore.base.settings import ColumnName, Number, Settings, Share
 from gridcore.profiles.distributions import Distribution
 from gridcore.profiles.time_of_use import MINUTE, Period
 
-#: In kg per kWh, several times that of lignite.
+#: The highest plausible carbon intensity in kg per kWh, several times that of lignite.
 MOST_INTENSITY = 5.0
 
 
 class Signal(Settings):
-    """A power: `scale` times a column or a constant `value`."""
+    """A time-varying parameter, such as a load's power: `scale` times either a column or a constant `value`.
+
+    In each step it equals `gain` times the column, plus `offset`. As a short form, a text names the column and a number
+    is the value.
+    """
 
     column: ColumnName | None = None
     value: Number | None = None
@@ -36,7 +40,7 @@ class Signal(Settings):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if (self.column is not None) == self.has_own_values:
+        if (self.column is not None) == self.has_stated_values:
             raise ValueError("give either a column or a value")
         if self.forecast is not None and self.column in (None, self.forecast):
             raise ValueError("forecast names a second column, which forecasts the one in column")
@@ -45,16 +49,17 @@ class Signal(Settings):
         return self
 
     @property
-    def has_own_values(self) -> bool:
+    def has_stated_values(self) -> bool:
+        """Whether the signal's values are written in the case, and so need no column."""
         return self.value is not None
 
     @property
     def gain(self) -> float:
-        """What the column is multiplied by."""
+        """The factor by which the column is multiplied."""
         return self.scale
 
     def offset(self, times: pd.DatetimeIndex, step: pd.Timedelta) -> Floats:
-        """Return the part that does not depend on the column, for each step."""
+        """Return the part of the signal that does not depend on the column, of shape (steps,)."""
         return np.full(len(times), self.scale * (self.value or 0.0))
 
 
@@ -68,8 +73,10 @@ class Price(Signal):
     The base is the column, or else the first of `periods` that covers a time, or else `value`.
     """
 
+    #: The time-of-use periods, in order of precedence.
     periods: tuple[Period, ...] = ()
     holidays: Holidays = ()
+    #: Added to the base before tax. They may have periods, but no column.
     fees: "Price | None" = None
     tax: Annotated[Share, BeforeValidator(_percent)] = 0.0
 
@@ -87,12 +94,14 @@ class Price(Signal):
         return self
 
     def _check_complete(self) -> None:
+        """Raise a `ValueError` unless some period covers every time of every type of day, all year."""
         edges = np.unique([0, *(minute % 1440 for period in self.periods for minute in (period.start, period.stop))])
         days = nanoseconds(pd.date_range("2024-01-01", "2024-12-31"))
         times = pd.to_datetime((days[:, None] + edges * MINUTE).ravel(), utc=True)
-        for day, name in enumerate(
-            ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun", "holiday"][: 7 + bool(self.holidays)]
-        ):
+        day_names = ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"]
+        if self.holidays:
+            day_names.append("holiday")
+        for day, name in enumerate(day_names):
             covered = np.any([period.covers(times, np.full(len(times), day)) for period in self.periods], axis=0)
             if not covered.all():
                 first = times[covered.argmin()]
@@ -101,7 +110,7 @@ class Price(Signal):
                 )
 
     @property
-    def has_own_values(self) -> bool:
+    def has_stated_values(self) -> bool:
         return self.value is not None or bool(self.periods)
 
     @property
@@ -125,7 +134,10 @@ class Price(Signal):
 
 
 class Coefficient(Price):
-    """Written like a price, but no price per unit of energy. Its column is taken as it is."""
+    """A non-negative signal that is written like a price, but is no price per unit of energy.
+
+    Its column is therefore not converted to a price in the case's unit.
+    """
 
     @model_validator(mode="after")
     def _check_sign(self) -> Self:
@@ -135,7 +147,7 @@ class Coefficient(Price):
 
 
 class Intensity(Coefficient):
-    """Carbon dioxide in kg per kWh, which is also t per MWh."""
+    """A carbon intensity, in kg of carbon dioxide per kWh, which is also t per MWh."""
 
     @model_validator(mode="after")
     def _check_size(self) -> Self:

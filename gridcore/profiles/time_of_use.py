@@ -1,4 +1,4 @@
-"""The lines of a tariff sheet: prices by clock time, weekday, holiday and season."""
+"""The periods of a time-of-use tariff: prices by clock time, weekday, holiday and season."""
 
 import re
 from collections.abc import Mapping
@@ -14,12 +14,14 @@ from gridcore.base.day_types import HOLIDAY
 from gridcore.base.settings import Number, Settings
 from gridcore.base.words import month_number
 
+#: One minute in nanoseconds.
 MINUTE = 60_000_000_000
 _DAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday", "holidays")
 _GROUPS = {"weekday": "mon-fri", "workday": "mon-fri", "weekend": "sat-sun"}
 
 
 def minute_of_day(value: object) -> int:
+    """Return the minutes since midnight, from 0 to 1440, of a clock time such as "07:00" or "7pm"."""
     match = re.fullmatch(r"(\d{1,2})(?::([0-5]\d))? ?([ap]m)?", str(value).lower())
     if match and (match[2] or match[3]) and int(match[1]) <= (12 if match[3] else 24):
         hour = int(match[1]) % 12 + 12 * (match[3] == "pm") if match[3] else int(match[1])
@@ -30,7 +32,7 @@ def minute_of_day(value: object) -> int:
 
 def _items(value: Any) -> list[str]:
     given = value if isinstance(value, list | tuple) else [value]
-    return [item.strip().lower() for each in given for item in str(each).split(",")]
+    return [item.strip().lower() for entry in given for item in str(entry).split(",")]
 
 
 def _ends(text: str) -> list[str]:
@@ -69,23 +71,30 @@ Days = Annotated[frozenset[int], BeforeValidator(_day_numbers)]
 
 
 class Period(Settings):
-    """A line of a tariff sheet. It may run past midnight; each moment counts on its own calendar day."""
+    """One period of a time-of-use tariff, and its price.
 
+    It may run past midnight. `days` and `season` are then checked against the calendar day of each moment, and not the
+    day on which the period began.
+    """
+
+    #: In minutes from midnight on the local clock. The period includes `start` and excludes `stop`.
     start: ClockTime = Field(0, alias="from")
     stop: ClockTime = Field(1440, alias="to")
+    #: The day types on which it applies: 0 for Monday to 6 for Sunday, and `HOLIDAY`. None means all.
     days: Days | None = None
+    #: The first and the last day of each season in which it applies, as 615 for 15 June. None means all year.
     season: Annotated[tuple[tuple[int, int], ...], BeforeValidator(_seasons)] | None = None
     price: Number
 
     @classmethod
     def expand(cls, value: Any) -> Any:
-        """What is no price, like an emission factor, is called its value."""
+        """Accept the key `value` in place of `price`, for quantities such as an emission factor."""
         if isinstance(value, Mapping) and "price" not in value:
             return {"price" if key == "value" else key: item for key, item in value.items()}
         return value
 
     def covers(self, times: pd.DatetimeIndex, days: Ints) -> Bools:
-        """`days` holds each time's weekday from 0, or `HOLIDAY`."""
+        """Return whether the period applies at each time. `days` holds each time's weekday from 0, or `HOLIDAY`."""
         minute = wall_clock_nanoseconds(times) % DAY.value // MINUTE
         covered = _within(minute, self.start, self.stop - 1)
         if self.days is not None:
@@ -97,4 +106,5 @@ class Period(Settings):
 
 
 def _within(values: Ints, first: int, last: int) -> Bools:
+    """Return which values lie from `first` to `last` inclusive, wrapping round if `first` is the larger."""
     return (values >= first) & (values <= last) if first <= last else (values >= first) | (values <= last)

@@ -1,4 +1,4 @@
-"""The one reader of time series, and the table that it gives."""
+"""The reader of time series, and the table that it returns. `reader.py` describes its stages."""
 
 from gridcore.series.reader import read_series
 from gridcore.series.source import Source

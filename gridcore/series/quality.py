@@ -1,4 +1,4 @@
-"""Gaps, stuck readings and outliers. They are found, and never changed."""
+"""Checks of a series for gaps, stuck readings and outliers. They report what they find, and change nothing."""
 
 from dataclasses import dataclass
 
@@ -9,6 +9,7 @@ from gridcore.base.arrays import Bools, Floats, Ints
 from gridcore.base.clock import DAY, HOUR
 from gridcore.series.table import SeriesTable
 
+#: A reading counts as stuck once it has not changed for `STUCK_FOR`, or for `ZERO_FOR` if it is 0.
 STUCK_FOR = 6 * HOUR
 ZERO_FOR = 2 * DAY
 _LEAST_STUCK_STEPS = 6
@@ -18,7 +19,7 @@ _OUTLIER_RANGES = 2
 
 @dataclass(frozen=True, eq=False)
 class Stretches:
-    """Runs of rows, by their first row and their length."""
+    """Stretches of consecutive rows, each given by its first row and its length."""
 
     firsts: Ints
     lengths: Ints
@@ -28,12 +29,15 @@ class Stretches:
 
     @classmethod
     def of(cls, chosen: Bools) -> "Stretches":
+        """Return the stretches in which a mask is true."""
         edges = np.flatnonzero(np.diff(chosen, prepend=False, append=False))
         return cls(edges[::2], edges[1::2] - edges[::2])
 
 
 @dataclass(frozen=True, eq=False)
 class Quality:
+    """The suspect rows of one column: missing readings, readings that do not change, and outliers."""
+
     gaps: Stretches
     stuck: Stretches
     #: The rows of outliers, the furthest first.
@@ -53,8 +57,9 @@ def _stuck(values: Floats, step: pd.Timedelta) -> Stretches:
     least = np.where(values[firsts] == 0, ZERO_FOR // step, STUCK_FOR // step).clip(min=_LEAST_STUCK_STEPS)
     stuck = lengths >= least
     # Tariffs and flags keep each value for hours.
-    is_stepwise = stuck.sum() > 3 and lengths[stuck].sum() > len(values) / 2
-    return Stretches(firsts[stuck & (not is_stepwise)], lengths[stuck & (not is_stepwise)])
+    if stuck.sum() > 3 and lengths[stuck].sum() > len(values) / 2:
+        stuck[:] = False
+    return Stretches(firsts[stuck], lengths[stuck])
 
 
 def _outliers(values: Floats) -> Ints:

@@ -1,4 +1,8 @@
-"""The one reader: files, then sheets, then runs of timed values, then one table."""
+"""The reader of time series, which turns files as they were exported into one table on a regular time grid.
+
+It works in stages. `formats` opens each file as `sheets` of cells, `timestamps` finds the time of each row, `shapes`
+turns each sheet into blocks of readings, and `alignment` puts all blocks on one grid.
+"""
 
 import glob
 from collections.abc import Iterable, Iterator, Sequence
@@ -18,29 +22,34 @@ from gridcore.series.alignment.steps import find_step
 from gridcore.series.alignment.utc import place_in_time, universal_times
 from gridcore.series.findings import Findings, UndecidedError, counted
 from gridcore.series.formats.detect import MOST_BYTES, read_sheets, sheet_of_frame
-from gridcore.series.shapes.reshape import read_runs
-from gridcore.series.shapes.run import Run
+from gridcore.series.shapes.block import ReadingBlock
+from gridcore.series.shapes.reshape import read_blocks
 from gridcore.series.sheets.sheet import Sheet
 from gridcore.series.source import Source
 from gridcore.series.table import SeriesTable
 
 
 def read_series(source: Source, *, folder: Path = Path(), default_zone: str | None = None) -> SeriesTable:
-    """Return the numeric columns of a file, of a glob of files or of a DataFrame, on a regular grid."""
+    """Return the numeric columns of a file, of a glob of files or of a DataFrame, on a regular time grid.
+
+    A relative path starts at `folder`. `default_zone` applies to local times if neither `source` nor the file names a
+    time zone.
+    """
     findings = Findings(source, default_zone)
     return table_of_sheets(source.path or "the DataFrame", open_sheets(source, folder, findings), findings)
 
 
 def table_of_sheets(name: str, sheets: Iterable[Sheet], findings: Findings) -> SeriesTable:
-    source, runs = findings.source, _runs(sheets, findings)
+    """Return the readings of sheets that are already open as one table. `name` stands for them in messages."""
+    source, blocks = findings.source, _blocks(sheets, findings)
     pa.default_memory_pool().release_unused()
-    step = _step(name, runs, findings)
-    placed, zones, sides = zip(*(place_in_time(run, step, findings) for run in runs), strict=True)
+    step = _step(name, blocks, findings)
+    placed, zones, sides = zip(*(place_in_time(block, step, findings) for block in blocks), strict=True)
     if len(set(sides)) > 1:
         raise DataError(
             f"{name}: some files have stamps at the start and some at the end; set data.stamps, or list them apart"
         )
-    placed = tuple(run for run in placed if len(run.times))
+    placed = tuple(block for block in placed if len(block.times))
     if not placed:
         raise DataError(f"{name} has no reading")
     # A file of winter shows only the offset of its zone.
@@ -55,6 +64,7 @@ def table_of_sheets(name: str, sheets: Iterable[Sheet], findings: Findings) -> S
 
 
 def open_sheets(source: Source, folder: Path, findings: Findings) -> Iterator[Sheet]:
+    """Yield the sheets of the source's DataFrame, or of every file that its path matches."""
     if source.frame is not None:
         yield sheet_of_frame("the DataFrame", source.frame)
         return
@@ -81,30 +91,37 @@ def _matching_files(pattern: str, folder: Path) -> list[Path]:
             return [path]
         escaped = locate(pattern, Path(glob.escape(str(folder))))
         found = sorted(Path(name) for name in glob.glob(str(escaped)) if not Path(name).name.startswith("~$"))  # noqa: PTH207
-        beside = [each.name for each in path.parent.iterdir()] if path.parent.is_dir() else []
+        beside = [entry.name for entry in path.parent.iterdir()] if path.parent.is_dir() else []
     except (OSError, ValueError) as error:
         raise DataError(f"cannot read {pattern}: {getattr(error, 'strerror', error)}") from None
-    if not (found := [each for each in found if each.is_file()]):
+    if not (found := [match for match in found if match.is_file()]):
         hint = suggestion(path.name, beside)
         raise DataError(f"there is no file {path}" + (f"; {hint}" if hint.endswith("?") else ""))
     return found
 
 
-def _runs(sheets: Iterable[Sheet], findings: Findings) -> list[Run]:
-    outcomes: list[list[Run] | Sheet] = []
+def _blocks(sheets: Iterable[Sheet], findings: Findings) -> list[ReadingBlock]:
+    """Return the blocks of all sheets. An ambiguous sheet is read again last, when the others may have settled it."""
+    outcomes: list[list[ReadingBlock] | Sheet] = []
     for sheet in sheets:
         try:
-            outcomes.append(read_runs(sheet, findings))
+            outcomes.append(read_blocks(sheet, findings))
         except UndecidedError:
             outcomes.append(sheet)
-    return [run for each in outcomes for run in (read_runs(each, findings) if isinstance(each, Sheet) else each)]
+    blocks = []
+    for outcome in outcomes:
+        blocks += read_blocks(outcome, findings) if isinstance(outcome, Sheet) else outcome
+    return blocks
 
 
-def _step(name: str, runs: Sequence[Run], findings: Findings) -> int:
+def _step(name: str, blocks: Sequence[ReadingBlock], findings: Findings) -> int:
+    """Return the table's step in nanoseconds: the one that the user states, or else the finest of the blocks."""
     if findings.source.step is not None:
         return findings.source.step.value
-    steps = [find_step(universal_times(run)) for run in runs if len(run.times) > 3]
-    step = min(filter(None, steps), default=None) or find_step(np.concatenate([universal_times(run) for run in runs]))
+    steps = [find_step(universal_times(block)) for block in blocks if len(block.times) > 3]
+    step = min(filter(None, steps), default=None) or find_step(
+        np.concatenate([universal_times(block) for block in blocks])
+    )
     if step is None:
         raise DataError(f"{name} has only one time, which shows no step; set data.step")
     if step > DAY.value or step < 1e9:
@@ -115,7 +132,8 @@ def _step(name: str, runs: Sequence[Run], findings: Findings) -> int:
     return step
 
 
-def _units(runs: Sequence[Run], source: Source) -> dict[str, str]:
+def _units(blocks: Sequence[ReadingBlock], source: Source) -> dict[str, str]:
+    """Return the unit of each column that has one. Those that the user states replace those in the files."""
     for column, unit in source.units.items():
         if not stated_unit(unit):
             raise DataError(
@@ -123,11 +141,11 @@ def _units(runs: Sequence[Run], source: Source) -> dict[str, str]:
                 "price like EUR/MWh or ct/kWh"
             )
     units: dict[str, str] = {}
-    for run in runs:
-        for column, unit in run.units.items():
+    for block in blocks:
+        for column, unit in block.units.items():
             earlier = units.setdefault(column, unit)
             if earlier != unit and (parse_unit(unit) is None or parse_unit(unit) != parse_unit(earlier)):
                 raise DataError(
-                    f'{run.sheet.name}: "{column}" has the units {listing([earlier, unit])} in different files'
+                    f'{block.sheet.name}: "{column}" has the units {listing([earlier, unit])} in different files'
                 )
     return units | {column: stated_unit(unit) or unit for column, unit in source.units.items()}

@@ -1,4 +1,7 @@
-"""Samples at any rate, such as a phasor unit's, timed in seconds or by dates with fractions of a second."""
+"""Reading recordings at any sampling rate, such as those of a phasor measurement unit.
+
+Their time is a column of seconds, or dates with fractions of a second.
+"""
 
 import re
 from collections.abc import Mapping
@@ -16,7 +19,7 @@ from gridcore.errors import DataError, listing, suggestion
 from gridcore.series.alignment.utc import universal_times
 from gridcore.series.findings import Findings, counted
 from gridcore.series.reader import open_sheets, table_of_sheets
-from gridcore.series.shapes.reshape import read_runs
+from gridcore.series.shapes.reshape import read_blocks
 from gridcore.series.sheets.header import NoSeriesError
 from gridcore.series.sheets.numbers import read_numbers
 from gridcore.series.sheets.sheet import Column, Sheet
@@ -27,21 +30,23 @@ _TIME_NAME = re.compile(
     r"(?i)^(?:t|time|zeit|seconds?|timestamp|elapsed(?:[ _]time)?)(?:[ _]*[\[(]?(?P<unit>m?s|sec|us)[\])]?)?$"
 )
 _SECONDS = {"s": 1.0, "sec": 1.0, "ms": 1e-3, "us": 1e-6}
-#: A stamp may be off by this share of the step, and this share of the stamps by more.
+#: A time may be off its step by the share `_JITTER`. At most the share `_STRAYS` of the samples may be further off.
 _JITTER, _STRAYS = 0.3, 0.02
-#: Numbers from here on are dates: seconds since 1970.
+#: Times from this number on are taken as dates, in seconds since 1970.
 _EPOCH = 1e8
 
 
 @dataclass(frozen=True, eq=False)
 class Recording:
+    """Evenly spaced samples of several signals, `step_s` seconds apart."""
+
     name: str
     columns: tuple[str, ...]
-    #: Of shape (samples, columns), on even steps. What is missing is NaN, and energy has become power.
+    #: The samples, of shape (samples, columns). Missing ones are NaN, and a series' energies have become powers.
     values: Floats
     step_s: float
     units: Mapping[str, str]
-    #: None where it is only timed from its own start.
+    #: The time of the first sample, or None if the file has no dates.
     start: pd.Timestamp | None
     notes: tuple[str, ...] = ()
 
@@ -50,26 +55,34 @@ class Recording:
         units = {name: table.units[name] for name in columns if name in table.units}
         values = [table.readings(name) * rate_factor(units.get(name), table.step / HOUR) for name in columns]
         return cls(
-            table.name, columns, np.column_stack(values), table.step.total_seconds(), units, table.start, table.notes
+            name=table.name,
+            columns=columns,
+            values=np.column_stack(values),
+            step_s=table.step.total_seconds(),
+            units=units,
+            start=table.start,
+            notes=table.notes,
         )
 
     @property
     def moments(self) -> Ints | None:
-        """In nanoseconds."""
+        """The time of each sample in nanoseconds since 1970 UTC, or None if the file has no dates."""
         steps = (np.arange(len(self.values)) * self.step_s * 1e9).round().astype(int)
         return None if self.start is None else self.start.value + steps
 
 
 def read_recording(source: Source) -> Recording:
-    """Return the columns `source.targets`, or all. Dated readings of a second and longer are read like any series."""
+    """Read the columns `source.targets`, or all. Dated readings a second or more apart are read like any series."""
     findings, name = Findings(source, None), source.path or "the DataFrame"
     sheets = list(open_sheets(source, Path(), findings))
     timed = None if source.step or len(sheets) != 1 else _timed(sheets[0], findings)
     if timed is None:
         table = table_of_sheets(name, sheets, findings)
         return Recording.of(table, source.targets or tuple(c for c in table.frame if c not in source.known))
-    sheet, (seconds, rows, start, values, units) = sheets[0], timed
-    for column in set(source.targets) - values.keys():
+    sheet = sheets[0]
+    seconds, rows, start, values, units = timed
+    if missing_columns := [column for column in source.targets if column not in values]:
+        column = missing_columns[0]
         raise DataError(f'{name} has no numeric column "{column}"; {suggestion(column, values)}')
     if not (columns := source.targets or tuple(values)):
         raise DataError(f"{name} has no column of numbers beside its time")
@@ -85,12 +98,17 @@ def read_recording(source: Source) -> Recording:
     findings.note(f"read {listing(columns, 5)} at steps of {duration_text(pd.Timedelta(seconds=step))}")
     if missing := int(np.isnan(grid).any(axis=1).sum()):
         findings.note(f"{counted(missing, 'sample')} missing, which the last one stands in for")
-    return Recording(name, columns, grid, step, units | source.units, start, tuple(findings.notes))
+    return Recording(
+        name, columns, values=grid, step_s=step, units=units | source.units, start=start, notes=tuple(findings.notes)
+    )
 
 
 class _Timed(NamedTuple):
-    #: From the first sample, and the rows of the sheet that they are in.
+    """The samples of a sheet with their times, before they are put on even steps."""
+
+    #: The time of each sample since the first.
     seconds: Floats
+    #: The row of the sheet that each sample is in.
     rows: Ints
     start: pd.Timestamp | None
     values: dict[str, Floats]
@@ -98,27 +116,28 @@ class _Timed(NamedTuple):
 
 
 def _timed(sheet: Sheet, findings: Findings) -> _Timed | None:
-    """Return None for dated readings of a second and longer."""
+    """Return a sheet's samples, or None if it is an ordinary series, with dates a second or more apart."""
     if clock := _seconds_column(sheet, findings.source.time):
         return _by_seconds(sheet, clock, findings)
     try:
-        run, *others = read_runs(sheet, Findings(findings.source, None))
+        block, *others = read_blocks(sheet, Findings(findings.source, None))
     except NoSeriesError as error:
         raise DataError(f'{error}. A recording may instead have a column of seconds, called "time"') from None
-    moments = universal_times(run)
+    moments = universal_times(block)
     if others or len(moments) < 2 or not 0 < np.median(np.abs(np.diff(moments))) < 1e9:
         return None
-    zone = parse_zone("UTC" if run.stamps.offset is not None else findings.source.timezone or "UTC")
+    zone = parse_zone("UTC" if block.stamps.offset is not None else findings.source.timezone or "UTC")
     start = pd.Timestamp(moments[0]).tz_localize(zone, ambiguous=True, nonexistent="shift_forward")
-    return _Timed((moments - moments[0]) / 1e9, run.rows, start, run.values, run.units)
+    return _Timed((moments - moments[0]) / 1e9, block.rows, start, block.values, block.units)
 
 
 def _by_seconds(sheet: Sheet, clock: Column, findings: Findings) -> _Timed | None:
+    """Return the samples of a sheet whose column `clock` counts time, or None if it is an ordinary series."""
     numbers = read_numbers(sheet, sheet.columns, np.ones(len(sheet.lines), dtype=bool), findings, dotted_dates=False)
-    numbers = {column: own for column, own in numbers.items() if not np.isnan(own.values).all()}
+    numbers = {column: parsed for column, parsed in numbers.items() if not np.isnan(parsed.values).all()}
     if clock not in numbers:
         return None
-    rows = np.flatnonzero(~np.isnan([own.values for own in numbers.values()]).all(axis=0))
+    rows = np.flatnonzero(~np.isnan([parsed.values for parsed in numbers.values()]).all(axis=0))
     times, named = numbers.pop(clock).values[rows], _TIME_NAME.match(clock.name.strip())
     if np.isnan(times).any():
         raise DataError(f"{sheet.place(rows[np.isnan(times).argmax()])}: there is no time; correct or delete that row")
@@ -132,25 +151,28 @@ def _by_seconds(sheet: Sheet, clock: Column, findings: Findings) -> _Timed | Non
     if repeated := {name for name in names if names.count(name) > 1}:
         raise DataError(f"{sheet.name} has several columns called {listing(sorted(repeated))}; rename them")
     named_numbers = dict(zip(names, numbers.values(), strict=True))
-    units = {name: own.unit for name, own in named_numbers.items() if own.unit}
-    return _Timed(seconds, rows, None, {name: own.values[rows] for name, own in named_numbers.items()}, units)
+    units = {name: parsed.unit for name, parsed in named_numbers.items() if parsed.unit}
+    return _Timed(seconds, rows, None, {name: parsed.values[rows] for name, parsed in named_numbers.items()}, units)
 
 
 def _seconds_column(sheet: Sheet, named: str | None) -> Column | None:
     if any(column.kind == "date" for column in sheet.columns):
         return None
-    fits = (each for each in sheet.columns if (each.name == named if named else _TIME_NAME.match(each.name.strip())))
-    return next((column for column in fits if column.kind == "number"), None)
+    for column in sheet.columns:
+        is_time = column.name == named if named else _TIME_NAME.match(column.name.strip())
+        if is_time and column.kind == "number":
+            return column
+    return None
 
 
 def _even_steps(sheet: Sheet, seconds: Floats, rows: Ints) -> tuple[float, Ints]:
-    """Return the step, and how many of them each sample comes after the first."""
+    """Return the step in seconds, and by how many steps each sample follows the first."""
     gaps = np.diff(seconds)
     usual = float(np.median(gaps))
     step = float(gaps[np.abs(gaps - usual) <= usual / 2].mean())
     counts = np.maximum((gaps / step).round(), 1)
     if (is_stray := np.abs(gaps / step - counts) > _JITTER).mean() > _STRAYS:
-        low, high = (duration_text(pd.Timedelta(seconds=each)) for each in np.quantile(gaps, [0.05, 0.95]))
+        low, high = (duration_text(pd.Timedelta(seconds=gap)) for gap in np.quantile(gaps, [0.05, 0.95]))
         raise DataError(
             f"{sheet.place(rows[is_stray.argmax() + 1])}: the samples are unevenly spaced, from {low} to {high} apart; "
             "resample them to one rate"

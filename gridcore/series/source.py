@@ -1,4 +1,4 @@
-"""The `data.*` keys: where a series is, and what its file does not say."""
+"""The `data.*` keys of a config, which say where a time series is and how to read it."""
 
 import codecs
 from collections.abc import Mapping
@@ -19,27 +19,47 @@ _FORM_KEYS = {"timezone", "stamps", "dayfirst", "decimal", "encoding", "missing"
 
 
 class Source(Settings):
+    """Where a time series comes from, and what its file does not say about itself.
+
+    The reader infers the keys on a file's form that are left out, and notes what it assumed. docs/series.md has each
+    key's default.
+    """
+
+    #: A file, a glob of files, or a bundled file such as `bundled:rts_gmlc.parquet`.
     path: Name | None = None
-    #: In place of `path`, for callers in Python.
+    #: A table in place of `path`, for callers in Python.
     frame: pd.DataFrame | None = Field(None, exclude=True)
+    #: The columns to forecast.
     targets: ColumnNames = ()
+    #: The columns that are available ahead of their time, such as weather forecasts.
     known: ColumnNames = ()
+    #: What the targets measure.
     kind: Kind | None = None
     holidays: Holidays = ()
-    #: Latitude and longitude.
+    #: The site's latitude and longitude, in degrees.
     coordinates: tuple[Annotated[float, Field(ge=-90, le=90)], Annotated[float, Field(ge=-180, le=180)]] | None = None
     timezone: Zone | None = None
+    #: Whether a timestamp marks the start or the end of its interval.
     stamps: Literal["start", "end"] | None = None
+    #: Whether a date such as 01/02/2024 has the day first.
     dayfirst: bool | None = None
+    #: The unit of each column, such as kWh or EUR/MWh.
     units: dict[ColumnName, str] = {}  # noqa: RUF012
+    #: The columns that are running meter totals.
     totals: ColumnNames | None = None
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
+    #: Further words or codes that stand for a missing reading, such as -9999.
     missing: Annotated[tuple[Annotated[str, BeforeValidator(str)], ...], OneOrMore] | None = None
+    #: Which reading to keep where one time has two different values.
     duplicates: Literal["first", "last"] | None = None
+    #: The step into which readings are averaged, and energies added up.
     step: Duration | None = None
+    #: The name of the column of times.
     time: Name | None = None
+    #: The name of the worksheet in a workbook.
     sheet: Name | None = None
+    #: The calendar year in which a typical year is placed.
     year: Annotated[int, Field(ge=FIRST_YEAR, le=LAST_YEAR)] | None = None
 
     @classmethod

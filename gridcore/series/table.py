@@ -1,4 +1,4 @@
-"""Readings on a regular grid of time."""
+"""The table of readings on a regular time grid that the reader returns, and its resampling to other steps."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
@@ -15,12 +15,14 @@ from gridcore.errors import DataError, suggestion
 
 @dataclass(frozen=True, eq=False)
 class SeriesTable:
-    """Numeric columns in their own units, indexed by the start of each interval. Gaps are NaN."""
+    """Time series on a regular grid, each in the unit of its file."""
 
     name: str
+    #: The readings, indexed by the start of each interval. Gaps are NaN.
     frame: pd.DataFrame
     step: pd.Timedelta
     zone: str
+    #: The unit of each column for which one is known.
     units: Mapping[str, str]
     #: What the reader assumed, repaired or left out.
     notes: tuple[str, ...] = ()
@@ -33,12 +35,15 @@ class SeriesTable:
 
     @property
     def end(self) -> pd.Timestamp:
+        """The end of the last interval."""
         return self.frame.index[-1] + self.step
 
     def before(self, moment: pd.Timestamp) -> Self:
+        """Return the table with only the intervals that start before `moment`."""
         return replace(self, frame=self.frame.iloc[: self.frame.index.searchsorted(moment)])
 
     def require(self, columns: Iterable[str]) -> None:
+        """Raise a `DataError` unless the table has all of these columns."""
         for column in columns:
             if column not in self.frame:
                 raise DataError(f'{self.name} has no numeric column "{column}"; {suggestion(column, self.frame)}')
@@ -55,40 +60,44 @@ class SeriesTable:
 
     def rates(self, column: str, times: pd.DatetimeIndex, step: pd.Timedelta) -> Floats:
         """Return a column's mean over each of the consecutive steps `times`, with energy turned into power."""
-        factor, (first, offset) = (
-            rate_factor(self.units.get(column), self.step / HOUR),
-            divmod(times[0] - self.start, step),
-        )
+        factor = rate_factor(self.units.get(column), self.step / HOUR)
+        first, offset = divmod(times[0] - self.start, step)
         if step == self.step and not offset:
-            inside, result = (
-                self.readings(column)[max(first, 0) : max(first + len(times), 0)],
-                np.full(len(times), np.nan),
-            )
+            inside = self.readings(column)[max(first, 0) : max(first + len(times), 0)]
+            result = np.full(len(times), np.nan)
             result[max(-first, 0) :][: len(inside)] = inside * factor
             return result
         return resample(
-            self.readings(column) * factor, self.start.value, self.step.value, times[0].value, step.value, len(times)
+            self.readings(column) * factor,
+            start=self.start.value,
+            step=self.step.value,
+            new_start=times[0].value,
+            new_step=step.value,
+            count=len(times),
         )
 
     def factor_to(self, column: str, unit: str | None, step: pd.Timedelta) -> float | None:
-        """Return what turns a column's rates into those of a series with this unit and step, if anything does."""
-        own = self.units.get(column)
-        if own is None or unit is None:
+        """Return the factor from a column's `rates` to those of a series with this unit and step.
+
+        It is None if the two units measure different things.
+        """
+        column_unit = self.units.get(column)
+        if column_unit is None or unit is None:
             # Only one side names a unit, so both hold the same raw readings.
-            return rate_factor(unit, self.step / HOUR) / rate_factor(own, step / HOUR)
-        return conversion(own, unit)
+            return rate_factor(unit, self.step / HOUR) / rate_factor(column_unit, step / HOUR)
+        return conversion(column_unit, unit)
 
     def available_at(self, times: pd.DatetimeIndex, step: pd.Timedelta) -> Ints:
-        """Return when the last reading that each step rests on has ended, in nanoseconds."""
+        """Return when the last reading that overlaps each step of `times` ends, in nanoseconds since 1970 UTC."""
         ends = nanoseconds(times) + step.value
         return ends + (self.start.value - ends) % self.step.value
 
 
 def resample(values: Floats, start: int, step: int, new_start: int, new_step: int, count: int) -> Floats:
-    """Return time-weighted means on another grid: finer values are averaged and coarser ones held.
+    """Return time-weighted means on another grid of `count` steps: finer values are averaged, and coarser ones held.
 
-    Times are in nanoseconds, along the first axis. A new step is NaN if it holds no value, or if it reaches
-    past the first or the last one.
+    Time runs along the first axis of `values`, and the starts and steps of both grids are in nanoseconds. A new step is
+    NaN if it holds no value, or if it reaches past the first or the last one.
     """
     edges = new_start - start + new_step * np.arange(count + 1)
     inner = step * np.arange(max(edges[0] // step + 1, 0), min(-(-edges[-1] // step), len(values) + 1))

@@ -1,4 +1,4 @@
-"""Quantile forecasts, labelled."""
+"""Quantile forecasts, with their issue times, series and probability levels."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -13,13 +13,17 @@ from gridcore.base.clock import nanoseconds
 
 @dataclass(frozen=True, eq=False)
 class Forecast:
-    """A forecast issued at t has seen the rows before t, and starts at t."""
+    """Quantile forecasts of several series, from one or more issue times.
+
+    A forecast that is issued at time t uses the readings before t, and its first step starts at t.
+    """
 
     issued: pd.DatetimeIndex
     step: pd.Timedelta
     series: tuple[str, ...]
+    #: The probabilities of the quantiles, between 0 and 1.
     levels: tuple[float, ...]
-    #: Of shape (issues, series, steps, levels), in the series' own units.
+    #: The forecast values, of shape (issues, series, steps, levels), in the unit of each series.
     quantiles: Floats
 
     def at(self, levels: Sequence[float]) -> Self:
@@ -30,13 +34,14 @@ class Forecast:
         return replace(self, levels=tuple(levels), quantiles=self.quantiles[..., chosen])
 
     def tables(self, rows: int = 100_000) -> Iterator[pd.DataFrame]:
-        """Yield `table` in parts of whole issues, of about so many rows."""
+        """Yield the result of `table` in parts of about `rows` rows. No issue time is split between parts."""
         size = max(rows // self.quantiles[0, ..., 0].size, 1)
-        for part in (slice(first, first + size) for first in range(0, len(self.issued), size)):
+        for first in range(0, len(self.issued), size):
+            part = slice(first, first + size)
             yield replace(self, issued=self.issued[part], quantiles=self.quantiles[part]).table()
 
     def table(self) -> pd.DataFrame:
-        """Return the rows of `forecast.csv`."""
+        """Return the content of `forecast.csv`: a row per issue time, series and step, and a column per level."""
         issue, series, lead = (axis.ravel() for axis in np.indices(self.quantiles.shape[:3]))
         times = pd.to_datetime(nanoseconds(self.issued)[issue] + lead * self.step.value, utc=True)
         labels = {

@@ -8,8 +8,21 @@ from gridcore.base.clock import DAY, wall_clock_nanoseconds
 
 
 class Yesterday:
+    """The seasonal naive forecast of one column, which uses only the readings that are available at a given time.
+
+    Its methods take `now` in nanoseconds since 1970 UTC.
+
+    Parameters
+    ----------
+    values
+        The column's readings, of shape (steps,), with NaN for gaps.
+    times
+        The start of each step.
+    available_at
+        When each reading becomes available, in nanoseconds since 1970 UTC and in rising order.
+    """
+
     def __init__(self, values: Floats, times: pd.DatetimeIndex, available_at: Ints) -> None:
-        """Take a column on the grid `times`, and when each of its rows becomes available, in nanoseconds."""
         rows = pd.Series(np.where(np.isnan(values), np.nan, np.arange(len(values))))
         clock = wall_clock_nanoseconds(times) % DAY.value
         self._earlier = rows.groupby(clock).ffill().groupby(clock).shift().fillna(-1).to_numpy(dtype=int)
@@ -22,6 +35,7 @@ class Yesterday:
         return self._latest[np.searchsorted(self._available_at, now, side="right") - 1]
 
     def last_reading(self, now: Ints | int) -> Floats:
+        """Return the last reading that is available at `now`, or NaN."""
         return self._values[self.last_row(now)]
 
     def values(self, now: Ints | int, rows: Ints) -> Floats:

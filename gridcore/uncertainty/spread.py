@@ -1,4 +1,4 @@
-"""How far a case's columns may stray from their forecast, for the controllers that give guarantees."""
+"""Forecast errors of a case's columns, as the chance-constrained, interval and robust controllers use them."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -14,64 +14,76 @@ from gridcore.devices import Renewable
 from gridcore.errors import SettingsError, suggestion
 from gridcore.uncertainty.scenarios import weighted_quantile
 
+#: How a margin is found: as an empirical quantile of the errors, or from a normal distribution.
 Form = Literal["quantile", "normal"]
 
-#: The signals of which more is better.
-_WELCOME = ("max_import", "max_export", "sell_price", "long_price")
+#: The keys of the signals for which a higher value is better for the plant.
+_FAVOURABLE_KEYS = ("max_import", "max_export", "sell_price", "long_price")
 
 
 @dataclass(frozen=True, eq=False)
 class Bearing:
-    """What each of a case's columns means to the plant."""
+    """How each of a case's columns affects the plant. Every field has an entry for each of `case.columns`."""
 
-    #: What a unit of it takes from the plant's headroom.
+    #: How much one unit of the column adds to the net load or takes from the import limit, in the case's power unit.
     pressure: Floats
-    #: 1 where more of it is worse, and -1 where less is.
+    #: The direction of an unfavourable error: 1 where a higher value is worse, and -1 where a lower one is.
     adverse: Floats
-    #: The type of its first device, with the key if that is not the power.
+    #: The type of the first device that uses the column, if it is that device's power, or else the signal's key.
     kinds: tuple[str, ...]
 
     @classmethod
     def of(cls, case: Case) -> Self:
-        pressure, signs, kinds = dict(case.net_load_gains), dict[str, float](), dict[str, str]()
+        pressure = dict(case.net_load_gains)
+        signs: dict[str, float] = {}
+        kinds: dict[str, str] = {}
+        renewables = case.devices_of(Renewable)
         for name, key, signal in case.signals():
             if column := signal.column:
                 device, gain = case.devices[name], case.gains[name, key]
-                pressure[column] -= gain * (key == "max_import")
-                signs.setdefault(
-                    column, np.sign(gain) * (-1 if key in _WELCOME or isinstance(device, Renewable) else 1)
-                )
+                if key == "max_import":
+                    pressure[column] -= gain
+                more_is_better = key in _FAVOURABLE_KEYS or name in renewables
+                signs.setdefault(column, np.sign(gain) * (-1 if more_is_better else 1))
                 kinds.setdefault(column, device.type if key == "power" else key)
         adverse = [np.sign(pressure[column]) or signs[column] for column in case.columns]
         return cls(np.array(list(pressure.values())), np.array(adverse), tuple(kinds.values()))
 
 
 def columns_named(case: Case, names: Sequence[str], place: str) -> Bools:
-    """Return which of the case's columns are meant by names of columns or of devices."""
+    """Return a mask over `case.columns` of those that `names` select, directly or by naming a device that uses them.
+
+    `place` is the option that an error message names.
+    """
     meant = set[str]()
     for name in names:
         signals = case.devices[name].signals.values() if name in case.devices else ()
-        own = {name} & set(case.columns) or {signal.column for signal in signals if signal.column}
-        if not own:
+        columns = {name} & set(case.columns) or {signal.column for signal in signals if signal.column}
+        if not columns:
             hint = suggestion(name, case.columns)
             raise SettingsError(f'{place}: "{name}" is neither a column of the case nor a device that has one; {hint}')
-        meant |= own
+        meant |= columns
     return np.array([column in meant for column in case.columns], dtype=bool)
 
 
 @dataclass(frozen=True, eq=False)
 class Spread:
-    """Arrays end in the shape (the case's columns, steps), and are in the columns' rates."""
+    """The median forecast of a case's columns and a weighted sample of its errors, with energy as power."""
 
+    #: The forecast, of shape (columns, steps).
     median: Floats
-    #: For each path, how far it is from the median.
+    #: Each path minus the median, of shape (paths, columns, steps).
     errors: Floats
+    #: The probabilities of the paths, which add up to 1.
     weights: Floats
-    #: Returns the conditions at some values of the columns.
+    #: Turns values of the columns, of shape (columns, steps), into the values of the devices' signals.
     conditions: Callable[[Floats], Conditions]
 
     def margin(self, pressure: Floats, confidence: float, form: Form) -> Floats:
-        """Return by how much the net load stays below the forecast's, with this confidence."""
+        """Return the margin, of shape (steps,), that the net load's error stays below with probability `confidence`.
+
+        `pressure` is what one unit of each column adds to the net load. The margin is never negative.
+        """
         net = np.einsum("c,pct->pt", pressure, self.errors)
         if confidence <= 0.5:
             return np.zeros(net.shape[1])
@@ -80,7 +92,10 @@ class Spread:
         return np.maximum(weighted_quantile(net, self.weights, confidence), 0)
 
     def errors_adding_up_to(self, pressure: Floats, margin: Floats) -> Floats:
-        """Return errors that raise the net load by a margin. All columns are equally far into their own tails."""
+        """Return errors of shape (columns, steps) that together raise the net load by `margin` in each step.
+
+        All columns are at the same quantile of their errors, each in the direction that raises the net load.
+        """
         levels, signs = np.linspace(0.5, 1, 26), np.sign(pressure)[:, None]
         tails = np.array([weighted_quantile(signs * self.errors, self.weights, level) for level in levels]).clip(min=0)
         tails = signs * np.concatenate([0 * tails[:1], tails])
@@ -92,17 +107,19 @@ class Spread:
 
 @dataclass(frozen=True, eq=False)
 class TrackRecord:
-    """Earlier forecasts of the same hours at the same lead. Arrays have the shape (days, the case's columns, steps).
+    """Earlier forecasts of the same hours at the same lead time, and their errors.
 
-    The days are in the order of time, and the last is the one to be planned.
+    `medians`, `errors` and `sizes` have the shape (days, the case's columns, steps). The days are in time order, and
+    the last is the one to be planned.
     """
 
     medians: Floats
-    #: What happened less the median; NaN where that is not known.
+    #: The actual value minus the median, or NaN where it is not known.
     errors: Floats
-    #: How large an error was to be expected, like a standard deviation.
+    #: The expected size of each error, on a scale like that of a standard deviation.
     sizes: Floats
-    #: Of shape (columns, 1): what each can physically be.
+    #: The physical bounds of each column, of shape (columns, 1).
     lowest: Floats
     highest: Floats
+    #: Turns values of the columns, of shape (columns, steps), into the values of the devices' signals.
     conditions: Callable[[Floats], Conditions]

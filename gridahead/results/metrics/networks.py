@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gridahead.results.base import json_numbers
-from gridcore.analysis.carbon_flow import Trace, lacking_factors, trace
+from gridcore.analysis.carbon_flow import CarbonTrace, lacking_factors, trace
 from gridcore.analysis.flows import Flows, ac_flows
 from gridcore.cases.case import Case
 
@@ -23,7 +23,7 @@ class NetworkFlows:
         return ac_flows(self.case, self.table) if self.case.network else None
 
     @cached_property
-    def carbon(self) -> Trace | None:
+    def carbon(self) -> CarbonTrace | None:
         """It is there if every source of electricity has an emission factor."""
         has_factors = any(column.endswith(".emitted") for column in self.table) and not lacking_factors(self.case)
         return trace(self.case, self.table, self.flows) if has_factors else None

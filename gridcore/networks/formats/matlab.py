@@ -1,6 +1,6 @@
-"""The values that a MATPOWER case assigns. The file is read, never run.
+"""A reader of the MATLAB assignments in a MATPOWER case file. The file is parsed, and never run.
 
-Beside literal matrices, plain arithmetic on their columns is followed, since many feeders convert their ohms and
+Besides literal matrices, it evaluates plain arithmetic on their columns, since many feeders convert their ohms and
 kilowatts that way.
 """
 
@@ -19,11 +19,12 @@ _COLUMN_NAMES = (
     "GEN_BUS PG QG QMAX QMIN VG MBASE GEN_STATUS PMAX PMIN",
     "F_BUS T_BUS BR_R BR_X BR_B RATE_A RATE_B RATE_C TAP SHIFT BR_STATUS ANGMIN ANGMAX",
 )
-#: Counted from 0.
+#: The position, from 0, of each of MATPOWER's named columns in its bus, generator or branch matrix.
 COLUMNS = {name: position for names in _COLUMN_NAMES for position, name in enumerate(names.split())}
 _OPERATORS = {ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Div: operator.truediv}
 _OPERATORS |= {ast.Pow: operator.pow}
 _FUNCTIONS = {"sqrt": np.sqrt, "sin": np.sin, "cos": np.cos, "tan": np.tan, "acos": np.arccos}
+#: Matches a part of a matrix, such as `mpc.bus(:, [PD, QD])`. The groups are its field, rows and columns.
 _PICK = r"\w+\.(\w+)\(\s*(:|\d+)\s*,\s*\[?([\w\s,]+)\]?\s*\)"
 
 
@@ -55,16 +56,19 @@ def read_fields(name: str, text: str) -> dict[str, Any]:
 
 
 class _MatrixError(ValueError):
+    """A malformed matrix. Its message is shown to the user."""
+
     pass
 
 
 def _statements(text: str) -> Iterator[tuple[int, str]]:
+    """Yield the first line number and the text of each statement, with comments removed and strings emptied."""
     text = re.sub(r"(?ms)^\s*%\{\s*$.*?^\s*%\}\s*$", lambda block: "\n" * block[0].count("\n"), text)
     pending, first, depth = list[str](), 0, 0
     for number, line in enumerate(text.split("\n"), 1):
-        code = re.split("[%#]", re.sub(r"'[^'\n]*'|\"[^\"\n]*\"", "''", line) if "'" in line or '"' in line else line)[
-            0
-        ]
+        if "'" in line or '"' in line:
+            line = re.sub(r"'[^'\n]*'|\"[^\"\n]*\"", "''", line)
+        code = re.split("[%#]", line)[0]
         code, continues, _ = code.partition("...")
         for piece in (*re.split(r"([;\[\]{}])", code), " " if continues else "\n"):
             depth += (piece in ("[", "{")) - (piece in ("]", "}"))
@@ -80,6 +84,7 @@ def _statements(text: str) -> Iterator[tuple[int, str]]:
 
 
 def _cells(pick: re.Match[str]) -> tuple[Any, list[int]]:
+    """Return the NumPy index of the rows and columns that a match of `_PICK` selects."""
     columns = [int(word) - 1 if word.isdecimal() else COLUMNS[word] for word in re.findall(r"\w+", pick[3])]
     return slice(None) if pick[2] == ":" else slice(int(pick[2]) - 1, int(pick[2])), columns
 

@@ -1,4 +1,4 @@
-"""MATPOWER case files, in version 2 of their format."""
+"""A reader of MATPOWER case files, in version 2 of their format."""
 
 import cmath
 import math
@@ -16,22 +16,25 @@ _READ = {"version", "baseMVA", "bus", "gen", "branch", "gencost", "dcline", "are
 
 
 def read_matpower(name: str, text: str) -> Drawing:
+    """Return the network, loads and generators in the text of a case file. `name` is the file's name in messages."""
     fields = read_fields(name, text)
     base = fields.get("baseMVA")
     if not isinstance(base, float) or not base > 0:
         raise CaseError(f"{name} is no MATPOWER case of version 2: it sets no mpc.baseMVA")
-    buses, units, branches = (_matrix(name, fields, *need) for need in (("bus", 13), ("gen", 10), ("branch", 11)))
+    buses = _matrix(name, fields, "bus", columns=13)
+    units = _matrix(name, fields, "gen", columns=10)
+    branches = _matrix(name, fields, "branch", columns=11)
     drawing, kinds = Drawing(), {}
     for row in buses:
-        number, kind, active, reactive, conductance, susceptance = row[:6]
+        number, kind = _named(row, "BUS_I", "BUS_TYPE")
         if (bus := f"{number:.0f}") in kinds:
             raise CaseError(f"{name}: bus {bus} is given twice")
         kinds[bus] = kind
         if kind == _ISOLATED:
             continue
-        limits = row[COLUMNS["VMIN"]], row[COLUMNS["VMAX"]] or math.inf
-        drawing.buses[bus] = Bus(*limits, shunt=complex(conductance, susceptance))
-        drawing.add_load(f"load{bus}", bus, complex(active, reactive))
+        min_voltage, max_voltage = _named(row, "VMIN", "VMAX")
+        drawing.buses[bus] = Bus(min_voltage, max_voltage or math.inf, shunt=complex(*_named(row, "GS", "BS")))
+        drawing.add_load(f"load{bus}", bus, complex(*_named(row, "PD", "QD")))
         if kind == _REFERENCE:
             drawing.add_substation(bus)
 
@@ -42,19 +45,37 @@ def read_matpower(name: str, text: str) -> Drawing:
 
     idle = [f"bus {bus}" for bus, kind in kinds.items() if kind == _ISOLATED]
     for row in branches:
-        start, end, r, x, charging, rating, emergency, _, tap, shift, status = row[:11]
-        if not (is_closed := in_service(title := f"{start:.0f}-{end:.0f}", status, start, end)):
+        start, end, status = _named(row, "F_BUS", "T_BUS", "BR_STATUS")
+        r, x, charging = _named(row, "BR_R", "BR_X", "BR_B")
+        rating, emergency = _named(row, "RATE_A", "RATE_B")
+        tap, shift = _named(row, "TAP", "SHIFT")
+        title = f"{start:.0f}-{end:.0f}"
+        is_closed = in_service(title, status, start, end)
+        if not is_closed:
             idle.append(f"branch {title}")
         if r == x == 0 and tap in (0, 1) and not shift:
-            drawing.joints += [(f"{start:.0f}", f"{end:.0f}")] * bool(is_closed)
+            if is_closed:
+                drawing.joints.append((f"{start:.0f}", f"{end:.0f}"))
         elif in_service(title, 1, start, end):
-            ratio, half = cmath.rect(tap or 1, math.radians(shift)), 0.5j * charging * base
-            ends, impedance = (f"{start:.0f}", f"{end:.0f}"), complex(r, x) / base
-            branch = Branch(title, *ends, impedance, rating or math.inf, ratio, half, half, emergency)
+            half_charging = 0.5j * charging * base
+            branch = Branch(
+                name=title,
+                start=f"{start:.0f}",
+                end=f"{end:.0f}",
+                impedance=complex(r, x) / base,
+                max_power=rating or math.inf,
+                ratio=cmath.rect(tap or 1, math.radians(shift)),
+                start_shunt=half_charging,
+                end_shunt=half_charging,
+                emergency_power=emergency,
+            )
             (drawing.branches if is_closed else drawing.ties).append(branch)
-    costs, curved = _matrix(name, fields, "gencost", 5, required=False), []
+    costs = _matrix(name, fields, "gencost", columns=5, required=False)
+    curved = []
     for position, row in enumerate(units):
-        number, _, reactive, _, _, voltage, _, status, highest, lowest = row[:10]
+        number, status = _named(row, "GEN_BUS", "GEN_STATUS")
+        reactive, voltage = _named(row, "QG", "VG")
+        lowest, highest = _named(row, "PMIN", "PMAX")
         title, bus = f"gen{position + 1}", f"{number:.0f}"
         if not in_service(title, status, number):
             idle.append(title)
@@ -75,19 +96,26 @@ def read_matpower(name: str, text: str) -> Drawing:
             if position < len(costs):
                 keys, is_exact = _cost_keys(costs[position], max(lowest, 0), highest)
                 drawing.devices[title] |= keys | {"start_cost": max(costs[position][1], 0)}
-                curved += [title] * (not is_exact)
-    for position, row in enumerate(_matrix(name, fields, "dcline", 3, required=False), 1):
+                if not is_exact:
+                    curved.append(title)
+    for position, row in enumerate(_matrix(name, fields, "dcline", columns=3, required=False), 1):
         if row[2] > 0:
             drawing.unmodelled[f"dcline{position}"] = "a DC line"
     if idle:
         drawing.notes.append(f"out of service: {listing(idle, 6)}")
     if curved:
         drawing.notes.append(f"the cost curves of {listing(curved, 6)} became their mean slopes")
-    if branches.shape[1] > 12 and ((np.abs(branches[:, 11:13]) < 360) & (branches[:, 11:13] != 0)).any():
+    angle_limits = branches[:, COLUMNS["ANGMIN"] : COLUMNS["ANGMAX"] + 1]
+    if angle_limits.shape[1] == 2 and ((np.abs(angle_limits) < 360) & (angle_limits != 0)).any():
         drawing.notes.append("the branches' angle limits are not applied")
     if unread := sorted(fields.keys() - _READ):
         drawing.notes.append(f"the fields {listing(unread)} are not applied")
     return drawing
+
+
+def _named(row: Floats, *columns: str) -> list[float]:
+    """Return the entries of a row by MATPOWER's names of its columns."""
+    return [row[COLUMNS[column]] for column in columns]
 
 
 def _matrix(name: str, fields: dict[str, Any], key: str, columns: int, *, required: bool = True) -> Floats:
@@ -100,7 +128,11 @@ def _matrix(name: str, fields: dict[str, Any], key: str, columns: int, *, requir
 
 
 def _cost_keys(cost: Floats, lowest: float, highest: float) -> tuple[dict[str, float], bool]:
-    """Return a cost curve as a generator's keys, and whether those are exact or its mean slope between two powers."""
+    """Return a row of `gencost` as a generator's cost keys, and whether they are exact.
+
+    The row holds the model (1 is piecewise linear, 2 polynomial), the start-up and shut-down costs, a count, and then
+    that many points or coefficients. A curve that the keys cannot express becomes its mean slope.
+    """
     count = int(np.nan_to_num(cost[3]).clip(0, len(cost)))
     highest = highest if lowest < highest < math.inf else lowest + 1
     if cost[0] == 1:

@@ -1,6 +1,6 @@
-"""Networks that pandapower's `to_json` wrote.
+"""A reader of networks that pandapower's `to_json` wrote.
 
-They are read as plain JSON: pandapower's own reader imports the modules that a file names.
+They are read as plain JSON, because pandapower's own reader imports the modules that a file names.
 """
 
 import cmath
@@ -34,6 +34,7 @@ _DESCRIPTIONS = ("geodata", "characteristic", "_table", "output_writer")
 
 
 def read_pandapower(name: str, text: str) -> Drawing:
+    """Return the network and the devices in the text of a JSON file. `name` is the file's name in messages."""
     try:
         net = json.loads(text)["_object"]
         net = json.loads(net) if isinstance(net, str) else net
@@ -70,17 +71,24 @@ def _bus(row: Row, key: str = "bus") -> str:
     return str(int(row[key]))
 
 
+def _open_ended(near_shunt: complex, impedance: complex, far_shunt: complex) -> complex:
+    """Return the admittance of a pi section whose far end is open."""
+    return near_shunt + far_shunt / (1 + far_shunt * impedance)
+
+
 class _Reader:
+    """Converts pandapower's element tables, given by name and then by index, to a `Drawing`."""
+
     def __init__(self, tables: Mapping[str, Mapping[str, Row]], frequency: float) -> None:
         self._tables, self._frequency, self._drawing = tables, frequency, Drawing()
         self._idle: list[str] = []
         self._simplified: dict[str, list[str]] = {}
-        #: The one that is being read.
+        #: The element that is being read, such as "line3", for names and error messages.
         self.element = ""
 
     def read(self) -> Drawing:
         drawing = self._drawing
-        for index, bus in self._each("bus"):
+        for index, bus in self._in_service("bus"):
             drawing.buses[index] = Bus(float(bus.get("min_vm_pu", 0)), float(bus.get("max_vm_pu", math.inf)))
         self._read_branches()
         self._read_demand()
@@ -92,14 +100,14 @@ class _Reader:
                 and not any(w in table for w in _DESCRIPTIONS)
             ):
                 drawing.unmodelled |= {
-                    f"{table}{index}": f'an element of the table "{table}"' for index, _ in self._each(table)
+                    f"{table}{index}": f'an element of the table "{table}"' for index, _ in self._in_service(table)
                 }
         if self._idle:
             drawing.notes.append(f"out of service or switched off: {listing(self._idle, 6)}")
         drawing.notes += [text.format(listing(names, 6)) for text, names in self._simplified.items()]
         return drawing
 
-    def _each(self, table: str) -> Iterator[tuple[str, Row]]:
+    def _in_service(self, table: str) -> Iterator[tuple[str, Row]]:
         """Yield the elements of a table that are in service."""
         for index, row in self._tables.get(table, {}).items():
             self.element = f"{table}{index}"
@@ -111,6 +119,7 @@ class _Reader:
                 self._idle.append(self.element)
 
     def _simplify(self, text: str) -> None:
+        """Record that the current element was simplified. `text` is the note, with {} for the elements' names."""
         self._simplified.setdefault(text, []).append(self.element)
 
     def _kv(self, bus: str) -> float:
@@ -118,7 +127,7 @@ class _Reader:
 
     def _read_branches(self) -> None:
         drawing, opened = self._drawing, set()
-        for index, switch in self._each("switch"):
+        for index, switch in self._in_service("switch"):
             bus, other = _bus(switch), _bus(switch, "element")
             if not switch["closed"]:
                 opened.add((switch["et"], other, bus))
@@ -133,7 +142,7 @@ class _Reader:
             ("trafo", "t", self._trafo),
             ("impedance", "", self._impedance),
         ):
-            for index, row in self._each(table):
+            for index, row in self._in_service(table):
                 branch = build(row)
                 branch = replace(branch, max_power=branch.max_power * row.get("max_loading_percent", 100) / 100)
                 at_start, at_end = (
@@ -144,13 +153,12 @@ class _Reader:
                     continue
                 self._idle.append(self.element)
                 # A cable that is open at one end still draws its charging current at the other.
-                near, far = (
-                    (branch.start_shunt, branch.end_shunt) if at_start else (branch.end_shunt, branch.start_shunt)
-                )
-                drawn = near + far / (1 + far * branch.impedance)
-                bus, drawn = (
-                    (branch.start, drawn / abs(branch.ratio) ** 2) if at_start else (branch.end, drawn * at_end)
-                )
+                if at_start:
+                    bus = branch.start
+                    drawn = _open_ended(branch.start_shunt, branch.impedance, branch.end_shunt) / abs(branch.ratio) ** 2
+                else:
+                    bus = branch.end
+                    drawn = _open_ended(branch.end_shunt, branch.impedance, branch.start_shunt) if at_end else 0j
                 if at_start or at_end:
                     drawing.buses[bus].shunt += drawn
                 if branch.start in drawing.buses and branch.end in drawing.buses:
@@ -170,15 +178,13 @@ class _Reader:
         )
         half = siemens * length * count * kv**2 / 2
         rating = math.sqrt(3) * kv * (line.get("max_i_ka") or math.inf) * line.get("df", 1) * count
-        return Branch(self.element, start, _bus(line, "to_bus"), ohms / kv**2, rating, 1, half, half)
+        end = _bus(line, "to_bus")
+        return Branch(self.element, start, end, ohms / kv**2, max_power=rating, start_shunt=half, end_shunt=half)
 
     def _trafo(self, trafo: Row) -> Branch:
-        start, end, count, size = (
-            _bus(trafo, "hv_bus"),
-            _bus(trafo, "lv_bus"),
-            trafo.get("parallel", 1),
-            trafo["sn_mva"],
-        )
+        start, end = _bus(trafo, "hv_bus"), _bus(trafo, "lv_bus")
+        count = trafo.get("parallel", 1)
+        size = trafo["sn_mva"]
         sides = {"hv": complex(trafo["vn_hv_kv"] / self._kv(start)), "lv": complex(trafo["vn_lv_kv"] / self._kv(end))}
         for tap in ("tap", "tap2"):
             if steps := trafo.get(f"{tap}_pos", 0) - trafo.get(f"{tap}_neutral", trafo.get(f"{tap}_pos", 0)):
@@ -197,46 +203,56 @@ class _Reader:
             series.imag * trafo.get("leakage_reactance_ratio_hv", 0.5),
         )
         across = series + high * (series - high) * core
-        shunts = (series - high) * core / across, high * core / across
-        return Branch(self.element, start, end, across, size * count * trafo.get("df", 1), ratio, *shunts)
+        return Branch(
+            name=self.element,
+            start=start,
+            end=end,
+            impedance=across,
+            max_power=size * count * trafo.get("df", 1),
+            ratio=ratio,
+            start_shunt=(series - high) * core / across,
+            end_shunt=high * core / across,
+        )
 
     def _tap_factor(self, trafo: Row, tap: str, steps: float) -> complex:
-        share, angle = (
-            steps * trafo.get(f"{tap}_step_percent", 0) / 100,
-            math.radians(trafo.get(f"{tap}_step_degree", 0)),
-        )
-        has_types = "tap_dependency_table" in trafo  # from pandapower 3 on
-        kind = trafo.get(
-            f"{tap}_changer_type", None if has_types else "Ideal" if trafo.get(f"{tap}_phase_shifter") else "Ratio"
-        )
+        """Return the complex factor on a winding's voltage when its tap is `steps` from the neutral position."""
+        share = steps * trafo.get(f"{tap}_step_percent", 0) / 100
+        angle = math.radians(trafo.get(f"{tap}_step_degree", 0))
+        kind = trafo.get(f"{tap}_changer_type")
+        if kind is None and "tap_dependency_table" not in trafo:  # before pandapower 3, taps had no types
+            kind = "Ideal" if trafo.get(f"{tap}_phase_shifter") else "Ratio"
         if kind is None:
             self._simplify("the tap position of {} is not applied, as in pandapower, since it has no tap_changer_type")
             return 1
-        return (
-            cmath.rect(1, steps * angle or 2 * math.asin(share / 2))
-            if kind == "Ideal"
-            else 1 + cmath.rect(share, angle)
-        )
+        if kind == "Ideal":
+            return cmath.rect(1, steps * angle or 2 * math.asin(share / 2))
+        return 1 + cmath.rect(share, angle)
 
     def _impedance(self, row: Row) -> Branch:
         if (row["rft_pu"], row["xft_pu"]) != (row["rtf_pu"], row["xtf_pu"]):
             self._drawing.unmodelled[self.element] = "an impedance that differs by direction"
-        shunts = (complex(row.get(f"g{end}_pu", 0), row.get(f"b{end}_pu", 0)) * row["sn_mva"] for end in "ft")
-        impedance = complex(row["rft_pu"], row["xft_pu"]) / row["sn_mva"]
-        return Branch(self.element, _bus(row, "from_bus"), _bus(row, "to_bus"), impedance, math.inf, 1, *shunts)
+        size = row["sn_mva"]
+        return Branch(
+            name=self.element,
+            start=_bus(row, "from_bus"),
+            end=_bus(row, "to_bus"),
+            impedance=complex(row["rft_pu"], row["xft_pu"]) / size,
+            start_shunt=complex(row.get("gf_pu", 0), row.get("bf_pu", 0)) * size,
+            end_shunt=complex(row.get("gt_pu", 0), row.get("bt_pu", 0)) * size,
+        )
 
     def _read_demand(self) -> None:
         drawing = self._drawing
-        for _, load in self._each("load"):
+        for _, load in self._in_service("load"):
             drawing.add_load(
                 self.element, _bus(load), complex(load["p_mw"], load.get("q_mvar", 0)) * load.get("scaling", 1)
             )
             if any(value for key, value in load.items() if key.startswith("const_")):
                 self._simplify("{} became constant power, whatever the voltage")
-        for _, ward in self._each("ward"):
+        for _, ward in self._in_service("ward"):
             drawing.add_load(self.element, _bus(ward), complex(ward["ps_mw"], ward["qs_mvar"]))
             drawing.buses[_bus(ward)].shunt += complex(ward["pz_mw"], -ward["qz_mvar"])
-        for _, shunt in self._each("shunt"):
+        for _, shunt in self._in_service("shunt"):
             kv = self._kv(_bus(shunt))
             size = shunt.get("step", 1) * (kv / shunt.get("vn_kv", kv)) ** 2
             drawing.buses[_bus(shunt)].shunt += complex(shunt.get("p_mw", 0), -shunt["q_mvar"]) * size
@@ -275,7 +291,7 @@ class _Reader:
 
         feeds: dict[str, Any] = {}
         for table in ("ext_grid", "gen"):
-            for _, unit in self._each(table):
+            for _, unit in self._in_service(table):
                 is_slack = table == "ext_grid" or (unit.get("slack") and not drawing.slack)
                 first = unit.get("vm_pu"), unit.get("va_degree", 0)
                 if is_slack and feeds.setdefault("first", first) != first:
@@ -289,7 +305,7 @@ class _Reader:
                     drawing.unmodelled[self.element] = "a generator that can also consume"
                 elif highest > 0 and (table == "gen" or self.element in costs | pieces):
                     add_generator(unit, highest)
-        for _, unit in self._each("sgen"):
+        for _, unit in self._in_service("sgen"):
             drawing.buses[_bus(unit)].reactive += unit.get("q_mvar", 0) * unit.get("scaling", 1)
             if unit.get("controllable") and self.element in costs | pieces:
                 add_generator(unit, unit.get("max_p_mw", unit["p_mw"]))
@@ -299,7 +315,7 @@ class _Reader:
                     "bus": _bus(unit),
                     "power": unit["p_mw"] * unit.get("scaling", 1),
                 }
-        for _, store in self._each("storage"):
+        for _, store in self._in_service("storage"):
             drawing.buses[_bus(store)].reactive -= store.get("q_mvar", 0) * store.get("scaling", 1)
             drawing.devices[self.element] = {
                 "type": "storage",

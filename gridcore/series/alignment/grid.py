@@ -1,4 +1,4 @@
-"""Putting runs of readings onto one regular grid."""
+"""Merging blocks of readings onto one regular time grid. Times and steps are in nanoseconds."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from gridcore.errors import DataError
 from gridcore.series.alignment.steps import spans
 from gridcore.series.alignment.totals import amounts_between, is_running_total
 from gridcore.series.findings import Findings, counted
-from gridcore.series.shapes.run import Run
+from gridcore.series.shapes.block import ReadingBlock
 from gridcore.series.sheets.sheet import MOST_CELLS
 from gridcore.series.timestamps.zones import on_clock
 
@@ -23,75 +23,83 @@ LONGEST_GAP_YEARS = 5
 
 @dataclass(frozen=True, eq=False)
 class _Rows:
-    """The rows of the runs that hold some columns, sorted by time."""
+    """The rows of several blocks, sorted by time. `order` indexes the blocks' rows laid end to end."""
 
-    runs: Sequence[Run]
+    blocks: Sequence[ReadingBlock]
     order: Ints
     times: Ints
     zone: str
 
     def place(self, position: int) -> str:
         row = int(self.order[position])
-        for run in self.runs:
-            if row < len(run.rows):
+        for block in self.blocks:
+            if row < len(block.rows):
                 break
-            row -= len(run.rows)
-        return run.sheet.place(run.rows[row])
+            row -= len(block.rows)
+        return block.sheet.place(block.rows[row])
 
     def time(self, position: int) -> str:
         return time_text(pd.Timestamp(self.times[position], tz="UTC").tz_convert(parse_zone(self.zone)))
 
     def values(self, column: str) -> Floats:
-        return np.concatenate([run.values[column] for run in self.runs])[self.order]
+        return np.concatenate([block.values[column] for block in self.blocks])[self.order]
 
 
-def _sorted(runs: Sequence[Run], zone: str) -> _Rows:
-    times = np.concatenate([run.times for run in runs])
+def _sorted(blocks: Sequence[ReadingBlock], zone: str) -> _Rows:
+    times = np.concatenate([block.times for block in blocks])
     order = np.argsort(times, kind="stable")
-    return _Rows(runs, order, times[order], zone)
+    return _Rows(blocks, order, times[order], zone)
 
 
 def on_grid(
-    runs: Sequence[Run], step: int, zone: str, at_ends: bool, units: Mapping[str, str], findings: Findings
+    blocks: Sequence[ReadingBlock], step: int, zone: str, at_ends: bool, units: Mapping[str, str], findings: Findings
 ) -> tuple[pd.DataFrame, dict[str, Floats]]:
-    """Return a value for each interval and column, and the readings of the columns that are running totals."""
-    holders: dict[str, list[Run]] = {}
-    for run in runs:
-        for column in run.values:
-            holders.setdefault(column, []).append(run)
-    everything = _sorted(runs, zone)
+    """Return a table with a row for each step, and the meter readings of the columns that are running totals.
+
+    The table is indexed by the start of each step in `zone`. For a running total it holds the energy of each step. The
+    blocks' times are in UTC, and `at_ends` says that they mark the ends of their intervals.
+    """
+    holders: dict[str, list[ReadingBlock]] = {}
+    for block in blocks:
+        for column in block.values:
+            holders.setdefault(column, []).append(block)
+    everything = _sorted(blocks, zone)
     _refuse_strays(everything)
     is_binned = findings.source.step is not None
     phase = _phase(everything, step, is_binned)
-    groups = {tuple(own): _sorted(own, zone) for own in map(tuple, dict.fromkeys(map(tuple, holders.values())))}
-    intervals = {own: _intervals(rows, step, phase, at_ends, is_binned, findings) for own, rows in groups.items()}
+    # Columns that come from the same blocks share their rows, which are sorted only once.
+    groups = {group: _sorted(group, zone) for group in dict.fromkeys(map(tuple, holders.values()))}
+    intervals = {group: _intervals(rows, step, phase, at_ends, is_binned, findings) for group, rows in groups.items()}
     first = min(starts[0] for starts, _, _ in intervals.values())
     count = (max(starts[-1] + lengths[-1] for starts, lengths, _ in intervals.values()) - first) // step
     if count > MOST_STEPS or count * len(holders) > MOST_CELLS:
         raise DataError(
-            f"{runs[0].sheet.name}: {everything.time(0)} to {everything.time(-1)} in steps of "
+            f"{blocks[0].sheet.name}: {everything.time(0)} to {everything.time(-1)} in steps of "
             f"{duration_text(pd.Timedelta(step))} makes {count:,} rows of {counted(len(holders), 'column')}, and the "
             f"limits are {MOST_STEPS:,} rows and {MOST_CELLS:,} cells; set a longer data.step, or read fewer files"
         )
     table, totals = np.full((len(holders), count), np.nan), {}
-    for target, (column, own) in zip(table, holders.items(), strict=True):
-        rows, (starts, lengths, codes) = groups[tuple(own)], intervals[tuple(own)]
+    for target, column in zip(table, holders, strict=True):
+        group = tuple(holders[column])
+        rows = groups[group]
+        starts, lengths, codes = intervals[group]
         values, unit = rows.values(column), parse_unit(units.get(column))
         if (np.diff(rows.times) == 0).any():
             values = _without_repeats(rows, column, values, findings)
         is_total = is_running_total(column, units.get(column), rows.times, values, findings)
         is_amount = is_total or (unit is not None and unit.dimension == "energy")
         if len(starts) < len(values):
-            values = _merged(
-                values,
-                codes,
-                len(starts),
-                "last" if is_total and at_ends else "first" if is_total else "sum" if is_amount else "mean",
-            )
+            if is_total:
+                how = "last" if at_ends else "first"
+            elif is_amount:
+                how = "sum"
+            else:
+                how = "mean"
+            values = _merged(values, codes, len(starts), how)
         positions, parts = (starts - first) // step, lengths // step
         if is_total:
             totals[column] = np.full(count, np.nan)
-            totals[column][positions + (parts - 1) * at_ends] = values
+            totals[column][positions + parts - 1 if at_ends else positions] = values
             values = amounts_between(column, starts, lengths, values, at_ends, findings)
         if (parts > 1).any():
             values = (values / parts if is_amount else values).repeat(parts)
@@ -102,6 +110,7 @@ def on_grid(
 
 
 def _refuse_strays(rows: _Rows) -> None:
+    """Raise a `DataError` for a row that lies years from the others, as one with a mistyped date does."""
     # Days, since the distance in nanoseconds can overflow.
     gaps = np.diff(rows.times // DAY.value)
     if len(gaps) and gaps.max() > LONGEST_GAP_YEARS * 366:
@@ -113,6 +122,7 @@ def _refuse_strays(rows: _Rows) -> None:
 
 
 def _phase(rows: _Rows, step: int, is_binned: bool) -> int:
+    """Return the grid's offset from whole steps in UTC: that of most rows, or of the local clock if they are binned."""
     if is_binned:
         return int((rows.times[:1] - on_clock(rows.times[:1], rows.zone))[0] % step)
     residues, counts = np.unique(rows.times % step, return_counts=True)
@@ -143,7 +153,8 @@ def _intervals(
         findings.note(
             f"{counted(longer.sum(), 'row')} span up to {coarse}; energies were divided, and other values held"
         )
-    return marks - lengths * at_ends, lengths, np.cumsum(is_new) - 1
+    starts = marks - lengths if at_ends else marks
+    return starts, lengths, np.cumsum(is_new) - 1
 
 
 def _without_repeats(rows: _Rows, column: str, values: Floats, findings: Findings) -> Floats:
@@ -163,5 +174,6 @@ def _without_repeats(rows: _Rows, column: str, values: Floats, findings: Finding
 
 
 def _merged(values: Floats, codes: Ints, count: int, how: str) -> Floats:
+    """Return one value for each of `count` intervals, aggregated by `how`. `codes` has each row's interval."""
     groups = pd.Series(values).groupby(codes)
     return (groups.sum(min_count=1) if how == "sum" else groups.agg(how)).reindex(range(count)).to_numpy()

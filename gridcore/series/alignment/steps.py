@@ -1,4 +1,4 @@
-"""The step of a run of times, and the small errors of loggers' clocks."""
+"""Finding the step of a sequence of times, and removing the jitter of a logger's clock. All are in nanoseconds."""
 
 import numpy as np
 
@@ -10,7 +10,7 @@ _MINUTES = (1, 2, 3, 5, 6, 10, 12, 15, 20, 30, 60, 120, 180, 240, 360, 480, 720,
 _USUAL_STEPS = SECOND * np.array([1, 2, 5, 10, 15, 20, 30, *(60 * minutes for minutes in _MINUTES)])
 #: A stamp may be off by this share of the step.
 _JITTER = 0.1
-#: So many equal distances in a row are a step of their own, and no string of gaps.
+#: This many equal distances in a row count as a different step, and not as a string of gaps.
 _SUSTAINED = 20
 
 
@@ -39,7 +39,10 @@ def _in_long_runs(distances: Ints) -> np.ndarray:
 
 
 def spans(times: Ints, step: int) -> Ints:
-    """Return the length of each interval of sorted, distinct times: the step, or a longer one that a stretch keeps."""
+    """Return the length of the interval that starts at each of the sorted, distinct times.
+
+    It is `step`, except in stretches of the data that keep a longer step.
+    """
     result = np.full(len(times), step)
     distances = np.diff(times)
     if len(distances) and (coarse := (distances > step) & (distances <= DAY.value) & _in_long_runs(distances)).any():
@@ -52,7 +55,7 @@ def spans(times: Ints, step: int) -> Ints:
 
 
 def snapped(times: Ints, step: int) -> tuple[Ints, int]:
-    """Return times with those near the grid moved onto it, and how far from it they usually were."""
+    """Return the times, with those close to the grid moved onto it, and their constant offset from it, or 0."""
     residues, counts = np.unique(times % step, return_counts=True)
     commonest = int(residues[counts.argmax()])
     centred = (times - commonest + step // 2) % step - step // 2
@@ -61,6 +64,9 @@ def snapped(times: Ints, step: int) -> tuple[Ints, int]:
     if abs(phase) <= (min(_JITTER * step, 60 * SECOND) if is_exact else _JITTER * step):
         usual, phase = phase, 0
     else:
-        usual, phase = 0, phase if is_exact else round(phase / min(step, 60 * SECOND)) * min(step, 60 * SECOND)
+        usual = 0
+        if not is_exact:
+            resolution = min(step, 60 * SECOND)
+            phase = round(phase / resolution) * resolution
     error = (times - phase + step // 2) % step - step // 2
     return np.where(np.abs(error) <= _JITTER * step, times - error, times), usual if is_exact else 0

@@ -12,6 +12,11 @@ _LEAST_ROWS = 48
 
 
 def is_running_total(name: str, unit: str | None, times: Ints, values: Floats, findings: Findings) -> bool:
+    """Return whether a column is a cumulative meter reading, and not the energy or power of each interval.
+
+    `data.totals` decides if it is given. Otherwise the column must hardly ever fall, except to restart, and either have
+    a unit of energy or be named like a total.
+    """
     if findings.source.totals is not None:
         return name in findings.source.totals
     parsed = parse_unit(unit)
@@ -44,7 +49,11 @@ def is_running_total(name: str, unit: str | None, times: Ints, values: Floats, f
 
 
 def amounts_between(name: str, starts: Ints, spans: Ints, totals: Floats, at_ends: bool, findings: Findings) -> Floats:
-    """Return each interval's energy, from the totals at its start or at its end. It is NaN unless both are known."""
+    """Return each interval's energy, as the difference of the totals at its two ends, or NaN if one is unknown.
+
+    `starts` and `spans` are the intervals' starts and lengths in nanoseconds. `totals` were read at their starts, or at
+    their ends if `at_ends` is true.
+    """
     present = np.flatnonzero(totals > 0)
     if len(present) > 1:
         # Zeros between two totals that go on rising are missing readings, and no restart.

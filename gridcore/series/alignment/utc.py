@@ -1,4 +1,4 @@
-"""From the times on a file's clock to the moments at which its intervals start."""
+"""Converting the times on a file's clock to UTC, across changes to and from summer time. All are in nanoseconds."""
 
 from dataclasses import replace
 from itertools import product
@@ -11,25 +11,30 @@ from gridcore.base.clock import DAY, HOUR, duration_text, parse_zone
 from gridcore.errors import DataError
 from gridcore.series.alignment.steps import snapped, spans
 from gridcore.series.findings import Findings, counted
-from gridcore.series.shapes.run import Run
+from gridcore.series.shapes.block import ReadingBlock
 from gridcore.series.sheets.cells import SECOND
 from gridcore.series.timestamps.zones import COMMON_ZONES, moments_on, standard_time, zone_of_offsets
 
+#: Stands for a local time that the clock skips.
 _NEVER = pd.NaT.value
 
 
-def universal_times(run: Run) -> Ints:
-    """Return a run's times, in UTC if its stamps carry offsets."""
-    offset = run.stamps.offset
-    return run.times if offset is None else run.times - offset[run.rows].astype(int) * 60 * SECOND
+def universal_times(block: ReadingBlock) -> Ints:
+    """Return a block's times in UTC if its timestamps carry offsets, and otherwise as they are."""
+    offset = block.stamps.offset
+    return block.times if offset is None else block.times - offset[block.rows].astype(int) * 60 * SECOND
 
 
-def place_in_time(run: Run, step: int, findings: Findings) -> tuple[Run, str, bool]:
-    """Return the run with its stamps as moments in UTC, the zone to show it in, and whether stamps mark ends."""
-    if (np.diff(run.times) < 0).sum() > (np.diff(run.times) > 0).sum():
-        run = run.taken(slice(None, None, -1))
+def place_in_time(block: ReadingBlock, step: int, findings: Findings) -> tuple[ReadingBlock, str, bool]:
+    """Return the block with its times in UTC, the zone to show it in, and whether the times mark interval ends.
+
+    Offsets in the timestamps come first, then a zone that the file names, and then that of the user or the case.
+    """
+    if (np.diff(block.times) < 0).sum() > (np.diff(block.times) > 0).sum():
+        block = block.taken(slice(None, None, -1))
         findings.note("turned the rows round, since the newest came first")
-    stamps, source, times = run.stamps, findings.source, universal_times(run)
+    stamps, source = block.stamps, findings.source
+    times = universal_times(block)
     side = stamps.side
     if source.step is None:
         moved, usual_error = snapped(times, step)
@@ -47,20 +52,20 @@ def place_in_time(run: Run, step: int, findings: Findings) -> tuple[Run, str, bo
     elif source.stamps is None and side is None and not source.is_bundled:
         from_first_end = step < DAY.value and times[0] % DAY.value == step and times[-1] % DAY.value == 0
         doubt = ", although the times run from one step after midnight to midnight, as end stamps do"
-        findings.note("assumed data.stamps=start" + doubt * bool(from_first_end))
+        findings.note("assumed data.stamps=start" + (doubt if from_first_end else ""))
 
     if stamps.offset is not None:
         shown = (
-            stamps.zone if stamps.zone and _is_zone(stamps.zone) else zone_of_offsets(times, stamps.offset[run.rows])
+            stamps.zone if stamps.zone and _is_zone(stamps.zone) else zone_of_offsets(times, stamps.offset[block.rows])
         )
         if not findings.zone and shown != stamps.zone and not shown.startswith("UTC"):
             findings.note(f"assumed data.timezone={shown}, which has the file's offsets")
-        return replace(run, times=times), findings.zone or shown, at_ends
+        return replace(block, times=times), findings.zone or shown, at_ends
 
-    run = replace(run, times=times)
+    block = replace(block, times=times)
     if stamps.zone and stamps.zone != source.timezone:
         try:
-            placed = _on_zone(run, step, stamps.zone, at_ends, findings, is_stated=False)
+            placed = _on_zone(block, step, stamps.zone, at_ends, findings, is_stated=False)
         except DataError:
             if source.timezone is None:
                 raise
@@ -71,7 +76,7 @@ def place_in_time(run: Run, step: int, findings: Findings) -> tuple[Run, str, bo
     zone = findings.zone or "UTC"
     if source.timezone is None:
         findings.note(f"assumed data.timezone={zone}")
-    return _on_zone(run, step, zone, at_ends, findings, is_stated=source.timezone is not None), zone, at_ends
+    return _on_zone(block, step, zone, at_ends, findings, is_stated=source.timezone is not None), zone, at_ends
 
 
 def _is_zone(name: str) -> bool:
@@ -81,37 +86,44 @@ def _is_zone(name: str) -> bool:
         return False
 
 
-def _on_zone(run: Run, step: int, zone: str, at_ends: bool, findings: Findings, *, is_stated: bool) -> Run:
-    wall = run.times
+def _on_zone(
+    block: ReadingBlock, step: int, zone: str, at_ends: bool, findings: Findings, *, is_stated: bool
+) -> ReadingBlock:
+    """Return the block with its times converted from a zone's clock to UTC.
+
+    Unless the user stated the zone, a skipped or repeated hour that suggests another zone is refused.
+    """
+    wall = block.times
     standard = standard_time(zone, pd.Timestamp(wall[len(wall) // 2]).year)
     first, last = moments_on(wall, zone)
-    if (run.stamps.typical or HOUR.value % step) and np.ptp((wall - first)[first != _NEVER]):
+    if (block.stamps.typical or HOUR.value % step) and np.ptp((wall - first)[first != _NEVER]):
         # A typical year knows no summer time, and steps above an hour do not fit its change.
         findings.note(f"kept the clock on standard time, {standard}, all year")
-        zone, (first, last) = standard, moments_on(wall, standard)
-    empty = np.logical_and.reduce([np.isnan(values) for values in run.values.values()])
-    moments = _resolved(run, wall, first, last)
+        zone = standard
+        first, last = moments_on(wall, standard)
+    empty = np.logical_and.reduce([np.isnan(values) for values in block.values.values()])
+    moments = _resolved(block, wall, first, last)
     if at_ends:
         # Some meters write an interval's end on the clock of its start: 02:00 and then 03:15 in spring.
-        other = _resolved(run, wall - step, *moments_on(wall - step, zone))
+        other = _resolved(block, wall - step, *moments_on(wall - step, zone))
         other = np.where(other == _NEVER, _NEVER, other + step)
-        moments = min(moments, other, key=lambda each: _irregularities(each, empty, step))
+        moments = min(moments, other, key=lambda candidate: _irregularities(candidate, empty, step))
     if (skipped := moments == _NEVER).any():
-        blank = empty | (run.stamps.padded & np.logical_and.reduce([values == 0 for values in run.values.values()]))
+        blank = empty | (block.stamps.padded & np.logical_and.reduce([values == 0 for values in block.values.values()]))
         if (real := skipped & ~blank).any():
             row = int(real.argmax())
             raise DataError(
-                f"{run.sheet.place(run.rows[row])}: the clock in {zone} skips {pd.Timestamp(wall[row])}, but the file "
-                f"has a reading then. If it keeps standard time all year, set data.timezone={standard}; if its "
-                "stamps mark ends, set data.stamps=end"
+                f"{block.sheet.place(block.rows[row])}: the clock in {zone} skips {pd.Timestamp(wall[row])}, "
+                "but the file has a reading then. If it keeps standard time all year, "
+                f"set data.timezone={standard}; if its stamps mark ends, set data.stamps=end"
             )
         findings.note(f"left out {counted(skipped.sum(), 'blank row')} in the hour that the clock skips")
     if not is_stated:
-        _refuse_jumps(run.taken(~skipped & ~empty), moments[~skipped & ~empty], step, zone)
-    return replace(run, times=moments).taken(~skipped) if skipped.any() else replace(run, times=moments)
+        _refuse_jumps(block.taken(~skipped & ~empty), moments[~skipped & ~empty], step, zone)
+    return replace(block, times=moments).taken(~skipped) if skipped.any() else replace(block, times=moments)
 
 
-def _resolved(run: Run, wall: Ints, first: Ints, last: Ints) -> Ints:
+def _resolved(block: ReadingBlock, wall: Ints, first: Ints, last: Ints) -> Ints:
     """Return the moments, with the hour that the clock repeats told apart by the order of the rows."""
     moments, repeated = first.copy(), np.flatnonzero(first != last)
     for day in np.unique(wall[repeated] // DAY.value):
@@ -124,7 +136,7 @@ def _resolved(run: Run, wall: Ints, first: Ints, last: Ints) -> Ints:
             elif len(same) == 2:
                 later = np.array([False, True])
             else:  # some rows are also given twice
-                readings = np.nan_to_num([values[same] for values in run.values.values()])
+                readings = np.nan_to_num([values[same] for values in block.values.values()])
                 later = (readings != readings[:, :1]).any(axis=0)
                 later[-1] |= not later.any()
             moments[same[later]] = last[same[later]]
@@ -132,13 +144,14 @@ def _resolved(run: Run, wall: Ints, first: Ints, last: Ints) -> Ints:
 
 
 def _irregularities(moments: Ints, empty: Bools, step: int) -> int:
+    """Return how many readings fall in a skipped hour, plus how many distances differ from the step."""
     return int(((moments == _NEVER) & ~empty).sum() + (np.diff(np.sort(moments[moments != _NEVER])) != step).sum())
 
 
-def _refuse_jumps(run: Run, moments: Ints, step: int, zone: str) -> None:
+def _refuse_jumps(block: ReadingBlock, moments: Ints, step: int, zone: str) -> None:
     """Refuse a skipped or a repeated hour at a time when some common zone changes its clock."""
     order = np.argsort(moments, kind="stable")
-    wall, distances = run.times[order], np.diff(moments[order])
+    wall, distances = block.times[order], np.diff(moments[order])
     at_night = (wall[:-1] + step + HOUR.value) % DAY.value <= 5 * HOUR.value
     is_gap = distances == step + HOUR.value
     if is_gap.any():
@@ -153,8 +166,9 @@ def _refuse_jumps(run: Run, moments: Ints, step: int, zone: str) -> None:
             first, last = moments_on(wall[rows] + shift, candidate)
             if (explained := first == _NEVER if verb == "skips" else first != last).any():
                 row = rows[explained.argmax()]
+                change = wall[row] + step if verb == "skips" else wall[row]
                 raise DataError(
-                    f"{run.sheet.place(run.rows[order[row + 1]])}: the clock {verb} an hour at "
-                    f"{pd.Timestamp(wall[row] + step * (verb == 'skips'))}, which {zone} does not. Set "
+                    f"{block.sheet.place(block.rows[order[row + 1]])}: the clock {verb} an hour at "
+                    f"{pd.Timestamp(change)}, which {zone} does not. Set "
                     f"data.timezone to the file's zone, like {candidate}, or to {zone} if the readings are at fault"
                 )

@@ -1,4 +1,4 @@
-"""CSV and its relatives."""
+"""Reading CSV and other delimited text, whose separator is found from its content."""
 
 import csv
 import io
@@ -22,6 +22,7 @@ _TOP_CHARACTERS = 2_000_000
 
 
 def read_delimited(name: str, text: str, findings: Findings) -> Sheet:
+    """Return the table in a text whose cells are separated by tabs, semicolons, bars, commas or spaces."""
     if "\0" in text[:_TOP_CHARACTERS]:
         raise DataError(f"{name} is not text, xlsx or Parquet; export it as one of those")
     top = text[:_TOP_CHARACTERS].split("\n", TOP_ROWS)
@@ -32,7 +33,7 @@ def read_delimited(name: str, text: str, findings: Findings) -> Sheet:
         text = "\n".join(line[1:-1].replace('""', '"') if line[:1] == '"' else line for line in text.split("\n"))
         return read_delimited(name, text, findings)
     declared = re.match(r'"?sep=(.)', top[0])
-    separator = declared[1] if declared else max(_SEPARATORS, key=lambda each: _fit(top, each))
+    separator = declared[1] if declared else max(_SEPARATORS, key=lambda candidate: _fit(top, candidate))
     numbered = list(_rows(name, "\n".join(top), separator, 0))
     rows = [[] if declared and line == 1 else row for line, row in numbered]
     first = first_data_row(name, rows)
@@ -51,7 +52,7 @@ def _is_quoted_whole(top: list[str]) -> bool:
 
 
 def _fit(top: list[str], separator: str) -> int:
-    """Return how many characters of some lines become times and numbers when they are split at a separator."""
+    """Return a score for a separator: how much of a sample of the lines it splits into times and numbers."""
     fit = 0
     for line in top[:: max(len(top) // 25, 1)]:
         cells = next(csv.reader([line[:600]], delimiter=separator, skipinitialspace=True), [])
@@ -77,6 +78,7 @@ def _rows(name: str, text: str, separator: str, lines_before: int) -> Iterator[t
 
 
 def _swallowed_rows(row: list[str]) -> bool:
+    """Return whether an unclosed quotation mark has pulled further rows of data into a cell."""
     return any(re.search(r"\n\d+[-./]\d+[-./]\d+.*[,;\t]", cell) for cell in row)
 
 
@@ -91,7 +93,10 @@ def _without_cut_row(body: str, separator: str, width: int, findings: Findings) 
 
 
 def _even_rows(body: str, separator: str, width: int) -> tuple[list[pa.Array], Ints] | None:
-    """Split quickly, or return None if a row of data has another number of cells or a quirk in its quotes."""
+    """Return the columns and the line number of each row, split quickly by Arrow.
+
+    Returns None if a row of data does not have `width` cells, or has a quirk in its quotes.
+    """
     if separator == " " or not separator.isascii() or width > MOST_COLUMNS or f'{separator} "' in body[:10_000]:
         return None
     skipped: list[int] = []
@@ -126,6 +131,7 @@ def _last(body: str, count: int) -> list[str]:
 
 
 def _uneven_rows(name: str, body: str, separator: str, lines_before: int) -> tuple[list[pa.Array], Ints]:
+    """Return the columns and the line number of each row, split slowly. Short rows are padded with empty cells."""
     rows, lines = _rows(name, body, separator, lines_before), list[int]()
     chunks: list[list[pa.Array]] = []
     while batch := list(islice(rows, 20_000)):

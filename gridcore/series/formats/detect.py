@@ -1,4 +1,4 @@
-"""From files and DataFrames to sheets. A file's format is told from its content, not from its name."""
+"""Opening files and DataFrames as sheets. A file's format is told from its content, not from its name."""
 
 import datetime as dt
 import io
@@ -30,6 +30,7 @@ _MOST_WORKBOOK_CELLS = 20_000_000
 
 
 def read_sheets(name: str, content: bytes, findings: Findings) -> list[Sheet]:
+    """Return the tables in a Parquet, xlsx, JSON or delimited file. Only a workbook can have more than one."""
     if content.startswith(b"PAR1"):
         return [_parquet(name, content)]
     if content.startswith(b"PK\x03\x04"):
@@ -51,13 +52,15 @@ def read_sheets(name: str, content: bytes, findings: Findings) -> list[Sheet]:
             return [_sheet_of_rows(name, rows, findings)]
         cells = [pa.array(map(_text, column), pa.string(), size=len(rows)) for column in zip_longest(*rows)]
         columns = [
-            Column(key, own, units.get(key) or unit_in_name(key)) for key, own in zip(names, cells, strict=False)
+            Column(key, column_cells, units.get(key) or unit_in_name(key))
+            for key, column_cells in zip(names, cells, strict=False)
         ]
         return [Sheet(name, columns, np.arange(len(rows)) + 1)]
     return [read_delimited(name, text, findings)]
 
 
 def sheet_of_frame(name: str, frame: pd.DataFrame) -> Sheet:
+    """Return a DataFrame as a sheet, with its index as the first columns. Units may be given in `attrs["units"]`."""
     if frame.empty:
         raise NoSeriesError(f"{name} is empty")
     units, index = frame.attrs.get("units"), frame.index
@@ -71,6 +74,7 @@ def sheet_of_frame(name: str, frame: pd.DataFrame) -> Sheet:
 
 
 def _typed(values: pd.Series) -> pa.Array:
+    """Return a pandas column as an Arrow array of timestamps, floats or texts."""
     if isinstance(values.dtype, pd.PeriodDtype):
         values = values.dt.start_time
     if pd.api.types.is_datetime64_any_dtype(values):
@@ -125,6 +129,7 @@ def _workbook(name: str, content: bytes, findings: Findings) -> list[Sheet]:
 
 
 def _worksheets(name: str, content: bytes) -> Iterator[tuple[str, Iterable[Sequence[Any]]]]:
+    """Yield the title and the rows of each worksheet in an xlsx file."""
     import openpyxl
 
     def damaged() -> DataError:
@@ -174,11 +179,13 @@ def _text(cell: Any) -> str:
         return ""
     if isinstance(cell, float):
         text = repr(float(cell))
-        return text[:-2] if text.endswith(".0") else text if "e" in text or "n" in text else f"{text}e0"
+        if text.endswith(".0"):
+            return text[:-2]
+        # The exponent keeps the dot of 1.234 from passing for a thousands mark. "nan" and "inf" need none.
+        return text if "e" in text or "n" in text else f"{text}e0"
     if isinstance(cell, dt.datetime) and cell.date() == dt.date(1900, 1, 1) and cell.time() == dt.time():
         return "24:00"  # as a spreadsheet stores it
     if isinstance(cell, dt.timedelta):
-        return "{:02d}:{:02d}:{:02d}".format(
-            *divmod(round(cell.total_seconds()) // 60, 60), round(cell.total_seconds()) % 60
-        )
+        minutes, seconds = divmod(round(cell.total_seconds()), 60)
+        return f"{minutes // 60:02d}:{minutes % 60:02d}:{seconds:02d}"
     return str(cell)

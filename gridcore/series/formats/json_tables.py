@@ -13,14 +13,19 @@ from gridcore.series.sheets.sheet import MOST_CELLS, MOST_COLUMNS
 
 
 class JsonTable(NamedTuple):
-    #: None for plain rows, which may have a header among them.
+    """A table that was found in a JSON document, with the units that the document states for its columns."""
+
+    #: The names of the columns, or None for plain rows, which may have a header among them.
     names: Sequence[str] | None
     rows: Sequence[Sequence[Any]]
     units: Mapping[str, str]
 
 
 def json_table(name: str, text: str) -> JsonTable:
-    """Return the longest table: records, columns, rows or values by time, at any depth."""
+    """Return the longest table in a JSON text, preferring those with times.
+
+    It may lie at any depth, as a list of records, lists by column, a list of rows, or values keyed by time.
+    """
     try:
         document = _parse(text)
         tables = list(_tables(document))
@@ -42,6 +47,7 @@ def json_table(name: str, text: str) -> JsonTable:
 
 
 def _parse(text: str) -> Any:
+    """Parse one JSON document, or JSON Lines as a list."""
     try:
         return json.loads(text, object_pairs_hook=_without_repeats)
     except json.JSONDecodeError as error:
@@ -76,6 +82,7 @@ def _is_plain(value: Any) -> bool:
 
 
 def _tables(node: Any) -> Iterator[JsonTable]:
+    """Yield everything in a JSON value that can be read as a table."""
     if isinstance(node, list) and node:
         if all(isinstance(item, list) for item in node):
             yield JsonTable(None, node, {})
@@ -86,13 +93,17 @@ def _tables(node: Any) -> Iterator[JsonTable]:
         lists = {key: value for key, value in node.items() if isinstance(value, list) and all(map(_is_plain, value))}
         if "columns" in lists and isinstance(rows := node.get("data") or node.get("values"), list):
             index = [[time] for time in lists.get("index", ())] or [[]] * len(rows)
-            names = [""] * ("index" in lists) + [str(name) for name in lists["columns"]]
+            names = [str(name) for name in lists["columns"]]
+            if "index" in lists:
+                names.insert(0, "")
             yield JsonTable(
                 names, [time + row for time, row in zip(index, rows, strict=True) if isinstance(row, list)], {}
             )
             return
         if all(map(_is_time, node)):
-            by_time = ({"": time} | (own if isinstance(own, dict) else {"value": own}) for time, own in node.items())
+            by_time = (
+                {"": time} | (entry if isinstance(entry, dict) else {"value": entry}) for time, entry in node.items()
+            )
             yield _of_records([row for record in by_time for row in _flattened(record)])
             return
         if all(isinstance(value, dict) and value and all(map(_is_plain, value.values())) for value in values):
@@ -115,9 +126,11 @@ def _flattened(record: Mapping[str, Any], prefix: str = "") -> list[dict[str, An
     inner: list[dict[str, Any]] = []
     for key, value in record.items():
         if isinstance(value, dict):
-            first, *more = _flattened(value, f"{prefix}{key}.")
-            inner += [first, *more] if more else []
-            plain |= {} if more else first
+            rows = _flattened(value, f"{prefix}{key}.")
+            if len(rows) > 1:
+                inner += rows
+            else:
+                plain |= rows[0]
         elif isinstance(value, list):
             items = (item if isinstance(item, dict) else _as_pair(item) for item in value)
             inner += [row for item in items if item for row in _flattened(item, prefix)]

@@ -12,7 +12,7 @@ from gridcore.base.units import stated_unit, unit_in_name
 from gridcore.base.words import NAME, UNIT, VALUE, says, words_of
 from gridcore.errors import DataError, listing
 from gridcore.series.findings import Findings
-from gridcore.series.shapes.run import Run
+from gridcore.series.shapes.block import ReadingBlock
 from gridcore.series.sheets.sheet import MOST_COLUMNS, Column
 
 
@@ -20,8 +20,20 @@ def _is_value(name: str) -> bool:
     return says(name, VALUE) and len(words_of(name)) <= 2
 
 
+def _series_name(column: str, label: str, *, is_plain: bool) -> str:
+    """Return the name of a column's series for one label. A plain column of values goes by the label alone."""
+    name = column
+    if label:
+        name = label if is_plain else f"{label} {column}"
+    return "time (2)" if name == "time" else unicodedata.normalize("NFC", name)
+
+
 def naming_columns(columns: Sequence[Column], rows: Ints, times: Ints) -> list[Column]:
-    """Return the columns that tell apart the series of a long table."""
+    """Return the columns that tell apart the series of a long table. A wide table has none.
+
+    `rows` are the sheet's rows of data, and `times` their times. Where times repeat, columns are chosen one by one
+    until a time and the names together identify nearly every row.
+    """
     named = [column for column in columns if column.kind == "text" and NAME.issuperset(words_of(column.name) or ["?"])]
     is_long = any(_is_value(column.name) for column in columns if column.kind == "number")
     keys = pd.factorize(times)[0]
@@ -52,31 +64,36 @@ def naming_columns(columns: Sequence[Column], rows: Ints, times: Ints) -> list[C
     return [column for column in columns if column in chosen]
 
 
-def by_name(run: Run, labels: Sequence[Column], unit_column: Column | None, findings: Findings) -> Iterator[Run]:
-    groups, names = np.zeros(len(run.rows), dtype=int), [""]
+def by_name(
+    block: ReadingBlock, labels: Sequence[Column], unit_column: Column | None, findings: Findings
+) -> Iterator[ReadingBlock]:
+    """Yield a block for each series of a long table, named after its cells in the columns `labels`.
+
+    `unit_column` is a column that states each row's unit. Without labels, there is one block.
+    """
+    groups, names = np.zeros(len(block.rows), dtype=int), [""]
     for column in labels:
-        codes, own = column.codes(run.rows)
-        groups, pairs = pd.factorize(groups * len(own) + codes)
-        names = [f"{names[pair // len(own)]} {own[pair % len(own)]}".strip() for pair in pairs]
-    if len(names) * len(run.values) > MOST_COLUMNS:
-        raise DataError(f"{run.sheet.name} holds {len(names):,} series, and the limit is {MOST_COLUMNS:,}")
+        codes, texts = column.codes(block.rows)
+        groups, pairs = pd.factorize(groups * len(texts) + codes)
+        names = [f"{names[pair // len(texts)]} {texts[pair % len(texts)]}".strip() for pair in pairs]
+    if len(names) * len(block.values) > MOST_COLUMNS:
+        raise DataError(f"{block.sheet.name} holds {len(names):,} series, and the limit is {MOST_COLUMNS:,}")
     if labels:
         findings.note(f"made a column of each name in {listing(column.name for column in labels)}")
-    filled = [name for name, column in run.values.items() if not np.isnan(column).all()] or list(run.values)
+    filled = [name for name, column in block.values.items() if not np.isnan(column).all()] or list(block.values)
     plain = [name for name in filled if len(filled) == 1 or _is_value(name)][:1]
     order = np.split(np.argsort(groups, kind="stable"), np.cumsum(np.bincount(groups))[:-1])
     for label, chosen in zip(names, order, strict=True):
-        own_run = run.taken(chosen) if labels else run
-        units = dict(run.units)
+        part = block.taken(chosen) if labels else block
+        units = dict(block.units)
         if unit_column is not None:
-            stated = {unit for text in unit_column.codes(own_run.rows)[1] if (unit := stated_unit(text))}
+            stated = {unit for text in unit_column.codes(part.rows)[1] if (unit := stated_unit(text))}
             if len(stated) > 1:
                 both = listing(sorted(stated))
-                raise DataError(f'{run.sheet.name}: "{label or unit_column.name}" has the units {both}; export one')
+                raise DataError(f'{block.sheet.name}: "{label or unit_column.name}" has the units {both}; export one')
             units |= dict.fromkeys(plain, stated.pop()) if stated else {}
         if label and (unit := unit_in_name(label)):
             units = dict.fromkeys(plain, unit) | units
-        new = {name: name if not label else label if name in plain else f"{label} {name}" for name in run.values}
-        new = {name: "time (2)" if own == "time" else unicodedata.normalize("NFC", own) for name, own in new.items()}
-        values = {new[name]: column for name, column in own_run.values.items()}
-        yield replace(own_run, values=values, units={new[name]: unit for name, unit in units.items()})
+        new = {name: _series_name(name, label, is_plain=name in plain) for name in block.values}
+        values = {new[name]: column for name, column in part.values.items()}
+        yield replace(part, values=values, units={new[name]: unit for name, unit in units.items()})

@@ -1,4 +1,4 @@
-"""From a sheet of any shape to runs of timed values: wide tables, long ones, and those with a row per day."""
+"""Turning a sheet into blocks of readings, whether it is a wide table, a long one, or has a row per day."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -12,15 +12,18 @@ from gridcore.base.clock import DAY
 from gridcore.base.words import IDENTIFIER, UNIT, says
 from gridcore.errors import DataError, listing
 from gridcore.series.findings import Findings
+from gridcore.series.shapes.block import ReadingBlock
 from gridcore.series.shapes.long_tables import by_name, naming_columns
-from gridcore.series.shapes.run import Run
 from gridcore.series.sheets.numbers import read_numbers
 from gridcore.series.sheets.sheet import Column, Sheet
 from gridcore.series.timestamps.intervals import interval_columns, interval_starts
 from gridcore.series.timestamps.stamps import Side, Stamps, find_stamps
 
+_ROW_NUMBER_NAMES = ("", "#", "index", "nr", "nr.", "no.", "row")
 
-def read_runs(sheet: Sheet, findings: Findings) -> list[Run]:
+
+def read_blocks(sheet: Sheet, findings: Findings) -> list[ReadingBlock]:
+    """Return a sheet's numeric columns with their times: one block, or one for each series of a long table."""
     stamps = find_stamps(sheet, findings)
     columns = [column for column in sheet.columns if column not in stamps.used]
     rows = np.flatnonzero(stamps.valid)
@@ -42,27 +45,28 @@ def read_runs(sheet: Sheet, findings: Findings) -> list[Run]:
         if unread := [column.name for column in intervals if column not in numbers]:
             raise DataError(f"{sheet.name}: the column {listing(unread, 3)} holds no numbers")
         cells = np.column_stack([numbers[column].values[rows] for column in intervals])
-        run = _by_day(sheet, stamps, rows, cells, clocks, is_range, findings)
-        run = replace(run, units={"value": unit} if (unit := numbers[intervals[0]].unit) else {})
+        block = _by_day(sheet, stamps, rows, cells, clocks, findings, is_range=is_range)
+        block = replace(block, units={"value": unit} if (unit := numbers[intervals[0]].unit) else {})
     else:
-        kept = [column for column, own in numbers.items() if not _is_filler(column, own.values[rows])]
+        kept = [column for column, parsed in numbers.items() if not _is_filler(column, parsed.values[rows])]
         names = _distinct_names(
             [column.name or f"column {sheet.columns.index(column) + 1}" for column in kept], findings
         )
         every = slice(None) if stamps.valid.all() else rows
         values = {name: numbers[column].values[every] for name, column in zip(names, kept, strict=True)}
         units = {name: unit for name, column in zip(names, kept, strict=True) if (unit := numbers[column].unit)}
-        run = Run(sheet, rows, stamps.times[rows], stamps, values, units)
+        block = ReadingBlock(sheet, rows, stamps.times[rows], stamps, values, units)
     if left_out := [column.name for column in others if column not in numbers and column.name]:
         findings.note(
             f"left out {listing(left_out, 5)}, which {'are no intervals' if intervals else 'hold no numbers'}"
         )
-    if not run.values:
+    if not block.values:
         raise DataError(f"{sheet.name} has times, but no column of numbers")
-    return list(by_name(run, labels, unit_column, findings))
+    return list(by_name(block, labels, unit_column, findings))
 
 
 def _refuse_surplus(sheet: Sheet, column: Column, stamps: Stamps) -> None:
+    """Raise a `DataError` if a row of data has a cell in this column, which lies past the end of the header."""
     if (filled := np.array(pc.not_equal(column.texts, "")) & stamps.valid).any():
         hint = "if its numbers have decimal commas, export it with semicolons" if sheet.separator == "," else "name it"
         row = int(filled.argmax())
@@ -81,13 +85,12 @@ def _is_identifier(column: Column, rows: Ints) -> bool:
 
 def _is_filler(column: Column, values: Floats) -> bool:
     """Return whether a column only numbers the rows, or is what a separator at the end of each line leaves."""
-    is_nameless = column.name.lower() in ("", "#", "index", "nr", "nr.", "no.", "row") or column.name.startswith(
-        "Unnamed: "
-    )
+    is_nameless = column.name.lower() in _ROW_NUMBER_NAMES or column.name.startswith("Unnamed: ")
     return is_nameless and bool(np.isnan(values).all() or (values[0] in (0, 1) and (np.diff(values) == 1).all()))
 
 
 def _distinct_names(names: Sequence[str], findings: Findings) -> list[str]:
+    """Return the names with repeated ones numbered, as in "load (2)". "time" is reserved for the index."""
     result, seen = list[str](), Counter[str]({"time": 1})
     for name in names:
         seen[name] += 1
@@ -100,8 +103,13 @@ def _distinct_names(names: Sequence[str], findings: Findings) -> list[str]:
 
 
 def _by_day(
-    sheet: Sheet, stamps: Stamps, rows: Ints, cells: Floats, clocks: Ints | None, is_range: bool, findings: Findings
-) -> Run:
+    sheet: Sheet, stamps: Stamps, rows: Ints, cells: Floats, clocks: Ints | None, findings: Findings, *, is_range: bool
+) -> ReadingBlock:
+    """Unroll a table with a row per day into one column, "value".
+
+    `cells` has the shape (days, intervals). `clocks` has the intervals' times of day in nanoseconds, or is None if they
+    are numbered.
+    """
     days, width = stamps.times[rows], cells.shape[1]
     if len(days) > 1 and days[0] > days[-1]:
         rows, days, cells = rows[::-1], days[::-1], cells[::-1]
@@ -118,8 +126,8 @@ def _by_day(
             days.repeat(width),
             numbers,
             stamps.zone or findings.zone,
-            filled.ravel(),
-            0 if clocks is None else len(clocks),
+            filled=filled.ravel(),
+            per_day=0 if clocks is None else len(clocks),
         )
         if clocks is None or side == "end":
             side = "interval"
@@ -132,12 +140,12 @@ def _by_day(
     else:
         raise DataError(f"{sheet.name} has rows with more cells than its header has times")
     findings.note('read a row per day with a column per interval, as the column "value"')
-    run = Run(
-        sheet,
-        rows.repeat(width),
-        days.repeat(width) + times,
-        replace(stamps, side=side, padded=True),
-        {"value": cells.ravel()},
-        {},
+    block = ReadingBlock(
+        sheet=sheet,
+        rows=rows.repeat(width),
+        times=days.repeat(width) + times,
+        stamps=replace(stamps, side=side, padded=True),
+        values={"value": cells.ravel()},
+        units={},
     )
-    return run.taken(present)
+    return block.taken(present)

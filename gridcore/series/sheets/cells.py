@@ -1,4 +1,4 @@
-"""What one cell of text holds."""
+"""Recognising whether one cell of text holds a date, a time of day, a number, other text or nothing."""
 
 import re
 from functools import lru_cache
@@ -8,6 +8,7 @@ from gridcore.base.words import MISSING, WEEKDAYS, month_number, plain
 
 CellKind = Literal["date", "clock", "number", "text", "empty"]
 
+#: One second in nanoseconds.
 SECOND = 1_000_000_000
 _WORD = "[A-Za-zÀ-ÿ]{2,10}"
 _DATE = "|".join(
@@ -22,29 +23,31 @@ _DATE = "|".join(
 )
 _CLOCK = r"(?:\d\d?[AB]?[:h.]\d\d(?:[:.]\d\d(?:[.,]\d+)?)?|\d{6}|\d{4}|\d\d?)(?: ?[AaPp]\.? ?[Mm]\.?)?"
 _ZONE = r"Z|(?:UTC|GMT)?[+-]\d\d?(?::?\d\d)?|\(?[A-Z]{3,4}\)?"
-#: A date, a time of day or both, and perhaps the rest of a range.
+#: Matches a timestamp: a date, a time of day or both, and perhaps the rest of a range.
 STAMP = (
     rf"^(?P<date>(?:{_WORD}\.?,? +)?(?:{_DATE}))?"
     rf"(?:(?:^|[ T_,:]+| - | at )(?P<clock>{_CLOCK})(?: ?Uhr| ?h)? ?(?P<zone>{_ZONE})?(?: UTC|\[[\w/]+\])?)?"
     r"(?P<rest> *(?:[-–—~/]|to |bis ) *[\dA-Z][^;|\t\x22]{0,45})?$"
 )
-#: A number with any marks, and perhaps a unit or a currency beside it.
+#: Matches a number with any decimal and thousands marks, and perhaps a unit or a currency beside it.
 AMOUNT = (
     r"^(?P<sign>[-+]?)(?P<before>[€$£¥]?) ?(?P<digits>[-+]?(?:\d[\d.,' ]*\d|\d\.?|[.,]\d+)(?:[eE][-+]?\d+)?)"
     r" ?(?P<after>(?:[kKMG]?[Ww]h?|[€$£¥%]|°C|EUR|USD|CHF|ct)(?:/[kM]Wh)?)?$"
 )
-#: Spellings that stand for a plain character.
+#: Unicode characters that exports write in place of a plain one, or that are invisible, with their replacements.
 LOOKALIKES = {"\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2212": "-", "\u2019": "'", "\u200b": "", "\u200e": ""}
 _PLAIN = str.maketrans(LOOKALIKES)
 
 
 class DateFields(NamedTuple):
-    """A date's numbers. Unless `ordered`, month and day are as they were written, and may be the other way round."""
+    """The numbers of a date, as they were written."""
 
     year: int | None
     month: int
     day: int
+    #: Whether month and day are certain. If not, `month` is the first number and `day` the second.
     ordered: bool
+    #: Whether dots separate the numbers, as in 31.01.2024.
     dotted: bool = False
 
 
@@ -56,6 +59,7 @@ def tidy(cell: str) -> str:
 
 @lru_cache(maxsize=4096)
 def kind_of(cell: str) -> CellKind:
+    """Return what a cell holds. "clock" is a time of day without a date, and "empty" includes words such as "n/a"."""
     text = tidy(cell).removeprefix("'")
     if text.lower() in MISSING:
         return "empty"
@@ -93,7 +97,7 @@ def date_fields(text: str) -> DateFields | None:
 
 
 def clock_nanoseconds(text: str) -> int | None:
-    """Return the time since midnight for a text that the `clock` of `STAMP` matched, or None if there is none such."""
+    """Return the nanoseconds since midnight for a `clock` that `STAMP` matched, or None if it is no valid time."""
     digits = re.findall(r"\d+", text) or ["0"]
     if len(digits[0]) > 2:
         digits = re.findall(r"\d\d", digits[0])

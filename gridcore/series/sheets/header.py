@@ -1,4 +1,4 @@
-"""Finding where the data begin among rows of text, and what the rows above them call each column."""
+"""Finding the first row of data among rows of text, and each column's name and unit in the header above it."""
 
 import re
 from collections import Counter
@@ -15,7 +15,7 @@ from gridcore.series.findings import Findings, counted
 from gridcore.series.sheets.cells import CellKind, kind_of, tidy
 from gridcore.series.sheets.sheet import MOST_COLUMNS, Column, Sheet, commonest_kind
 
-#: The data must begin within so many rows.
+#: The data must begin within this number of rows.
 TOP_ROWS = 1000
 _HEADER_ROWS = 10
 _TELLING_CELLS = 40
@@ -28,7 +28,7 @@ class NoSeriesError(DataError):
 
 
 def first_data_row(name: str, rows: Rows) -> int:
-    """Return the number of the first row that looks like those further down."""
+    """Return the index of the first row whose cells are of the same kinds as those further down."""
     filled = [number for number, row in enumerate(rows) if any(cell.strip() for cell in row)]
     if not filled:
         raise NoSeriesError(f"{name} is empty")
@@ -80,11 +80,22 @@ def first_data_row(name: str, rows: Rows) -> int:
 def build_sheet(
     name: str, head: Rows, cells: Sequence[pa.Array], lines: Ints, findings: Findings, separator: str = ""
 ) -> Sheet:
-    """Return the sheet for columns of text, named by the rows above them."""
+    """Return a sheet of text columns, with the names and units that its header gives them.
+
+    Parameters
+    ----------
+    head
+        The rows above the data. They may hold titles, several rows of names, and a row of units.
+    cells
+        The data, as one array of texts for each column.
+    lines
+        The line number in the file of each row of data.
+    """
     if len(cells) > MOST_COLUMNS:
         raise DataError(f"{name} has {len(cells):,} columns, and the limit is {MOST_COLUMNS:,}")
     head = [[_label(cell) for cell in row] for row in head if any(cell.strip() for cell in row)]
-    cells = [*cells, *[pa.repeat("", len(lines))] * (_named_width(head[-1:], len(cells)) - len(cells))]
+    empty_columns = _named_width(head[-1:], len(cells)) - len(cells)
+    cells = [*cells, *(pa.repeat("", len(lines)) for _ in range(empty_columns))]
     kinds = [Column("", column).kind for column in cells]
     values = [position for position, kind in enumerate(kinds) if kind == "number"] or list(range(len(cells)))
     times = [position for position, kind in enumerate(kinds) if kind in ("date", "clock")] or [0]
@@ -96,6 +107,7 @@ def build_sheet(
         return units > len(given) / 2
 
     def merit(number: int) -> tuple[bool, int, bool, int]:
+        """Return a key by which the header row that best names the columns sorts last."""
         names = {rows[number][position] for position in values} - {""}
         names = {name for name in names if not (words := words_of(name)) or not ASPECT.issuperset(words)}
         names_time = bool(names) and any(says(rows[number][position], TIME) for position in times)
@@ -108,8 +120,8 @@ def build_sheet(
     if not candidates:
         if rows and not any(says(rows[-1][position], TIME) for position in times):
             findings.note("found no header, so the columns are numbered")
-        names, header_width = rows[-1] if rows and len(cells) == 1 else [""] * len(cells), len(cells)
-        header_width = len(head[-1]) if head and says(head[-1][0], TIME) else header_width
+        names = rows[-1] if rows and len(cells) == 1 else [""] * len(cells)
+        header_width = len(head[-1]) if head and says(head[-1][0], TIME) else len(cells)
     else:
         # What stands above the row that names the time column, with a label of its own there, is a note.
         named = max((n for n in candidates if n != units_row and merit(n)[2]), default=0)
@@ -126,21 +138,16 @@ def build_sheet(
         header_width = max(len(row) for row in head[best - len(rows) :])
         if titles := len(head) - len(rows) + min(candidates):
             findings.note(f"skipped {counted(titles, 'line')} above the header")
-    columns = [
-        Column(
-            names[position],
-            column,
-            (stated_unit(rows[units_row][position]) if units_row is not None else None)
-            or unit_in_name(names[position]),
-            is_surplus=position >= header_width,
-        )
-        for position, column in enumerate(cells)
-    ]
+    columns = []
+    for position, column in enumerate(cells):
+        stated = None if units_row is None else stated_unit(rows[units_row][position])
+        unit = stated or unit_in_name(names[position])
+        columns.append(Column(names[position], column, unit, is_surplus=position >= header_width))
     return Sheet(name, columns, lines, head, separator)
 
 
 def _named_width(last: Rows, width: int) -> int:
-    """Return the width with the columns that the header names and that every row ends before."""
+    """Return the number of columns, counting those that the header's last row names but no row of data reaches."""
     named = max((position + 1 for row in last for position, cell in enumerate(row) if cell), default=0)
     return min(max(width, named), 2 * width)
 
@@ -163,20 +170,25 @@ def _is_note(row: Sequence[str], times: Sequence[int], values: Sequence[int]) ->
     return bool(row[times[0]]) and len({row[position] for position in values} - {""}) < 2
 
 
-def _own_or_left(left: str, cell: str) -> str:
-    """A merged cell is written only in its first column."""
+def _filled_from_left(left: str, cell: str) -> str:
+    """Return a cell, or its left neighbour if it is empty: a merged cell is written only in its first column."""
     return cell or left
 
 
 def _distinguished(names: Sequence[str], others: Sequence[tuple[bool, Sequence[str]]]) -> list[str]:
-    """Return names, those that repeat joined with the other header rows, above or below, that tell them apart."""
+    """Return the names, with repeated ones extended by the cells of other header rows that tell them apart.
+
+    `others` holds each of those rows with whether it lies above the row of names.
+    """
     result = list(names)
-    for is_above, row in [*(each for each in reversed(others) if each[0]), *(each for each in others if not each[0])]:
-        spanning = list(accumulate(row, _own_or_left)) if is_above else row
+    above = [(is_above, row) for is_above, row in reversed(others) if is_above]
+    below = [(is_above, row) for is_above, row in others if not is_above]
+    for is_above, row in above + below:
+        spanning = list(accumulate(row, _filled_from_left)) if is_above else row
         for name, count in Counter(result).items():
             if count == 1 or not name or kind_of(name) == "clock":
                 continue
-            positions = [position for position, own in enumerate(result) if own == name]
+            positions = [position for position, other_name in enumerate(result) if other_name == name]
             if len({spanning[position] for position in positions}) > 1:
                 for position in positions:
                     pair = (spanning[position], name) if is_above else (name, spanning[position])

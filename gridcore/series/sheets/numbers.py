@@ -1,4 +1,4 @@
-"""From cells to numbers, whatever their decimal and thousands marks."""
+"""Parsing columns of text as numbers, whatever their decimal and thousands marks."""
 
 import re
 from collections.abc import Sequence
@@ -18,68 +18,80 @@ from gridcore.series.sheets.cells import AMOUNT
 from gridcore.series.sheets.sheet import Column, Sheet
 
 _OTHER = {".": ",", ",": "."}
-#: A number that is right with either mark as the decimal one, and a thousand times apart.
+#: Matches a number such as 1,234, whose mark may be the decimal or the thousands mark.
 _EITHER = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"
 _MOST_WORDS = 3
 
 
 class Numbers(NamedTuple):
+    """A column parsed as numbers, with what its cells show about the decimal mark."""
+
+    #: One value for each row of the sheet, or NaN.
     values: Floats
     unit: str | None
     #: The mark that the cells show to be the decimal one.
     decimal: str | None = None
-    #: If the cells show none: the mark that some of them have, which was taken as the decimal one, and their rows.
+    #: If the cells show none: the ambiguous mark, which was read as a decimal one for now.
     open_mark: str | None = None
+    #: The rows that have the ambiguous mark.
     open_rows: Bools | None = None
-    #: Whether whole numbers stand beside ones like 1,230, which no writer of decimals does.
+    #: Whether numbers like 950 stand beside ones like 1,230, which suggests that the mark separates thousands.
     looks_grouped: bool = False
 
 
 def read_numbers(
     sheet: Sheet, columns: Sequence[Column], rows: Bools, findings: Findings, *, dotted_dates: bool
 ) -> dict[Column, Numbers]:
-    """Return the columns that hold numbers. Only the chosen rows count, and the others are NaN."""
-    found = {column: own for column in columns if (own := _numbers(sheet, column, rows, findings)) is not None}
-    if len(shown := {own.decimal for own in found.values()} - {None}) == 1:
+    """Return those of the columns that hold numbers, parsed. Rows outside the mask `rows` are NaN.
+
+    `dotted_dates` says that the sheet has dates like 31.01.2024, which casts doubt on a dot as the decimal mark.
+    """
+    found = {}
+    for column in columns:
+        if (numbers := _numbers(sheet, column, rows, findings)) is not None:
+            found[column] = numbers
+    if len(shown := {numbers.decimal for numbers in found.values()} - {None}) == 1:
         findings.decimal = shown.pop()
-    for column, own in found.items():
-        if own.open_mark and _decimal_mark(sheet, column, own, findings, dotted_dates) != own.open_mark:
-            own.values[own.open_rows] = (1000 * own.values[own.open_rows]).round()
-        if (endless := np.isinf(own.values)).any():
+    for column, numbers in found.items():
+        if numbers.open_mark and _decimal_mark(sheet, column, numbers, findings, dotted_dates) != numbers.open_mark:
+            numbers.values[numbers.open_rows] = (1000 * numbers.values[numbers.open_rows]).round()
+        if (endless := np.isinf(numbers.values)).any():
             findings.note(f'took {counted(endless.sum(), "infinite value")} in "{column.name}" as missing')
         codes = [float(code) for code in findings.source.missing or () if re.fullmatch(r"-?\d+(\.\d*)?", code)]
-        own.values[endless | np.isin(own.values, codes)] = np.nan
+        numbers.values[endless | np.isin(numbers.values, codes)] = np.nan
     return found
 
 
 def plain_numbers(column: Column) -> Floats:
-    """Return a column of times or counts, which have no thousands marks. What is no number is NaN."""
+    """Return a column of times or counts, which have no thousands marks, as numbers. Other cells are NaN."""
     if not column.is_text:
         return np.array(column.cells, dtype=float)
     texts = pc.replace_substring(column.texts, ",", ".")
     return _floats(texts, _matches(texts, r"^\d+(\.\d*)?([eE][-+]?\d+)?$"))
 
 
-def _decimal_mark(sheet: Sheet, column: Column, own: Numbers, findings: Findings, dotted_dates: bool) -> str:
-    assert own.open_mark and own.open_rows is not None
+def _decimal_mark(sheet: Sheet, column: Column, numbers: Numbers, findings: Findings, dotted_dates: bool) -> str:
+    """Return the decimal mark of a column whose cells leave it open, or raise an `UndecidedError`."""
+    assert numbers.open_mark and numbers.open_rows is not None
     if mark := findings.source.decimal or findings.decimal:
         return mark
-    if own.looks_grouped:
-        findings.note(f'took "{own.open_mark}" as the thousands mark')
-        return _OTHER[own.open_mark]
-    is_usual = sheet.separator == ";" if own.open_mark == "," else sheet.separator == "," or not dotted_dates
+    if numbers.looks_grouped:
+        findings.note(f'took "{numbers.open_mark}" as the thousands mark')
+        return _OTHER[numbers.open_mark]
+    is_usual = sheet.separator == ";" if numbers.open_mark == "," else sheet.separator == "," or not dotted_dates
     if not is_usual:
-        row = int(own.open_rows.argmax())
+        row = int(numbers.open_rows.argmax())
         raise UndecidedError(
             f'{sheet.place(row)}: "{column.text(row)}" in "{column.name}" may have a decimal or a thousands mark, and '
             "no other number tells; set data.decimal=. or data.decimal=,"
         )
     if sheet.separator != ",":
-        findings.note(f"assumed data.decimal={own.open_mark}")
-    return own.open_mark
+        findings.note(f"assumed data.decimal={numbers.open_mark}")
+    return numbers.open_mark
 
 
 def _numbers(sheet: Sheet, column: Column, rows: Bools, findings: Findings) -> Numbers | None:
+    """Return a column as numbers, or None if it holds something else."""
     if not column.is_text:
         return None if column.kind == "date" else Numbers(np.where(rows, np.array(column.cells), np.nan), column.unit)
     if column.kind in ("date", "clock"):
@@ -107,7 +119,7 @@ def _numbers(sheet: Sheet, column: Column, rows: Bools, findings: Findings) -> N
 def _distinct_numbers(
     sheet: Sheet, column: Column, texts: pa.Array, codes: np.ndarray, findings: Findings
 ) -> Numbers | None:
-    """Read each distinct text of a column. `codes` says which of them each row holds."""
+    """Parse each of a column's distinct `texts` once. `codes` says which of them each row holds."""
 
     def refuse(faulty: Bools, problem: str) -> DataError:
         row = int(faulty[codes].argmax())
@@ -161,6 +173,7 @@ def _distinct_numbers(
 
 
 def _pattern(decimal: str) -> str:
+    """Return a regular expression for the numbers that have this decimal mark."""
     other = _OTHER[decimal]
     grouped = rf"[1-9]\d{{0,2}}(?:[{other}' ]\d{{3}})+|[1-9]\d?(?:[{other}]\d\d)+[{other}]\d{{3}}"  # also 1,23,456
     return rf"^[-+]?(?:(?:\d+|{grouped})(?:[{decimal}]\d*)?|[{decimal}]\d+|\d+(?:[.,]\d+)?[eE][-+]?\d+)$"

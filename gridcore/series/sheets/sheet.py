@@ -1,4 +1,4 @@
-"""A table as its file holds it: named columns of cells, not yet understood."""
+"""A table as its file holds it: named columns of cells that are not yet parsed as times or numbers."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -19,11 +19,13 @@ _SAMPLE = 60
 
 @dataclass(frozen=True, eq=False)
 class Column:
+    """One column of a sheet, with the name and the unit from its header. Columns compare by identity."""
+
     name: str
-    #: Text without nulls, or typed values.
+    #: Texts without nulls, or the numbers or timestamps of a typed source such as a DataFrame.
     cells: pa.Array
     unit: str | None = None
-    #: The header row ends before this column.
+    #: Whether the column lies past the end of the header row.
     is_surplus: bool = False
 
     @property
@@ -32,7 +34,7 @@ class Column:
 
     @cached_property
     def texts(self) -> pa.Array:
-        """The cells as `tidy` leaves them."""
+        """The cells as texts, without padding, look-alike characters or a spreadsheet's quoting."""
         texts = self.cells if self.is_text else self.cells.cast(pa.string()).fill_null("")
         if pc.all(pc.string_is_ascii(texts)).as_py() is False:
             for lookalike, plain in LOOKALIKES.items():
@@ -44,7 +46,7 @@ class Column:
 
     @cached_property
     def kind(self) -> CellKind:
-        """What most of a sample of the cells hold."""
+        """The commonest kind of cell in a sample of the column."""
         if pa.types.is_timestamp(self.cells.type):
             return "date"
         if not self.is_text:
@@ -59,21 +61,25 @@ class Column:
         return np.array(encoded.indices, dtype=int), encoded.dictionary.to_pylist()
 
     def text(self, row: int) -> str:
+        """Return one cell as a short text for a message."""
         return str(self.cells[int(row)].as_py()).strip()[:60]
 
 
 @dataclass(frozen=True, eq=False)
 class Sheet:
+    """One table of a file, a worksheet or a DataFrame, split into its header and its columns of data."""
+
     name: str
     columns: Sequence[Column]
-    #: Each row's number in its file.
+    #: The line or row number in the file, from 1, of each row of data.
     lines: Ints
     #: The rows above the first row of data.
     head: Sequence[Sequence[str]] = ()
-    #: That of a delimited file.
+    #: The separator of a delimited file. It is empty for other formats.
     separator: str = ""
 
     def place(self, row: int) -> str:
+        """Return where a row of data is, for a message, such as "load.csv, line 12"."""
         return f"{self.name}, {'line' if self.separator else 'row'} {self.lines[row]}"
 
 

@@ -1,4 +1,4 @@
-"""Which column of a sheet names the day."""
+"""Finding the column of a sheet that holds the dates."""
 
 import re
 
@@ -28,12 +28,13 @@ def part_columns(sheet: Sheet) -> dict[str, Column]:
 
 
 def names_time(column: Column) -> bool:
-    """Return whether a name speaks of time and of nothing else: "start", but not "power from grid"."""
+    """Return whether a column's name has only words about time: "start" does, and "power from grid" does not."""
     words = words_of(column.name)
     return bool(words) and (TIME | PART_QUALIFIERS | {"s", "ms", "ns"}).issuperset(words)
 
 
 def holds_clock(column: Column) -> bool:
+    """Return whether a column holds times of day without dates."""
     if column.kind == "clock" or not column.is_text:
         return column.kind == "clock"
     first = [text for text in map(str.strip, column.cells[:20].to_pylist()) if text][:3] or [""]
@@ -43,14 +44,15 @@ def holds_clock(column: Column) -> bool:
 
 
 def date_column(sheet: Sheet, findings: Findings) -> tuple[Column, Dates, set[Column]]:
-    """Return the column that names the day, its dates, and the columns that say the same."""
+    """Return the column that holds the dates, its parsed dates, and all columns that hold dates or their parts."""
     chosen, parts = _candidates(sheet, findings), part_columns(sheet)
     if not chosen and {"month", "day"} <= parts.keys():
         held = [parts[part] for part in ("year", "month", "day") if part in parts]
-        numbers = np.array([np.zeros(len(sheet.lines))] * (3 - len(held)) + [plain_numbers(part) for part in held])
+        years = plain_numbers(parts["year"]) if "year" in parts else np.zeros(len(sheet.lines))
+        numbers = np.array([years, plain_numbers(parts["month"]), plain_numbers(parts["day"])])
         year, month, day = np.nan_to_num(numbers).clip(0, 1e6).astype(int)
         year = np.where((year < 100) & ("year" in parts), year + np.where(year < 70, 2000, 1900), year)
-        return held[0], Dates(np.isfinite(numbers).all(axis=0), year, month, day, 0 * day), set(held)
+        return held[0], Dates(np.isfinite(numbers).all(axis=0), year, month, day, clock=np.zeros_like(day)), set(held)
     chosen = chosen or [column for column in sheet.columns[:2] if _counts_time(column, findings, strictly=True)][:1]
     if len(chosen) > 1:
         distinct = [pc.count_distinct(column.cells).as_py() for column in chosen]
@@ -81,7 +83,7 @@ def _candidates(sheet: Sheet, findings: Findings) -> list[Column]:
 
 
 def _counts_time(column: Column, findings: Findings, *, strictly: bool = False) -> bool:
-    """Return whether numbers are dates. Strictly, they must also advance by a step that divides a day."""
+    """Return whether a column's numbers are dates. With `strictly`, they must advance by a step that divides a day."""
     if column.kind != "number":
         return False
     sample = Column(column.name, column.cells[:500])

@@ -1,4 +1,4 @@
-"""From one column to days and times of day."""
+"""Parsing one column of timestamps, whether typed, numeric or written as text, into days and times of day."""
 
 import datetime as dt
 import re
@@ -25,24 +25,28 @@ _ZEROED = bytes.maketrans(b"123456789", b"0" * 9)
 
 @dataclass(frozen=True, eq=False)
 class Dates:
-    """For each row. A year is 0 where the file names none."""
+    """The parts of a column's timestamps. Each array has an entry for every row of the sheet."""
 
+    #: Whether the row has a timestamp. The other arrays mean nothing where it has none.
     valid: Bools
+    #: It is 0 where the file names no year.
     year: Ints
     month: Ints
     day: Ints
-    #: Nanoseconds since midnight.
+    #: The time of day, in nanoseconds since midnight.
     clock: Ints
     #: Minutes ahead of UTC, where the file says so.
     offset: Floats | None = None
     #: A zone that the column's type names.
     zone: str | None = None
+    #: Whether the cells name whole intervals, such as 00:00-00:15. The time is then the start.
     is_range: bool = False
+    #: Whether the dates are written with dots, as in 31.01.2024.
     dotted: bool = False
 
 
 def read_dates(sheet: Sheet, column: Column, findings: Findings) -> Dates | None:
-    """Return a column's dates, or None if it holds numbers that are none."""
+    """Return a column's timestamps, or None if it holds numbers that cannot be dates."""
     if pa.types.is_timestamp(column.cells.type):
         return _typed(column)
     if column.kind == "number":
@@ -56,15 +60,23 @@ def read_clocks(column: Column) -> Dates:
     texts = pc.replace_substring_regex(texts, r"^(\d\d?)(?:\.(\d\d))?( ?[-–] ?\d.*)?$", r"\1:\2\3")
     parts = _parts(pc.replace_substring_regex(texts, r"^(\d\d?):( |-|–|$)", r"\1:00\2"))
     clock, offset, is_range = _times_of_day(parts)
-    nothing = np.zeros(len(clock), dtype=int)
+    no_date = np.zeros(len(clock), dtype=int)
     valid = (clock >= 0) & _is_filled(parts["clock"]) & ~_is_filled(parts["date"])
-    return Dates(valid, nothing, nothing, nothing, clock, offset, is_range=is_range)
+    return Dates(valid, year=no_date, month=no_date, day=no_date, clock=clock, offset=offset, is_range=is_range)
 
 
 def _of_moments(moments: np.ndarray, valid: Bools, offset: Floats | None, zone: str | None = None) -> Dates:
     days, months = moments.astype("M8[D]"), moments.astype("M8[M]")
-    count, clock = months.astype(int), (moments - days).astype("m8[ns]").astype(int)
-    return Dates(valid, count // 12 + 1970, count % 12 + 1, (days - months).astype(int) + 1, clock, offset, zone)
+    months_since_1970 = months.astype(int)
+    return Dates(
+        valid,
+        year=months_since_1970 // 12 + 1970,
+        month=months_since_1970 % 12 + 1,
+        day=(days - months).astype(int) + 1,
+        clock=(moments - days).astype("m8[ns]").astype(int),
+        offset=offset,
+        zone=zone,
+    )
 
 
 def _typed(column: Column) -> Dates:
@@ -74,6 +86,7 @@ def _typed(column: Column) -> Dates:
 
 
 def _numeric(numbers: Floats, findings: Findings) -> Dates | None:
+    """Read numbers as digits like 20240131, as a spreadsheet's day numbers or as Unix time, or return None."""
     valid = np.isfinite(numbers)
     if not valid.any():
         return None
@@ -101,9 +114,9 @@ def _numeric(numbers: Floats, findings: Findings) -> Dates | None:
 
 
 def _parts(texts: pa.Array) -> dict[str, pa.DictionaryArray]:
-    """Return the groups of `STAMP`, empty where a text does not match.
+    """Return each group of `STAMP` for every text. It is empty where a text does not match.
 
-    Only where the digits stand matters to it, so each arrangement of them is matched once.
+    The match depends only on where the digits stand, so each arrangement of digits is matched once, which is fast.
     """
     validity, offsets, characters = texts.buffers()
     zeroed = pa.py_buffer(characters.to_pybytes().translate(_ZEROED) if characters else b"")
@@ -153,13 +166,15 @@ def _written(sheet: Sheet, column: Column, findings: Findings) -> Dates:
     clock, offset, is_range = _times_of_day(parts)
     codes = np.array(parts["date"].indices)
     fields = [date_fields(text) if text else None for text in parts["date"].dictionary.to_pylist()]
-    valid = np.array([own is not None for own in fields])[codes] & (clock >= 0)
+    valid = np.array([date is not None for date in fields])[codes] & (clock >= 0)
     if (timed := _is_filled(parts["clock"])).mean() > 0.5:
         valid &= timed | ~_is_filled(parts["rest"])  # a range of days heads a total
-    given = [own or DateFields(None, 1, 1, True) for own in fields]
-    year, month, day = (np.array([-1 if own[i] is None else own[i] for own in given]) for i in range(3))
-    unordered = np.array([not own.ordered for own in given])
-    dotted = any(own.dotted for own in given)
+    given = [date or DateFields(None, 1, 1, True) for date in fields]
+    year = np.array([-1 if date.year is None else date.year for date in given])
+    month = np.array([date.month for date in given])
+    day = np.array([date.day for date in given])
+    unordered = np.array([not date.ordered for date in given])
+    dotted = any(date.dotted for date in given)
     if unordered.any():
         if _is_year_first(year[unordered], month[unordered], day[unordered]):
             findings.note("took the first two digits of each date as its year")
@@ -167,7 +182,7 @@ def _written(sheet: Sheet, column: Column, findings: Findings) -> Dates:
         elif _is_day_first(sheet, column, given, codes, findings):
             month, day = np.where(unordered, (day, month), (month, day))
     year = np.select([year < 0, year < 70, year < 100], [0, year + 2000, year + 1900], year)
-    return Dates(valid, year[codes], month[codes], day[codes], clock, offset, None, is_range, dotted)
+    return Dates(valid, year[codes], month[codes], day[codes], clock, offset=offset, is_range=is_range, dotted=dotted)
 
 
 def _is_year_first(last: Ints, first: Ints, middle: Ints) -> bool:
@@ -178,12 +193,17 @@ def _is_year_first(last: Ints, first: Ints, middle: Ints) -> bool:
 
 
 def _is_day_first(sheet: Sheet, column: Column, fields: Sequence[DateFields], codes: Ints, findings: Findings) -> bool:
+    """Return whether dates have the day before the month.
+
+    A number above 12 decides it. Failing that, `data.dayfirst` does, then an earlier file, and then dots in the dates.
+    """
+
     def first_row(chosen: Sequence[bool]) -> int | None:
         rows = np.flatnonzero(np.array(chosen)[codes])
         return int(rows[0]) if len(rows) else None
 
-    day_first = first_row([not own.ordered and own.month > 12 >= own.day for own in fields])
-    month_first = first_row([not own.ordered and own.day > 12 >= own.month for own in fields])
+    day_first = first_row([not date.ordered and date.month > 12 >= date.day for date in fields])
+    month_first = first_row([not date.ordered and date.day > 12 >= date.month for date in fields])
     stated = findings.source.dayfirst
     if day_first is not None and month_first is not None:
         raise DataError(
@@ -199,8 +219,8 @@ def _is_day_first(sheet: Sheet, column: Column, fields: Sequence[DateFields], co
         return findings.dayfirst
     if (settled := findings.dayfirst if stated is None else stated) is not None:
         return settled
-    unclear = first_row([not own.ordered and own.day != own.month for own in fields])
-    if unclear is not None and not any(own.dotted for own in fields):
+    unclear = first_row([not date.ordered and date.day != date.month for date in fields])
+    if unclear is not None and not any(date.dotted for date in fields):
         raise UndecidedError(
             f'{sheet.place(unclear)}: "{column.text(unclear)}" may have the day or the month first, and no day in '
             "the file is above 12; set data.dayfirst=true or data.dayfirst=false"
@@ -211,7 +231,10 @@ def _is_day_first(sheet: Sheet, column: Column, fields: Sequence[DateFields], co
 
 
 def midnights(sheet: Sheet, column: Column, dates: Dates, findings: Findings) -> tuple[Ints, bool]:
-    """Return each row's day as nanoseconds since 1970, and whether the file is a typical year."""
+    """Return each row's local midnight in nanoseconds since 1970, and whether the file is a typical year.
+
+    A typical year names no year, or takes its months from different years. It is placed in one calendar year.
+    """
     rows = np.flatnonzero(dates.valid)
     year, month, day = (part[rows].astype(int) for part in (dates.year, dates.month, dates.day))
     typical = not year.any() or _mixes_years(year, month, day)
@@ -221,7 +244,8 @@ def midnights(sheet: Sheet, column: Column, dates: Dates, findings: Findings) ->
         kind = "its months are from different years" if year.any() else "it names no year"
         if findings.source.year is None:
             findings.note(f"assumed data.year={chosen}, since {kind}")
-        turns = np.cumsum(np.append(0, (np.diff(month) == -11) * 1 - (np.diff(month) == 11)))
+        into_january, back_to_december = np.diff(month) == -11, np.diff(month) == 11
+        turns = np.cumsum(np.append(0, into_january.astype(int) - back_to_december))
         year = chosen + turns - turns.min()
     elif findings.source.year is not None:
         raise DataError(f"{sheet.name} names its own years, so data.year does not apply; it is for typical years")
@@ -244,7 +268,7 @@ def midnights(sheet: Sheet, column: Column, dates: Dates, findings: Findings) ->
 
 
 def _mixes_years(year: Ints, month: Ints, day: Ints) -> bool:
-    """Return whether whole months follow each other, each taken from some year."""
+    """Return whether consecutive whole months come from different years, as in a typical meteorological year."""
     is_new_year = (np.diff(year) == 1) & (np.diff(month) == -11)
     changes = np.flatnonzero((np.diff(year) != 0) & ~is_new_year)
     if not len(changes) or (len(changes) == 1 and year[changes[0] + 1] > year[changes[0]]):  # that is a gap

@@ -1,4 +1,4 @@
-"""Days that are given as a run of intervals: numbered in a column, or each in a column of its own."""
+"""Days that are given as a sequence of intervals, either numbered in one column or with a column for each."""
 
 import datetime as dt
 import re
@@ -21,9 +21,20 @@ _CLOCK = r"\d\d?[AB]?[:h.]\d\d(?::\d\d)?(?: ?[AaPp][Mm])?|\d\d? ?[AaPp][Mm]"
 def interval_starts(
     sheet: Sheet, days: Ints, numbers: Ints, zone: str | None, filled: Bools | None = None, per_day: int = 0
 ) -> Ints:
-    """Return the time of day at which each interval starts, given its day and its number from 1.
+    """Return the local time of day at which each numbered interval starts, in nanoseconds since midnight.
 
     On a day that is longer or shorter than 24 hours, the numbers count elapsed time if they run to that day's length.
+
+    Parameters
+    ----------
+    days
+        The local midnight of each interval's day, in nanoseconds since 1970.
+    numbers
+        Each interval's number within its day, from 1.
+    filled
+        Which intervals have a reading. Only those count towards a day's length.
+    per_day
+        The number of intervals in 24 hours, or 0 to infer it.
     """
     distinct, codes = np.unique(days, return_inverse=True)
     highest = np.zeros(len(distinct), dtype=int)
@@ -36,8 +47,8 @@ def interval_starts(
     for at in np.flatnonzero((highest > per_day) | (highest * step == 23 * HOUR.value)):
         day, length = date_of(distinct[at]), highest[at] * step
         if zone and _day_length(day, zone) == length:
-            own = codes == at
-            clock[own] = on_clock(midnight(day, zone).value + clock[own], zone) - distinct[at]
+            on_day = codes == at
+            clock[on_day] = on_clock(midnight(day, zone).value + clock[on_day], zone) - distinct[at]
         elif highest[at] > per_day or (zone is None and any(_day_length(day, z) == length for z in COMMON_ZONES)):
             raise DataError(
                 f"{sheet.name}: {day} has {highest[at]} intervals and other days {per_day}, as if the clock changed "
@@ -57,8 +68,8 @@ def interval_columns(columns: Sequence[Column]) -> tuple[list[Column], Ints | No
     """
     labelled = {column: found for column in columns if (found := re.findall(_CLOCK, column.name))}
     hours = {column: found for column in columns if (found := re.findall(r"^(\d\d?) ?[-–] ?\d\d?$", column.name))}
-    for titles, is_range in ((labelled, all(len(own) > 1 for own in labelled.values())), (hours, True)):
-        clocks = [clock_nanoseconds(own[0]) for own in titles.values()]
+    for titles, is_range in ((labelled, all(len(labels) > 1 for labels in labelled.values())), (hours, True)):
+        clocks = [clock_nanoseconds(labels[0]) for labels in titles.values()]
         if len(titles) >= 4 and None not in clocks:
             return _with_surplus(list(titles), columns), np.array(clocks), is_range
     numbered: dict[str, dict[int, Column]] = {}

@@ -20,37 +20,48 @@ from gridcore.series.timestamps.dates import midnights
 from gridcore.series.timestamps.intervals import interval_starts
 from gridcore.series.timestamps.zones import offset_minutes, zone_in_text
 
-#: What a file shows its stamps to mark. "interval" is a start that no key can make an end.
+#: What a file shows its timestamps to mark. "interval" is the start of a named interval, whatever `data.stamps` says.
 Side = Literal["start", "end", "interval"]
 
 
 @dataclass(frozen=True, eq=False)
 class Stamps:
-    #: The rows that hold data, and for each row its time on the file's own clock, in nanoseconds.
+    """The timestamp of each row of a sheet, and what the sheet shows about how to read them."""
+
+    #: Whether each row has a timestamp, and so holds data.
     valid: Bools
+    #: Each row's time on the file's clock, in nanoseconds since 1970.
     times: Ints
     #: The columns that hold time, and so no values.
     used: frozenset[Column]
+    #: Each row's minutes ahead of UTC, if the file gives them.
     offset: Floats | None = None
     #: The zone that the file names.
     zone: str | None = None
     side: Side | None = None
+    #: Whether the file is a typical year, which has no summer time.
     typical: bool = False
+    #: Whether the dates are written with dots, as in 31.01.2024.
     dotted: bool = False
-    #: The table has a cell for every time of day, even for those that the clock skips.
+    #: Whether the table has a cell for every time of day, even for those that the clock skips.
     padded: bool = False
 
 
 def find_stamps(sheet: Sheet, findings: Findings) -> Stamps:
+    """Return the timestamps of a sheet's rows. Raise a `DataError` for a row that has readings but no time."""
     column, dates, used = date_column(sheet, findings)
-    is_range = dates.is_range or (len(used) > 1 and any(says(each.name, END) for each in used))
+    is_range = dates.is_range or (len(used) > 1 and any(says(other.name, END) for other in used))
     timing, counter = [column], None
     if len(np.unique(dates.clock[dates.valid])) <= 1 and (clocks := find_clocks(sheet, dates, used)):
-        dates, counter, is_range = with_clock(dates, column, clocks.times), clocks.numbers, clocks.times.is_range
-        timing, used = [column, clocks.columns[0]], used | set(clocks.columns)
-    used |= {each for each in sheet.columns if each.kind == "date" or holds_clock(each)}
+        dates = with_clock(dates, column, clocks.times)
+        counter, is_range = clocks.numbers, clocks.times.is_range
+        timing.append(clocks.columns[0])
+        used |= set(clocks.columns)
+    used |= {other for other in sheet.columns if other.kind == "date" or holds_clock(other)}
     if dates.offset is None and (stated := _offset_column(sheet, dates.valid)):
-        dates, used = replace(dates, offset=stated[1]), used | {stated[0]}
+        offset_column, offsets = stated
+        dates = replace(dates, offset=offsets)
+        used.add(offset_column)
     _explain_other_rows(sheet, timing, dates.valid, used, findings)
     if not dates.valid.any():
         raise DataError(f'{sheet.name}: no row has both a date and a time of day in "{timing[-1].name}"')
@@ -60,7 +71,7 @@ def find_stamps(sheet: Sheet, findings: Findings) -> Stamps:
         raise DataError(f'{sheet.place(row)}: "{column.text(row)}" has no offset that is known, and other rows do')
 
     notes = " ".join(" ".join(row) for row in sheet.head if re.search("(?i)zone", " ".join(row)))
-    names = " ".join(each.name for each in timing)
+    names = " ".join(time_column.name for time_column in timing)
     zone = dates.zone or zone_in_text(names) or (None if findings.source.timezone else zone_in_text(notes))
     clock_times, side = dates.clock, _side(timing[-1].name, is_range)
     if counter is not None:
@@ -71,7 +82,16 @@ def find_stamps(sheet: Sheet, findings: Findings) -> Stamps:
     elif side != "interval":
         clock_times, ends_at_midnight = _late_midnights(days, dates.clock, dates.valid)
         side = "end" if ends_at_midnight else side
-    return Stamps(dates.valid, days + clock_times, frozenset(used), dates.offset, zone, side, typical, dates.dotted)
+    return Stamps(
+        valid=dates.valid,
+        times=days + clock_times,
+        used=frozenset(used),
+        offset=dates.offset,
+        zone=zone,
+        side=side,
+        typical=typical,
+        dotted=dates.dotted,
+    )
 
 
 def _offset_column(sheet: Sheet, rows: Bools) -> tuple[Column, Floats] | None:
@@ -89,21 +109,26 @@ def _side(name: str, is_range: bool) -> Side | None:
     if is_range:
         return "interval"
     starts, ends = says(name, START), says(name, END)
-    return None if starts == ends else "start" if starts else "end"
+    if starts == ends:
+        return None
+    return "start" if starts else "end"
 
 
 def _late_midnights(days: Ints, clock: Ints, valid: Bools) -> tuple[Ints, bool]:
-    """Return the clock with a day's closing 00:00 as 24:00, and whether days close that way and do not open so."""
+    """Return the times of day with a 00:00 that closes its day as 24:00, and whether the times mark interval ends.
+
+    They do if days close at 24:00 and none opens at 00:00.
+    """
     rows = np.flatnonzero(valid)
     rows = rows[::-1] if np.median(np.diff((days + clock)[rows], prepend=0)) < 0 else rows
-    own = clock[rows]
-    closing = (own[1:] == 0) & (own[:-1] >= 20 * HOUR.value) & (np.diff(days[rows]) == 0)
+    in_order = clock[rows]
+    closing = (in_order[1:] == 0) & (in_order[:-1] >= 20 * HOUR.value) & (np.diff(days[rows]) == 0)
     closing &= np.append(np.diff(days[rows])[1:] != 0, True)[: len(closing)]
-    if closing.sum() > 0.9 * (own == 0).sum():
+    if closing.sum() > 0.9 * (in_order == 0).sum():
         clock = clock.copy()
         clock[rows[1:][closing]] = DAY.value
-        own = clock[rows]
-    return clock, bool((own == DAY.value).any() and own[0] != DAY.value and not (own == 0).any())
+        in_order = clock[rows]
+    return clock, bool((in_order == DAY.value).any() and in_order[0] != DAY.value and not (in_order == 0).any())
 
 
 def _explain_other_rows(
@@ -114,23 +139,26 @@ def _explain_other_rows(
     if not len(others):
         return
     cells = [column.texts.take(others) for column in sheet.columns]
-    filled = np.any([np.array(pc.match_substring_regex(own, r"^[^n]|^n[^a]")) for own in cells], axis=0)
+    filled = np.any([np.array(pc.match_substring_regex(texts, r"^[^n]|^n[^a]")) for texts in cells], axis=0)
     numeric = [
-        own for column, own in zip(sheet.columns, cells, strict=True) if column.kind == "number" and column not in used
+        texts
+        for column, texts in zip(sheet.columns, cells, strict=True)
+        if column.kind == "number" and column not in used
     ]
     has_numbers = np.any(
-        [np.array(pc.match_substring_regex(own, r"^[-+(]?[\d.,' ]*\d")) for own in numeric] or [~filled], axis=0
+        [np.array(pc.match_substring_regex(texts, r"^[-+(]?[\d.,' ]*\d")) for texts in numeric] or [~filled], axis=0
     )
-    last, header = np.flatnonzero(valid)[-1] if valid.any() else -1, {column.name for column in times}
+    last = np.flatnonzero(valid)[-1] if valid.any() else -1
+    header = {column.name for column in times}
     for at in np.flatnonzero(filled & has_numbers):
         row = others[at]
         text = " ".join(column.text(row) for column in times if column.cells[int(row)].is_valid).strip()
-        is_summary = any(says(own[at].as_py(), SUMMARY) for own in cells[:5]) or times[0].text(row) in header - {""}
+        is_summary = any(says(texts[at].as_py(), SUMMARY) for texts in cells[:5]) or times[0].text(row) in header - {""}
         is_footer = row > last and not (re.match(r"\W*\d", text) and not re.search(r" (-|to|bis) ", text))
         if not is_summary and not is_footer:
             problem = f'"{text}" is not a time' if text else "there are values, but no time"
             raise DataError(f"{sheet.place(row)}: {problem}; correct or delete that row")
     if filled.any():
         first = int(filled.argmax())
-        example = next(text for own in cells if (text := own[first].as_py()))[:40]
+        example = next(text for texts in cells if (text := texts[first].as_py()))[:40]
         findings.note(f'skipped {counted(filled.sum(), "row")} without a time, from "{example}" on')

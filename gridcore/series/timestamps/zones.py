@@ -1,4 +1,7 @@
-"""Which clock a file's times are on."""
+"""Finding the time zone of a file's timestamps, and converting between its local clock and UTC.
+
+Times are integers, in nanoseconds since 1970 either in UTC or on the local clock.
+"""
 
 import datetime as dt
 import math
@@ -24,14 +27,20 @@ _IN_HEADERS |= {"BST": "Europe/London", "AEST": "UTC+10"}
 
 
 def offset_minutes(text: str) -> float:
-    """Return the offset that follows a time, or NaN. CST and IST are left out: each means several."""
+    """Return the minutes ahead of UTC for a text such as "+01:00" or "CEST", or NaN if it is unknown.
+
+    CST and IST are unknown, since each stands for several zones.
+    """
     if numeric := re.search(r"([+-])(\d\d?):?(\d\d)?$", text):
         minutes = 60 * int(numeric[2]) + int(numeric[3] or 0)
-        return math.nan if minutes > 14 * 60 else -minutes if numeric[1] == "-" else minutes
+        if minutes > 14 * 60:
+            return math.nan
+        return -minutes if numeric[1] == "-" else minutes
     return 60 * _HOURS.get(text.strip("()"), math.nan)
 
 
 def fixed_zone(minutes: float) -> str:
+    """Return the name of the zone that is always so many minutes ahead of UTC, such as "UTC+01:00"."""
     hours, rest = divmod(abs(round(minutes)), 60)
     return f"UTC{'-' if minutes < 0 else '+'}{hours:02d}:{rest:02d}" if minutes else "UTC"
 
@@ -60,7 +69,7 @@ def standard_time(zone: str, year: int) -> str:
 
 
 def on_clock(instants: Ints, zone: str) -> Ints:
-    """Return what a zone's clock shows at moments in nanoseconds."""
+    """Return the local times that a zone's clock shows at these moments in UTC."""
     return pd.DatetimeIndex(instants.astype("M8[ns]"), tz="UTC").tz_convert(parse_zone(zone)).tz_localize(None).asi8
 
 
@@ -75,10 +84,14 @@ def zone_of_offsets(instants: Ints, minutes: Floats) -> str:
 
 
 def moments_on(wall: Ints, zone: str) -> tuple[Ints, Ints]:
-    """Return the first and the last moment at which a zone's clock shows each time. NaT's value marks none."""
+    """Return the first and the last moment in UTC at which a zone's clock shows each local time in `wall`.
+
+    They differ in the hour that the clock repeats. In the hour that it skips, both are `pd.NaT.value`.
+    """
     index, clock = pd.DatetimeIndex(wall.astype("M8[ns]")), parse_zone(zone)
     if isinstance(clock, dt.timezone):
-        return (moments := index.tz_localize(clock).asi8), moments
+        moments = index.tz_localize(clock).asi8
+        return moments, moments
     # Zones are slow, and change on few days: each day's offsets are looked up once.
     days, codes = np.unique(wall // (24 * HOUR.value), return_inverse=True)
     before, after = (on_clock(at, zone) - at for at in ((days + shift) * 24 * HOUR.value for shift in (-1, 2)))

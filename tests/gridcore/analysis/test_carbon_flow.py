@@ -6,6 +6,7 @@ import gridahead
 from gridcore.analysis.carbon_flow import source_factors, trace
 from gridcore.analysis.flows import ac_flows, dc_flows
 from gridcore.analysis.metering import read_at, sampled
+from gridcore.devices import Load
 from gridcore.errors import CaseError
 from tests.helpers import DAY, generator, grid, hours, load, one_line, plan, plant, renewable, storage, twice
 
@@ -14,7 +15,7 @@ FACTORS = [0.875, 0.525, 0, 0.52, 0]
 
 def snapshot(outputs, flows=dc_flows, factors=FACTORS):
     case = plant({}, power_unit="MW", network="bundled:case14.m")
-    row = {name: -own.power.value for name, own in case.devices.items() if own.type == "load"}
+    row = {name: -load.power.value for name, load in case.devices_of(Load).items()}
     table = pd.DataFrame(
         [row | {f"gen{n}": power for n, power in enumerate(outputs, 1)}], pd.to_datetime([DAY], utc=True)
     )[list(case.devices)]

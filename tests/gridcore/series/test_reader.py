@@ -278,10 +278,12 @@ def test_counted_intervals_on_long_and_short_days(read, start, hours, form):
     times = local(start, hours, "1h")
     days = pd.Series(range(hours), times).groupby(times.date)
     if "rows" in form:
-        lines = ["date,hour,value"] + [f"{day},{n}{form[12:]},{v}" for day, own in days for n, v in enumerate(own, 1)]
+        lines = ["date,hour,value"] + [
+            f"{day},{n}{form[12:]},{v}" for day, readings in days for n, v in enumerate(readings, 1)
+        ]
     else:
         titles = [f"H{n}" for n in range(1, 26)] if form == "counted columns" else [f"{n:02d}:00" for n in range(24)]
-        lines = [",".join(["date", *titles])] + [",".join(map(str, [day, *own])) for day, own in days]
+        lines = [",".join(["date", *titles])] + [",".join(map(str, [day, *readings])) for day, readings in days]
     check(read("\n".join(lines) + "\n", timezone="Europe/Berlin"), times[0], "1h", value=range(hours))
     with pytest.raises(DataError, match="data.timezone"):
         read("\n".join(lines) + "\n")
@@ -391,8 +393,8 @@ TABLE = pd.DataFrame(
         json.dumps({"data": [["time", "a", "b"], [HOURS[0], 1.234, 1], [HOURS[1], "2,5", 2], [HOURS[2], None, 3]]}),
         json.dumps(
             [
-                {"name": n, "points": [{"t": t, "value": v} for t, v in zip(HOURS, own, strict=False)]}
-                for n, own in (("a", [1.234, 2.5]), ("b", [1, 2, 3]))
+                {"name": n, "points": [{"t": t, "value": v} for t, v in zip(HOURS, readings, strict=False)]}
+                for n, readings in (("a", [1.234, 2.5]), ("b", [1, 2, 3]))
             ]
         ),
     ],

@@ -20,7 +20,7 @@ def time_columns(draw, starts, step):
     at_ends = form not in ("range", "pair") and draw(st.booleans())
     times, keys = starts + step * int(at_ends), {"stamps": "end"} if at_ends else {}
     date, clock = draw(st.sampled_from(DATES)), draw(st.sampled_from(CLOCKS))
-    text, end = (each.strftime(f"{date} {clock}") for each in (times, times + step))
+    text, end = (moments.strftime(f"{date} {clock}") for moments in (times, times + step))
     columns = {
         "one": {"Timestamp": text},
         "two": {"Date": times.strftime(date), "Time": times.strftime(clock)},

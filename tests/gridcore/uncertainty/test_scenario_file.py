@@ -42,11 +42,11 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 def test_the_same_scenarios_in_any_form(tmp_path, case, form):
     FORMS[form](path := tmp_path / "own.xlsx")
-    own = read_scenarios(path, case).scenarios
-    order = own.weights.argsort()
-    assert (own.series, own.weights[order].tolist()) == (("load", "pv"), [0.25, 0.75])
-    assert own.values[order].tolist() == [[list(RISING), [0.25] * 24], [list(2 * RISING), [0] * 24]]
-    assert own.times.equals(table()["time"][:24].pipe(pd.DatetimeIndex))
+    scenarios = read_scenarios(path, case).scenarios
+    order = scenarios.weights.argsort()
+    assert (scenarios.series, scenarios.weights[order].tolist()) == (("load", "pv"), [0.25, 0.75])
+    assert scenarios.values[order].tolist() == [[list(RISING), [0.25] * 24], [list(2 * RISING), [0] * 24]]
+    assert scenarios.times.equals(table()["time"][:24].pipe(pd.DatetimeIndex))
 
 
 FAULTS = {
