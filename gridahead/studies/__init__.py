@@ -1,4 +1,7 @@
-"""`study`: a paper's method beside its rivals and beside the paper's own figures."""
+"""Studies, each of which runs a paper's method beside its rivals and compares the outcome with the paper's figures.
+
+The study NAME is the function `run` in the module of that name, called with the keys of `conf/study/NAME.yaml`.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -18,21 +21,26 @@ from gridcore.io.yaml_file import read_yaml
 
 @dataclass(frozen=True, eq=False)
 class Conclusions:
-    """What a study's `run` returns."""
+    """What a study's `run` returns: its results as numbers, and the parts of its report."""
 
+    #: The main finding, in one sentence.
     headline: str
-    #: Each has a `run`, and plain values.
+    #: The rows of the table of results. Each has its name under the key `run`, and values that JSON can hold.
     rows: Sequence[Mapping[str, Any]]
     tiles: Sequence[Tile]
     sections: Sequence[Section]
     #: Further entries of `summary.json`.
     more: Mapping[str, Any] = field(default_factory=dict)
+    #: The report's credit for the data that were used.
     credit: str = ""
 
 
 @dataclass(frozen=True, eq=False)
 class Study(Result):
+    """The result of `gridahead.study`."""
+
     name: str
+    #: The keys with which it ran, after the size and the overrides were applied.
     settings: Mapping[str, Any]
     findings: Conclusions
 
@@ -42,6 +50,7 @@ class Study(Result):
 
     @property
     def rows(self) -> pd.DataFrame:
+        """The results, with one row for each run. The columns depend on the study."""
         return pd.DataFrame(self.findings.rows).set_index("run")
 
     @property
@@ -59,16 +68,16 @@ class Study(Result):
 
 
 def study(name: str, *, size: str = "default", **overrides: Any) -> Study:
-    """Run a study.
+    """Run a paper's method beside its rivals, and compare the outcome with the paper's figures.
 
     Parameters
     ----------
     name
-        One of the files in `conf/study`.
+        The name of a file in `conf/study`, without `.yaml`.
     size
         "default", "full" for the published budgets, or "tiny" for tests.
     overrides
-        Keys of that file.
+        Keys of that file, with the values to use instead.
     """
     configs = bundled_names("study")
     if name not in configs:
@@ -78,9 +87,10 @@ def study(name: str, *, size: str = "default", **overrides: Any) -> Study:
     sizes = {"default": {}, **settings.pop("sizes")}
     if not isinstance(size, str) or size not in sizes:
         raise SettingsError(f'size: "{size}" is unknown; {suggestion(size, sizes)}')
-    for key in overrides.keys() - settings.keys():
+    if unknown := [key for key in overrides if key not in settings]:
+        key = unknown[0]
         raise SettingsError(f'study {name}: unknown key "{key}"; {suggestion(key, [*settings, "size"])}')
     settings = merged(merged(settings, sizes[size]), overrides)
-    if "case" in overrides:  # yours replaces the study's, and is not laid over it
+    if "case" in overrides:  # the user's case replaces the study's, and is not merged with it
         settings["case"] = overrides["case"]
     return Study(name, settings, import_module(f"{__name__}.{name.replace('-', '_')}").run(**settings))

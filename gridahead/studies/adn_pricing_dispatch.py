@@ -1,4 +1,8 @@
-"""How much do a contract's response curve, a turbine's mode and a battery's wear change a priced day?"""
+"""How much do an interruptible load's response curve, a turbine's mode and a battery's wear change a day's cost?
+
+After Chen et al. (2018), "Collaborative optimal pricing and day-ahead and intra-day integrative dispatch of the active
+distribution network with multi-type active loads", Energies.
+"""
 
 import logging
 from typing import Any
@@ -13,18 +17,22 @@ from gridahead.studies import Conclusions
 from gridahead.studies.runs import on_one_bus
 from gridahead.studies.tables import ordering, table_of, the_only
 from gridahead.verbs.dispatch import dispatch
+from gridcore.base.columns import Quantity
 from gridcore.base.settings import Settings, validated
 from gridcore.cases.loader import build_case
 from gridcore.cases.overlay import Draft
+from gridcore.devices import Generator, Interruptible, Storage
 from gridcore.simulation.simulator import Simulator
 
-#: Operating cost in USD.
+#: The paper's operating cost in USD, by response curve.
 _PAPER = {"immediate": 797.5, "convex": 797.8, "line": 798.5, "concave": 799.1}
 
 log = logging.getLogger("gridahead")
 
 
 class _Study(Settings):
+    """The keys of `conf/study/adn-pricing-dispatch.yaml`."""
+
     case: Any
     day: Any
     step: Any = None
@@ -35,17 +43,18 @@ class _Study(Settings):
 
 
 def run(**keys: Any) -> Conclusions:
+    """Plan the day on one bus for each response curve, each turbine mode and each model of wear."""
     settings = validated(_Study, keys)
     draft = Draft.of(settings.case)
     draft = draft.changed(step=settings.step) if settings.step else draft
     case = build_case(draft)
-    contract, turbine, battery = (the_only(case, kind) for kind in ("interruptible", "generator", "storage"))
-    terms: Any = case.devices[contract]
+    contract, turbine, battery = (the_only(case, kind) for kind in (Interruptible, Generator, Storage))
+    terms = case.devices_of(Interruptible)[contract]
 
     def plan(name: str, device: str, changes: dict[str, Any]) -> Dispatch:
         log.info("planning: %s", name)
-        own = on_one_bus(draft.with_devices({device: changes}))
-        return dispatch(own, day=settings.day, forecast="perfect", solver=settings.solver)
+        variant = on_one_bus(draft.with_devices({device: changes}))
+        return dispatch(variant, day=settings.day, forecast="perfect", solver=settings.solver)
 
     at_once = {"response_time": "0h", "reference_factor": terms.pay_factor}
     curves = {name: plan(name, contract, at_once if name == "immediate" else {"curve": name}) for name in _PAPER}
@@ -58,30 +67,38 @@ def run(**keys: Any) -> Conclusions:
         return float(result.table[column].clip(lower=0).sum()) * case.step_h
 
     curve_rows = [
-        {"run": name, "cost": own.cost, "above_immediate": own.cost - curves["immediate"].cost}
-        | {"paper_above_immediate": _PAPER[name] - _PAPER["immediate"], "energy_cut": energy(own, f"{contract}.cut")}
-        for name, own in curves.items()
+        {
+            "run": name,
+            "cost": result.cost,
+            "above_immediate": result.cost - curves["immediate"].cost,
+            "paper_above_immediate": _PAPER[name] - _PAPER["immediate"],
+            "energy_cut": energy(result, Quantity.CUT.of(contract)),
+        }
+        for name, result in curves.items()
     ]
     mode_rows = [
         {
             "run": name,
-            "cost": own.cost,
-            "energy": energy(own, turbine),
-            "heat_sold": energy(own, f"{turbine}.heat_sold"),
+            "cost": result.cost,
+            "energy": energy(result, turbine),
+            "heat_sold": energy(result, Quantity.HEAT_SOLD.of(turbine)),
         }
-        for name, own in modes.items()
+        for name, result in modes.items()
     ]
-    judge, wear_rows = Simulator(stores["wear by depth"].case), list[dict[str, Any]]()
-    for name, own in stores.items():
-        columns = {column: row.to_numpy() for column, row in own.table.items()}
-        real = judge.replay(
-            judge.initial_state(), own.expected, [judge.setpoints(columns, step) for step in range(len(own.table))]
-        )
-        depth = float(np.ptp(own.table[f"{battery}.soc"]))
+    # Every plan is replayed with wear by depth, so that their costs can be compared.
+    simulator = Simulator(stores["wear by depth"].case)
+    wear_rows: list[dict[str, Any]] = []
+    for name, result in stores.items():
+        columns = {column: row.to_numpy() for column, row in result.table.items()}
+        setpoints = [simulator.setpoints(columns, step) for step in range(len(result.table))]
+        real = simulator.replay(simulator.initial_state(), result.expected, setpoints)
+        depth = float(np.ptp(result.table[Quantity.SOC.of(battery)]))
         wear_rows.append({"run": name, "cost": real.cost, "wear": float(real.costs[battery].sum()), "depth": depth})
-    costs = {name: own.cost for name, own in curves.items()}
-    here, paper = ordering(costs, max(own.schedule.gap * abs(own.cost) for own in curves.values())), ordering(_PAPER)
-    spread, saved = max(costs.values()) - min(costs.values()), wear_rows[0]["cost"] - wear_rows[-1]["cost"]
+    costs = {name: result.cost for name, result in curves.items()}
+    tolerance = max(result.schedule.gap * abs(result.cost) for result in curves.values())
+    here, paper = ordering(costs, tolerance), ordering(_PAPER)
+    spread = max(costs.values()) - min(costs.values())
+    saved = wear_rows[0]["cost"] - wear_rows[-1]["cost"]
     unit, cost = f"{case.power_unit}h", f"Cost, {case.currency}|,.1f"
     sections = [
         Section(
@@ -116,7 +133,7 @@ def run(**keys: Any) -> Conclusions:
             "Battery wear",
             "Each plan is priced by the cycle-life curve. The paper has one cycle life for all depths, which is wear "
             "by energy.",
-            _lines(stores, f"{battery}.soc", "Charge"),
+            _lines(stores, Quantity.SOC.of(battery), "Charge"),
             table_of(wear_rows, {"cost": cost, "wear": "Of which wear|,.1f", "depth": "Depth|.0%"}, "Planned with"),
         ),
     ]
@@ -134,6 +151,7 @@ def run(**keys: Any) -> Conclusions:
 
 
 def _lines(plans: dict[str, Dispatch], column: str, title: str) -> Any:
+    """Return a chart of one column over the day, with a line for each plan."""
     figure = panels([title], [140])
     for (name, plan), color in zip(plans.items(), PALETTE, strict=False):
         add_line(figure, 1, clock(plan.table.index), plan.table[column], name, color, line={"shape": "hv"})

@@ -1,4 +1,7 @@
-"""What does opening lines save, and how near do areas come to that if they share only boundary values?"""
+"""What does opening transmission lines save, and how near to that do areas come if they share only boundary values?
+
+After Li et al. (2023), doi:10.3389/fenrg.2023.1239232.
+"""
 
 import logging
 import time
@@ -22,15 +25,17 @@ from gridcore.devices import Renewable
 from gridcore.errors import CaseError, InfeasibleError
 from optimization.solvers.conic import SolverSettings
 from optimization.switching.atc import CascadeSettings, Method, cascade
-from optimization.switching.transmission import Areas, Moment, Switched
+from optimization.switching.transmission import Areas, SwitchedDispatch, SwitchingProblem
 
-#: Rounds.
+#: The rounds that each method takes to converge in the paper.
 _PAPER = {"atc": 34, "app": 43, "alr": 35}
 
 log = logging.getLogger("gridahead")
 
 
 class _Study(Settings):
+    """The keys of `conf/study/atc-transmission-switching.yaml`."""
+
     case: Any = None
     areas: Count | dict[str, Names] | None = None
     time: Any
@@ -43,6 +48,7 @@ class _Study(Settings):
 
 
 def run(**keys: Any) -> Conclusions:
+    """Choose the open lines of one step centrally, and then by each of the distributed methods."""
     settings = validated(_Study, keys)
     case = open_case(settings.case or settings.paper["case"])
     if (network := case.network) is None:
@@ -53,8 +59,8 @@ def run(**keys: Any) -> Conclusions:
     when = parse_moment(settings.time, case.timezone, "time")
     day = actual_day(case, when.date())
     conditions = day[int(day.times.searchsorted(when, side="right")) - 1 :]
-    moment, solver = Moment(case, conditions, areas), settings.solver
-    plants = [name for name, own in case.devices.items() if isinstance(own, Renewable)]
+    problem, solver = SwitchingProblem(case, conditions, areas), settings.solver
+    plants = list(case.devices_of(Renewable))
     calm = replace(
         conditions, values={**conditions.values, **{name: {"power": np.zeros(len(conditions))} for name in plants}}
     )
@@ -62,39 +68,40 @@ def run(**keys: Any) -> Conclusions:
     def opened(is_open: Any) -> str:
         return ", ".join(np.array(network.branches)[is_open]) or "none"
 
-    def central(of: Moment, max_open: int, is_open: Any = None) -> Switched | None:
+    def central(variant: SwitchingProblem, max_open: int, is_open: Any = None) -> SwitchedDispatch | None:
         try:
-            return of.central(max_open, solver, is_open)
+            return variant.central(max_open, solver, is_open)
         except InfeasibleError:
             return None
 
-    best = moment.central(settings.max_open, solver)
-    measures = {"switching": best, "all closed": central(moment, 0)}
+    best = problem.central(settings.max_open, solver)
+    measures = {"switching": best, "all closed": central(problem, 0)}
     if plants:
-        without = Moment(case, calm, areas)
+        without = SwitchingProblem(case, calm, areas)
         measures |= {
             "switching, no renewables": central(without, settings.max_open),
             "all closed, no renewables": central(without, 0),
         }
     rows: list[dict[str, Any]] = [
-        {"run": name, "cost": own and own.cost, "open": own and opened(own.is_open)} for name, own in measures.items()
+        {"run": name, "cost": result.cost if result else None, "open": opened(result.is_open) if result else None}
+        for name, result in measures.items()
     ]
-    figure, cascades = panels([f"Largest mismatch, {case.power_unit}"], [200]), list[dict[str, Any]]()
+    figure = panels([f"Largest mismatch, {case.power_unit}"], [200])
+    cascades: list[dict[str, Any]] = []
     for method, color in zip(settings.methods, PALETTE, strict=False):
         log.info("solving by %s", method)
         started = time.perf_counter()
-        found = cascade(moment, method, settings.max_open, settings.cascade, solver)
-        seconds, priced = time.perf_counter() - started, central(moment, settings.max_open, found.is_open)
-        gap = priced and (priced.cost - best.cost) / (abs(best.cost) or 1)
+        found = cascade(problem, method, settings.max_open, settings.cascade, solver)
+        seconds = time.perf_counter() - started
+        priced = central(problem, settings.max_open, found.is_open)
+        gap = (priced.cost - best.cost) / (abs(best.cost) or 1) if priced else None
         cascades.append(
             {
                 "run": method,
-                "cost": priced and priced.cost,
+                "cost": priced.cost if priced else None,
                 "gap": gap,
                 "areas_cost": found.cost,
                 "open": opened(found.is_open),
-            }
-            | {
                 "rounds": len(found.mismatches),
                 "converged": found.converged,
                 "seconds": seconds,

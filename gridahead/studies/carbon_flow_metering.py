@@ -1,4 +1,8 @@
-"""How wrong do coarse sampling, noise and skewed clocks make each load's carbon, and what does mending win back?"""
+"""How far do coarse sampling, noise and skewed clocks falsify each load's carbon, and what does correction win back?
+
+After Zhou et al., "Time-synchronized carbon flow metering scheme for electric power transmission, transformation, and
+distribution networks".
+"""
 
 import datetime as dt
 from typing import Any
@@ -40,6 +44,8 @@ _TEXTS = {
 
 
 class _Study(Settings):
+    """The keys of `conf/study/carbon-flow-metering.yaml`."""
+
     case: Any
     day: Any
     days: Count
@@ -52,12 +58,13 @@ class _Study(Settings):
 
 
 def run(**keys: Any) -> Conclusions:
+    """Trace the carbon of some planned days from their true flows, and again from each kind of faulty reading."""
     settings = validated(_Study, keys)
     case = open_case(settings.case)
     if case.network is None:
         raise CaseError("this study needs a case with a network")
     require_factors(case)
-    if odd := [each for each in settings.intervals if not each or each % case.step]:
+    if odd := [interval for interval in settings.intervals if not interval or interval % case.step]:
         raise SettingsError(
             f"intervals: {duration_text(odd[0])} is no multiple of the case's step, {duration_text(case.step)}"
         )
@@ -66,10 +73,11 @@ def run(**keys: Any) -> Conclusions:
         dispatch(case, day=first + dt.timedelta(count), forecast="perfect", solver=settings.solver)
         for count in range(settings.days)
     )
-    table = pd.concat([each.table for each in days]).fillna(0.0)
+    table = pd.concat([day.table for day in days]).fillna(0.0)
     flows, factors, names = ac_flows(case, table), source_factors(case, table), list(case.devices)
-    truth, network = trace(case, table, flows), flows.network
-    loads, random = truth.consumed, np.random.default_rng(settings.seed)
+    truth = trace(case, table, flows)
+    network, loads = flows.network, truth.consumed
+    random = np.random.default_rng(settings.seed)
     # A meter at each device, and at both ends of each line.
     true = np.hstack([table[names].to_numpy(), *flows.entering])
     at_buses = [
@@ -81,6 +89,7 @@ def run(**keys: Any) -> Conclusions:
     balances = sparse.block_array([at_buses, [None, lines, lines]], format="csr")
 
     def errors(readings: Floats) -> Floats:
+        """Return the relative errors of the total carbon, of the loads' carbon added up, and of the buses' balance."""
         powers, *ends = np.split(readings, [len(names), len(names) + len(network.branches)], axis=1)
         read = table.copy()
         read[names] = powers
@@ -96,12 +105,13 @@ def run(**keys: Any) -> Conclusions:
         return reconciled(readings, balances, true @ balances.T)
 
     def row(name: str, trials: list[Floats]) -> dict[str, Any]:
-        total, by_load, residual = np.abs([errors(each) for each in trials]).mean(axis=0).tolist()
+        total, by_load, residual = np.abs([errors(readings) for readings in trials]).mean(axis=0).tolist()
         return {"run": name, "total_error": total, "load_error": by_load, "residual": residual}
 
     groups = {
         "Sampling": [
-            row(f"every {duration_text(each)}", [sampled(true, each // case.step)]) for each in settings.intervals
+            row(f"every {duration_text(interval)}", [sampled(true, interval // case.step)])
+            for interval in settings.intervals
         ],
         "Noise": [],
         "Clock skew": [],
@@ -113,12 +123,10 @@ def run(**keys: Any) -> Conclusions:
             row(f"±{100 * noise:g} %, reconciled", list(map(mended, trials))),
         ]
     for skew in settings.skews:
-        offsets, name = (
-            random.uniform(-1, 1, (settings.repeats, true.shape[1])) * (skew / case.step),
-            f"±{duration_text(skew)}",
-        )
-        trials = [read_at(true, each) for each in offsets]
-        aligned = [read_at(readings, -each) for readings, each in zip(trials, offsets, strict=True)]
+        name = f"±{duration_text(skew)}"
+        offsets = random.uniform(-1, 1, (settings.repeats, true.shape[1])) * (skew / case.step)  # in steps
+        trials = [read_at(true, offset) for offset in offsets]
+        aligned = [read_at(readings, -offset) for readings, offset in zip(trials, offsets, strict=True)]
         groups["Clock skew"] += [
             row(name, trials),
             row(f"{name}, aligned", aligned),
@@ -145,15 +153,15 @@ def run(**keys: Any) -> Conclusions:
             truth.intensity.mean(),
         )
         sections.append(Section("Network", "Each bus's mean intensity, and each line's highest loading.", chart))
-    rows = [each for own in groups.values() for each in own]
+    rows = [entry for group in groups.values() for entry in group]
     tiles = [
-        Tile(f"Clocks {each['run']}", f"{each['load_error']:.3%}", "error of the loads' carbon")
-        for each in groups["Clock skew"][-3:]
+        Tile(f"Clocks {entry['run']}", f"{entry['load_error']:.3%}", "error of the loads' carbon")
+        for entry in groups["Clock skew"][-3:]
     ]
-    worst = max(rows, key=lambda each: each["load_error"], default=None)
-    headline = f"The loads draw {tonnes(loads.sum())}" + (
-        f", and readings {worst['run']} misplace {worst['load_error']:.2%} of it" if worst else ""
-    )
+    worst = max(rows, key=lambda entry: entry["load_error"], default=None)
+    headline = f"The loads draw {tonnes(loads.sum())}"
+    if worst:
+        headline += f", and readings {worst['run']} misplace {worst['load_error']:.2%} of it"
     return Conclusions(
         headline,
         rows,

@@ -1,4 +1,8 @@
-"""Shen et al. (2023), doi:10.3389/fenrg.2023.1271738: does an LSTM undo a delay better than its rivals?"""
+"""In frequency support by PV plants, does an LSTM compensate a measurement delay better than its rivals?
+
+CE, the compensation error, is the integral of the absolute error of the frequency that the plants act on, in Hz s.
+After Shen et al. (2023), doi:10.3389/fenrg.2023.1271738.
+"""
 
 import logging
 from collections.abc import Mapping
@@ -27,7 +31,7 @@ from gridcore.base.settings import Count, Duration, NonNegative, Number, Seed, S
 from gridcore.dynamics import Events, System, Trace, draw_events, held_out, load_system
 from gridcore.errors import SettingsError
 
-#: The paper's LSTM against its RNN, at both plants in its two cases.
+#: The CE of the paper's LSTM over that of its RNN, at both plants in its two cases.
 _PAPER_RATIOS = (0.0625 / 0.4857, 0.0884 / 0.5094, 0.1660 / 1.0737, 0.1515 / 1.3787)
 #: A loop is stable if it ends up swinging by less than this, in Hz.
 _SWING = 0.02
@@ -38,18 +42,24 @@ log = logging.getLogger("gridahead")
 
 
 class _Case(Settings):
+    """One of the paper's test cases: a load step of `size`, at a PV share and with given delays."""
+
     pv_share: NonNegative
     delays: Annotated[tuple[Duration, ...], Field(min_length=1)]
     size: Number
 
 
 class _Stability(Settings):
+    """The delays to try, from 0 to `longest` in steps of `every`, and how long each is simulated."""
+
     longest: Duration
     every: Duration
     duration: Duration
 
 
 class _Study(Settings):
+    """The keys of `conf/study/delay-compensation.yaml`."""
+
     system: Any
     seed: Seed
     events: Annotated[Count, Field(ge=2)]
@@ -60,6 +70,7 @@ class _Study(Settings):
 
 
 def run(**keys: Any) -> Conclusions:
+    """Train the compensators, and run each of them in closed loop on the same unseen events."""
     settings = validated(_Study, keys)
     system, options = load_system(settings.system), trainer_options(settings.trainer, TRAINER_DEFAULTS)
     if not 0 * HOUR < settings.stability.every <= settings.stability.longest < settings.stability.duration:
@@ -75,39 +86,40 @@ def run(**keys: Any) -> Conclusions:
     random = held_out("test")
     events = draw_events(system, settings.events, random)
     delays, half = events.delays.copy(), settings.events // 2
-    delays[half:] = np.column_stack([random.permutation(own) for own in delays[half:].T])
-    events, cases = (
-        events.having(delays=delays),
-        {name: _case(system, own, random) for name, own in settings.cases.items()},
-    )
+    # In the second half of the events, the channels' delays are unequal.
+    delays[half:] = np.column_stack([random.permutation(channel) for channel in delays[half:].T])
+    events = events.having(delays=delays)
+    cases = {name: _case_events(system, case, random) for name, case in settings.cases.items()}
     figures, traces = {}, {}
     for name, compensator in rivals.items():
         log.info("running %s", name)
         trace = in_the_loop(system, events, compensator)
-        traces[name] = {case: in_the_loop(system, own, compensator) for case, own in cases.items()}
+        traces[name] = {case: in_the_loop(system, case_events, compensator) for case, case_events in cases.items()}
         figures[name] = {
             **loop_figures(trace, events.times[:, 0]),
             "stable_delay_ms": 1e3 * _stable_delay(system, compensator, settings.stability),
             "quiet_mhz": 1e3 * _quiet_deviation(system, compensator),
             "ce_unequal_delays": trace.compensation_error[half:].mean(),
-            **{f"ce_{case}": own.compensation_error.mean() for case, own in traces[name].items()},
+            **{f"ce_{case}": case_trace.compensation_error.mean() for case, case_trace in traces[name].items()},
         }
     return _conclusions(pd.DataFrame(figures).T, traces, settings)
 
 
 def _extrapolation(system: System, like: Compensator) -> Compensator:
-    """Return the straight line through the last sample and the earlier one that does best on the validation events."""
+    """Return the linear extrapolation from the last sample and an earlier one, with the lag that validates best."""
     candidates, events = [], validation_events(system)
     for lag in range(len(LAGS)):
         with torch.random.fork_rng(devices=[]):
             network = DelayNetwork(like.settings, has_context=False).requires_grad_(False)
         network.get_parameter("head.2.bias")[lag] = 1
         candidates.append(Compensator(like.layout, like.settings, network))
-    return min(candidates, key=lambda each: in_the_loop(system, events, each).compensation_error.mean())
+    return min(candidates, key=lambda candidate: in_the_loop(system, events, candidate).compensation_error.mean())
 
 
-def _case(system: System, case: _Case, random: np.random.Generator) -> Events:
-    count, delays = len(system.buses), np.resize([each.total_seconds() for each in case.delays], len(system.channels))
+def _case_events(system: System, case: _Case, random: np.random.Generator) -> Events:
+    """Return a test case's load step at each bus in turn."""
+    count = len(system.buses)
+    delays = np.resize([delay.total_seconds() for delay in case.delays], len(system.channels))
     everywhere = np.arange(count)[:, None]
     return draw_events(system, count, random).having(
         sizes=case.size, pv_share=case.pv_share, delays=delays, buses=everywhere
@@ -115,10 +127,14 @@ def _case(system: System, case: _Case, random: np.random.Generator) -> Events:
 
 
 def _stable_delay(system: System, compensator: Compensator | None, grid: _Stability) -> float:
-    """Return the delay up to which a middling step at the highest PV share dies down, at two buses."""
+    """Return the delay in seconds up to which the loop is stable.
+
+    The test is half the largest load step, at the highest PV share and at each of two buses.
+    """
     delays = grid.every.total_seconds() * np.arange(grid.longest // grid.every + 1)
     events = draw_events(system, 2 * len(delays), np.random.default_rng([0, 0, 4]), grid.duration.total_seconds())
-    size, buses = max(system.events.size, key=abs) / 2, np.tile([0, len(system.buses) // 2], len(delays))[:, None]
+    size = max(system.events.size, key=abs) / 2
+    buses = np.tile([0, len(system.buses) // 2], len(delays))[:, None]
     events = events.having(
         sizes=size, pv_share=system.events.pv_share[1], delays=delays.repeat(2)[:, None], buses=buses, wander=0.0
     )
@@ -129,7 +145,7 @@ def _stable_delay(system: System, compensator: Compensator | None, grid: _Stabil
 
 
 def _quiet_deviation(system: System, compensator: Compensator | None) -> float:
-    """Return the mean deviation under a wandering load, at a PV share and delays at which the loop is stable."""
+    """Return the mean absolute deviation in Hz under a wandering load, at a PV share at which the loop is stable."""
     wander = _QUIET_WANDER * max(map(abs, system.events.size))
     quiet = system.model_copy(update={"events": system.events.model_copy(update={"wander": wander})})
     events = draw_events(quiet, 20, np.random.default_rng([0, 0, 5]))
@@ -164,7 +180,7 @@ def _conclusions(rows: pd.DataFrame, traces: Mapping[str, Mapping[str, Trace]], 
         Section("Compensators", text, table=figure_table(rows.drop(columns=rows.filter(like="ce_").columns))),
         Section("CE by case", "The paper's cases are the mean over all buses.", table=figure_table(by_case)),
         *(
-            Section(f"The {case} case", figure=_chart({name: own[case] for name, own in traces.items()}))
+            Section(f"The {case} case", figure=_chart({name: run_traces[case] for name, run_traces in traces.items()}))
             for case in settings.cases
         ),
     ]

@@ -1,4 +1,7 @@
-"""What do coordination and a pricing stage do to a feeder's losses and to its hubs' bills?"""
+"""What do coordination and a pricing stage do to a feeder's losses and to the bills of its energy hubs?
+
+After Jiang et al. (2021), doi:10.1109/ACCESS.2021.3051351.
+"""
 
 import logging
 from itertools import cycle
@@ -24,12 +27,15 @@ from gridcore.simulation.schedule import Schedule
 from optimization.markets.hubs import Hubs, Potential
 from optimization.solvers.conic import SolverSettings
 
+#: What the pricing stage changes in the paper, in percent.
 _PAPER = {"losses": -17.01, "cost": -5.36}
 
 log = logging.getLogger("gridahead")
 
 
 class _Study(Settings):
+    """The keys of `conf/study/energy-hubs-bilevel.yaml`."""
+
     case: Any
     day: Any
     points: Annotated[Count, Field(ge=2)]
@@ -40,6 +46,7 @@ class _Study(Settings):
 
 
 def run(**keys: Any) -> Conclusions:
+    """Compare uncoordinated hubs with the Pareto fronts of cost and losses, without and with designed tariffs."""
     settings = validated(_Study, keys)
     draft = Draft.of(settings.case)
     case = open_case(build_case(draft))
@@ -49,29 +56,28 @@ def run(**keys: Any) -> Conclusions:
     log.info("finding the fronts")
     fronts = {"coordinated": hubs.front(settings.points), "with pricing": priced.front(settings.points)}
 
-    def row(name: str, own: Hubs, of: Case, schedule: Schedule) -> dict[str, Any]:
-        bills = hub_bills(of, schedule)
-        found = {
+    def row(name: str, scheme: Hubs, scheme_case: Case, schedule: Schedule) -> dict[str, Any]:
+        bills = hub_bills(scheme_case, schedule)
+        return {
             "run": name,
-            "losses": own.losses(schedule),
+            "losses": scheme.losses(schedule),
             "cost": sum(bills.values()),
             "hub_bills": bills,
             "gap": schedule.gap,
-        }
-        return found | {
-            "customers_loss": sum(schedule.costs[each].sum() for each in set(of.tariff_of.values())),
+            "customers_loss": sum(schedule.costs[tariff].sum() for tariff in set(scheme_case.tariff_of.values())),
             "violations": len(schedule.violations),
         }
 
-    rows, points = [row("uncoordinated", hubs, case, hubs.uncoordinated(fronts["coordinated"][0]))], {}
-    for (name, front), own, of in zip(fronts.items(), (hubs, priced), (case, priced_case), strict=True):
-        points[name] = [row(name, own, of, each) for each in front]
+    rows = [row("uncoordinated", hubs, case, hubs.uncoordinated(fronts["coordinated"][0]))]
+    points = {}
+    for (name, front), scheme, scheme_case in zip(fronts.items(), (hubs, priced), (case, priced_case), strict=True):
+        points[name] = [row(name, scheme, scheme_case, schedule) for schedule in front]
         rows += [points[name][0] | {"run": f"{name}, cheapest"}, points[name][-1] | {"run": f"{name}, least losses"}]
-    change = {key: 100 * (rows[4][key] / rows[2][key] - 1) for key in _PAPER}
+    change = {key: 100 * (points["with pricing"][-1][key] / points["coordinated"][-1][key] - 1) for key in _PAPER}
     potential, unit = hubs.potential(fronts["coordinated"][0]), f"{case.power_unit}h"
     figure = panels([label(f"Hubs' cost, {case.currency}")], [260])
-    for (name, own_points), color in zip({"uncoordinated": rows[:1], **points}.items(), (GREY, *PALETTE), strict=False):
-        losses, costs = ([each[key] for each in own_points] for key in ("losses", "cost"))
+    for (name, curve), color in zip({"uncoordinated": rows[:1], **points}.items(), (GREY, *PALETTE), strict=False):
+        losses, costs = ([point[key] for point in curve] for key in ("losses", "cost"))
         add_line(figure, 1, losses, costs, name, color, mode="lines+markers")
     figure.update_layout(xaxis_title=f"Losses, {unit}", margin_b=90, hovermode="closest")
     columns = {
@@ -92,14 +98,17 @@ def run(**keys: Any) -> Conclusions:
         Section(
             "Losses against cost",
             f"Each point is the cheapest schedule under a cap on the losses, to within "
-            f"{max(each['gap'] for own in points.values() for each in own):.1%}.",
+            f"{max(point['gap'] for curve in points.values() for point in curve):.1%}.",
             figure,
         ),
         Section(
             "Each hub's bill",
             "Uncoordinated, each has its own optimum. The least losses can force any cost on a hub.",
             table=table_of(
-                [{"run": each["run"], **{f"_{hub}": bill for hub, bill in each["hub_bills"].items()}} for each in rows],
+                [
+                    {"run": entry["run"], **{f"_{hub}": bill for hub, bill in entry["hub_bills"].items()}}
+                    for entry in rows
+                ],
                 {f"_{hub}": f"{hub}|,.0f" for hub in hubs.names},
                 "Scheme",
             ),
@@ -115,33 +124,29 @@ def run(**keys: Any) -> Conclusions:
         for key in _PAPER
     ]
     tiles.append(Tile("Uncoordinated", f"{rows[0]['violations']} steps", "beyond a limit of the network"))
-    headline = "Pricing changes the least losses by {losses:+.1f} % and the hubs' cost by {cost:+.1f} %".format(
-        **change
+    headline = (
+        f"Pricing changes the least losses by {change['losses']:+.1f} % and the hubs' cost by {change['cost']:+.1f} %"
     )
     more = {
         "currency": case.currency,
         "change_percent": change,
         "paper_change_percent": _PAPER,
-        "fronts": {name: [{key: each[key] for key in _PAPER} for each in own] for name, own in points.items()},
+        "fronts": {name: [{key: point[key] for key in _PAPER} for point in curve] for name, curve in points.items()},
         "potential": {name: table.to_dict("list") for name, table in potential._asdict().items()},
     }
     return Conclusions(headline, rows, tiles, sections, more, case_credit(case))
 
 
 def _with_pricing_stage(draft: Draft, case: Case, hubs: list[str], settings: _Study) -> Draft:
-    """Give each hub the three prices that flatten its own loads most."""
+    """Return the case with a time-of-use tariff for each hub, designed to flatten that hub's electric loads."""
     conditions = actual_day(case, settings.day)
     for hub in hubs:
-        loads = [
-            n for n, own in case.devices.items() if own.hub == hub and isinstance(own, Load) and not own.own_suffix
-        ]
+        loads = [name for name, load in case.devices_of(Load).items() if load.hub == hub and load.is_electric]
         if not loads:
             continue
-        name, meter, base = (
-            f"{hub} tariff",
-            draft.content["devices"][hub],
-            float(conditions.values[hub]["buy_price"].mean()),
-        )
+        name = f"{hub} tariff"
+        meter = draft.content["devices"][hub]
+        base = float(conditions.values[hub]["buy_price"].mean())
         terms = {"type": "tariff", "loads": loads, "base_price": base} | {
             key: settings.tariff[key] for key in ("periods", "elasticity")
         }

@@ -1,4 +1,7 @@
-"""How much do switches that move from hour to hour lower a feeder's losses, and even out its loading?"""
+"""How much do switches that move from hour to hour lower a feeder's losses, and even out its loading?
+
+After Luo et al. (2024), doi:10.3389/fenrg.2024.1361559.
+"""
 
 import logging
 from typing import Annotated, Any
@@ -11,19 +14,23 @@ from gridahead.report.networks import network_sections
 from gridahead.report.page import Section, Tile, case_credit
 from gridahead.results.dispatch import Dispatch
 from gridahead.studies import Conclusions
-from gridahead.studies.tables import named, table_of
+from gridahead.studies.tables import table_of
 from gridahead.verbs.dispatch import dispatch
 from gridcore.base.settings import Settings, Share, Whole, validated
 from gridcore.cases.loader import build_case
 from gridcore.cases.overlay import Draft
+from gridcore.devices import Storage
 from gridcore.errors import CaseError
 
+#: What reconfiguration changes in the paper, in percent.
 _PAPER = {"losses": -27.98, "balance": -45.25}
 
 log = logging.getLogger("gridahead")
 
 
 class _Study(Settings):
+    """The keys of `conf/study/feeder-reconfiguration.yaml`."""
+
     case: Any
     day: Any
     step: Any = None
@@ -34,16 +41,18 @@ class _Study(Settings):
 
 
 def run(**keys: Any) -> Conclusions:
+    """Plan the day with the switches fixed, and then with each budget of moves for a switch."""
     settings = validated(_Study, keys)
     draft = Draft.of(settings.case).changed(weights=None, **({"step": settings.step} if settings.step else {}))
     if not draft.content.get("network"):
         raise CaseError("this study needs a case with a network")
-    kinds = {own.get("type"): name for name, own in draft.content.get("devices", {}).items()}
+    # The case file may lack a grid or switches, so their names are read before it is built.
+    kinds = {entry.get("type"): name for name, entry in draft.content.get("devices", {}).items()}
     switches, grid = kinds.get("switches", "switches"), kinds.get("grid", "grid")
     # As in the paper, money is left out: the stores too work for the losses and the balance.
     free = dict.fromkeys(("sell_price", "imbalance", "peak_price", "quadratic_cost")) | {"type": "grid", "buy_price": 0}
     draft = draft.with_devices({switches: {"type": "switches", "move_cost": None}, grid: free})
-    draft = draft.with_devices({name: {"wear_cost": None} for name in named(build_case(draft), "storage")})
+    draft = draft.with_devices({name: {"wear_cost": None} for name in build_case(draft).devices_of(Storage)})
 
     def plan(moves: int, **weights: float) -> Dispatch:
         log.info("planning with %s moves a switch", moves)
@@ -64,19 +73,20 @@ def run(**keys: Any) -> Conclusions:
 
     # Each aim counts as a share of its value with the switches fixed, since the two have no common unit.
     usual = figures(plan(0, losses=1))
-    share = settings.balance_weight * (usual["balance"] > 0)
+    share = settings.balance_weight if usual["balance"] > 0 else 0.0
     weights = {"losses": 1 - share, "loading": share * usual["losses"] / (usual["balance"] or 1)}
-    plans = {
-        f"{moves} move" + "s" * (moves > 1) if moves else "fixed": plan(moves, **weights)
-        for moves in (0, *sorted(settings.budgets))
-    }
-    rows = [{"run": name, **figures(each)} for name, each in plans.items()]
+    plans = {"fixed": plan(0, **weights)}
+    for moves in sorted(settings.budgets):
+        plans["1 move" if moves == 1 else f"{moves} moves"] = plan(moves, **weights)
+    rows = [{"run": name, **figures(result)} for name, result in plans.items()]
     last = list(plans.values())[-1]
     change = {key: 100 * (rows[-1][key] / rows[0][key] - 1) for key in _PAPER if rows[0][key]}
     figure = panels([f"Losses, {last.case.power_unit}"], [170])
-    for (name, each), color in zip(plans.items(), np.resize(PALETTE, len(plans)), strict=True):
-        assert each.traffic.flows is not None
-        add_line(figure, 1, clock(each.table.index), each.traffic.flows.losses, name, str(color), line={"shape": "hv"})
+    for (name, result), color in zip(plans.items(), np.resize(PALETTE, len(plans)), strict=True):
+        assert result.traffic.flows is not None
+        add_line(
+            figure, 1, clock(result.table.index), result.traffic.flows.losses, name, str(color), line={"shape": "hv"}
+        )
     columns = {
         "losses": f"Losses, {last.case.power_unit}h|,.2f",
         "balance": "Balance|.3f",
@@ -95,7 +105,10 @@ def run(**keys: Any) -> Conclusions:
         Section("By switching budget", text, figure, table_of(rows, columns, "For each switch")),
         *network_sections(last.traffic),
     ]
-    tiles = [Tile(key.capitalize(), f"{own:+.1f} %", f"the paper: {_PAPER[key]:+.1f} %") for key, own in change.items()]
+    tiles = [
+        Tile(key.capitalize(), f"{percent:+.1f} %", f"the paper: {_PAPER[key]:+.1f} %")
+        for key, percent in change.items()
+    ]
     headline = f"With {rows[-1]['run']} for each switch, the day's losses change by {change.get('losses', 0):+.1f} %"
     more = {"change_percent": change, "paper_change_percent": _PAPER, **last.traffic.summary}
     return Conclusions(headline, rows, tiles, sections, more, case_credit(last.case))

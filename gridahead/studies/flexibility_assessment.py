@@ -1,4 +1,7 @@
-"""Can a fleet follow its net load as renewables grow, and do a few typical days tell what the whole year does?"""
+"""Can generators and stores follow the net load as renewables grow, and do a few typical days tell what a year does?
+
+After Ai et al. (2024), doi:10.3389/fenrg.2024.1359233.
+"""
 
 import datetime as dt
 import logging
@@ -21,7 +24,7 @@ from gridcore.base.settings import Count, Duration, NonNegative, Seed, Settings,
 from gridcore.cases.case import Case
 from gridcore.devices import Generator, Storage
 from gridcore.errors import CaseError, DataError
-from optimization.planning.flexibility import Fleet, electric_stores
+from optimization.planning.flexibility import FlexibleResources, electric_stores
 
 #: Pairing the clusters of more renewables than this gives too many days, so they are added up first.
 _MOST_PAIRED = 3
@@ -30,6 +33,8 @@ log = logging.getLogger("gridahead")
 
 
 class _Study(Settings):
+    """The keys of `conf/study/flexibility-assessment.yaml`."""
+
     case: Any
     days: Count
     methods: tuple[Method, ...]
@@ -42,42 +47,45 @@ class _Study(Settings):
 
 
 def run(**keys: Any) -> Conclusions:
+    """Assess the case as given and over a sweep of renewables and storage, on all days and on typical ones."""
     settings = validated(_Study, keys)
     case = open_case(settings.case)
     year = _whole_days(case, settings.days)
-    units = sum(own.max_power for own in case.devices.values() if isinstance(own, Generator))
-    plants, size = float(year[:, 1:].max(axis=(0, 2)).sum()), float(np.abs(year[:, 0]).max())
-    if not 0 < units < np.inf or not plants > 0:
+    unit_capacity = sum(generator.max_power for generator in case.devices_of(Generator).values())
+    renewable_capacity = float(year[:, 1:].max(axis=(0, 2)).sum())
+    capacity = unit_capacity + renewable_capacity
+    peak_load = float(np.abs(year[:, 0]).max())
+    if not 0 < unit_capacity < np.inf or not renewable_capacity > 0:
         raise CaseError("this study needs renewables, and generators that each have a max_power")
     if year.shape[1] > 1 + _MOST_PAIRED:
         year = np.stack([year[:, 0], year[:, 1:].sum(axis=1)], axis=1)
     views = {"whole year": TypicalDays(year, np.full(len(year), 1 / len(year)))}
     views |= {method: typical_days(year, method, settings.typical, settings.seed) for method in settings.methods}
 
-    def assess(name: str, fleet: Fleet, scale: float) -> list[dict[str, Any]]:
+    def assess(name: str, resources: FlexibleResources, renewable_scale: float) -> list[dict[str, Any]]:
+        """Return a row of indices for the whole year, and one for each kind of typical days."""
         log.info("assessing: %s", name)
-        found = {
-            view: fleet.follow(own.days[:, 0] - scale * own.days[:, 1:].sum(axis=1), settings.reserve).indices(
-                own.weights, case.step_h
-            )
-            for view, own in views.items()
-        }
-        return [
-            {"run": f"{name}: {view}", "view": view, "days": len(views[view].days), **own}
-            for view, own in found.items()
-        ]
+        rows = []
+        for view, typical in views.items():
+            net_loads = typical.days[:, 0] - renewable_scale * typical.days[:, 1:].sum(axis=1)
+            indices = resources.follow(net_loads, settings.reserve).indices(typical.weights, case.step_h)
+            rows.append({"run": f"{name}: {view}", "view": view, "days": len(typical.days), **indices})
+        return rows
 
-    given, swept = assess("as given", Fleet(case, size), 1.0), []
-    like = next(
+    given = assess("as given", FlexibleResources(case, peak_load), 1.0)
+    swept = []
+    template = next(
         iter(electric_stores(case).values()), Storage(capacity=1, charge_efficiency=0.95, discharge_efficiency=0.95)
     )
     for share, storage in product(settings.renewable_shares, settings.storage_shares):
-        power = storage * share * (units + plants)
-        store = like.model_copy(
+        power = storage * share * capacity
+        store = template.model_copy(
             update={"max_power": power, "capacity": power * (settings.storage_time / HOUR), "max_apparent_power": None}
         )
-        fleet = Fleet(case, size, (1 - share) * (units + plants) / units, {".": store} if power else {})
-        rows = assess(f"{share:.0%} renewable, {storage:.0%} storage", fleet, share * (units + plants) / plants)
+        resources = FlexibleResources(
+            case, peak_load, (1 - share) * capacity / unit_capacity, {".": store} if power else {}
+        )
+        rows = assess(f"{share:.0%} renewable, {storage:.0%} storage", resources, share * capacity / renewable_capacity)
         swept += [row | {"renewable_share": share, "storage_share": storage} for row in rows]
     unit = case.power_unit
     titles = {
@@ -95,13 +103,13 @@ def run(**keys: Any) -> Conclusions:
     for (storage, color), (view, dash) in product(
         zip(settings.storage_shares, cycle(PALETTE), strict=False), zip(views, ("solid", "dot"), strict=False)
     ):
-        own = [row for row in swept if (row["storage_share"], row["view"]) == (storage, view)]
+        curve = [row for row in swept if (row["storage_share"], row["view"]) == (storage, view)]
         for panel, key in enumerate(titles, start=1):
             add_line(
                 figure,
                 panel,
                 100 * np.array(settings.renewable_shares),
-                [row[key] for row in own],
+                [row[key] for row in curve],
                 f"{storage:.0%} storage",
                 color,
                 line={"dash": dash},
@@ -143,7 +151,10 @@ def run(**keys: Any) -> Conclusions:
 
 
 def _whole_days(case: Case, most: int) -> Floats:
-    """Return (days, the load and each renewable, steps) for the latest days that have all their readings."""
+    """Return the powers on those of the last `most` days that have all their readings.
+
+    The shape is (days, 1 + renewables, steps): the total load comes first, and then each renewable.
+    """
     if not case.columns:
         raise CaseError("this study needs a case with series")
     starts, ends = zip(*(case.table_of(column).span(column) for column in case.columns), strict=True)
@@ -151,14 +162,14 @@ def _whole_days(case: Case, most: int) -> Floats:
     count = max(min((last - first).days, most), 1)
     timeline = Timeline(case, last - dt.timedelta(count), count)
     values = case.with_columns(timeline.fixed, timeline.rates).values
-    signs = {name: own.load_sign for name, own in case.devices.items() if own.load_sign and not own.own_suffix}
+    signs = {name: device.load_sign for name, device in case.devices.items() if device.load_sign and device.is_electric}
     load = sum((values[name]["power"] for name, sign in signs.items() if sign > 0), np.zeros(timeline.stop))
     series = np.array([load, *(values[name]["power"] for name, sign in signs.items() if sign < 0)])
     rows = (slice(*timeline.day_rows(day)) for day in timeline.days)
     days = [
-        on_the_clock(series[:, own], timeline.times[own], case.step)
-        for own in rows
-        if not np.isnan(series[:, own]).any()
+        on_the_clock(series[:, day_rows], timeline.times[day_rows], case.step)
+        for day_rows in rows
+        if not np.isnan(series[:, day_rows]).any()
     ]
     if len(days) < 16:
         raise DataError(f"only {len(days)} days have all their readings, and typical days need 16")

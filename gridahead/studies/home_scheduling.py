@@ -1,4 +1,7 @@
-"""What do a timetable, PV and a battery save in a home, and how near do population searches come to the exact plan?"""
+"""What do an appliance timetable, PV and a battery save in a home, and how near do metaheuristics come to the optimum?
+
+After a study of smart-home scheduling by hybrid genetic wind-driven optimisation, whose text names no authors.
+"""
 
 import logging
 from typing import Any
@@ -10,13 +13,14 @@ from gridahead.report.page import Section, Tile, case_credit
 from gridahead.results.base import money
 from gridahead.results.dispatch import Dispatch
 from gridahead.studies import Conclusions
-from gridahead.studies.tables import named, ordering, table_of, the_only
+from gridahead.studies.tables import ordering, table_of, the_only
 from gridahead.verbs.dispatch import dispatch
 from gridcore.base.settings import Count, Names, Seed, Settings, validated
 from gridcore.cases.loader import build_case
 from gridcore.cases.overlay import Draft
+from gridcore.devices import Grid, Renewable, Storage
 
-#: Bills in cents.
+#: The paper's bills in cents, by equipment and method.
 _PAPER = {
     "grid only": {"usual": 1580, "pso": 1390, "ga": 1410, "wdo": 1310, "hgwdo": 1200},
     "with PV": {"usual": 1490, "pso": 1300, "ga": 1280, "wdo": 1195, "hgwdo": 1050},
@@ -27,6 +31,8 @@ log = logging.getLogger("gridahead")
 
 
 class _Study(Settings):
+    """The keys of `conf/study/home-scheduling.yaml`."""
+
     case: Any = None
     paper_home: dict[str, Any]
     day: Any
@@ -38,17 +44,20 @@ class _Study(Settings):
 
 
 def run(**keys: Any) -> Conclusions:
+    """Plan the day exactly and by each search, for the home on the grid alone, with PV, and with a battery too."""
     settings = validated(_Study, keys)
     # Bills are compared, so nothing else is weighed.
     draft = Draft.of(settings.case or settings.paper_home).changed(weights=None)
     whole = build_case(draft)
-    grid, stores, plants = the_only(whole, "grid"), named(whole, "storage"), named(whole, "renewable")
+    grid = the_only(whole, Grid)
+    stores, plants = list(whole.devices_of(Storage)), list(whole.devices_of(Renewable))
     left_out = dict(zip(_PAPER, (stores + plants, stores, []), strict=True))
-    rows, sections, orders, exact = [], [], {}, {}
+    rows, sections, orderings, exact = [], [], {}, {}
 
     def figures(results: list[Dispatch]) -> dict[str, float | None]:
-        imports = np.array([each.table[grid].clip(lower=0) for each in results])
-        costs, emitted = [each.cost for each in results], [each.schedule.emissions for each in results]
+        imports = np.array([result.table[grid].clip(lower=0) for result in results])
+        costs = [result.cost for result in results]
+        emitted = [result.schedule.emissions for result in results]
         return {
             "cost": float(np.mean(costs)),
             "worst_cost": max(costs),
@@ -62,21 +71,23 @@ def run(**keys: Any) -> Conclusions:
         case = build_case(draft.with_devices(dict.fromkeys(without)))
         job: dict[str, Any] = {"day": settings.day, "forecast": "perfect", "solver": {"gap": 1e-6}}
         exact[setting] = dispatch(case, **job)
-        own: dict[str, Any] = {"exact": figures([exact[setting]])}
+        by_method: dict[str, Any] = {"exact": figures([exact[setting]])}
         for method in ("usual", *settings.methods):
             options = {"name": "heuristic", "method": method} | settings.model_dump(
                 include={"population", "iterations"}
             )
             seeds = range(settings.seed, settings.seed + (1 if method == "usual" else settings.seeds))
-            own[method] = figures([dispatch(case, controller=options, seed=seed, **job) for seed in seeds])
-        for name, found in own.items():
+            by_method[method] = figures([dispatch(case, controller=options, seed=seed, **job) for seed in seeds])
+        for name, found in by_method.items():
             found |= {
-                "gap": (found["cost"] - own["exact"]["cost"]) / abs(own["exact"]["cost"]),
+                "gap": (found["cost"] - by_method["exact"]["cost"]) / abs(by_method["exact"]["cost"]),
                 "paper_cost": _PAPER[setting].get(name),
             }
             rows.append({"run": f"{setting}: {name}", "setting": setting, "method": name, **found})
-        orders[setting] = {
-            "here": ordering({name: found["cost"] for name, found in own.items()}, 1e-5 * abs(own["exact"]["cost"])),
+        orderings[setting] = {
+            "here": ordering(
+                {name: found["cost"] for name, found in by_method.items()}, 1e-5 * abs(by_method["exact"]["cost"])
+            ),
             "paper": ordering(_PAPER[setting]),
         }
         columns = {
@@ -88,12 +99,12 @@ def run(**keys: Any) -> Conclusions:
             "emissions_kg": "CO₂, kg|.1f",
             "paper_cost": "The paper, cents|d",
         }
-        text = "From the cheapest on, here: {here}. The paper: {paper}.".format(**orders[setting])
+        text = "From the cheapest on, here: {here}. The paper: {paper}.".format(**orderings[setting])
         sections.append(
             Section(
                 setting[0].upper() + setting[1:],
                 text,
-                table=table_of([{"run": name, **found} for name, found in own.items()], columns, "Timetable"),
+                table=table_of([{"run": name, **found} for name, found in by_method.items()], columns, "Timetable"),
             )
         )
     explanation = (
@@ -107,12 +118,12 @@ def run(**keys: Any) -> Conclusions:
         *timetable_sections(whole, exact["with PV and battery"].table),
     ]
     tiles = [
-        Tile(name[0].upper() + name[1:], money(own.cost, whole.currency), "exact timetable")
-        for name, own in exact.items()
+        Tile(name[0].upper() + name[1:], money(result.cost, whole.currency), "exact timetable")
+        for name, result in exact.items()
     ]
     gaps = {method: np.mean([row["gap"] for row in rows if row["method"] == method]) for method in settings.methods}
     best = min(gaps, key=gaps.__getitem__)
     headline = f"The best search, {best}, is {100 * gaps[best]:.2f} % above the exact timetable on average"
     return Conclusions(
-        headline, rows, tiles, sections, {"currency": whole.currency, "orderings": orders}, case_credit(whole)
+        headline, rows, tiles, sections, {"currency": whole.currency, "orderings": orderings}, case_credit(whole)
     )

@@ -1,4 +1,8 @@
-"""What does it cost to take PV by a chance constraint, and the load as certain, as a chance, or as an interval?"""
+"""What does it cost to cover PV by a chance constraint, with the load as certain, as random, or as an interval?
+
+After Zhang et al., "Day-ahead optimal scheduling of integrated energy systems considering photovoltaic and demand
+response uncertainties".
+"""
 
 import logging
 from itertools import cycle, product
@@ -15,6 +19,7 @@ from gridahead.studies import Conclusions
 from gridahead.studies.tables import table_of
 from gridahead.verbs.dispatch import dispatch
 from gridcore.base.arrays import Floats
+from gridcore.base.columns import Quantity
 from gridcore.base.settings import Count, Names, NonNegative, Seed, Settings, Share, validated
 from gridcore.cases.case import Case
 from gridcore.cases.loader import build_case
@@ -27,6 +32,8 @@ log = logging.getLogger("gridahead")
 
 
 class _Study(Settings):
+    """The keys of `conf/study/interval-chance-dispatch.yaml`."""
+
     case: Any
     day: Any
     loads: Names
@@ -39,6 +46,7 @@ class _Study(Settings):
 
 
 def run(**keys: Any) -> Conclusions:
+    """Plan the day for each treatment of the load at each confidence, and test each plan on fresh draws."""
     settings = validated(_Study, keys)
     draft = Draft.of(settings.case)
     case = build_case(draft)
@@ -56,10 +64,11 @@ def run(**keys: Any) -> Conclusions:
             }
         )
     )
+    # Each treatment is a case, the loads that are intervals, and the intervals' width.
     treatments: dict[str, Any] = {"PV alone": (case, [], None), "PV and load": (scattered, [], None)}
     treatments |= {f"load within {width:.0%}": (case, list(settings.loads), width) for width in settings.widths}
     rows = []
-    for (name, (own, intervals, width)), confidence in product(treatments.items(), settings.confidences):
+    for (name, (variant, intervals, width)), confidence in product(treatments.items(), settings.confidences):
         log.info("planning: %s at %g", name, confidence)
         options = {
             "name": "interval",
@@ -68,17 +77,17 @@ def run(**keys: Any) -> Conclusions:
             "confidence": confidence,
             "form": "normal",
         }
-        result = dispatch(own, day=settings.day, controller=options, solver=settings.solver, seed=settings.seed)
+        result = dispatch(variant, day=settings.day, controller=options, solver=settings.solver, seed=settings.seed)
         assert result.schedule.assurance is not None
-        timeline, pressure = Timeline(own, result.day, 1), Bearing.of(own).pressure
+        timeline, pressure = Timeline(variant, result.day, 1), Bearing.of(variant).pressure
         information = ScenarioProvider(timeline, "trained").look(
             timeline.first, timeline.first, timeline.stop, day_ahead=True
         )
         fresh = information.spread(Draws(count=settings.draws, sampling="monte_carlo", seed=settings.seed + 1))
         assert fresh is not None
-        drawn = own.net_load(information.expected) + np.einsum("c,pct->pt", pressure, fresh.errors)
+        drawn = variant.net_load(information.expected) + np.einsum("c,pct->pt", pressure, fresh.errors)
         drawn += (width or 0) * np.abs(pressure * is_load) @ np.abs(fresh.median)
-        covered = _net_load(own, result.schedule.assurance.cases.get("worst_case", result.schedule).table)
+        covered = _net_load(variant, result.schedule.assurance.cases.get("worst_case", result.schedule).table)
         is_short = drawn > covered + 1e-6 * np.abs(drawn).max()
         figures = {key: result.summary[key] for key in ("best_case_cost", "worst_case_cost", "index")}
         shortfall = float(is_short[:, drawn.std(axis=0) > 1e-9].mean())
@@ -93,9 +102,9 @@ def run(**keys: Any) -> Conclusions:
         )
     figure = panels([label(f"Cost, {case.currency}")], [280])
     for name, color in zip(treatments, cycle(PALETTE), strict=False):
-        mine = [row for row in rows if row["treatment"] == name]
+        curve = [row for row in rows if row["treatment"] == name]
         for key, dash in (("worst_case_cost", "solid"), ("best_case_cost", "dot")):
-            add_line(figure, 1, settings.confidences, [row[key] for row in mine], name, color, line={"dash": dash})
+            add_line(figure, 1, settings.confidences, [row[key] for row in curve], name, color, line={"dash": dash})
     figure.update_layout(xaxis_title="Confidence", margin_b=90)
     columns = {
         "best_case_cost": "Best case|,.0f",
@@ -131,8 +140,10 @@ def _net_load(case: Case, table: pd.DataFrame) -> Floats:
     """Return the net load that a schedule was made for, before any tariff changed it."""
     total = np.zeros(len(table))
     for name, device in case.devices.items():
-        if device.load_sign and not device.own_suffix:
-            shed, cut, curtailed = (table.get(f"{name}.{key}", 0) for key in ("shed", "cut", "curtailed"))
-            response = table[f"{case.tariff_of[name]}.response"] if name in case.tariff_of else 0
+        if device.load_sign and device.is_electric:
+            shed, cut, curtailed = (
+                table.get(quantity.of(name), 0) for quantity in (Quantity.SHED, Quantity.CUT, Quantity.CURTAILED)
+            )
+            response = table[Quantity.RESPONSE.of(case.tariff_of[name])] if name in case.tariff_of else 0
             total += ((shed + cut - curtailed - table[name]) / (1 + response)).to_numpy()
     return total

@@ -1,4 +1,7 @@
-"""What do stepped prices for carbon, certificates and demand response do to emissions?"""
+"""What do stepped prices for carbon, green certificates and demand response do to a day's emissions?
+
+After Cai et al. (2024), doi:10.3389/fenrg.2024.1361919.
+"""
 
 import logging
 from dataclasses import replace
@@ -18,13 +21,14 @@ from gridcore.base.settings import Count, Seed, Settings, validated
 from gridcore.cases.loader import build_case
 from gridcore.cases.overlay import Draft
 from gridcore.control.interface import InformationSet
+from gridcore.devices import Carbon, Certificates, DemandResponse
 from gridcore.simulation.schedule import mean_schedule
 from gridcore.simulation.simulator import Simulator
 from gridcore.uncertainty.scenarios import Sampling
 from optimization.schedulers.deterministic import DeterministicSettings, Scheduler
 from optimization.solvers.conic import SolverSettings
 
-#: Tonnes, and the shares of the renewables that were used and of the customers' response.
+#: The paper's tonnes of CO₂, share of the renewable energy that is used, and share of the response that is given.
 _PAPER = {
     "flat certificates": (2875.68, 0.9136, None),
     "stepped certificates": (2858.83, 0.9796, None),
@@ -37,6 +41,8 @@ log = logging.getLogger("gridahead")
 
 
 class _Study(Settings):
+    """The keys of `conf/study/low-carbon-two-stage.yaml`."""
+
     case: Any
     day: Any
     count: Count
@@ -46,10 +52,11 @@ class _Study(Settings):
 
 
 def run(**keys: Any) -> Conclusions:
+    """Add the paper's measures one by one, and average each variant's plans over a few typical days."""
     settings = validated(_Study, keys)
     draft = Draft.of(settings.case)
     whole = build_case(draft)
-    carbon, green, response = (the_only(whole, kind) for kind in ("carbon", "certificates", "demand_response"))
+    carbon, green, response = (the_only(whole, kind) for kind in (Carbon, Certificates, DemandResponse))
     offer: Any = whole.devices[response]
     changes: list[dict[str, Any]] = [
         {carbon: None, response: None, green: {"growth": 0}},
@@ -73,9 +80,8 @@ def run(**keys: Any) -> Conclusions:
         plans = [scheduler.plan(InformationSet.certain(day), state, strict=False) for day in days.members]
         mean = replace(mean_schedule(plans, days.weights), gap=max(plan.gap for plan in plans))
         costs, table = mean.costs.sum(), mean.table
-        demand = -table[[each for each, own in case.devices.items() if own.load_sign > 0 or each == response]].sum(
-            axis=1
-        )
+        loads = [column for column, device in case.devices.items() if device.load_sign > 0 or column == response]
+        demand = -table[loads].sum(axis=1)
         answered = table[response].clip(lower=0).sum() * case.step_h if response in table else None
         rows.append(
             {
@@ -87,8 +93,8 @@ def run(**keys: Any) -> Conclusions:
                 "cost": mean.cost,
                 "gap": mean.gap,
                 **{
-                    f"{key}_cost": float(costs.get(own, 0))
-                    for key, own in (("carbon", carbon), ("certificate", green), ("response", response))
+                    f"{key}_cost": float(costs.get(device, 0))
+                    for key, device in (("carbon", carbon), ("certificate", green), ("response", response))
                 },
                 **dict(zip(("paper_emissions", "paper_renewable_use", "paper_participation"), paper, strict=True)),
             }

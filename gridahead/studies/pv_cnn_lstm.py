@@ -1,4 +1,7 @@
-"""Dai et al. (2023), doi:10.3389/fenrg.2023.1204032: does a CNN-LSTM over many sites beat a CNN or an LSTM alone?"""
+"""Does a CNN-LSTM over many PV sites forecast better than a CNN or an LSTM alone?
+
+After Dai et al. (2023), doi:10.3389/fenrg.2023.1204032.
+"""
 
 import logging
 from collections.abc import Mapping
@@ -19,14 +22,16 @@ from gridcore.base.clock import HOUR
 from gridcore.base.settings import Count, Seed, Settings, validated
 from gridcore.errors import SettingsError
 
-#: On 17 irradiance sensors, one second ahead.
+#: The paper's errors on 17 irradiance sensors, one second ahead.
 _PAPER_RMSE = {"cnn": 9.02, "lstm": 9.67, "cnn_lstm": 7.30}
 _LAGS = 12
 
 log = logging.getLogger("gridahead")
 
 
-class _Counts(Settings):
+class _Study(Settings):
+    """The keys of `conf/study/pv-cnn-lstm.yaml` that are not passed on to `train`."""
+
     seed: Seed
     seeds: Count
     runs: dict[str, dict[str, Any]]
@@ -40,16 +45,17 @@ def _forecaster(**keys: Any) -> Trained:
 
 
 def run(*, seed: int, seeds: int, runs: Mapping[str, Any], model: Mapping[str, Any], **shared: Any) -> Conclusions:
-    settings = validated(_Counts, {"seed": seed, "seeds": seeds, "runs": runs, "model": model})
+    """Train each of `runs` with several seeds and compare their test errors. `shared` goes to `train` as it is."""
+    settings = validated(_Study, {"seed": seed, "seeds": seeds, "runs": runs, "model": model})
     rows = []
-    for name, own in settings.runs.items():
+    for name, changes in settings.runs.items():
         scores = []
-        for each in range(settings.seed, settings.seed + settings.seeds):
-            log.info("training %s with seed %s", name, each)
-            trained = _forecaster(model=settings.model | own, seed=each, **shared)
+        for run_seed in range(settings.seed, settings.seed + settings.seeds):
+            log.info("training %s with seed %s", name, run_seed)
+            trained = _forecaster(model=settings.model | changes, seed=run_seed, **shared)
             scores.append(trained.training.test_scores.overall)
         weights = sum(weight.numel() for weight in trained.forecaster.network.parameters())
-        rows.append(_row(name, [own.loc["model"] for own in scores]) | {"weights": weights})
+        rows.append(_row(name, [score.loc["model"] for score in scores]) | {"weights": weights})
     rows.append(_row("persistence", [scores[0].loc["persistence"]]) | {"weights": 0})
 
     rmse = {row["run"]: row["rmse"] for row in rows}
@@ -101,21 +107,24 @@ def _words(change: float) -> str:
 
 
 def _correlations(trained: Trained) -> tuple[dict[str, list[float]], list[Section]]:
+    """Return the sites' correlations by lag in the training period, and the report's sections on them."""
     series, names = trained.series, list(trained.forecaster.layout.target_names)
     training = series.frame.loc[series.frame.index < trained.training.split.validation, names]
     found = lagged_correlations(anomalies(training, series.step), _LAGS)
-    own, is_other = np.einsum("lss->l", found) / len(names), ~np.eye(len(names), dtype=bool)
-    curves: dict[str, Floats] = {"own past": own, "own past, partial": partial_autocorrelation(own)}
+    autocorrelation = np.einsum("lss->l", found) / len(names)
+    is_other = ~np.eye(len(names), dtype=bool)
+    curves: dict[str, Floats] = {
+        "own past": autocorrelation,
+        "own past, partial": partial_autocorrelation(autocorrelation),
+    }
     if len(names) > 1:
         curves["closest other site"] = np.where(is_other, found, -1).max(axis=2).mean(axis=1)
         curves["all other sites"] = found[:, is_other].mean(axis=1)
     by_lag = panels(["Correlation by hours of lag"], [240])
     for (name, curve), color in zip(curves.items(), (BLUE, GREY, *PALETTE[1:]), strict=False):
         add_line(by_lag, 1, np.arange(_LAGS + 1) * (series.step / HOUR), curve, name, color, mode="lines+markers")
-    pairs, labels = (
-        panels(["Each site (rows) with each site one step before (columns)"], [480]),
-        [label(n) for n in names],
-    )
+    pairs = panels(["Each site (rows) with each site one step before (columns)"], [480])
+    labels = [label(name) for name in names]
     pairs.add_trace(go.Heatmap(z=found[1].round(3), x=labels, y=labels, zmin=0, zmax=1, colorscale="Blues"))
     pairs.update_layout(hovermode="closest", xaxis_type="category", yaxis_type="category", yaxis_autorange="reversed")
     text = "On the training period, of each reading less its usual value at that time of day; the mean over the sites."

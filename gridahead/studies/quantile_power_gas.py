@@ -1,4 +1,7 @@
-"""On unseen days, is a power and gas system cheaper on scenarios than on a point forecast with reserve?"""
+"""On unseen days, is a power and gas system cheaper when planned on scenarios than on a point forecast with reserve?
+
+After Chen and Chen (2023), doi:10.3389/fenrg.2023.1277115.
+"""
 
 from typing import Any
 
@@ -13,6 +16,8 @@ from gridcore.base.settings import Count, Seed, Settings, Share, validated
 
 
 class _Study(Settings):
+    """The keys of `conf/study/quantile-power-gas.yaml`."""
+
     case: Any
     day: Any
     days: Count
@@ -28,6 +33,7 @@ class _Study(Settings):
 
 
 def run(**keys: Any) -> Conclusions:
+    """Backtest the stochastic scheduler beside fixed reserves of several sizes, all on the same forecaster."""
     settings = validated(_Study, keys)
     case = open_case(settings.case)
     checkpoints = settings.checkpoints or [

@@ -1,4 +1,8 @@
-"""Do sets that hug past errors promise a cheaper worst case than a box, and is the promise kept on unseen days?"""
+"""Do uncertainty sets fitted to past errors promise a cheaper worst case than a box, and is the promise kept?
+
+After Ye et al., "A robust optimization method for new distribution systems based on adaptive data-driven polyhedral
+sets".
+"""
 
 import logging
 from dataclasses import replace
@@ -22,13 +26,15 @@ from gridcore.base.settings import Count, Names, NonNegative, Seed, Settings, va
 from gridcore.simulation.schedule import Assurance
 from gridcore.uncertainty.spread import columns_named
 
-#: Worst-case costs in yuan.
+#: The paper's worst-case costs in yuan, by uncertainty set.
 _PAPER = {"box": 13512.85, "hull": 13499.21, "polytope": 13405.14}
 
 log = logging.getLogger("gridahead")
 
 
 class _Study(Settings):
+    """The keys of `conf/study/robust-polyhedral.yaml`."""
+
     case: Any
     uncertain: Names
     day: Any
@@ -46,10 +52,12 @@ class _Study(Settings):
 
 
 def run(**keys: Any) -> Conclusions:
+    """Plan one day for each set and scale, and backtest some of them on unseen days."""
     settings = validated(_Study, keys)
     case = open_case(settings.case)
     is_uncertain = columns_named(case, settings.uncertain, "uncertain")
-    case = replace(case, known=case.known | {c for c, own in zip(case.columns, is_uncertain, strict=True) if not own})
+    certain = {column for column, uncertain in zip(case.columns, is_uncertain, strict=True) if not uncertain}
+    case = replace(case, known=case.known | certain)
     training = {key: getattr(settings, key) for key in ("split", "model", "trainer", "seed")}
     checkpoints = settings.checkpoints or [train(case=case, **training)]
     job = {"day": settings.day, "checkpoints": checkpoints, "solver": settings.solver, "seed": settings.seed}
@@ -58,23 +66,23 @@ def run(**keys: Any) -> Conclusions:
         for name, scale in product(settings.sets, sorted({1.0, *settings.scales, *settings.replayed_scales}))
     }
     promises: dict[str, Assurance] = {}
-    for name, own in options.items():
+    for name, option in options.items():
         log.info("planning for the %s", name)
-        promise = dispatch(case, controller={"name": "robust", **own}, **job).schedule.assurance
+        promise = dispatch(case, controller={"name": "robust", **option}, **job).schedule.assurance
         assert promise is not None
         promises[name] = promise
     variants = {
-        name: {"controller": "robust", **own}
-        for name, own in options.items()
-        if own["scale"] in settings.replayed_scales
+        name: {"controller": "robust", **option}
+        for name, option in options.items()
+        if option["scale"] in settings.replayed_scales
     }
     replay = backtest(case, days=settings.days, controllers=["deterministic", *variants], variants=variants, **job)
 
     rows = [
-        {"run": name, "set": own["set"], "scale": own["scale"]}
+        {"run": name, "set": option["set"], "scale": option["scale"]}
         | {key: promises[name].figures[key] for key in ("worst_case_cost", "lower_bound")}
         | (_replayed(replay, name) if name in variants else {})
-        for name, own in options.items()
+        for name, option in options.items()
     ]
     rows.append({"run": "deterministic", **_replayed(replay, "deterministic")})
     table = pd.DataFrame(rows).set_index("run")
@@ -85,11 +93,12 @@ def run(**keys: Any) -> Conclusions:
         Tile(
             f"Worst case of the {name}",
             money(whole[name], case.currency),
-            f"{change:+.2f} %" + f"; the paper: {paper[name]:+.2f} %" * (name in paper),
+            f"{change:+.2f} %; the paper: {paper[name]:+.2f} %" if name in paper else f"{change:+.2f} %",
         )
         for name, change in changes.items()
     ]
-    first, last, spread = settings.sets[0], settings.sets[-1], table["cost"].max() / table["cost"].min() - 1
+    first, last = settings.sets[0], settings.sets[-1]
+    spread = table["cost"].max() / table["cost"].min() - 1
     headline = (
         f"The {last}'s worst case differs from the {first}'s by {changes[last]:+.2f} %, and on {settings.days} unseen "
         f"days all plans cost within {100 * abs(spread):.2f} % of each other"
@@ -104,6 +113,7 @@ def run(**keys: Any) -> Conclusions:
 
 
 def _replayed(replay: Backtest, name: str) -> dict[str, float]:
+    """Return what a run of the backtest cost, beside what its day-ahead plans had promised."""
     operation = replay.operations[name]
     plans = [plan.schedule for plan in operation.plans.values()]
     promised = np.array(
@@ -118,14 +128,15 @@ def _replayed(replay: Backtest, name: str) -> dict[str, float]:
 
 
 def _set_section(promises: dict[str, Assurance]) -> list[Section]:
+    """Return the section that draws the sets, or none if they have fewer than two axes."""
     samples = next(iter(promises.values())).samples
     if samples is None or samples.shape[1] < 2:
         return []
-    outlines = {name: own.vertices for name, own in promises.items() if own.vertices is not None}
+    outlines = {name: promise.vertices for name, promise in promises.items() if promise.vertices is not None}
     table = [["Set", "Held-out steps in it", "Held-out days wholly in it"]] + [
-        [name, f"{100 * own['steps']:.1f} %", f"{100 * own['days']:.0f} %"]
+        [name, f"{100 * coverage['steps']:.1f} %", f"{100 * coverage['days']:.0f} %"]
         for name, promise in promises.items()
-        if (own := promise.figures["coverage"])
+        if (coverage := promise.figures["coverage"])
     ]
     text = (
         "At scale 1, over the errors of past steps, in usual errors. What costs most is the corner where all sites "
@@ -136,8 +147,8 @@ def _set_section(promises: dict[str, Assurance]) -> list[Section]:
 
 def _scale_section(table: pd.DataFrame, currency: str, replay: Backtest) -> Section:
     figure = panels([label(f"Worst-case cost, {currency}")], [260])
-    for (name, own), color in zip(table.groupby("set", sort=False), cycle(PALETTE), strict=False):
-        add_line(figure, 1, own["scale"], own["worst_case_cost"], name, color, mode="lines+markers")
+    for (name, rows), color in zip(table.groupby("set", sort=False), cycle(PALETTE), strict=False):
+        add_line(figure, 1, rows["scale"], rows["worst_case_cost"], name, color, mode="lines+markers")
     figure.update_layout(xaxis_title="Scale", margin_b=90)
     return Section("Over the scales", f"On {replay.days[0]}. At scale 0 the set is the forecast alone.", figure)
 

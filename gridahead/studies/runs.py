@@ -1,4 +1,4 @@
-"""The runs that studies make of a case."""
+"""Ways to prepare and operate a case that several studies share."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -24,12 +24,16 @@ def on_one_bus(draft: Draft) -> Case:
 
 
 def actual_day(case: Case, day: Moment, days: int = 1) -> Conditions:
+    """Return the conditions that really occurred, from the start of a day on."""
     timeline = Timeline(case, parse_day(day, case.timezone), days)
     return ScenarioProvider(timeline, "perfect").expected(timeline.first, timeline.first, timeline.stop)
 
 
 def carried_out(planned: Dispatch, real: Case, believed: Case, solver: Mapping[str, Any]) -> Operation:
-    """Operate a planned day. The controller sees the coming hours exactly, and may believe in another case."""
+    """Operate a planned day on the case `real`, replanning at each step with a perfect forecast.
+
+    The scheduler's model is the case `believed`, which may differ from the real one.
+    """
     provider = ScenarioProvider(Timeline(real, planned.day, 1), "perfect")
     controller = Scheduler(believed, DeterministicSettings(), validated(SolverSettings, solver, "solver"))
     plans = {planned.day: DayPlan(planned.schedule, planned.expected, {})}

@@ -1,4 +1,7 @@
-"""Does soft actor-critic with priority replay hold an island's frequency better than tuned classical controllers?"""
+"""Does soft actor-critic with priority replay hold an island's frequency better than tuned classical controllers?
+
+After "Deep reinforcement learning for adaptive frequency control of island microgrid".
+"""
 
 import logging
 from typing import Any
@@ -17,7 +20,7 @@ from rl.frequency.classical import linear_quadratic, proportional_integral, tune
 from rl.frequency.settings import RegulatorSettings
 from rl.frequency.training import fit_regulator, validation_events
 
-#: Mean deviations in mHz. Its best PI is a fractional one, and its MPC stands beside our LQR.
+#: The paper's mean deviations in mHz. Its best PI is a fractional one, and its MPC stands beside our LQR.
 _PAPER = {"priority_sac": 4.840, "sac": 5.064, "td3": 4.959, "pi": 6.004, "lqr": 6.227}
 _CLASSICAL = {"pi": proportional_integral, "lqr": linear_quadratic}
 
@@ -25,6 +28,8 @@ log = logging.getLogger("gridahead")
 
 
 class _Study(Settings):
+    """The keys of `conf/study/sac-frequency-control.yaml`."""
+
     system: Any
     seed: Seed
     seeds: Count
@@ -36,17 +41,20 @@ class _Study(Settings):
 
 
 def run(**keys: Any) -> Conclusions:
+    """Train the agents and tune the classical controllers, and run all of them on the same unseen events."""
     settings = validated(_Study, keys)
     system, limits = load_system(settings.system), TrainingLimits(settings.epochs, settings.epochs)
     agents = {
-        name: validated(RegulatorSettings, settings.model | own, f"agents.{name}")
-        for name, own in settings.agents.items()
+        name: validated(RegulatorSettings, settings.model | changes, f"agents.{name}")
+        for name, changes in settings.agents.items()
     }
-    events, runs, traces = unseen_events(system, settings.events), list[dict[str, Any]](), {}
-    for name, own in agents.items():
+    events = unseen_events(system, settings.events)
+    runs: list[dict[str, Any]] = []
+    traces = {}
+    for name, agent in agents.items():
         for seed in range(settings.seed, settings.seed + settings.seeds):
             log.info("training %s with seed %s", name, seed)
-            regulator, _ = fit_regulator(system, own, limits, seed)
+            regulator, _ = fit_regulator(system, agent, limits, seed)
             runs.append({"run": name, **figures(system, events, regulator.control(system))})
         traces[name] = simulate(system, events[:1], control=regulator.control(system))
     for name, rival in _CLASSICAL.items():
@@ -64,15 +72,16 @@ def run(**keys: Any) -> Conclusions:
         Tile(
             f"Deviation against {rival}",
             f"{changes.loc[rival, 'deviation_mhz']:+.1f} %",
-            f"the paper: {100 * (_PAPER['priority_sac'] / own - 1):+.1f} %",
+            f"the paper: {100 * (_PAPER['priority_sac'] / deviation - 1):+.1f} %",
         )
-        for rival, own in _PAPER.items()
+        for rival, deviation in _PAPER.items()
         if rival != "priority_sac"
     ]
     change = changes.loc["pi", "deviation_mhz"]
+    winner = f"the classical {best}" if best in _CLASSICAL else best
     headline = (
         f"Priority SAC's mean deviation is {abs(change):.1f} % {'below' if change < 0 else 'above'} the tuned PI's, "
-        f"and {'the classical ' * (best in _CLASSICAL)}{best} has the lowest objective"
+        f"and {winner} has the lowest objective"
     )
     text = (
         f"Means over {settings.events} unseen events, and over {settings.seeds} seeds for the learned controllers. "

@@ -1,5 +1,6 @@
-"""What hubs would do alone, how much they can export, and what lower losses cost. After Jiang et al. (2021),
-doi:10.1109/ACCESS.2021.3051351.
+"""Energy hubs on a feeder: their schedules without coordination, their export potential, and the cost of lower losses.
+
+After Jiang et al. (2021), doi:10.1109/ACCESS.2021.3051351.
 """
 
 from collections.abc import Callable
@@ -9,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from gridcore.base.arrays import Floats
+from gridcore.base.arrays import Bools, Floats
+from gridcore.base.columns import Quantity
 from gridcore.cases.case import Case
 from gridcore.cases.conditions import Conditions
 from gridcore.control.interface import InformationSet
@@ -23,28 +25,28 @@ from optimization.formulation.window import Window
 from optimization.schedulers.deterministic import DeterministicSettings, Scheduler
 from optimization.solvers.conic import SolverSettings
 
-#: In units of the price level: so high that all else gives way to it.
+#: A multiple of the case's price level that outweighs every other cost.
 _OVERRIDING = 100.0
 _HALVINGS = 20
 
 
 class Potential(NamedTuple):
-    """Each hub's net export, by step."""
+    """The most net export of each hub, in the case's power unit. Each table has the shape (steps, hubs)."""
 
-    #: What its devices can keep up, if all steps ask for it.
+    #: What the hub's devices can sustain if export is wanted in all steps.
     devices: pd.DataFrame
-    #: Within the network's limits too, while the other hubs keep their schedules.
+    #: The same within the network's limits, while the other hubs keep their schedules.
     alone: pd.DataFrame
-    #: If all go the same share of the way from their schedules to `alone`, as far as the limits allow.
+    #: If all hubs go the same share of the way from their schedules to `alone`, as far as the limits allow.
     together: pd.DataFrame
 
 
 class Hubs:
-    """A day of a case with hubs."""
+    """The schedules that can be made for one known day of a case with energy hubs on a radial network."""
 
     def __init__(self, case: Case, conditions: Conditions, solver: SolverSettings) -> None:
         self._case, self._conditions, self._solver = case, conditions, solver
-        self.names = [name for name, own in case.devices.items() if isinstance(own, Hub)]
+        self.names = list(case.devices_of(Hub))
         if not self.names or case.network is None or not case.network.is_radial or case.gas:
             raise CaseError(f'this needs hubs on a radial network without a gas_network, and "{case.name}" is not that')
 
@@ -57,38 +59,40 @@ class Hubs:
     def alone(self, hub: str, price: float | None = None) -> Schedule:
         """Return a hub's best schedule with no network and no partners. `price` replaces those of its meter."""
         devices = self._case.devices
-        own = {n: each for n, each in devices.items() if each.hub == hub and not isinstance(each, Stepped)}
-        own |= {
-            n: each
-            for n, each in devices.items()
-            if isinstance(each, Tariff) and own.keys() >= {*each.customers(devices)}
+        voltage_devices = self._case.devices_of(Stepped)
+        members = {
+            name: device for name, device in devices.items() if device.hub == hub and name not in voltage_devices
         }
-        # No device has an empty name.
-        own |= {hub: devices[hub].model_copy(update={"trade_price": None}), "": Grid(buy_price=Price(value=0.0))}
+        members |= {
+            name: tariff
+            for name, tariff in self._case.devices_of(Tariff).items()
+            if members.keys() >= set(tariff.customers(devices))
+        }
+        # The hub's meter prices the exchange, so the grid is free. Its empty name cannot clash with a device's.
+        members |= {hub: devices[hub].model_copy(update={"trade_price": None}), "": Grid(buy_price=Price(value=0.0))}
         free = dict.fromkeys(("buy_price", "sell_price"), np.zeros(len(self._conditions)))
-        values = {name: self._conditions.values.get(name, free) for name in own}
+        values = {name: self._conditions.values.get(name, free) for name in members}
         if price is not None:
             values[hub] = {key: row + price for key, row in free.items()}
         case = replace(
-            self._case, devices=own, network=None, weights=self._case.weights.model_copy(update={"losses": 0})
+            self._case, devices=members, network=None, weights=self._case.weights.model_copy(update={"losses": 0})
         )
         return self._plan(case, replace(self._conditions, values=values))
 
     def uncoordinated(self, rest: Schedule) -> Schedule:
         """Return what happens on the network if each hub does as it would alone, and all else as in `rest`."""
         devices = {
-            n: own.model_copy(update={"trade_price": None}) if n in self.names else own
-            for n, own in self._case.devices.items()
+            name: device.model_copy(update={"trade_price": None}) if name in self.names else device
+            for name, device in self._case.devices.items()
         }
-        simulator, tables = (
-            Simulator(replace(self._case, devices=devices)),
-            [self.alone(hub).table for hub in self.names],
-        )
+        simulator = Simulator(replace(self._case, devices=devices))
+        tables = [self.alone(hub).table for hub in self.names]
         columns = {name: row.to_numpy() for table in (rest.table, *tables) for name, row in table.items() if name}
         setpoints = [simulator.setpoints(columns, step) for step in range(len(self._conditions))]
         return simulator.replay(simulator.initial_state(), self._conditions, setpoints)
 
     def losses(self, schedule: Schedule) -> float:
+        """Return the energy that the network loses over a schedule, in the power unit times hours."""
         return float(schedule.table[list(self._case.devices)].to_numpy().sum()) * self._case.step_h
 
     @property
@@ -96,34 +100,44 @@ class Hubs:
         return _OVERRIDING * Window(self._case, self._conditions, {}).price_level
 
     def front(self, points: int) -> list[Schedule]:
-        """Return the cheapest schedules under evenly falling caps on the losses, down to the least there can be."""
+        """Return the Pareto front of cost and losses: the cheapest schedules under evenly spaced caps on losses."""
         weights = self._case.weights.model_copy(update={"losses": self._overriding_price})
-        cheapest, leanest = self._plan(self._case), self._plan(replace(self._case, weights=weights))
-        caps = np.linspace(self.losses(cheapest), self.losses(leanest), points)[1:-1]
-        return [cheapest, *(self._plan(replace(self._case, max_losses=cap)) for cap in caps), leanest]
+        cheapest, least_losses = self._plan(self._case), self._plan(replace(self._case, weights=weights))
+        caps = np.linspace(self.losses(cheapest), self.losses(least_losses), points)[1:-1]
+        return [cheapest, *(self._plan(replace(self._case, max_losses=cap)) for cap in caps), least_losses]
 
     def potential(self, schedule: Schedule) -> Potential:
+        """Return how much each hub could export in each step, starting from a schedule and checked by AC flow."""
         injections, table = self._case.injections, schedule.table
-        scheduled = table[[f"{hub}.export" for hub in self.names]].to_numpy()
-        most = np.transpose([self.alone(hub, self._overriding_price).table[f"{hub}.export"] for hub in self.names])
-        places, more = [injections.columns.index(hub) for hub in self.names], np.maximum(most - scheduled, 0)
+        scheduled = table[[Quantity.EXPORT.of(hub) for hub in self.names]].to_numpy()
+        most = np.transpose(
+            [self.alone(hub, self._overriding_price).table[Quantity.EXPORT.of(hub)] for hub in self.names]
+        )
+        places = [injections.columns.index(hub) for hub in self.names]
+        headroom = np.maximum(most - scheduled, 0)
 
-        def keeps_limits(extra: Floats) -> Floats:
+        def keeps_limits(extra: Floats) -> Bools:
             values = table[injections.columns].to_numpy(copy=True)
             values[:, places] += extra
-            return 1.0 * ~breaks_limits(injections.flow(values))
+            return ~breaks_limits(injections.flow(values))
 
         def largest(extra: Floats) -> Floats:
             return extra * _bisected(lambda share: keeps_limits(extra * share[:, None]), len(table))[:, None]
 
-        alone = sum(largest(more * only) for only in np.eye(len(self.names)))
-        found = (most, np.minimum(scheduled + alone, most), np.minimum(scheduled + largest(np.asarray(alone)), most))
-        return Potential(*(pd.DataFrame(each, table.index, self.names) for each in found))
+        def by_hub(exports: Floats) -> pd.DataFrame:
+            return pd.DataFrame(exports, table.index, self.names)
+
+        extra_alone = np.asarray(sum(largest(headroom * one_hub) for one_hub in np.eye(len(self.names))))
+        return Potential(
+            devices=by_hub(most),
+            alone=by_hub(np.minimum(scheduled + extra_alone, most)),
+            together=by_hub(np.minimum(scheduled + largest(extra_alone), most)),
+        )
 
 
-def _bisected(holds: Callable[[Floats], Floats], count: int) -> Floats:
-    """Return the largest shares at which something still holds."""
-    share = holds(np.ones(count))
+def _bisected(holds: Callable[[Floats], Bools], count: int) -> Floats:
+    """Return the largest share in [0, 1] at which each of `count` conditions holds. All are bisected at once."""
+    share = holds(np.ones(count)).astype(float)
     for halving in range(1, _HALVINGS):
         share = np.minimum(share + holds(np.minimum(share + 0.5**halving, 1)) * 0.5**halving, 1)
     return share

@@ -1,4 +1,8 @@
-"""From a track record to the days that a robust plan must withstand."""
+"""The uncertainty set of a robust plan: it is fitted to past forecast errors, and its vertices become days to test.
+
+An axis of the set is a group of the case's columns that err together. Errors are normalised: each is divided by the
+size of error that was to be expected in its step, so one set serves all steps.
+"""
 
 from dataclasses import dataclass
 from itertools import product
@@ -17,36 +21,42 @@ from optimization.robust import polytopes
 _MOST_DAYS = 1000
 _AXES_BY_COLUMN = 3
 _LEAST_HELD_OUT = 2
-#: Fewer days than that are enough to measure a coverage.
+#: More held-out days are not needed to measure the coverage.
 _MOST_HELD_OUT = 30
 
 
 class SetSettings(Settings):
+    """The robust controller's keys that shape its uncertainty set."""
+
     set: Literal["polytope", "box", "budget", "hull"] = "polytope"
-    #: 1 holds every past error, and 0 is the forecast alone.
+    #: The set's size. At 1 it holds every past error, and at 0 only the forecast.
     scale: NonNegative = 1.0
-    #: For `set=budget`: how many axes may be at their extremes at once. By default as many as ever were.
+    #: For `set=budget`: how many axes may be at their extremes at once. By default, the most in the past.
     budget: NonNegative | None = None
     #: An axis for each column, for each type of device, or for each of these names or lists of names.
     axes: Literal["auto", "column", "type"] | tuple[Name | tuple[Name, ...], ...] = "auto"
-    #: The day is cut into so many parts, each with an error of its own.
+    #: The number of parts into which the day is cut. Each takes its vertex independently.
     blocks: Annotated[Count, Field(le=24)] = 1
     history_days: Annotated[Count, Field(ge=3, le=730)] = 42
 
 
 def choose_axes(case: Case, settings: SetSettings, varying: Any) -> dict[str, Bools]:
-    """Return the columns of each axis, by its name. `varying` are those that have errors."""
+    """Return a mask over the case's columns for each axis, by the axis's name.
+
+    `varying` masks the columns that have forecast errors. The others are left out, and so are axes without any.
+    """
     is_varying = np.array(varying, dtype=bool)
     if not isinstance(settings.axes, str):
-        groups = [(each,) if isinstance(each, str) else each for each in settings.axes]
+        groups = [(group,) if isinstance(group, str) else group for group in settings.axes]
         axes = {" + ".join(names): columns_named(case, names, "controller.axes") for names in groups}
-        for place in np.flatnonzero(np.sum(list(axes.values()), axis=0) > 1):
-            raise SettingsError(f'controller.axes: "{case.columns[place]}" is in two axes')
+        repeated = np.flatnonzero(np.sum(list(axes.values()), axis=0) > 1)
+        if len(repeated):
+            raise SettingsError(f'controller.axes: "{case.columns[repeated[0]]}" is in two axes')
     else:
         by_column = settings.axes == "column" or (settings.axes == "auto" and is_varying.sum() <= _AXES_BY_COLUMN)
         labels = np.array(case.columns if by_column else Bearing.of(case).kinds, dtype=str)
         axes = {str(label): labels == label for label in labels}
-    axes = {name: own & is_varying for name, own in axes.items() if (own & is_varying).any()}
+    axes = {name: mask & is_varying for name, mask in axes.items() if (mask & is_varying).any()}
     count = len(axes)
     if settings.set == "polytope" and count > polytopes.MOST_CUT_AXES:
         raise SettingsError(
@@ -60,6 +70,7 @@ def choose_axes(case: Case, settings: SetSettings, varying: Any) -> dict[str, Bo
 
 
 def _check_count(vertices: int, settings: SetSettings) -> None:
+    """Refuse a set whose vertices combine into too many days over the blocks."""
     if vertices**settings.blocks > _MOST_DAYS:
         raise SettingsError(
             f"the {settings.set} has {vertices:,} vertices in each of {settings.blocks} blocks, which makes more than "
@@ -69,75 +80,83 @@ def _check_count(vertices: int, settings: SetSettings) -> None:
 
 
 class Coverage(NamedTuple):
-    """The shares of the held-out steps that are in the set, and of the days that are in it throughout."""
+    """How well a set that is fitted without the latest days holds their errors."""
 
+    #: The share of the held-out steps that lie in the set.
     steps: float
+    #: The share of the held-out days on which every step does.
     days: float
     held_out_days: int
 
 
 @dataclass(frozen=True, eq=False)
 class ErrorSet:
+    """A fitted uncertainty set, with the days that a robust plan must withstand."""
+
     axes: tuple[str, ...]
-    #: Of shape (points, axes), in usual errors.
+    #: The normalised errors of past steps, of shape (points, axes).
     samples: Floats
+    #: Of shape (vertices, axes). The first row is the forecast, which has no error.
     vertices: Floats
     #: Of shape (days, columns, steps): the columns' values on each day to try. The first is the forecast.
     days: Floats
-    #: Of shape (days, blocks, axes): where each of them is in the set.
+    #: Of shape (days, blocks, axes): the normalised error of each of those days.
     points: Floats
+    #: None if the history is too short to hold days out.
     coverage: Coverage | None
-    #: Further entries of a summary.
+    #: Entries for the summary: a hull's `stretch`, or the `budget`.
     figures: dict[str, Any]
 
 
 def fit_error_set(case: Case, record: TrackRecord, settings: SetSettings) -> ErrorSet | None:
-    """Return None if nothing has ever differed from its forecast."""
+    """Fit the set to past forecast errors. Return None if nothing has ever differed from its forecast."""
     axes = choose_axes(case, settings, (np.abs(np.nan_to_num(record.errors)) > 1e-9).any(axis=(0, 2)))
     if not axes:
         return None
     members, bearing = np.array(list(axes.values())), Bearing.of(case)
-    # A column that works against the first of its axis moves against it. So an axis keeps its net load's error.
+    # A column whose effect opposes that of its axis's first column moves the other way, so that the axis follows
+    # the error of the net load.
     signs = members * bearing.adverse * bearing.adverse[members.argmax(axis=1), None]
     weights = np.where(bearing.pressure == 0, 1 / record.sizes.max(axis=(0, 2)).clip(1e-9), np.abs(bearing.pressure))
     sizes = members * weights @ record.sizes
 
     def on_axes(errors: Floats) -> Floats:
-        """Return (days, steps, axes)."""
+        """Turn the columns' errors, (days, columns, steps), into normalised ones of shape (days, steps, axes)."""
         totals = np.where(members[..., None], (signs * weights)[..., None] * errors[:, None], 0).sum(axis=2)
         return np.where(sizes > 0, totals / np.maximum(sizes, 1e-300), 0).swapaxes(1, 2)
 
     with np.errstate(invalid="ignore", over="ignore"):
-        errors, ends = (
-            on_axes(record.errors),
-            [on_axes(each - record.medians) for each in (record.lowest, record.highest)],
-        )
+        errors = on_axes(record.errors)
+        ends = [on_axes(limit - record.medians) for limit in (record.lowest, record.highest)]
     lowest, highest = np.minimum(*ends), np.maximum(*ends)
     is_active = (sizes > 0).swapaxes(1, 2)
     is_sample = np.isfinite(errors).all(axis=2) & is_active.any(axis=2)
-    is_sample[-1] = False
+    is_sample[-1] = False  # the day to be planned
     if not np.any(errors[is_sample]):
         return None
-    usual = [
+    usual_range = [
         [np.median(end[..., axis][is_active[..., axis]]) for axis in range(len(axes))] for end in (lowest, highest)
     ]
 
     def fitted(days: slice) -> tuple[Floats, dict[str, Any]]:
-        return _vertices(errors[days][is_sample[days]], np.array(usual), settings)
+        return _vertices(errors[days][is_sample[days]], np.array(usual_range), settings)
 
-    coverage, past = None, len(errors) - 1
-    if (held_out := min(past // 4, _MOST_HELD_OUT)) >= _LEAST_HELD_OUT and np.any(
-        errors[: past - held_out][is_sample[: past - held_out]]
-    ):
-        earlier, _ = fitted(slice(past - held_out))
+    past = len(errors) - 1
+    held_out = min(past // 4, _MOST_HELD_OUT)
+    split = past - held_out
+    coverage = None
+    if held_out >= _LEAST_HELD_OUT and np.any(errors[:split][is_sample[:split]]):
+        earlier, _ = fitted(slice(split))
         inside = [
             [polytopes.holds(earlier.clip(lowest[day, step], highest[day, step]), errors[day, step]) for step in steps]
-            for day in range(past - held_out, past)
+            for day in range(split, past)
             if len(steps := np.flatnonzero(is_sample[day]))
         ]
         if inside:
             coverage = Coverage(
-                float(np.concatenate(inside).mean()), float(np.mean(list(map(all, inside)))), len(inside)
+                steps=float(np.concatenate(inside).mean()),
+                days=float(np.mean([all(day) for day in inside])),
+                held_out_days=len(inside),
             )
 
     vertices, figures = fitted(slice(past))
@@ -148,17 +167,30 @@ def fit_error_set(case: Case, record: TrackRecord, settings: SetSettings) -> Err
     by_step = points[:, np.arange(steps) * settings.blocks // steps] @ signs
     days = (record.medians[-1] + by_step.swapaxes(1, 2) * record.sizes[-1]).clip(record.lowest, record.highest)
     kept = np.sort(np.unique(days.reshape(len(days), -1), axis=0, return_index=True)[1])
-    return ErrorSet(tuple(axes), errors[is_sample], vertices, days[kept], points[kept], coverage, figures)
+    return ErrorSet(
+        axes=tuple(axes),
+        samples=errors[is_sample],
+        vertices=vertices,
+        days=days[kept],
+        points=points[kept],
+        coverage=coverage,
+        figures=figures,
+    )
 
 
 def _vertices(samples: Floats, physical: Floats, settings: SetSettings) -> tuple[Floats, dict[str, Any]]:
-    """Return the forecast and then the set's vertices. `physical` is the range that the axes have in a usual step."""
-    samples, figures = np.vstack([np.zeros(samples.shape[1]), samples]), dict[str, Any]()
+    """Return the forecast followed by the set's vertices, and the set's entries for the summary.
+
+    `physical`, of shape (2, axes), is the lowest and the highest error that is physically possible in a median step.
+    """
+    samples = np.vstack([np.zeros(samples.shape[1]), samples])
+    figures: dict[str, Any] = {}
     if settings.set == "hull":
         hull = polytopes.hull(samples)
         figures["stretch"] = hull.stretch * settings.scale
-        both = np.vstack([physical, samples]) / (settings.scale or 1)
-        vertices = hull.within(*(end(np.vstack([both, samples]), axis=0) for end in (np.min, np.max)))
+        unscaled = np.vstack([physical, samples]) / (settings.scale or 1)
+        enclosed = np.vstack([unscaled, samples])
+        vertices = hull.within(enclosed.min(axis=0), enclosed.max(axis=0))
     elif settings.set == "budget":
         figures["budget"] = budget = polytopes.least_budget(samples) if settings.budget is None else settings.budget
         _check_count(polytopes.budget_vertex_count(samples.shape[1], budget), settings)

@@ -1,6 +1,8 @@
-"""Line switching by areas that share only boundary values. After Li et al. (2023), doi:10.3389/fenrg.2023.1239232.
+"""Distributed transmission switching by analytical target cascading (ATC) and two related methods.
 
-Each area pays a price and a square for differing from its neighbour. With binaries this is a heuristic.
+Areas share only their boundary values: each tie line's flow, and the angle at its far end. An area pays a linear and
+a quadratic penalty for differing from its neighbour. With binaries this is a heuristic.
+After Li et al. (2023), doi:10.3389/fenrg.2023.1239232.
 """
 
 from typing import Annotated, Literal, NamedTuple
@@ -14,77 +16,105 @@ from gridcore.base.settings import Count, Positive, Settings
 from gridcore.errors import InfeasibleError
 from optimization.solvers.conic import Budget, NoSolutionError, SolverSettings, solve_quadratic
 from optimization.solvers.mixed_integer import solve_mixed
-from optimization.switching.transmission import AreaProgram, Moment
+from optimization.switching.transmission import AreaProgram, SwitchingProblem
 
+#: Analytical target cascading, augmented Lagrangian relaxation, or the auxiliary problem principle.
 Method = Literal["atc", "alr", "app"]
 
-#: Where the square has tangents while lines are chosen, as shares of the base power.
+#: The mismatches, as shares of the base power, at which tangents stand in for the quadratic penalty.
 _TANGENTS = np.outer([-1, 1], np.geomspace(1e-3, 30, 31)).ravel()
 _INNER_ROUNDS = 5
 
 
 class CascadeSettings(Settings):
-    #: Of the square, in units of the highest price for each base power squared, and its factor from round to round.
+    """The penalty and the stopping rule of the areas' iteration."""
+
+    #: The first weight of the quadratic penalty, in units of the highest price for each base power squared.
     weight: Positive = 0.05
+    #: The factor by which the weight grows with each update of the prices.
     growth: Annotated[Positive, Field(ge=1, le=2)] = 1.05
-    #: The largest mismatch as a share of the base power, and the largest change of the cost as a share of it.
+    #: The largest mismatch at convergence, as a share of the base power. The cost's relative change must be within
+    #: a tenth of it.
     tolerance: Positive = 1e-3
     max_rounds: Count = 300
 
 
 class Cascade(NamedTuple):
+    """The outcome of the areas' iteration."""
+
+    #: For each branch of the network.
     is_open: Bools
-    #: The sum of the areas' own costs, for an hour.
+    #: The sum of the areas' costs for an hour, without the penalties.
     cost: float
     converged: bool
-    #: In the case's power unit, after each round in which every area solves once.
+    #: The largest mismatch after each round, in the case's power unit. In a round, every area solves once.
     mismatches: list[float]
     #: The price of each tie's flow, per unit of energy.
     prices: Floats
 
 
 def cascade(
-    moment: Moment, method: Method, max_open: int, settings: CascadeSettings, solver: SolverSettings
+    problem: SwitchingProblem, method: Method, max_open: int, settings: CascadeSettings, solver: SolverSettings
 ) -> Cascade:
-    """`atc` solves the areas in turn, `alr` repeats that until they rest, and `app` solves all at once."""
-    programs = [AreaProgram(moment, area, max_open) for area in range(len(moment.areas.names))]
-    sides, weight = np.array([each.sides for each in programs]), settings.weight
-    values, prices = np.zeros(sides.shape), np.zeros(sides.shape[1])
-    mismatches, last_cost, inner, converged = list[float](), np.inf, 0, False
+    """Let the areas agree on their boundary values, each with at most `max_open` of its lines open.
+
+    `atc` solves the areas in turn and then updates the prices. `alr` first repeats the turns until the boundary values
+    settle. `app` solves every area against the values of the round before.
+    """
+    programs = [AreaProgram(problem, area, max_open) for area in range(len(problem.areas.names))]
+    sides = np.array([program.sides for program in programs])
+    values = np.zeros(sides.shape)  # each area's copy of the boundary values
+    prices, weight = np.zeros(sides.shape[1]), settings.weight
+    mismatches: list[float] = []
+    last_cost = np.inf
+    inner_rounds = 0
+    converged = False
     while not converged and len(mismatches) < settings.max_rounds:
         before, results = values.copy(), []
         for area in reversed(range(len(programs))):
             others = (before if method == "app" else values).sum(axis=0) - before[area]
-            centres, own_weight = ((others + before[area]) / 2, 2 * weight) if method == "app" else (others, weight)
+            if method == "app":
+                centres, penalty = (others + before[area]) / 2, 2 * weight
+            else:
+                centres, penalty = others, weight
             try:
-                x = _solve(programs[area], prices * sides[area], own_weight, centres, solver, max_open)
+                x = _solve(programs[area], prices * sides[area], penalty, centres, solver, max_open)
             except NoSolutionError:
                 raise InfeasibleError(
-                    f'area "{moment.areas.names[area]}" cannot serve its load whatever its ties carry'
+                    f'area "{problem.areas.names[area]}" cannot serve its load whatever its ties carry'
                 ) from None
             values[area] = programs[area].boundary(x)
             results.append(programs[area].result(x))
-        apart, cost, inner = (sides * values).sum(axis=0), sum(each.cost for each in results), inner + 1
-        mismatches.append(float(np.abs(apart).max(initial=0)))
+        residuals = (sides * values).sum(axis=0)
+        cost = sum(result.cost for result in results)
+        inner_rounds += 1
+        mismatches.append(float(np.abs(residuals).max(initial=0)))
         converged = max(mismatches[-1], abs(cost - last_cost) / max(abs(cost), 1e-9) * 10) <= settings.tolerance
-        if method != "alr" or inner == _INNER_ROUNDS or np.abs(values - before).max(initial=0) <= settings.tolerance:
-            prices, weight, inner = prices + 2 * weight * apart, weight * settings.growth, 0
+        is_settled = np.abs(values - before).max(initial=0) <= settings.tolerance
+        if method != "alr" or inner_rounds == _INNER_ROUNDS or is_settled:
+            prices = prices + 2 * weight * residuals
+            weight *= settings.growth
+            inner_rounds = 0
         last_cost = cost
-    window, is_open = moment.window, np.any([each.is_open for each in results], axis=0)
     return Cascade(
-        is_open,
-        cost,
-        converged,
-        [each * window.base_power for each in mismatches],
-        prices[: len(prices) // 2] * window.price_level,
+        is_open=np.any([result.is_open for result in results], axis=0),
+        cost=cost,
+        converged=converged,
+        mismatches=[mismatch * problem.window.base_power for mismatch in mismatches],
+        prices=prices[: len(prices) // 2] * problem.window.price_level,
     )
 
 
 def _solve(
     program: AreaProgram, prices: Floats, weight: float, centres: Floats, solver: SolverSettings, max_open: int
 ) -> Floats:
-    """HiGHS takes no square with binaries, so it chooses them under tangents. Clarabel then takes the square."""
-    (form, places), budget, binaries = program.priced(prices, centres), Budget(solver), program.choices.binaries
+    """Return the variables of an area's program, solved under the penalties for leaving `centres`.
+
+    HiGHS takes no quadratic cost with binaries, so it chooses them under tangents of the penalty. Clarabel then solves
+    with the exact penalty and those binaries fixed.
+    """
+    form, places = program.priced(prices, centres)
+    budget, binaries = Budget(solver), program.choices.binaries
     chosen: Floats = np.zeros(len(binaries))
     if max_open or len(binaries) > len(program.openings):
         count, width = len(places), len(form.cost)

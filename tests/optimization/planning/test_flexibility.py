@@ -3,14 +3,14 @@ import pytest
 
 import gridahead
 from forecasting.scenarios.typical_days import clusters, merges, typical_days
-from optimization.planning.flexibility import Fleet
+from optimization.planning.flexibility import FlexibleResources
 from tests.helpers import generator, plant, storage
 
 WAVE = 50 + 20 * np.sin(2 * np.pi * np.arange(24) / 24)
 
 
 def follow(net_loads, reserve=0, **devices):
-    return Fleet(plant(devices), 50).follow(np.atleast_2d(net_loads), reserve)
+    return FlexibleResources(plant(devices), 50).follow(np.atleast_2d(net_loads), reserve)
 
 
 def test_merges_follow_the_papers_update_and_planted_clusters_are_found():

@@ -96,7 +96,7 @@ def test_zeng_and_zhaos_example():
     def master(chosen):
         count, shared = len(chosen), np.arange(15) < 6
         risk = Risk(1, 1 - 0.5 / count)
-        form, choices, places = stack([transport(demands[each]) for each in chosen], shared, np.ones(count), risk)
+        form, choices, places = stack([transport(demands[index]) for index in chosen], shared, np.ones(count), risk)
         answer = solve_mixed(form, choices, budget, 0)
         return answer.x[places[0, :6]], answer.bound / count / (1 + risk.mean_weight)
 
@@ -112,7 +112,7 @@ def test_zeng_and_zhaos_example():
     search = minimise_worst(len(demands), [0], master, recourse, 0)
     assert (len(demands), search.recourse) == (12, (0, pytest.approx(33680)))
     assert search.decision[:3] == pytest.approx([1, 0, 1])
-    assert any(each.violation for each in verdicts)
+    assert any(verdict.violation for verdict in verdicts)
     assert 33670 < search.lower_bounds[-1] <= 33680
     assert search.lower_bounds[-1] == pytest.approx(master(range(12))[1], rel=1e-4)
 
@@ -122,7 +122,7 @@ def test_a_time_limit_keeps_the_best_decision_that_was_tried_in_full(calls, wors
     places, left = [0, 4, 10], iter(range(calls))
 
     def master(chosen):
-        low, high = min(places[each] for each in chosen), max(places[each] for each in chosen)
+        low, high = min(places[index] for index in chosen), max(places[index] for index in chosen)
         return (low + high) / 2, (high - low) / 2
 
     def distance(decision, scenario):

@@ -16,7 +16,7 @@ from gridcore.networks.ptdf import DcFactors
 from gridcore.simulation.simulator import Simulator
 from optimization.solvers.conic import SolverSettings
 from optimization.switching.atc import CascadeSettings, cascade
-from optimization.switching.transmission import Areas, Moment
+from optimization.switching.transmission import Areas, SwitchingProblem
 from tests.helpers import DAY, generator, grid, load, plan, plant, renewable, storage, twice, weather
 
 EXACT = SolverSettings(gap=1e-8)
@@ -83,13 +83,15 @@ def test_it_is_the_best_sequence_of_all_trees_within_each_budget(seed):
         losses[opened] = fixed.injections.flow(np.column_stack([np.zeros(4), powers])).losses
     for budget in (0, 1, 2, None):
         allowed = (
-            each
-            for each in itertools.product(losses, repeat=4)
+            trees
+            for trees in itertools.product(losses, repeat=4)
             if budget is None
-            or max(sum((line in a) != (line in b) for a, b in itertools.pairwise([(4, 5), *each])) for line in range(6))
+            or max(
+                sum((line in a) != (line in b) for a, b in itertools.pairwise([(4, 5), *trees])) for line in range(6)
+            )
             <= budget
         )
-        best = min(sum(losses[tree][step] for step, tree in enumerate(each)) for each in allowed)
+        best = min(sum(losses[tree][step] for step, tree in enumerate(trees)) for trees in allowed)
         result = plan(two_substations(series, max_moves=budget))
         assert result.traffic.flows.losses.sum() == pytest.approx(best)
         assert result.summary["status"] == "optimal"
@@ -138,8 +140,8 @@ def test_a_loop_without_a_switch_is_refused_by_name():
         two_substations(random_loads(0), ties=0, lines=["b-d"])
 
 
-def moment(case, areas=1, **keys):
-    return Moment(case, actual_day(case, DAY), Areas.of(case.network, areas), **keys)
+def switching_problem(case, areas=1, **keys):
+    return SwitchingProblem(case, actual_day(case, DAY), Areas.of(case.network, areas), **keys)
 
 
 def test_the_triangle():
@@ -147,21 +149,23 @@ def test_the_triangle():
         {"from": a, "to": b, "x": 1, "max_power": 60 if (a, b) == (1, 3) else None} for a, b in ((1, 2), (2, 3), (1, 3))
     ]
     devices = {"cheap": generator(500, 10, bus=1), "dear": generator(500, 50, bus=3), "town": load(150, bus=3)}
-    own = moment(plant(devices, power_unit="MW", network={"base_kv": 100, "slack_bus": 1, "lines": lines}))
-    assert [own.central(count, EXACT).cost for count in (0, 1, 3)] == pytest.approx([3900, 1500, 1500])
-    assert own.central(3, EXACT).is_open.tolist() == [False, False, True]
+    problem = switching_problem(
+        plant(devices, power_unit="MW", network={"base_kv": 100, "slack_bus": 1, "lines": lines})
+    )
+    assert [problem.central(count, EXACT).cost for count in (0, 1, 3)] == pytest.approx([3900, 1500, 1500])
+    assert problem.central(3, EXACT).is_open.tolist() == [False, False, True]
 
 
 def test_case5_and_an_independent_flow_on_its_topology():
     case = plant({}, power_unit="MW", network="bundled:case5.m")
-    found = [moment(case).central(count, EXACT) for count in (0, 1, 2)]
-    assert [each.cost for each in found] == pytest.approx([17479.90, 14920.07, 14810.00], abs=0.01)
+    found = [switching_problem(case).central(count, EXACT) for count in (0, 1, 2)]
+    assert [dispatch.cost for dispatch in found] == pytest.approx([17479.90, 14920.07, 14810.00], abs=0.01)
     assert np.array(case.network.branches)[found[1].is_open].tolist() == ["4-5"]
     closed, powers = ~found[2].is_open, np.array([list(found[2].powers.values())])
     assert DcFactors(case.network.of_branches(closed), case.injections.to_buses).flows(powers)[0] == pytest.approx(
         found[2].flows[closed], abs=1e-4
     )
-    assert moment(case, max_angle=np.pi).central(1, EXACT).cost == pytest.approx(found[1].cost)
+    assert switching_problem(case, max_angle=np.pi).central(1, EXACT).cost == pytest.approx(found[1].cost)
 
 
 def papers_case(share):
@@ -176,8 +180,8 @@ def papers_case(share):
 
 
 def test_the_papers_case_centrally_and_by_areas():
-    calm, windy = (moment(papers_case(share), PAPER["areas"]) for share in (0, 1))
-    assert [own.central(count, EXACT).cost for own in (calm, windy) for count in (0, 1)] == pytest.approx(
+    calm, windy = (switching_problem(papers_case(share), PAPER["areas"]) for share in (0, 1))
+    assert [problem.central(count, EXACT).cost for problem in (calm, windy) for count in (0, 1)] == pytest.approx(
         [1711.173, 1693.233, 819.202, 819.202], abs=1e-3
     )
     found = cascade(calm, "atc", 1, CascadeSettings(growth=1.3, tolerance=0.01), EXACT)
@@ -190,16 +194,16 @@ def test_with_lines_fixed_areas_reach_the_central_cost_and_the_nodal_prices(meth
     def case(extra):
         return plant({"extra": load(extra, bus=2)}, power_unit="MW", network="bundled:case5.m")
 
-    own = moment(case(0), {"west": ["1", "4", "5"], "east": ["2", "3"]})
-    found = cascade(own, method, 0, CascadeSettings(growth=1, tolerance=1e-6, max_rounds=3000), EXACT)
+    problem = switching_problem(case(0), {"west": ["1", "4", "5"], "east": ["2", "3"]})
+    found = cascade(problem, method, 0, CascadeSettings(growth=1, tolerance=1e-6, max_rounds=3000), EXACT)
     assert (found.converged, found.cost) == (True, pytest.approx(17479.90, abs=0.1))
-    at_bus_2 = moment(case(1)).central(0, EXACT).cost - own.central(0, EXACT).cost
+    at_bus_2 = switching_problem(case(1)).central(0, EXACT).cost - problem.central(0, EXACT).cost
     assert np.abs(found.prices).tolist() == pytest.approx([at_bus_2, 30], abs=0.01)
 
 
 def test_an_area_that_is_cut_off_is_refused_by_name():
     with pytest.raises(CaseError, match='area "east" is cut off.*"5"'):
-        moment(plant({}, network="bundled:case5.m"), {"west": ["1", "4"], "east": ["2", "3", "5"]})
+        switching_problem(plant({}, network="bundled:case5.m"), {"west": ["1", "4"], "east": ["2", "3", "5"]})
 
 
 def test_the_two_studies():
