@@ -64,9 +64,8 @@ def measure(task: str, method: str, peer_python: str) -> dict[str, float]:
             seconds = output(peer_python, Path(__file__).with_name("nhits.py"), YARDSTICK.parent, task, out).split()[-1]
         else:
             data, _, horizon = task.rpartition("_")
-            seconds = output(sys.executable, "-c", OURS, "train", *DATA[data], *TIMING[horizon], f"out={out}").split()[
-                0
-            ]
+            printed = output(sys.executable, "-c", OURS, "train", *DATA[data], *TIMING[horizon], f"out={out}")
+            seconds = printed.split()[0]
         return json.loads(output(peer_python, YARDSTICK, task, f"{out}/forecast.csv")) | {"cpu_s": float(seconds)}
 
 
@@ -85,12 +84,13 @@ def main() -> None:
             task: {m: pool.submit(measure, task, m, options.peer_python) for m in options.methods}
             for task in options.tasks
         }
-        for task, own in jobs.items():
-            scores = {method: job.result() for method, job in own.items()}
+        for task, by_method in jobs.items():
+            scores = {method: job.result() for method, job in by_method.items()}
             cells = [
-                f"{each['pinball']:.3f}, {100 * each['cover80']:.1f} %, {each['cpu_s']:.0f}" for each in scores.values()
+                f"{score['pinball']:.3f}, {100 * score['cover80']:.1f} %, {score['cpu_s']:.0f}"
+                for score in scores.values()
             ]
-            ours, *peers = (each["pinball"] for each in scores.values())
+            ours, *peers = (score["pinball"] for score in scores.values())
             change = f"{100 * (ours / min(peers) - 1):+.1f} %" if peers else ""
             print(f"| {task} | {' | '.join(cells)} | {change} |", flush=True)
             seconds = {method: total + scores[method]["cpu_s"] for method, total in seconds.items()}

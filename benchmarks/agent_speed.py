@@ -17,8 +17,10 @@ from pandapower.converter.pypower import from_ppc
 import gridahead
 from gridahead.inputs.checkpoints import match_models
 from gridahead.training.episodes import Past
+from gridcore.base.columns import Quantity
 from gridcore.cases.case import Case
 from gridcore.control.interface import InformationSet, Observation
+from gridcore.devices import Generator, Load, Storage
 from gridcore.io.bundled import bundled_folder
 from gridcore.networks.formats.matlab import read_fields
 from gridcore.simulation.simulator import Simulator
@@ -46,15 +48,16 @@ def peer_network(case: Case, row: dict[str, float]) -> pp.pandapowerNet:
     for table in (net.gen, net.ext_grid):
         table[["min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar"]] = -1.0, 1.0, -999.0, 999.0
     net.line["max_loading_percent"] = net.trafo["max_loading_percent"] = 100.0
+    fixed, generators = {*case.devices_of(Load), *case.devices_of(Storage)}, case.devices_of(Generator)
     for name, device in case.devices.items():
         bus, power = int(str(device.bus)), row[name]
-        if device.type in ("load", "storage"):
+        if name in fixed:
             pp.create_load(net, bus, -power, -power * device.reactive_ratio)
             continue
-        lowest, highest, cost = 0.0, power + row.get(f"{name}.curtailed", 0), 0.0
-        if device.type == "generator":
+        lowest, highest, cost = 0.0, power + row.get(Quantity.CURTAILED.of(name), 0), 0.0
+        if name in generators:
             lowest, highest, cost = device.min_power, device.max_power, device.energy_cost.value
-        if row.get(f"{name}.on", 1) and highest > 0:
+        if row.get(Quantity.ON.of(name), 1) and highest > 0:
             limits = {"min_p_mw": lowest, "max_p_mw": highest, "min_q_mvar": 0, "max_q_mvar": 0}
             pp.create_poly_cost(net, pp.create_sgen(net, bus, power, controllable=True, **limits), "sgen", cost)
     return net
@@ -64,13 +67,14 @@ def main(*checkpoints: str) -> None:
     case = gridahead.load_case("rts73")
     models, simulator = match_models(case, list(checkpoints)), Simulator(case)
     day = Past(case, DAY, 1, models).days([DAY])[0]
-    agent, state, decisions, flows, optima = AgentController(case, models.agent), day.start, [], [], []
+    agent, state = AgentController(case, models.agent), day.start
+    decisions, flows, optima = [], [], []
     for step in range(len(day.plan)):
         if step in STEPS:
             plan = day.plan[step:]
             information = InformationSet.certain(plan.conditions[:16])
             seen = Observation(state, plan, lambda _, known=information: known)
-            net = peer_network(case, {name: own[0] for name, own in plan.columns.items()})
+            net = peer_network(case, {name: column[0] for name, column in plan.columns.items()})
             decisions.append(seconds(lambda seen=seen: agent.decide(seen), 50))
             flows.append(seconds(lambda net=net: pp.runpp(net), 10))
             optima.append(seconds(lambda net=net: pp.runopp(net, init="pf"), 1))
@@ -78,7 +82,7 @@ def main(*checkpoints: str) -> None:
     decision, flow, optimum = map(median, (decisions, flows, optima))
     print(f"decision {1e3 * decision:.2f} ms, AC optimal power flow {1e3 * optimum:.0f} ms: {decision / optimum:.2%}")
 
-    others = [each for each in checkpoints if not match_models(case, [each]).agent]
+    others = [path for path in checkpoints if not match_models(case, [path]).agent]
     for share in (0.0, 0.5):
         env = gridahead.environment(case, day=DAY, days=7, checkpoints=others, batch=BATCH, outages=share)
         env.reset()

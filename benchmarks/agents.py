@@ -11,14 +11,17 @@ VARIANTS = {"unshielded": {"controller": "ppo", "shield": False}, "margin": {"li
 
 
 def main(case: str, days: str, *checkpoints: str) -> None:
-    runs = ["deterministic", "plan", "unshielded", "ppo", *["margin"] * (case == "rts73")]
+    runs = ["deterministic", "plan", "unshielded", "ppo"]
+    if case == "rts73":
+        runs.append("margin")
     keys = {"controllers": runs, "variants": VARIANTS, "solver": {"gap": 0.01 if case == "rts73" else 0.001}}
     result = gridahead.backtest(case, day="2020-11-02", days=int(days), checkpoints=list(checkpoints), **keys)
     result.save(f"runs/agents-{case}")
-    rows, broken = (
-        result.rows,
-        {name: {v.time for v in own.happened.violations} for name, own in result.operations.items()},
-    )
+    rows = result.rows
+    broken = {
+        name: {violation.time for violation in operation.happened.violations}
+        for name, operation in result.operations.items()
+    }
     print(rows[["cost", "violations", "renewable_use", "insecure_steps", "shield_share"]].round(4).to_string())
     costs = rows["cost"]
     for name in ("unshielded", "ppo"):

@@ -27,14 +27,14 @@ def tracing() -> None:
         "rts73", day=DAYS[-1], forecast="perfect", controller={"name": "deterministic", "commitment": "priority"}
     )
     year = pd.concat([day.table] * 366).set_axis(pd.date_range("2020", periods=366 * 96, freq="15min", tz="UTC"))
-    started, traffic = time.perf_counter(), NetworkFlows(day.case, year)
-    assert traffic.flows is not None
+    started, network_flows = time.perf_counter(), NetworkFlows(day.case, year)
+    assert network_flows.flows is not None
     flows = time.perf_counter() - started
-    assert traffic.carbon is not None
+    assert network_flows.carbon is not None
     print(f"a year's carbon on rts73: {time.perf_counter() - started:.1f} s, {flows:.1f} s of it for the power flows")
 
 
-if __name__ == "__main__":
+def main() -> None:
     logging.disable(logging.WARNING)
     for name, keys in cases().items():
         case = gridahead.load_case(keys)
@@ -47,3 +47,7 @@ if __name__ == "__main__":
             flush=True,
         )
     tracing()
+
+
+if __name__ == "__main__":
+    main()

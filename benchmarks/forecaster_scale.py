@@ -69,6 +69,10 @@ def forecast_time() -> None:
         print(f"25 sites, {name}: {1e3 * np.median(timeit.repeat(call, number=1, repeat=15)):.1f} ms")
 
 
-if __name__ == "__main__":
+def main() -> None:
     training_memory()
     forecast_time()
+
+
+if __name__ == "__main__":
+    main()

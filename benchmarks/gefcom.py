@@ -40,5 +40,5 @@ def main(track: str) -> None:
 
 
 if __name__ == "__main__":
-    for each in sys.argv[1:] or TRACKS:
-        main(each)
+    for name in sys.argv[1:] or TRACKS:
+        main(name)

@@ -22,7 +22,7 @@ CHANCES = {f"chance {level}": {"controller": "chance", "confidence": level} for 
 
 def island(checkpoints: list[Any]) -> None:
     variants = CHANCES | {
-        name: {"controller": "reserve", **own} for kind in RESERVES.values() for name, own in kind.items()
+        name: {"controller": "reserve", **options} for kind in RESERVES.values() for name, options in kind.items()
     }
     runs = [*variants, "deterministic", "interval", "robust", "stochastic"]
     result = gridahead.backtest(
@@ -33,8 +33,8 @@ def island(checkpoints: list[Any]) -> None:
     rows["running_cost"] = rows["cost"] - rows["unserved_energy"] * result.case.unserved_price
     print(rows[["cost", "running_cost", "unserved_energy", "shortfall_share", "violations"]].round(4).to_string())
     for name in CHANCES:
-        for kind, own in RESERVES.items():
-            rivals = rows.loc[["deterministic", *own]].sort_values("shortfall_share")
+        for kind, sizes in RESERVES.items():
+            rivals = rows.loc[["deterministic", *sizes]].sort_values("shortfall_share")
             costs = (
                 np.interp(rows.loc[name, "shortfall_share"], rivals["shortfall_share"], rivals[key], np.nan, np.nan)
                 for key in ("cost", "running_cost")
@@ -55,6 +55,10 @@ def speed(checkpoints: list[Any]) -> None:
         print(f"{day}: {time.perf_counter() - started:.1f} s", figures, flush=True)
 
 
-if __name__ == "__main__":
+def main() -> None:
     given = sys.argv[2:] or [gridahead.train(f"rts_{kind}") for kind in ("pv", "wind", "load")]
     {"island": island, "speed": speed}[sys.argv[1]](list(given))
+
+
+if __name__ == "__main__":
+    main()

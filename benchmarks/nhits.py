@@ -6,12 +6,14 @@ from importlib import import_module
 
 import numpy as np
 import pandas as pd
-from neuralforecast import NeuralForecast
-from neuralforecast.losses.pytorch import MQLoss
-from neuralforecast.models import NHITS
 
 
 def main(reference: str, name: str, out: str) -> None:
+    # `make install` does not bring the peer, and the tests import this file.
+    from neuralforecast import NeuralForecast
+    from neuralforecast.losses.pytorch import MQLoss
+    from neuralforecast.models import NHITS
+
     sys.path.insert(0, reference)
     yardstick = import_module("yardstick")
     task = yardstick.load(name)
@@ -20,8 +22,8 @@ def main(reference: str, name: str, out: str) -> None:
     frames = []
     for series in task.actual:
         known = {
-            f"known{n}": own.to_numpy() / (task.peak[series] if key == series else own.max())
-            for n, (key, own) in enumerate(task.known(series).items())
+            f"known{n}": column.to_numpy() / (task.peak[series] if key == series else column.max())
+            for n, (key, column) in enumerate(task.known(series).items())
         }
         known |= {"sin": np.sin(hour), "cos": np.cos(hour), "weekend": 1.0 * (times.day_of_week >= 5)}
         values = (task.actual[series] / task.peak[series]).ffill().bfill().to_numpy()

@@ -13,7 +13,7 @@ import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 from unittest import mock
 
 import growth
@@ -21,15 +21,12 @@ import highspy
 import numpy as np
 import pandapower as pp
 import pandapower.networks
-import pypsa
-from lightsim2grid.algorithm import AlgorithmType
-from lightsim2grid.network import init_from_pandapower
-from lightsim2grid.timeSerie import TimeSeriesCPP
 
 import gridahead
 from gridahead.operation.rolling import operate
 from gridahead.point_in_time.scenarios import ScenarioProvider
 from gridahead.point_in_time.timeline import Timeline
+from gridcore.base.columns import Quantity
 from gridcore.cases.case import Case
 from gridcore.cases.conditions import Conditions
 from gridcore.control.interface import InformationSet
@@ -38,6 +35,10 @@ from gridcore.networks.powerflow import PowerFlow
 from gridcore.simulation.simulator import Simulator
 from optimization.schedulers.deterministic import DeterministicSettings, Scheduler
 from optimization.solvers import conic
+
+# `make install` brings neither PyPSA nor lightsim2grid, so the functions that need them import them.
+if TYPE_CHECKING:
+    import pypsa
 
 T = TypeVar("T")
 DAY, WINDOW, GAP = dt.date(2020, 11, 2), 16, 0.01
@@ -58,47 +59,51 @@ def known_day(case: Case, day: dt.date) -> tuple[ScenarioProvider, Conditions]:
     return provider, provider.expected(timeline.first, timeline.first, timeline.stop)
 
 
-def in_pypsa(case: Case, day: Conditions) -> pypsa.Network:
+def in_pypsa(case: Case, day: Conditions) -> "pypsa.Network":
     """Return a day on one bus. A store's charge is counted from its `min_soc`."""
+    import pypsa
+
     network, step_h = pypsa.Network(), case.step_h
     network.set_snapshots(day.times.tz_localize(None))
     network.snapshot_weightings.loc[:] = step_h
     network.add("Bus", "bus")
-    for name, own in case.devices.items():
+    loads, renewables, grids, stores, generators = map(case.devices_of, (Load, Renewable, Grid, Storage, Generator))
+    # One pass in the case's order, since the order of the variables sways the solver's time.
+    for name, device in case.devices.items():
         values, keys = day.values[name], {}
-        if isinstance(own, Load):
+        if name in loads:
             network.add("Load", name, bus="bus", p_set=values["power"])
-        elif isinstance(own, Renewable):
+        elif name in renewables:
             network.add("Generator", name, bus="bus", p_nom=1, p_max_pu=values["power"])
-        elif isinstance(own, Grid):
-            most_export, most_import = (np.max(each) for each in own.power_bounds(values, step_h))
+        elif name in grids:
+            most_export, most_import = (np.max(bound) for bound in device.power_bounds(values, step_h))
             network.add("Generator", name, bus="bus", p_nom=most_import, marginal_cost=values["buy_price"])
             keys = {"p_min_pu": -1, "p_max_pu": 0, "marginal_cost": values["sell_price"]}
             network.add("Generator", "export", bus="bus", p_nom=most_export, **keys)
-        elif isinstance(own, Storage):
-            keys = {"efficiency_store": own.charge_efficiency, "efficiency_dispatch": own.discharge_efficiency}
-            keys["max_hours"] = (own.max_soc - own.min_soc) * own.capacity / own.max_power
-            keys["state_of_charge_initial"] = (own.start_soc - own.min_soc) * own.capacity
-            network.add("StorageUnit", name, bus="bus", p_nom=own.max_power, marginal_cost=own.wear_cost, **keys)
-        elif isinstance(own, Generator):
-            if own.needs_commitment:
-                keys = {"committable": True, "p_min_pu": own.min_power / own.max_power, "up_time_before": 0}
-                keys |= {"start_up_cost": own.start_cost, "down_time_before": 10_000}
-                keys |= {"min_up_time": own.steps_owed(True, 0, step_h)}
-                keys |= {"min_down_time": own.steps_owed(False, 0, step_h)}
-            if (ramp := own.ramp_per_hour * step_h / own.max_power) < 1:
+        elif name in stores:
+            keys = {"efficiency_store": device.charge_efficiency, "efficiency_dispatch": device.discharge_efficiency}
+            keys["max_hours"] = (device.max_soc - device.min_soc) * device.capacity / device.max_power
+            keys["state_of_charge_initial"] = (device.start_soc - device.min_soc) * device.capacity
+            network.add("StorageUnit", name, bus="bus", p_nom=device.max_power, marginal_cost=device.wear_cost, **keys)
+        elif name in generators:
+            if device.needs_commitment:
+                keys = {"committable": True, "p_min_pu": device.min_power / device.max_power, "up_time_before": 0}
+                keys |= {"start_up_cost": device.start_cost, "down_time_before": 10_000}
+                keys |= {"min_up_time": device.steps_owed(True, 0, step_h)}
+                keys |= {"min_down_time": device.steps_owed(False, 0, step_h)}
+            if (ramp := device.ramp_per_hour * step_h / device.max_power) < 1:
                 keys |= dict.fromkeys(("ramp_limit_up", "ramp_limit_down"), ramp) | {"p_init": 0}
-                switching = own.switching_power(step_h) / own.max_power
+                switching = device.switching_power(step_h) / device.max_power
                 keys |= dict.fromkeys(("ramp_limit_start_up", "ramp_limit_shut_down"), switching)
             cost = values["energy_cost"][0]
-            network.add("Generator", name, bus="bus", p_nom=own.max_power, marginal_cost=cost, **keys)
+            network.add("Generator", name, bus="bus", p_nom=device.max_power, marginal_cost=cost, **keys)
     return network
 
 
 def pypsa_options(case: Case, socs: Callable[[str, int], float]) -> dict[str, Any]:
     """Return its options, with each store held at `socs(name, step)` in the last step that is solved."""
 
-    def hold(network: pypsa.Network, snapshots: Any) -> None:
+    def hold(network: "pypsa.Network", snapshots: Any) -> None:
         for name in network.storage_units.index:
             store, last = case.devices[name], snapshots[-1]
             wanted = (socs(name, network.snapshots.get_loc(last)) - store.min_soc) * store.capacity
@@ -117,11 +122,11 @@ def rolling() -> None:
     run, first = timed(lambda: operate(provider, day, scheduler, scheduler))
     later = timed(lambda: operate(provider, day, scheduler, scheduler))[1]
     network, planned = in_pypsa(case, day), run.plans[DAY].schedule.table
-    options = pypsa_options(case, lambda name, step: planned[f"{name}.soc"].iloc[step] - 1e-9)
+    options = pypsa_options(case, lambda name, step: planned[Quantity.SOC.of(name)].iloc[step] - 1e-9)
     roll = network.optimize.optimize_with_rolling_horizon
     peer = timed(lambda: roll(horizon=WINDOW, overlap=WINDOW - 1, **options))[1]
     agree(run.cost, network.statistics.opex().sum(), 1e-4)
-    ours, theirs = (1e3 * each / len(day) for each in (later, peer))
+    ours, theirs = (1e3 * seconds / len(day) for seconds in (later, peer))
     print(f"rolling step: {ours:.2f} ms against PyPSA's {theirs:.0f} ms, {peer / later:.0f} times as fast")
     print(f"  on the first day, which compiles the programs: {peer / first:.0f} times")
 
@@ -182,6 +187,10 @@ def year() -> None:
 
 def flow(states: int = 2000) -> None:
     """118 buses, with each load and generator moved by up to a fifth at random. All solve to 1e-8."""
+    from lightsim2grid.algorithm import AlgorithmType
+    from lightsim2grid.network import init_from_pandapower
+    from lightsim2grid.timeSerie import TimeSeriesCPP
+
     net, random = pandapower.networks.case118(), np.random.default_rng(0)
     loads, made = (random.uniform(0.8, 1.2, (states, len(table))) for table in (net.load, net.gen))
     active, reactive = loads * net.load.p_mw.to_numpy(), loads * net.load.q_mvar.to_numpy()
@@ -196,7 +205,7 @@ def flow(states: int = 2000) -> None:
     )
     solver = PowerFlow(network)
     found, ours = min(
-        (timed(lambda: solver.solve(injection, tolerance=1e-8)) for _ in range(5)), key=lambda own: own[1]
+        (timed(lambda: solver.solve(injection, tolerance=1e-8)) for _ in range(5)), key=lambda timing: timing[1]
     )
     sizes = np.abs(found.voltage[:, places])
 
@@ -218,16 +227,22 @@ def flow(states: int = 2000) -> None:
         net.load["p_mw"], net.load["q_mvar"], net.gen["p_mw"] = active[state], reactive[state], made[state]
         single.append(timed(lambda: pp.runpp(net))[1])
         agree(sizes[state], net.res_bus.vm_pu.to_numpy(), 1e-6)
-    each = ours / states
-    print(f"power flow: {1e6 * each:.0f} µs a state, {np.median(single) / each:.0f} times as fast as pandapower")
+    per_state = ours / states
+    print(
+        f"power flow: {1e6 * per_state:.0f} µs a state, {np.median(single) / per_state:.0f} times as fast as pandapower"
+    )
     for algorithm, seconds in batches.items():
         print(f"  {seconds / ours:.2f} times as fast as lightsim2grid's batch with {algorithm}")
 
 
-if __name__ == "__main__":
+def main() -> None:
     logging.disable(logging.WARNING)
     warnings.simplefilter("ignore")
-    works = {each.__name__: each for each in (rolling, commitment, year, flow)} | {"growth": growth.main}
+    works = {work.__name__: work for work in (rolling, commitment, year, flow)} | {"growth": growth.main}
     for name in sys.argv[1:] or works:
         works[name]()
         sys.stdout.flush()
+
+
+if __name__ == "__main__":
+    main()

@@ -51,7 +51,11 @@ def plans(checkpoints: list[object]) -> None:
             print(f"{keep} scenarios, {day}: {spent:.1f} s, {spent - solver:.1f} s outside the solver; gap {gap:.3%}")
 
 
-if __name__ == "__main__":
+def main() -> None:
     reductions(3000)
     reductions(10_000)
     plans(sys.argv[1:] or [gridahead.train(f"rts_{kind}") for kind in ("pv", "wind", "load")])
+
+
+if __name__ == "__main__":
+    main()

@@ -11,10 +11,7 @@ from pathlib import Path
 import gridahead
 from tests.helpers import STORED_MODELS, ring, stored_results, train_tiny
 
-folder = Path(__file__).resolve().parents[1] / "tests" / "stored" / sys.argv[1]
-folder.mkdir(parents=True)
-ring(folder)
-(folder / "everything.yaml").write_text("""\
+EVERYTHING = """\
 format: 1
 name: everything
 step: 2h
@@ -40,12 +37,23 @@ network:
   substations: [a]
   lines: [{from: a, to: b, r: 0.1, x: 0.05}, {from: b, to: c, r: 0.2, x: 0.05},
           {from: a, to: c, r: 0.1, x: 0.05, open: true}]
-""")
-gridahead.dispatch(folder / "everything.yaml", day="2025-02-08", state=folder / "state.json")
-gridahead.dispatch(folder / "everything.yaml", now="2025-02-08T10:00", state=folder / "state.json")
-for name in STORED_MODELS:
-    with tempfile.TemporaryDirectory() as scratch:
-        (folder / f"{name}.ckpt").write_bytes(train_tiny(name, Path(scratch)).files()["model.ckpt"])
-(folder / "results.json").write_text(
-    json.dumps({name: stored_results(folder, name) for name in (*STORED_MODELS, "case", "state")})
-)
+"""
+
+
+def main(folder_name: str) -> None:
+    folder = Path(__file__).resolve().parents[1] / "tests" / "stored" / folder_name
+    folder.mkdir(parents=True)
+    ring(folder)
+    (folder / "everything.yaml").write_text(EVERYTHING)
+    gridahead.dispatch(folder / "everything.yaml", day="2025-02-08", state=folder / "state.json")
+    gridahead.dispatch(folder / "everything.yaml", now="2025-02-08T10:00", state=folder / "state.json")
+    for name in STORED_MODELS:
+        with tempfile.TemporaryDirectory() as scratch:
+            (folder / f"{name}.ckpt").write_bytes(train_tiny(name, Path(scratch)).files()["model.ckpt"])
+    (folder / "results.json").write_text(
+        json.dumps({name: stored_results(folder, name) for name in (*STORED_MODELS, "case", "state")})
+    )
+
+
+if __name__ == "__main__":
+    main(sys.argv[1])

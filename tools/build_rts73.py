@@ -6,10 +6,11 @@ python tools/build_rts73.py
 
 import math
 from collections.abc import Iterator
+from importlib.resources import files
 
 import pandas as pd
 from build_networks import matpower_text
-from build_rts_data import SOURCE, TARGET, quarter_hours
+from build_rts_data import PACKAGE, TARGET, quarter_hours
 
 #: Units up to this size, in MW, are taken to start within a step.
 QUICK_START = 55
@@ -35,7 +36,7 @@ devices:
 
 
 def source_table(name: str) -> pd.DataFrame:
-    with (SOURCE / "SourceData" / f"{name}.csv").open() as stream:
+    with (files(PACKAGE) / "SourceData" / f"{name}.csv").open() as stream:
         return pd.read_csv(stream)
 
 
@@ -87,13 +88,13 @@ def devices(buses: pd.DataFrame, units: pd.DataFrame, hydro: pd.DataFrame) -> It
                 f"min_down: {unit['Min Down Time Hr']:g}h, emission_factor: {unit['carbon']:.3f}"
             ),
         )
-    for (bus, kind), own in thermal[thermal["PMax MW"] <= QUICK_START].groupby(["Bus ID", "Unit Type"]):
-        cost, carbon = ((own[key] * own["PMax MW"]).sum() / own["PMax MW"].sum() for key in ("cost", "carbon"))
+    for (bus, kind), group in thermal[thermal["PMax MW"] <= QUICK_START].groupby(["Bus ID", "Unit Type"]):
+        cost, carbon = ((group[key] * group["PMax MW"]).sum() / group["PMax MW"].sum() for key in ("cost", "carbon"))
         yield (
             f"{bus}_{kind}",
             (
-                f"type: generator, bus: {bus}, max_power: {own['PMax MW'].sum():g}, energy_cost: {cost:.2f}, "
-                f"ramp_per_hour: {own['ramp'].sum():g}, emission_factor: {carbon:.3f}"
+                f"type: generator, bus: {bus}, max_power: {group['PMax MW'].sum():g}, energy_cost: {cost:.2f}, "
+                f"ramp_per_hour: {group['ramp'].sum():g}, emission_factor: {carbon:.3f}"
             ),
         )
     for name in units[units["Unit Type"].isin(["WIND", "PV"])]["GEN UID"].sort_values():

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pandas as pd
 
-SOURCE = files("dispatches_data.packages.rts_gmlc")
+PACKAGE = "dispatches_data.packages.rts_gmlc"
 TARGET = Path(__file__).resolve().parents[1] / "data"
 YEAR = pd.date_range("2020-01-01", "2020-12-31 23:45", freq="15min", tz="UTC", name="time")
 
@@ -35,7 +35,7 @@ The notice that comes with the data follows, as that package gives it.
 
 
 def quarter_hours(name: str, minutes: int) -> pd.DataFrame:
-    with (SOURCE / "timeseries_data_files" / name).open() as stream:
+    with (files(PACKAGE) / "timeseries_data_files" / name).open() as stream:
         table = pd.read_csv(stream).drop(columns=["Year", "Month", "Day", "Period"])
     table.index = pd.date_range(YEAR[0], periods=len(table), freq=f"{minutes}min")
     return table.resample("15min").mean().reindex(YEAR).ffill()
@@ -52,7 +52,7 @@ def main() -> None:
     table = pd.concat(parts, axis=1).round(3)
     table.attrs["units"] = dict.fromkeys(table.columns, "MW")
     table.to_parquet(TARGET / "rts_gmlc.parquet", compression="zstd", compression_level=19)
-    notice = (SOURCE / "LICENSE.md").read_text(encoding="utf-8")
+    notice = (files(PACKAGE) / "LICENSE.md").read_text(encoding="utf-8")
     (TARGET / "NOTICE.md").write_text(CREDIT + notice.rstrip() + "\n", encoding="utf-8")
 
 
