@@ -1,4 +1,4 @@
-"""A plant with its tariff, network and series."""
+"""The checked description of a plant: its devices, tariff, network and series. `loader` builds it."""
 
 import datetime as dt
 import re
@@ -11,11 +11,12 @@ import pandas as pd
 
 from gridcore.base.arrays import Floats, Ints
 from gridcore.base.clock import DAY, HOUR, day_ends, duration_text, localize, midnight, parse_zone, steps_between
+from gridcore.base.columns import column_name
 from gridcore.base.settings import NonNegative, Settings
 from gridcore.cases.balances import Balances
 from gridcore.cases.conditions import Conditions
 from gridcore.devices import Device, Grid, Load, Switches, Tariff
-from gridcore.devices.base import GRID, DeviceT, devices_of
+from gridcore.devices.base import DeviceT, devices_of
 from gridcore.errors import CaseError, suggestion
 from gridcore.networks import INTACT, Network, Outage
 from gridcore.networks.gas import GasNetwork
@@ -25,43 +26,57 @@ from gridcore.profiles.distributions import Distribution
 from gridcore.profiles.signals import Coefficient, Price, Signal
 from gridcore.series import SeriesTable
 
+#: The size of each power unit in MW.
 MEGAWATTS = {"kW": 1e-3, "MW": 1.0}
 
 
 class Weights(Settings):
-    """What schedules weigh beside money. None of it is part of a cost."""
+    """Further terms of a schedule's objective, in the case's currency. They are no part of a reported cost."""
 
-    #: For each unit of the day's highest import.
+    #: Per unit of the day's highest import power.
     peak: NonNegative = 0.0
-    #: For each tonne.
+    #: Per tonne of carbon dioxide.
     emissions: NonNegative = 0.0
-    #: For each hour that a job is from its usual time.
+    #: Per hour that a shiftable load runs away from its usual time.
     discomfort: NonNegative = 0.0
-    #: For each unit of energy that a radial network loses.
+    #: Per unit of energy that a radial network loses.
     losses: NonNegative = 0.0
-    #: For each hour, times the sum of its lines' squared loadings.
+    #: Per hour, times the sum of a radial network's squared line loadings. A loading is a flow over its rating.
     loading: NonNegative = 0.0
 
 
 @dataclass(frozen=True, eq=False)
 class Case:
+    """A plant with its devices, tariff, network and series, as `load_case` returns it.
+
+    Power is in `power_unit`, energy in that times hours, and prices in `currency` per unit of energy. A signal is a
+    device's parameter that may change with time. It may read a column of the series, whose rates are its means over
+    the steps, in the column's own unit but with energy turned into power.
+    """
+
     name: str
     currency: str
+    #: "kW" or "MW".
     power_unit: str
     timezone: str
     step: pd.Timedelta
+    #: By name, in the order of the case file.
     devices: Mapping[str, Device]
+    #: None if all devices are at one bus.
     network: Network | None
+    #: The series, one table for each source.
     tables: tuple[SeriesTable, ...]
-    #: Per device and signal, what turns the rates of its column into the signal: scale and unit together.
+    #: By device name and key, the factor from the rates of a signal's column to the signal: scale, unit and any tax.
     gains: Mapping[tuple[str, str], float]
-    #: The columns that are available before their time.
+    #: The columns that are published before their time and need no forecast, such as the grid's prices.
     known: frozenset[str]
-    #: For a column, the one with the user's own forecast of it, and the factor from that one's rates to its own.
+    #: By column, the column with the user's forecast of it, and the factor that converts that forecast to its unit.
     own_forecasts: Mapping[str, tuple[str, float]]
+    #: The case file's `unserved_price`, if it has one.
     stated_unserved_price: float | None = None
+    #: What the loader assumed, converted or left out, in words for the user.
     notes: tuple[str, ...] = ()
-    #: In the order of time, and one at a time.
+    #: The outages of branches, in the order of time. They do not overlap.
     outages: tuple[Outage, ...] = ()
     #: How long after the end of its interval a reading arrives.
     measurement_delay: pd.Timedelta = 0 * HOUR
@@ -69,7 +84,7 @@ class Case:
     gas: GasNetwork | None = None
     #: The most energy that a radial network may lose in a day-ahead plan.
     max_losses: float | None = None
-    #: With a device of switches. `network` is then the tree that it begins as.
+    #: The switchable lines, if the case has a `switches` device. `network` is then the radial network it begins with.
     switching: Switching | None = None
 
     def devices_of(self, kind: type[DeviceT]) -> dict[str, DeviceT]:
@@ -78,28 +93,32 @@ class Case:
 
     @cached_property
     def switch_device(self) -> tuple[str, Switches] | None:
-        return next(((name, device) for name, device in self.devices.items() if isinstance(device, Switches)), None)
+        """The name and the device of the case's switches, if it has any."""
+        return next(iter(self.devices_of(Switches).items()), None)
 
     @cached_property
     def switch_columns(self) -> list[str]:
+        """For each switch, the column `NAME.open.LINE` of a schedule, which is 1 while that line is open."""
         assert self.switching is not None and self.switch_device is not None
-        return [
-            f"{self.switch_device[0]}.open.{self.switching.network.branches[each]}" for each in self.switching.switches
-        ]
+        name, _ = self.switch_device
+        lines = self.switching.network.branches
+        return [column_name(name, f"open.{lines[branch]}") for branch in self.switching.switches]
 
     @cached_property
     def balances(self) -> Balances:
+        """The places at which each carrier must balance."""
         return Balances(self.devices, self.gas)
 
     @property
     def unit_mw(self) -> float:
+        """The size of `power_unit` in MW."""
         return MEGAWATTS[self.power_unit]
 
     @cached_property
     def tariff_of(self) -> dict[str, str]:
-        """By load, the tariff that it responds to."""
-        tariffs = {name: own for name, own in self.devices.items() if isinstance(own, Tariff)}
-        return {load: name for name, own in tariffs.items() for load in own.customers(self.devices)}
+        """By the name of a load, the name of the tariff that it responds to."""
+        tariffs = self.devices_of(Tariff)
+        return {load: name for name, tariff in tariffs.items() for load in tariff.customers(self.devices)}
 
     @cached_property
     def step_h(self) -> float:
@@ -107,10 +126,12 @@ class Case:
 
     @cached_property
     def grid(self) -> tuple[str, Grid] | None:
-        return next(((name, device) for name, device in self.devices.items() if isinstance(device, Grid)), None)
+        """The name and the device of the grid connection, or None on an island."""
+        return next(iter(self.devices_of(Grid).items()), None)
 
     @cached_property
     def injections(self) -> Injections:
+        """The map from the devices' powers and set-points to the network's buses. It needs a network."""
         assert self.network is not None
         return Injections(self.network, self.devices, self.switching)
 
@@ -127,7 +148,7 @@ class Case:
 
     @cached_property
     def columns(self) -> tuple[str, ...]:
-        """The columns that devices use."""
+        """The columns of the series that the devices' signals read."""
         return tuple(dict.fromkeys(signal.column for *_, signal in self.signals() if signal.column))
 
     @property
@@ -137,18 +158,21 @@ class Case:
 
     @cached_property
     def distributions(self) -> dict[str, Distribution]:
-        """By column, those that are stated."""
+        """By column, the distribution that the case file states for it, if it does."""
         found: dict[str, Distribution] = {}
         for name, key, signal in self.signals():
-            if signal.column and (own := signal.distribution) and found.setdefault(signal.column, own) != own:
+            if not signal.column or not signal.distribution:
+                continue
+            if found.setdefault(signal.column, signal.distribution) != signal.distribution:
                 raise CaseError(f'devices.{name}.{key}.distribution: "{signal.column}" already has another')
         return found
 
     def table_of(self, column: str) -> SeriesTable:
+        """Return the table of series that holds a column."""
         return table_holding(self.tables, column)
 
     def day_steps(self, day: dt.date, days: int = 1) -> pd.DatetimeIndex:
-        """Return the steps of whole calendar days."""
+        """Return the start of each step in whole calendar days of the case's zone, which may have 23 or 25 hours."""
         start, stop = (midnight(day + dt.timedelta(count), self.timezone) for count in (0, days))
         if (stop - start) % self.step:
             raise CaseError(
@@ -158,23 +182,29 @@ class Case:
         return steps_between(start, stop, self.step)
 
     def planning_time(self, day: dt.date) -> pd.Timestamp:
-        """Return when a day's plan is fixed: the lead is counted on the local clock, and rounded up to whole steps."""
+        """Return when a day's plan is fixed, which is the grid's `day_ahead_lead` before the day begins.
+
+        The lead is counted on the local clock, and rounded up to whole steps.
+        """
         lead = self.grid[1].day_ahead_lead if self.grid else 0 * HOUR
         start = midnight(day, self.timezone)
         return start + (localize(pd.Timestamp(day) - lead, self.timezone) - start) // self.step * self.step
 
     def fixed_conditions(self, times: pd.DatetimeIndex) -> Conditions:
-        """Return the conditions that hold if every column is 0: constants and tariffs."""
+        """Return the conditions that hold if every column is 0: constants, tariffs, timetables and all outages."""
         values: dict[str, dict[str, Floats]] = {
-            name: own.timetable(times, self.step) for name, own in self.devices.items()
+            name: device.timetable(times, self.step) for name, device in self.devices.items()
         }
         for name, key, signal in self.signals():
             values[name][key] = signal.offset(times, self.step)
         months = (100 * times.year + times.month).to_numpy()
-        return Conditions(times, values, months, day_ends(times, self.step), self.outages_in(times))
+        return Conditions(times, values, months, day_ends=day_ends(times, self.step), outages=self.outages_in(times))
 
     def outages_in(self, times: pd.DatetimeIndex, known_at: pd.Timestamp | None = None) -> Ints:
-        """Return the branch that is out in each step. An outage and its end are known once it has begun."""
+        """Return the index of the branch that is out in each step, or `INTACT`.
+
+        With `known_at`, only outages that began before then count. Their ends are taken as known.
+        """
         branches = np.full(len(times), INTACT)
         for outage in self.outages:
             if known_at is None or outage.start < known_at:
@@ -182,24 +212,26 @@ class Case:
         return branches
 
     def with_columns(self, fixed: Conditions, columns: Mapping[str, Floats]) -> Conditions:
-        """Return `fixed_conditions` with the rates of the columns added."""
-        values = {name: dict(own) for name, own in fixed.values.items()}
+        """Return the `fixed_conditions` plus each signal's gain times the rates (steps,) of its column."""
+        values = {name: dict(signals) for name, signals in fixed.values.items()}
         for name, key, column in self._column_uses:
             values[name][key] = values[name][key] + self.gains[name, key] * columns[column]
         return replace(fixed, values=values)
 
     def net_load(self, conditions: Conditions) -> Floats:
-        """Return the loads of electricity, less its renewables."""
+        """Return the electric demand less the available renewable power, of shape (steps,)."""
         powers = [conditions.values[name]["power"] for name in self._net_load_signs]
         return np.array(list(self._net_load_signs.values())) @ np.reshape(powers, (len(powers), len(conditions)))
 
     @cached_property
     def _net_load_signs(self) -> dict[str, float]:
-        return {name: own.load_sign for name, own in self.devices.items() if own.load_sign and own.port == GRID}
+        return {
+            name: device.load_sign for name, device in self.devices.items() if device.load_sign and device.is_electric
+        }
 
     @cached_property
     def net_load_gains(self) -> dict[str, float]:
-        """What a unit of each column adds to the net load."""
+        """By column, the power that one unit of its rates adds to the net load."""
         gains = dict.fromkeys(self.columns, 0.0)
         for name, key, column in self._column_uses:
             if key == "power" and name in self._net_load_signs:
@@ -208,11 +240,12 @@ class Case:
 
     @cached_property
     def _column_uses(self) -> list[tuple[str, str, str]]:
+        """The device's name, the key and the column of every signal that reads a column."""
         return [(name, key, signal.column) for name, key, signal in self.signals() if signal.column]
 
     @cached_property
     def unserved_price(self) -> float:
-        """What energy that is not served costs: as stated, or ten times the highest price in the case."""
+        """The cost per unit of energy that is not served: as stated, or ten times the highest price in the case."""
         if self.stated_unserved_price is not None:
             return self.stated_unserved_price
         highest = 0.0
@@ -239,7 +272,11 @@ def case_of_columns(
     own_forecasts: Mapping[str, str],
     measurement_delay: pd.Timedelta = 0 * HOUR,
 ) -> Case:
-    """Return a case with a load for each column, so that plain series can be looked ahead at like a plant's."""
+    """Return a case with a load for each column, so that bare series can be forecast like a plant's.
+
+    `own_forecasts` names, by column, the column with the user's forecast of it. One in a unit that cannot be converted
+    is left out.
+    """
     devices = {str(number): Load(power=Signal(column=column)) for number, column in enumerate(columns)}
     forecasts = {}
     for column, given in own_forecasts.items():
@@ -248,22 +285,23 @@ def case_of_columns(
             forecasts[column] = given, factor
     gains = {(name, "power"): 1.0 for name in devices}
     return Case(
-        tables[0].name,
-        "",
-        "",
-        zone,
-        step,
-        devices,
-        None,
-        tables,
-        gains,
-        frozenset(),
-        forecasts,
+        name=tables[0].name,
+        currency="",
+        power_unit="",
+        timezone=zone,
+        step=step,
+        devices=devices,
+        network=None,
+        tables=tables,
+        gains=gains,
+        known=frozenset(),
+        own_forecasts=forecasts,
         measurement_delay=measurement_delay,
     )
 
 
 def table_holding(tables: tuple[SeriesTable, ...], column: str) -> SeriesTable:
+    """Return the table that has a column. It is a `CaseError` if none has it, or several do."""
     holding = [table for table in tables if column in table.frame]
     if not holding:
         columns = [name for table in tables for name in table.frame]

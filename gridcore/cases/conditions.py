@@ -12,27 +12,34 @@ from gridcore.base.arrays import Bools, Floats, Ints
 
 @dataclass(frozen=True, eq=False)
 class Conditions:
+    """The values of all signals of a case over consecutive steps. Every array has the shape (steps,).
+
+    Its length is the number of steps, and a slice of it holds those steps.
+    """
+
+    #: The start of each step.
     times: pd.DatetimeIndex
-    #: Per device, each signal's values in the case's units.
+    #: By device name and key, such as `values["grid"]["buy_price"]`, in the case's units. Timetables are here too.
     values: Mapping[str, Mapping[str, Floats]]
     #: The calendar month of each step, as 202011.
     months: Ints
     #: Whether a step is the last of its calendar day.
     day_ends: Bools
-    #: The branch that is out in each step, or `INTACT`.
+    #: The index of the branch that is out in each step, or `INTACT`.
     outages: Ints
 
     def __len__(self) -> int:
         return len(self.months)
 
     def __getitem__(self, steps: slice) -> Self:
-        values = {name: {key: row[steps] for key, row in own.items()} for name, own in self.values.items()}
+        values = {name: {key: row[steps] for key, row in signals.items()} for name, signals in self.values.items()}
         return type(self)(self.times[steps], values, self.months[steps], self.day_ends[steps], self.outages[steps])
 
     def followed_by(self, other: Self) -> Self:
+        """Return these conditions with the steps of `other` appended."""
         values = {
-            name: {key: np.concatenate([row, other.values[name][key]]) for key, row in own.items()}
-            for name, own in self.values.items()
+            name: {key: np.concatenate([row, other.values[name][key]]) for key, row in signals.items()}
+            for name, signals in self.values.items()
         }
         months, day_ends = np.append(self.months, other.months), np.append(self.day_ends, other.day_ends)
         outages = np.append(self.outages, other.outages)
@@ -41,18 +48,21 @@ class Conditions:
 
 @dataclass(frozen=True, eq=False)
 class Ensemble:
-    """The conditions in each of some scenarios."""
+    """Weighted scenarios of the same steps, each as the conditions that the devices would face."""
 
     members: tuple[Conditions, ...]
+    #: The probability of each member. They add up to 1.
     weights: Floats
 
     @classmethod
     def certain(cls, conditions: Conditions) -> Self:
+        """Return the ensemble whose only scenario is these conditions."""
         return cls((conditions,), np.ones(1))
 
     def mean(self) -> Conditions:
+        """Return the weighted mean of every signal. Times and outages are those of the first member."""
         values = {
-            name: {key: self.weights @ [each.values[name][key] for each in self.members] for key in own}
-            for name, own in self.members[0].values.items()
+            name: {key: self.weights @ [member.values[name][key] for member in self.members] for key in signals}
+            for name, signals in self.members[0].values.items()
         }
         return replace(self.members[0], values=values)

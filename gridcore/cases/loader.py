@@ -1,4 +1,4 @@
-"""From a case's YAML to a checked `Case`."""
+"""Loads a case file: checks its keys, reads its series and network, converts units, and builds the `Case`."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -16,6 +16,7 @@ from gridcore.cases.case import MEGAWATTS, Case, Weights, table_holding
 from gridcore.cases.overlay import Draft
 from gridcore.cases.wiring import gas_network, power_network, with_file_devices
 from gridcore.devices import DEVICE_TYPES, Account, Device, Grid, Hub, Switches, TapChanger
+from gridcore.devices.base import devices_of
 from gridcore.errors import CaseError, DataError, listing, suggestion
 from gridcore.io.bundled import named_file
 from gridcore.networks import Network
@@ -24,21 +25,29 @@ from gridcore.networks.settings import NetworkSettings, draw_network, outages_of
 from gridcore.profiles.signals import MOST_INTENSITY, Coefficient, Intensity, Price, Signal
 from gridcore.series import SeriesTable, Source, read_series
 
+#: The newest format of case file that this version reads.
 FORMAT = 1
 
 
 class CaseSettings(Settings):
+    """The top-level keys of a case file. docs/case.md describes them."""
+
     format: Count = FORMAT
     name: Name | None = None
     currency: str = "EUR"
     power_unit: Literal["kW", "MW"] = "kW"
+    #: By default, that of the first series, or UTC.
     timezone: Zone | None = None
+    #: By default, that of the finest series, but from 15 minutes to an hour.
     step: Duration | None = None
     series: Annotated[tuple[Source, ...], OneOrMore] = ()
+    #: By name, each device's keys. Its `type` names the class that checks the others.
     devices: dict[Name, dict[str, Any]] = {}  # noqa: RUF012
     network: NetworkSettings | None = None
     gas_network: GasSettings | None = None
+    #: Per unit of energy. By default, ten times the highest price in the case.
     unserved_price: NonNegative | None = None
+    #: How long after the end of its interval a reading arrives.
     measurement_delay: Duration = 0 * HOUR
     weights: Weights = Weights()
 
@@ -77,6 +86,7 @@ def load_case(case: str | Path | Mapping[str, Any], series: Any = None) -> Case:
 
 
 def build_case(draft: Draft, series: Any = None) -> Case:
+    """Return the checked case that a draft describes. `series` is as in `load_case`."""
     content, folder = draft.content, draft.folder
     if {"buses", "units"} <= content.keys():
         raise CaseError("this describes frequency dynamics; give it as system, not as case")
@@ -88,9 +98,9 @@ def build_case(draft: Draft, series: Any = None) -> Case:
     devices = {name: _device(name, keys) for name, keys in with_file_devices(settings.devices, drawing).items()}
     if not devices:
         raise CaseError("devices is required")
-    devices = {name: _in_its_hub(name, device, devices) for name, device in devices.items()}
+    devices = _at_hub_buses(devices)
     for kind in (Grid, TapChanger, Switches):
-        if len(names := [name for name, device in devices.items() if isinstance(device, kind)]) > 1:
+        if len(names := list(devices_of(devices, kind))) > 1:
             raise CaseError(f"a case has at most one {kind.type}, and this one has {listing(names)}")
     tables = tuple(_read(source, folder if series is None else Path(), settings.timezone) for source in settings.series)
     timezone = settings.timezone or (tables[0].zone if tables else "UTC")
@@ -99,7 +109,9 @@ def build_case(draft: Draft, series: Any = None) -> Case:
     omitted = {"timezone": timezone, "step": duration_text(step), "power_unit": "kW", "currency": "EUR"}
     notes += [f"assumed {key}: {value}" for key, value in omitted.items() if key not in settings.model_fields_set]
     gains = {
-        (name, key): _gain(f"devices.{name}.{key}", signal, signal.column, tables, settings.power_unit, notes)
+        (name, key): _gain(
+            f"devices.{name}.{key}", signal, signal.column, tables, power_unit=settings.power_unit, notes=notes
+        )
         for name, device in devices.items()
         for key, signal in device.signals.items()
         if signal.column
@@ -111,11 +123,8 @@ def build_case(draft: Draft, series: Any = None) -> Case:
             raise CaseError(f"devices.{name}: {error}") from None
     network, switching = power_network(settings.network, drawing, devices, unit_mw)
     _check_weights(settings.weights, devices, network)
-    notes += (
-        [f"{settings.network.file or 'network'}: {note}" for note in drawing.notes]
-        if drawing and settings.network
-        else []
-    )
+    if drawing and settings.network:
+        notes += [f"{settings.network.file or 'network'}: {note}" for note in drawing.notes]
     case = Case(
         name=settings.name or "case",
         currency=settings.currency,
@@ -151,16 +160,21 @@ def _device(name: str, keys: Mapping[str, Any]) -> Device:
     return validated(DEVICE_TYPES[kind], parameters, f"devices.{name}", CaseError)
 
 
-def _in_its_hub(name: str, device: Device, devices: Mapping[str, Device]) -> Device:
-    """Return the device at its hub's bus."""
-    if device.hub is None:
-        return device
-    hubs = {other: own for other, own in devices.items() if isinstance(own, Hub)}
-    if device.hub not in hubs:
-        raise CaseError(f'devices.{name}.hub: there is no hub "{device.hub}"; {suggestion(device.hub, hubs)}')
-    if isinstance(device, Grid | Account):
-        raise CaseError(f"devices.{name}: a {device.type} cannot be behind a hub's meter")
-    return device if device.bus else device.model_copy(update={"bus": hubs[device.hub].bus})
+def _at_hub_buses(devices: Mapping[str, Device]) -> dict[str, Device]:
+    """Return the devices, of which those in a hub and without a bus take their hub's bus."""
+    hubs = devices_of(devices, Hub)
+    unmetered = {*devices_of(devices, Grid), *devices_of(devices, Account)}
+    placed = dict(devices)
+    for name, device in devices.items():
+        if device.hub is None:
+            continue
+        if device.hub not in hubs:
+            raise CaseError(f'devices.{name}.hub: there is no hub "{device.hub}"; {suggestion(device.hub, hubs)}')
+        if name in unmetered:
+            raise CaseError(f"devices.{name}: a {device.type} cannot be behind a hub's meter")
+        if not device.bus:
+            placed[name] = device.model_copy(update={"bus": hubs[device.hub].bus})
+    return placed
 
 
 def _check_weights(weights: Weights, devices: Mapping[str, Device], network: Network | None) -> None:
@@ -168,20 +182,24 @@ def _check_weights(weights: Weights, devices: Mapping[str, Device], network: Net
         raise CaseError("weights.losses and weights.loading need a radial network")
     if weights.loading and network and not np.isfinite(network.max_power).any():
         raise CaseError("weights.loading needs lines with a rating; network.max_power gives one to all that have none")
-    if weights.peak and not any(isinstance(own, Grid) for own in devices.values()):
+    if weights.peak and not devices_of(devices, Grid):
         raise CaseError("weights.peak is about the import, and the case has no grid")
-    if weights.emissions and not any("emission_factor" in own.signals for own in devices.values()):
+    if weights.emissions and not any("emission_factor" in device.signals for device in devices.values()):
         raise CaseError("weights.emissions has nothing to weigh; give the grid or a generator an emission_factor")
 
 
 def _known_columns(settings: CaseSettings, devices: Mapping[str, Device]) -> Iterator[str]:
+    """Yield the columns that are published ahead: a series' `known` ones, and those of a device's `known_ahead`."""
     for source in settings.series:
         yield from source.known
     for device in devices.values():
-        yield from filter(None, (own.column for key, own in device.signals.items() if key in device.known_ahead))
+        for key, signal in device.signals.items():
+            if signal.column and key in device.known_ahead:
+                yield signal.column
 
 
 def _table(place: str, tables: tuple[SeriesTable, ...], column: str) -> SeriesTable:
+    """Return the table that has a column. `place` is the key of the case file that an error should name."""
     try:
         return table_holding(tables, column)
     except CaseError as error:
@@ -200,6 +218,7 @@ def _read(source: Source, folder: Path, zone: str | None) -> SeriesTable:
 def _gain(
     place: str, signal: Signal, column: str, tables: tuple[SeriesTable, ...], power_unit: str, notes: list[str]
 ) -> float:
+    """Return the factor from a column's rates to a signal in the case's units, and add any assumption to `notes`."""
     unit = _table(place, tables, column).units.get(column)
     if isinstance(signal, Intensity):
         return signal.gain * _intensity_factor(place, signal, column, table_holding(tables, column), notes)
@@ -227,6 +246,7 @@ def _gain(
 
 
 def _intensity_factor(place: str, signal: Intensity, column: str, table: SeriesTable, notes: list[str]) -> float:
+    """Return the factor that turns a column of emission factors into kg per kWh."""
     unit = table.units.get(column)
     if (factor := intensity_size(unit) if unit else 1.0) is None:
         raise CaseError(
@@ -242,13 +262,14 @@ def _intensity_factor(place: str, signal: Intensity, column: str, table: SeriesT
 
 
 def _own_forecasts(devices: Mapping[str, Device], tables: tuple[SeriesTable, ...]) -> dict[str, tuple[str, float]]:
+    """Return `Case.own_forecasts`, from the signals' `forecast` keys."""
     found: dict[str, tuple[str, float]] = {}
     for name, device in devices.items():
         for key, signal in device.signals.items():
             if signal.column is None or signal.forecast is None:
                 continue
             place = f"devices.{name}.{key}.forecast"
-            if found.get(signal.column, [signal.forecast])[0] != signal.forecast:
+            if signal.column in found and found[signal.column][0] != signal.forecast:
                 raise CaseError(f'{place}: "{signal.column}" already has the forecast "{found[signal.column][0]}"')
             given, actual = (_table(place, tables, column) for column in (signal.forecast, signal.column))
             factor = given.factor_to(signal.forecast, actual.units.get(signal.column), actual.step)

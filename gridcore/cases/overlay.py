@@ -11,6 +11,7 @@ from gridcore.io.yaml_file import read_yaml
 
 
 def merged(base: Any, over: Any) -> Any:
+    """Return `base` with `over` laid on it. Mappings are merged key by key, at any depth, and all else is replaced."""
     if not isinstance(base, Mapping) or not isinstance(over, Mapping):
         return over
     return {**base, **{key: merged(base.get(key), value) for key, value in over.items()}}
@@ -18,8 +19,10 @@ def merged(base: Any, over: Any) -> Any:
 
 @dataclass(frozen=True)
 class Draft:
+    """The unchecked keys of a case. They can be varied before `build_case` turns them into a `Case`."""
+
     content: Mapping[str, Any]
-    #: What the case's own files are relative to.
+    #: The folder that the paths of the case's series and network are relative to.
     folder: Path = Path()
 
     @classmethod
@@ -36,27 +39,32 @@ class Draft:
         return cls({"name": path.stem, **content}, path.parent)._on_its_base()
 
     def _on_its_base(self) -> Self:
-        """Only a bundled case can be a base, since its files are found from any folder."""
-        own = dict(self.content)
-        if (name := own.pop("base", None)) is None:
+        """Return the draft laid over the case that its key `base` names, if it has that key.
+
+        Only a bundled case can be a base, since its files are found from any folder.
+        """
+        keys = dict(self.content)
+        if (name := keys.pop("base", None)) is None:
             return self
         if not isinstance(name, str) or name not in (bundled := bundled_names("case")):
             raise CaseError(f'base: "{name}" is no bundled case; {suggestion(name, bundled_names("case"))}')
         base = replace(self.of(bundled[name]), folder=self.folder)
-        return base.with_devices(own.pop("devices", None) or {}).changed(**own)
+        return base.with_devices(keys.pop("devices", None) or {}).changed(**keys)
 
     def changed(self, /, **keys: Any) -> Self:
-        """None takes a key away."""
+        """Return the draft with top-level keys merged in, at any depth. None takes a key away."""
         return replace(self, content=merged(self.content, keys))
 
     def with_devices(self, changes: Any) -> Self:
-        """Replace some keys of some devices, or add devices. None takes a device or a key away."""
+        """Return the draft with devices added or their keys replaced. None takes a device or a key away."""
         devices = dict(self.content.get("devices") or {})
-        if not isinstance(changes, Mapping) or not all(isinstance(own, Mapping | None) for own in changes.values()):
+        if not isinstance(changes, Mapping) or not all(isinstance(keys, Mapping | None) for keys in changes.values()):
             raise CaseError("devices: each is a mapping of keys")
         for name, keys in changes.items():
-            if keys is None and devices.pop(name, None) is None:
-                raise CaseError(f'devices: there is no "{name}" to take away; {suggestion(name, devices)}')
             if keys is not None:
                 devices[name] = {**devices.get(name, {}), **keys}
+                continue
+            removed = devices.pop(name, None)
+            if removed is None:
+                raise CaseError(f'devices: there is no "{name}" to take away; {suggestion(name, devices)}')
         return replace(self, content={**self.content, "devices": devices})

@@ -21,34 +21,50 @@ from optimization.formulation.window import Reserve, Tree
 from optimization.schedulers.deterministic import Scheduler, SchedulerSettings
 from optimization.solvers.conic import SolverSettings
 
-_USUAL_LOAD_SHARE = 0.1
+#: The reserve as a share of the forecast load, if no setting gives one.
+_DEFAULT_LOAD_SHARE = 0.1
 
 
 class HoldingSettings(SchedulerSettings):
+    """The settings that all schedulers which hold a reserve share."""
+
     #: For how long a store must be able to keep up its part of the reserve.
     endurance: Duration = 4 * HOUR
 
 
 class ReserveSettings(HoldingSettings):
-    """The reserve is the sum of the three."""
+    """The settings of `controller=reserve`. The reserve is the sum of three parts, or 10 % of the load without any."""
 
     name: Literal["reserve"] = "reserve"
+    #: A constant power, in the case's unit.
     reserve: NonNegative | None = None
+    #: A share of the forecast electric load.
     load_share: NonNegative | None = None
+    #: A share of the forecast electric power of the renewables.
     renewable_share: Share | None = None
 
 
 class ConfidenceSettings(HoldingSettings, Draws):
+    """The settings of a chance constraint on the net load, and of the paths that it is estimated from."""
+
+    #: The probability that the reserve covers the net load's error. It holds for each step, not for the whole day.
     confidence: Annotated[Share, Field(ge=0.5, lt=1)] = 0.95
-    #: "normal" takes the net load's error as normal, with the paths' standard deviation.
+    #: "quantile" reads the reserve off the paths. "normal" takes the error as normal, with their standard deviation.
     form: Form = "quantile"
 
 
 class ChanceSettings(ConfidenceSettings):
+    """The settings of `controller=chance`."""
+
     name: Literal["chance"] = "chance"
 
 
 class HoldingScheduler(Scheduler):
+    """The base of schedulers that plan on the median and keep headroom in every step, a day ahead and intraday.
+
+    Headroom is how much more demand the plant could serve without shedding any. A subclass says how much is required.
+    """
+
     _settings: HoldingSettings
 
     def __init__(self, case: Case, settings: HoldingSettings, solver: SolverSettings) -> None:
@@ -56,44 +72,54 @@ class HoldingScheduler(Scheduler):
         self._bearing = Bearing.of(case)
 
     def plan(self, information: InformationSet, state: PlantState, *, strict: bool) -> Schedule:
+        """Return the day-ahead schedule. Its `assurance` has the required reserve, and whether it is held."""
         reserve = self._reserve(information)
         tree = Tree.of(self._case, Ensemble.certain(information.expected), state, reserve=reserve)
-        schedule = self._schedule(tree, solution := self._solve(tree), strict=strict)
+        solution = self._solve(tree)
+        schedule = self._schedule(tree, solution, strict=strict)
         power = reserve.power if reserve else np.zeros(len(information.expected))
         figures = {"mean_reserve": float(power.mean()), "largest_reserve": float(power.max())}
-        return replace(schedule, assurance=Assurance(solution.warning is None, figures, reserve=power))
+        return replace(schedule, assurance=Assurance(holds=solution.warning is None, figures=figures, reserve=power))
 
     def _reserve(self, information: InformationSet) -> Reserve | None:
-        power, steps = self._needed(information), -(-self._settings.endurance // self._case.step)
-        return Reserve(power, max(steps, 1)) if power is not None and power.any() else None
+        power = self._required_headroom(information)
+        if power is None or not power.any():
+            return None
+        endurance_steps = -(-self._settings.endurance // self._case.step)  # rounded up
+        return Reserve(power, max(endurance_steps, 1))
 
-    def _needed(self, information: InformationSet) -> Floats | None:
+    def _required_headroom(self, information: InformationSet) -> Floats | None:
+        """Return the reserve as a power of shape (steps,), or None if none is needed."""
         raise NotImplementedError
 
 
 class ReserveScheduler(HoldingScheduler):
+    """Holds a reserve by a fixed rule: a constant power, plus shares of the forecast load and renewables."""
+
     _settings: ReserveSettings
 
-    def _needed(self, information: InformationSet) -> Floats:
-        own, values = self._settings, information.expected.values
+    def _required_headroom(self, information: InformationSet) -> Floats:
+        settings = self._settings
+        values = information.expected.values
 
         def total(kind: type[Device]) -> Floats:
-            powers = [
-                values[name]["power"]
-                for name, device in self._case.devices.items()
-                if isinstance(device, kind) and not device.own_suffix
-            ]
+            devices = self._case.devices_of(kind)
+            powers = [values[name]["power"] for name, device in devices.items() if device.is_electric]
             return sum((np.maximum(power, 0) for power in powers), np.zeros(len(information.expected)))
 
-        if own.reserve is own.load_share is own.renewable_share is None:
-            return _USUAL_LOAD_SHARE * total(Load)
-        return (own.reserve or 0) + (own.load_share or 0) * total(Load) + (own.renewable_share or 0) * total(Renewable)
+        if settings.reserve is None and settings.load_share is None and settings.renewable_share is None:
+            return _DEFAULT_LOAD_SHARE * total(Load)
+        for_load = (settings.load_share or 0) * total(Load)
+        for_renewables = (settings.renewable_share or 0) * total(Renewable)
+        return (settings.reserve or 0) + for_load + for_renewables
 
 
 class ChanceScheduler(HoldingScheduler):
+    """Holds the reserve that covers the net load's forecast error in each step with the probability `confidence`."""
+
     _settings: ChanceSettings
 
-    def _needed(self, information: InformationSet) -> Floats | None:
-        own = self._settings
-        spread = information.spread(own)
-        return None if spread is None else spread.margin(self._bearing.pressure, own.confidence, own.form)
+    def _required_headroom(self, information: InformationSet) -> Floats | None:
+        settings = self._settings
+        spread = information.spread(settings)
+        return None if spread is None else spread.margin(self._bearing.pressure, settings.confidence, settings.form)

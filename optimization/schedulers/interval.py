@@ -1,4 +1,8 @@
-"""One commitment for a best and a worst case, after Zhang, Li, Li, Lv and Wang."""
+"""Interval scheduling with a chance constraint: one commitment that serves both a best and a worst case.
+
+After Zhang, Li, Li, Lv and Wang, "Day-ahead optimal scheduling of integrated energy systems considering photovoltaic
+and demand response uncertainties".
+"""
 
 from dataclasses import replace
 from typing import Annotated, Literal
@@ -19,13 +23,15 @@ from optimization.formulation.window import Tree
 from optimization.schedulers.chance import ConfidenceSettings, HoldingScheduler
 from optimization.solvers.conic import SolverSettings
 
-#: Of the best case, the worst case and the forecast, which is there only so that it can be served too.
+#: The weights of the best case, the worst case and the forecast. The last is there only so that it can be served too.
 _WEIGHTS = np.array([0.4995, 0.4995, 0.001])
 
 
 class IntervalSettings(ConfidenceSettings):
+    """The settings of `controller=interval`. `confidence` and `form` apply to the columns that are not intervals."""
+
     name: Literal["interval"] = "interval"
-    #: The columns, or devices, that are intervals. By default all but the renewables, which are chance-constrained.
+    #: The columns, or devices, that are intervals. By default the loads, and all uncertain columns but renewables.
     intervals: Names | None = None
     #: Each interval is the forecast, plus or minus this share of it.
     width: Share | None = None
@@ -34,7 +40,12 @@ class IntervalSettings(ConfidenceSettings):
 
 
 class IntervalScheduler(HoldingScheduler):
-    """Intraday it plans on the median, and holds the way to the worst case as a reserve."""
+    """Chooses the commitment and market position with the lowest mean cost of a best and a worst case.
+
+    The interval columns are at their favourable end in one case, and at their adverse end in the other. In both, the
+    other columns are at the `confidence` quantile of their net load. Intraday it plans on the median, and holds the
+    worst case's additional net load as a reserve.
+    """
 
     _settings: IntervalSettings
 
@@ -42,55 +53,67 @@ class IntervalScheduler(HoldingScheduler):
         super().__init__(case, settings, solver)
         if settings.intervals is not None:
             self._is_interval = columns_named(case, settings.intervals, "controller.intervals")
-            return
-        kinds = zip(case.columns, self._bearing.kinds, strict=True)
-        meant = [kind == "load" or (kind != "renewable" and column not in case.known) for column, kind in kinds]
-        self._is_interval = np.array(meant, dtype=bool)
+        else:
+            kinds = zip(case.columns, self._bearing.kinds, strict=True)
+            chosen = [kind == "load" or (kind != "renewable" and column not in case.known) for column, kind in kinds]
+            self._is_interval = np.array(chosen, dtype=bool)
 
     def plan(self, information: InformationSet, state: PlantState, *, strict: bool) -> Schedule:
-        expected, spread = information.expected, information.spread(self._settings)
-        alone = self._plan(Tree.of(self._case, Ensemble.certain(expected), state), strict=strict)
-        schedule = joint = best = worst = alone
-        if spread is not None and np.any(errors := self._errors(spread)):
-            days = (*(spread.conditions(spread.median + each) for each in errors), expected)
+        """Return the forecast's schedule under that commitment. Its `assurance` has the schedules of the two cases."""
+        expected = information.expected
+        spread = information.spread(self._settings)
+        deterministic = self._plan(Tree.of(self._case, Ensemble.certain(expected), state), strict=strict)
+        # Without uncertainty, every case is the forecast.
+        schedule = joint = best = worst = deterministic
+        if spread is not None and np.any(errors := self._case_errors(spread)):
+            days = (*(spread.conditions(spread.median + error) for error in errors), expected)
             joint = self._plan(Tree.of(self._case, Ensemble(days, _WEIGHTS), state), strict=False)
             best, worst, schedule = (self._on(day, state, self._first_stage(joint, day)) for day in days)
-            best, worst = sorted((best, worst), key=lambda each: each.cost)  # at negative prices, more load earns
-        broken = worst.violations + best.violations
+            if worst.cost < best.cost:  # at negative prices, more load earns
+                best, worst = worst, best
+        violations = worst.violations + best.violations
+        mean_cost = (best.cost + worst.cost) / 2
         figures = {
             "best_case_cost": best.cost,
             "worst_case_cost": worst.cost,
-            "deterministic_cost": alone.cost,
-            "index": ((best.cost + worst.cost) / 2 - alone.cost) / abs(alone.cost) if alone.cost else None,
+            "deterministic_cost": deterministic.cost,
+            "index": (mean_cost - deterministic.cost) / abs(deterministic.cost) if deterministic.cost else None,
         }
-        warnings = [f"no commitment serves both cases: {each.description}" for each in broken[:1]]
+        warnings = [f"no commitment serves both cases: {violations[0].description}"] if violations else []
         return replace(
             schedule,
             status=joint.status,
             gap=joint.gap,
             warnings=(*schedule.warnings, *warnings),
-            assurance=Assurance(not broken, figures, {"best_case": best, "worst_case": worst}),
+            assurance=Assurance(holds=not violations, figures=figures, cases={"best_case": best, "worst_case": worst}),
         )
 
-    def _ends(self, spread: Spread) -> Floats:
-        """Return (best and worst, columns, steps): the intervals' ends, as errors."""
-        own, adverse = self._settings, self._bearing.adverse[:, None]
-        if own.width is None:
-            levels = (1 - own.coverage) / 2, (1 + own.coverage) / 2
+    def _interval_ends(self, spread: Spread) -> Floats:
+        """Return the favourable and the adverse ends of the intervals less the median, of shape (2, columns, steps).
+
+        They are in the columns' units, and 0 for a column that is not an interval.
+        """
+        settings = self._settings
+        adverse = self._bearing.adverse[:, None]
+        if settings.width is None:
+            levels = (1 - settings.coverage) / 2, (1 + settings.coverage) / 2
             low, high = (weighted_quantile(adverse * spread.errors, spread.weights, level) for level in levels)
-            ends = np.array([low.clip(max=0), high.clip(min=0)]) * (own.coverage > 0)
+            ends = np.array([low.clip(max=0), high.clip(min=0)]) * (settings.coverage > 0)
         else:
-            ends = np.multiply.outer([-own.width, own.width], np.abs(spread.median))
+            ends = np.multiply.outer([-settings.width, settings.width], np.abs(spread.median))
         return ends * adverse * self._is_interval[:, None]
 
-    def _errors(self, spread: Spread) -> Floats:
-        """Return the errors of the two cases. In both, the other columns are at their joint quantile."""
+    def _case_errors(self, spread: Spread) -> Floats:
+        """Return the best and the worst case less the median, of shape (2, columns, steps)."""
         pressure = self._bearing.pressure * ~self._is_interval
         margin = spread.margin(pressure, self._settings.confidence, self._settings.form)
-        return self._ends(spread) + spread.errors_adding_up_to(pressure, margin)
+        return self._interval_ends(spread) + spread.errors_adding_up_to(pressure, margin)
 
-    def _needed(self, information: InformationSet) -> Floats | None:
-        if (spread := information.spread(own := self._settings)) is None:
+    def _required_headroom(self, information: InformationSet) -> Floats | None:
+        settings = self._settings
+        if (spread := information.spread(settings)) is None:
             return None
         pressure = self._bearing.pressure
-        return pressure @ self._ends(spread)[1] + spread.margin(pressure * ~self._is_interval, own.confidence, own.form)
+        _, adverse_ends = self._interval_ends(spread)
+        margin = spread.margin(pressure * ~self._is_interval, settings.confidence, settings.form)
+        return pressure @ adverse_ends + margin

@@ -1,4 +1,7 @@
-"""The two-stage robust scheduler: commitment, steps and position with the cheapest worst day of a set."""
+"""Two-stage robust scheduling: the day-ahead decisions whose worst day in an uncertainty set is the cheapest.
+
+It is solved by column-and-constraint generation, after Zeng and Zhao (2013), doi:10.1016/j.orl.2013.05.003.
+"""
 
 import math
 from collections.abc import Sequence
@@ -22,39 +25,54 @@ from optimization.robust.uncertainty_set import ErrorSet, SetSettings, choose_ax
 from optimization.schedulers.deterministic import Scheduler, SchedulerSettings
 from optimization.solvers.conic import UNKNOWN_GAP, Budget, SolverSettings
 
-#: The share of the time that a master problem leaves for trying its answer on every day.
+#: The share of the time limit that a master problem leaves for trying its answer on every day of the set.
 _TIME_TO_TRY = 0.5
 
 
 class RobustSettings(SchedulerSettings, SetSettings, Draws):
+    """The settings of `controller=robust`. Those of the uncertainty set are in `SetSettings`."""
+
     name: Literal["robust"] = "robust"
-    #: Paths that stand in for past days, where a column has a stated distribution.
+    #: How many paths are drawn in place of past days, where a column has a stated distribution.
     count: PathCount = 100
 
 
 @dataclass(eq=False)
 class _Candidate:
+    """The first-stage decisions of one master problem, and the schedules that they lead to."""
+
     plan: Plan
-    #: By the number of a day in the set. Until the forecast's is solved, the master problem's stands in.
+    #: By the index of a day in the set. Day 0 is the forecast, and has the master problem's schedule until it is tried.
     schedules: dict[int, Schedule]
     warnings: list[str] = field(default_factory=list)
 
 
 class RobustScheduler(Scheduler):
-    """Intraday it replans on the median, within what the day ahead fixed."""
+    """Chooses the commitment, market position, taps and capacitor steps that have the cheapest worst day.
+
+    The days are the vertices of an uncertainty set that is fitted to past forecast errors. All other decisions are
+    recourse, which knows its day. Intraday it replans on the median, within what was fixed a day ahead.
+    """
 
     _settings: RobustSettings
 
     def __init__(self, case: Case, settings: RobustSettings, solver: SolverSettings) -> None:
         super().__init__(case, settings, solver)
-        choose_axes(case, settings, [each in case.uncertain or each in case.distributions for each in case.columns])
+        is_uncertain = [column in case.uncertain or column in case.distributions for column in case.columns]
+        choose_axes(case, settings, is_uncertain)  # raises now, before any solve, if the axes do not suit the case
 
     def plan(self, information: InformationSet, state: PlantState, *, strict: bool) -> Schedule:
+        """Return the forecast's schedule under the robust decisions. Its `assurance` has the worst case and bounds."""
         record = information.track_record(self._settings.history_days, self._settings)
-        found = fit_error_set(self._case, record, self._settings) if record else None
-        days = [record.conditions(values) for values in found.days] if record and found else [information.expected]
-        heaviest = int((Bearing.of(self._case).pressure @ found.days).max(axis=1).argmax()) if found else 0
-        search = self._search(days, list(dict.fromkeys([0, heaviest])), state)
+        error_set = fit_error_set(self._case, record, self._settings) if record else None
+        days, first = [information.expected], [0]
+        if record and error_set:
+            days = [record.conditions(values) for values in error_set.days]
+            # The search begins with the forecast, which is day 0, and the day whose net load has the highest peak.
+            heaviest = int((Bearing.of(self._case).pressure @ error_set.days).max(axis=1).argmax())
+            if heaviest != 0:
+                first.append(heaviest)
+        search = self._search(days, first, state)
         schedule = search.decision.schedules[0]
         if strict and schedule.violations:
             super().plan(information, state, strict=True)  # raises if not even the forecast can be served
@@ -62,8 +80,8 @@ class RobustScheduler(Scheduler):
         if search.worst is None:
             warnings.append("the time limit came before the whole set was tried, so the worst case is not known")
         elif search.recourse.violation:
-            broken = search.decision.schedules[search.worst].violations
-            where = f" (at {time_text(broken[0].time)}, {broken[0].description})" if broken else ""
+            violations = search.decision.schedules[search.worst].violations
+            where = f" (at {time_text(violations[0].time)}, {violations[0].description})" if violations else ""
             warnings.append(
                 f"no plan keeps every limit on every day of the set{where}; this one breaks them least. "
                 "Lower controller.scale, or give a load a shed_cost"
@@ -75,47 +93,56 @@ class RobustScheduler(Scheduler):
             status="time_limit" if search.timed_out else "optimal",
             gap=min(search.gap, UNKNOWN_GAP),
             warnings=tuple(dict.fromkeys(warnings)),
-            assurance=self._assurance(search, found),
+            assurance=self._assurance(search, error_set),
         )
 
     def _search(self, days: Sequence[Conditions], first: Sequence[int], state: PlantState) -> Search[_Candidate]:
-        case, budget = self._case, Budget(self._solver.model_copy(update={"gap": self._solver.gap / 2}))
+        """Search the days for the best worst case. The first master problem has the days with the indices `first`."""
+        case = self._case
+        budget = Budget(self._solver.model_copy(update={"gap": self._solver.gap / 2}))
         cut_short = False
 
         def master(chosen: Sequence[int]) -> tuple[_Candidate, float]:
+            """Return the best decisions for the chosen days, and a lower bound on the cost of the worst."""
             nonlocal cut_short
+            count = len(chosen)
             # The CVaR of less than one scenario's weight is the worst cost.
-            count, risk = len(chosen), Risk(1.0, 1 - 0.5 / len(chosen))
-            tree = Tree.of(
-                case, Ensemble(tuple(days[each] for each in chosen), np.full(count, 1 / count)), state, risk=risk
-            )
+            risk = Risk(weight=1.0, level=1 - 0.5 / count)
+            ensemble = Ensemble(tuple(days[day] for day in chosen), np.full(count, 1 / count))
+            tree = Tree.of(case, ensemble, state, risk=risk)
             with budget.keeping(_TIME_TO_TRY):
                 solution = self._solve(tree, budget)
             cut_short = solution.status == "time_limit"
             expected = self._replay(tree.first, solution.columns[0], is_bid=count == 1)
-            bound = -math.inf if any(solution.violations) else solution.bound / (1 + risk.mean_weight * (count > 1))
-            warnings = [
-                "the network's relaxation had to be tightened, so lower_bound is not proven"
-            ] * solution.tightened
-            warnings += ["the switches were found by a search, so lower_bound is not proven"] * (
-                solution.status == "heuristic"
-            )
+            bound = solution.bound
+            if any(solution.violations):
+                bound = -math.inf
+            elif count > 1:  # the objective also has a small weight on the mean cost
+                bound = bound / (1 + risk.mean_weight)
+            warnings = []
+            if solution.tightened:
+                warnings.append("the network's relaxation had to be tightened, so lower_bound is not proven")
+            if solution.status == "heuristic":
+                warnings.append("the switches were found by a search, so lower_bound is not proven")
             return _Candidate(self._first_stage(expected, days[0]), {0: expected}, warnings), bound
 
         def recourse(candidate: _Candidate, day: int) -> Recourse:
+            """Solve one day under a candidate's decisions, and keep its schedule in the candidate."""
             tree = Tree.of(case, Ensemble.certain(days[day]), state, candidate.plan)
             solution = self._solve(tree, budget)
-            candidate.schedules[day] = schedule = self._schedule(tree, solution, strict=False)
-            # Fines make up nearly all of an infeasible day's objective.
-            return Recourse(
-                1 + abs(solution.bound) if solution.violations[0] else 0.0, schedule.cost + solution.preferences
-            )
+            schedule = self._schedule(tree, solution, strict=False)
+            candidate.schedules[day] = schedule
+            # Penalties for violations make up nearly all of an infeasible day's objective.
+            violation = 1 + abs(solution.bound) if solution.violations[0] else 0.0
+            return Recourse(violation, schedule.cost + solution.preferences)
 
         search = minimise_worst(len(days), first, master, recourse, self._solver.gap)
         return replace(search, timed_out=search.timed_out or (cut_short and search.gap > self._solver.gap))
 
-    def _assurance(self, search: Search[_Candidate], found: ErrorSet | None) -> Assurance:
-        worst, lower = search.worst, min(search.lower_bounds[-1], search.recourse.cost)
+    def _assurance(self, search: Search[_Candidate], error_set: ErrorSet | None) -> Assurance:
+        """Return what the plan guarantees, with the figures for `summary.json` that docs/guarantees.md describes."""
+        worst = search.worst
+        lower = min(search.lower_bounds[-1], search.recourse.cost)
         holds = worst is not None and not search.recourse.violation
         figures = {
             "worst_case_cost": None if worst is None else search.decision.schedules[worst].cost,
@@ -124,13 +151,17 @@ class RobustScheduler(Scheduler):
             "iterations": len(search.lower_bounds),
         }
         cases = {} if worst is None else {"worst_case": search.decision.schedules[worst]}
-        if found is None:
+        if error_set is None:
             return Assurance(holds, figures | {"coverage": None}, cases)
-        described = {"name": self._settings.set, "scale": self._settings.scale, "days_tried": len(found.days)}
-        more = {
-            "worst_case": None if worst is None else dict(zip(found.axes, found.points[worst].T.tolist(), strict=True)),
-            "set": described | {"axes": list(found.axes)} | found.figures,
-            "coverage": found.coverage and found.coverage._asdict(),
+        described = {"name": self._settings.set, "scale": self._settings.scale, "days_tried": len(error_set.days)}
+        worst_point = None
+        if worst is not None:
+            worst_point = dict(zip(error_set.axes, error_set.points[worst].T.tolist(), strict=True))
+        set_figures = {
+            "worst_case": worst_point,
+            "set": described | {"axes": list(error_set.axes)} | error_set.figures,
+            "coverage": error_set.coverage and error_set.coverage._asdict(),
         }
-        samples, vertices = (pd.DataFrame(each, columns=list(found.axes)) for each in (found.samples, found.vertices))
-        return Assurance(holds, figures | more, cases, samples=samples, vertices=vertices)
+        samples = pd.DataFrame(error_set.samples, columns=list(error_set.axes))
+        vertices = pd.DataFrame(error_set.vertices, columns=list(error_set.axes))
+        return Assurance(holds, figures | set_figures, cases, samples=samples, vertices=vertices)

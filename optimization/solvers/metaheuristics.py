@@ -11,31 +11,49 @@ import numpy as np
 
 from gridcore.base.arrays import Floats
 
+#: Hybrid genetic wind-driven optimisation, wind-driven optimisation, a genetic algorithm, and a particle swarm.
 Method = Literal["hgwdo", "wdo", "ga", "pso"]
 
-_EDGE, _TOP_SPEED = 5.0, 0.3
-_FRICTION, _GRAVITY, _PRESSURE, _CORIOLIS = 0.4, 0.2, 3.0, 0.4
-_CROSSOVER, _MUTATION = 0.9, 0.1
-#: The constriction of Clerc and Kennedy (2002), doi:10.1109/4235.985692.
-_INERTIA, _PULL = 0.7298, 1.4962
+#: Each coordinate lies within plus or minus this.
+_EDGE = 5.0
+
+# Wind-driven optimisation: the largest move per coordinate and iteration, and the coefficients of its four forces.
+_TOP_SPEED = 0.3
+_FRICTION = 0.4
+_GRAVITY = 0.2
+_PRESSURE = 3.0
+_CORIOLIS = 0.4
+
+# The genetic algorithm: the probability of a crossover for each child, and of a mutation for each coordinate.
+_CROSSOVER = 0.9
+_MUTATION = 0.1
+
+# The particle swarm: the constriction of Clerc and Kennedy (2002), doi:10.1109/4235.985692.
+_INERTIA = 0.7298
+_PULL = 1.4962
 
 
 def search(
     cost: Callable[[Floats], Floats], size: int, method: Method, population: int, iterations: int, seed: int
 ) -> Floats:
-    """Return the best point found. `cost` prices a whole population, and each method calls it equally often."""
+    """Return the cheapest point found, of shape (size,), with coordinates from -5 to 5.
+
+    `cost` maps points (population, size) to their costs (population,). Every method calls it once in each iteration.
+    """
     random = np.random.default_rng(seed)
     points: Floats = random.uniform(-_EDGE, _EDGE, (population, size))
     speeds = 0 * points
-    own_best, own_costs = points.copy(), np.full(population, np.inf)
+    personal_best = points.copy()
+    personal_costs = np.full(population, np.inf)
     for _ in range(iterations):
         costs = cost(points)
-        is_better = costs < own_costs
-        own_best[is_better], own_costs[is_better] = points[is_better], costs[is_better]
-        best = own_best[own_costs.argmin()]
+        is_better = costs < personal_costs
+        personal_best[is_better] = points[is_better]
+        personal_costs[is_better] = costs[is_better]
+        best = personal_best[personal_costs.argmin()]
         if method == "pso":
             pulls = _PULL * random.random((2, population, size))
-            speeds = _INERTIA * speeds + pulls[0] * (own_best - points) + pulls[1] * (best - points)
+            speeds = _INERTIA * speeds + pulls[0] * (personal_best - points) + pulls[1] * (best - points)
             points = points + speeds
         if method in ("wdo", "hgwdo"):
             rank = costs.argsort().argsort()[:, None] + 1
@@ -47,16 +65,17 @@ def search(
             ).clip(-_TOP_SPEED, _TOP_SPEED)
             points = points + speeds
         if method in ("ga", "hgwdo"):
-            points = _bred(points, costs, best, random)
+            points = _next_generation(points, costs, best, random)
         points = points.clip(-_EDGE, _EDGE)
-    return own_best[own_costs.argmin()]
+    return personal_best[personal_costs.argmin()]
 
 
-def _bred(points: Floats, costs: Floats, best: Floats, random: np.random.Generator) -> Floats:
-    """Return the children of tournaments' winners. The best point so far lives on."""
+def _next_generation(points: Floats, costs: Floats, best: Floats, random: np.random.Generator) -> Floats:
+    """Return new points by binary tournaments, one-point crossover and mutation. The first is `best`, unchanged."""
     count, size = points.shape
     rivals = random.integers(count, size=(2, 2, count))
-    mothers, fathers = points[np.where(costs[rivals[0]] < costs[rivals[1]], *rivals)]
+    winners = np.where(costs[rivals[0]] < costs[rivals[1]], rivals[0], rivals[1])
+    mothers, fathers = points[winners]
     cuts = np.where(random.random(count) < _CROSSOVER, random.integers(size, size=count), size)
     children = np.where(np.arange(size) < cuts[:, None], mothers, fathers)
     children = np.where(random.random(points.shape) < _MUTATION, random.uniform(-_EDGE, _EDGE, points.shape), children)
