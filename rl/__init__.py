@@ -1,1 +1,1 @@
-"""Environments, policies and their training."""
+"""Reinforcement learning for intraday dispatch and for secondary frequency control."""

@@ -34,7 +34,15 @@ log = logging.getLogger("gridahead")
 
 
 class AgentTrainer:
-    """A case's days by period, prepared once for any number of agents."""
+    """A case's training, validation and test days, planned and forecast once for any number of agents.
+
+    Parameters
+    ----------
+    models
+        The forecasters, and any scenario generators that add days.
+    days, held_out
+        The most training days and the most validation days. They are spread evenly over their periods.
+    """
 
     def __init__(
         self, case: Case, models: Models, split: SplitSettings, days: int, held_out: int = _HELD_OUT_DAYS
@@ -43,16 +51,18 @@ class AgentTrainer:
             raise CaseError(f'case "{case.name}" has no series for an agent to learn from')
         starts, ends = zip(*(case.table_of(column).span(column) for column in case.columns), strict=True)
         start, end = (moment.tz_convert(parse_zone(case.timezone)) for moment in (max(starts), min(ends)))
-        self.case, self.split, self._models = case, choose_split(split, start, end, case.timezone, DAY), models
+        self.case, self._models = case, models
+        self.split = choose_split(split, start, end, case.timezone, DAY)
         self.past = Past(case, start.date(), (end.date() - start.date()).days + 1, models)
         self.training = self._period("training", start, self.split.validation, days)
         validation = self._period("validation", self.split.validation, self.split.test, held_out)
-        self._validation, self._lessons = self.past.episodes(validation), dict[tuple[Any, ...], Lessons]()
+        self._validation = self.past.episodes(validation)
+        self._lessons: dict[tuple[int, float, bool, int], Lessons] = {}
 
     def _period(
         self, name: str, start: pd.Timestamp, stop: pd.Timestamp, most: int, planner: Planner | None = None
     ) -> list[Day]:
-        """A day that a boundary cuts belongs to the later period."""
+        """Return at most so many days of a period. A day that a boundary cuts belongs to the later period."""
         dates = [
             date for date in self.past.dates if start < midnight(date + dt.timedelta(1), self.case.timezone) <= stop
         ]
@@ -65,21 +75,27 @@ class AgentTrainer:
         return days
 
     def test_days(self, most: int = _HELD_OUT_DAYS, planner: Planner | None = None) -> list[Day]:
+        """Return days of the test period, planned by `planner` if one is given."""
         return self._period("test", self.split.test, self.split.end, most, planner)
 
     def task(self, settings: AgentSettings, seed: int) -> Task:
+        """Return the task of the real training days and of any generated ones. Its scales are the real days'."""
         real = self.past.episodes(self.training)
-        made = self.past.generated(self.training, settings.generated, seed)
-        episodes = Episodes.joined([real, self.past.episodes(made)]) if made else real
+        generated = self.past.generated(self.training, settings.generated, seed)
+        episodes = Episodes.joined([real, self.past.episodes(generated)]) if generated else real
         interface = interface_for(self.case, real, security=settings.security)
         return Task(interface, episodes, outages=settings.outages, violation_cost=settings.violation_cost)
 
     def lessons(self, settings: AgentSettings, seed: int) -> Lessons | None:
+        """Return the optimiser's demonstrations for the warm start, or None if the settings ask for none."""
         if not (days := spread(self.training, settings.warm_start_days)):
             return None
-        if (key := (len(days), settings.outages, settings.security, seed)) not in self._lessons:
+        key = len(days), settings.outages, settings.security, seed
+        if key not in self._lessons:
             log.info("solving %s days for the warm start", len(days))
-            self._lessons[key] = self.past.lessons(days, outages=key[1], security=key[2], seed=seed)
+            self._lessons[key] = self.past.lessons(
+                days, outages=settings.outages, security=settings.security, seed=seed
+            )
         return self._lessons[key]
 
     def fit(
@@ -91,19 +107,22 @@ class AgentTrainer:
         seed: int,
         **more: Any,
     ) -> Fitted:
+        """Call `fit_agent` with this case's validation days."""
         return fit_agent(task, self._validation, lessons, settings, limits, seed, **more)
 
     def agent(self, task: Task, settings: AgentSettings, fitted: Fitted) -> Agent:
-        ends = [self.split.test, *(each.fitted[1] for each in self._models.generators if settings.generated)]
-        plant, forecast = describe(self.case), self.past.provider.forecast_columns
+        """Return a fitted actor with all else that its checkpoint holds."""
+        ends = [self.split.test]
+        if settings.generated:  # the agent has then learned from whatever the generators saw
+            ends += [generator.fitted[1] for generator in self._models.generators]
         return Agent(
-            settings,
-            task.interface.scales,
-            fitted.actor,
-            self.case.name,
-            plant,
-            forecast,
-            (self.split.start, max(ends)),
+            settings=settings,
+            scales=task.interface.scales,
+            actor=fitted.actor,
+            case_name=self.case.name,
+            plant=describe(self.case),
+            forecast=self.past.provider.forecast_columns,
+            fitted=(self.split.start, max(ends)),
         )
 
 
@@ -117,18 +136,18 @@ def train_agent(
     seed: int,
     folder: Path | None,
 ) -> TrainedAgent:
-    """Train on the first period, choose the weights on the second and judge on the third."""
-    started, options = time.monotonic(), validated(TrainerSettings, trainer, "trainer")
+    """Train an agent on the training period, choose its weights on the validation period, and score it on the test."""
+    started = time.monotonic()
+    options = validated(TrainerSettings, trainer, "trainer")
     hardware = options.hardware
-    loggers, models = build_loggers(options.logger, folder), usable_models(case, checkpoints)
+    loggers = build_loggers(options.logger, folder)
+    models = usable_models(case, checkpoints)
     agent_trainer = AgentTrainer(case, models, split, settings.days)
     if models.days_in_sample([agent_trainer.split.test.date()], case.timezone):
         log.warning("a checkpoint was fitted on the test period, so the agent's scores there are too good")
-    test_days, lessons, task = (
-        agent_trainer.past.episodes(agent_trainer.test_days()),
-        agent_trainer.lessons(settings, seed),
-        agent_trainer.task(settings, seed),
-    )
+    test_days = agent_trainer.past.episodes(agent_trainer.test_days())
+    lessons = agent_trainer.lessons(settings, seed)
+    task = agent_trainer.task(settings, seed)
     for warning in agent_trainer.past.provider.warnings.values():
         log.warning("%s", warning)
     stages: list[str] = []
@@ -147,14 +166,15 @@ def train_agent(
                 score.violations,
             )
 
-    limits = TrainingLimits(
-        options.max_epochs, options.patience, max(options.max_time - (time.monotonic() - started), 1e-3), hardware
-    )
+    seconds_left = max(options.max_time - (time.monotonic() - started), 1e-3)
+    limits = TrainingLimits(options.max_epochs, options.patience, seconds_left, hardware)
     fitted = agent_trainer.fit(task, lessons, settings, limits, seed, scored=scored)
-    test, can_trip = {}, case.network is not None and len(case.network.redundant) > 0
+    test: dict[str, Score] = {}
+    can_trip = case.network is not None and len(case.network.redundant) > 0
     for name, actor in (("agent", fitted.actor), ("untrained", None)):
         test[name] = judge(task, test_days, actor, outages=[False])
-        test |= {f"{name} with outages": judge(task, test_days, actor, outages=[True])} if can_trip else {}
+        if can_trip:
+            test[f"{name} with outages"] = judge(task, test_days, actor, outages=[True])
     days = len(agent_trainer.training), len(task.episodes) - len(agent_trainer.training)
     return TrainedAgent(
         agent_trainer.agent(task, settings, fitted), case, agent_trainer.split, fitted, test, days, render=agent_page
@@ -162,6 +182,7 @@ def train_agent(
 
 
 def usable_models(case: Case, checkpoints: Checkpoints) -> Models:
+    """Return the checkpoints' models for a case. An agent among them raises a `SettingsError`."""
     if (models := match_models(case, checkpoints)).agent:
         raise SettingsError("checkpoints: an agent takes forecasters and generators here, and cannot be fine-tuned")
     return models

@@ -1,4 +1,4 @@
-"""`train model=delay_lstm`: a compensator for a system's channels, or for a recording."""
+"""`train model=delay_lstm`: trains a delay compensator for a system's channels, or for a recording."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -21,13 +21,18 @@ from gridcore.series.recording import Recording
 _TEST_EVENTS = 200
 #: The frequency has settled once it stays within so many Hz.
 SETTLING_BAND = 0.01
+#: The share of a short recording that validates, and the share that tests.
 _HELD_OUT_SHARE = 0.15
 _SHOWN_SAMPLES = 600
 _LONGEST_DELAY_STEPS = 200
 
 
 def loop_figures(trace: Trace, first_steps: Floats) -> dict[str, float]:
-    """Return means over the events. `first_steps` are the times of their first load steps."""
+    """Return how a closed loop did over its events, whose first load steps come at the seconds `first_steps`.
+
+    `ce` and `median_ce` are the mean and the median compensation error in Hz s. `nadir` is the mean of the frequency's
+    furthest deviation in Hz, and `settling_s` the mean time from the first load step until it has settled.
+    """
     errors = trace.compensation_error.mean(axis=1)
     return {
         "ce": float(errors.mean()),
@@ -40,10 +45,12 @@ def loop_figures(trace: Trace, first_steps: Floats) -> dict[str, float]:
 def compensate_system(
     system: System, settings: DelaySettings, options: Mapping[str, Any], seed: int
 ) -> TrainedCompensator:
+    """Train on simulated events, and compare the closed loop with and without the compensator on unseen ones."""
     model, losses = train_on_events(system, settings, options, seed)
     events = draw_events(system, _TEST_EVENTS, held_out("test"))
     traces = {"model": in_the_loop(system, events, model), "uncompensated": in_the_loop(system, events, None)}
     test = pd.DataFrame({name: loop_figures(trace, events.times[:, 0]) for name, trace in traces.items()}).T
+    # The example is the event at the upper quartile of the uncompensated error.
     shown = np.argsort(traces["uncompensated"].compensation_error.sum(axis=1))[3 * _TEST_EVENTS // 4]
     curves = {f"frequency, {name}": trace.true[shown, :, 0] for name, trace in traces.items()}
     example = pd.DataFrame(
@@ -64,11 +71,17 @@ def compensate_recording(
     options: Mapping[str, Any],
     seed: int,
 ) -> TrainedCompensator:
-    count, step, periods = len(recording.values), pd.Timedelta(seconds=recording.step_s), None
+    """Train a compensator to look `delay` ahead in a recording, and score it in open loop on the recording's end.
+
+    A dated recording of a week or more is divided by `split`, and any other by its length.
+    """
+    count, step = len(recording.values), pd.Timedelta(seconds=recording.step_s)
     if not 0.5 <= delay / step <= _LONGEST_DELAY_STEPS:
         raise SettingsError(
             f"delay must be from 0.5 to {_LONGEST_DELAY_STEPS} steps; {recording.name} has {duration_text(step)}"
         )
+    periods = None
+    # The first row of the validation period, and that of the test period.
     rows = round((1 - 2 * _HELD_OUT_SHARE) * count), round((1 - _HELD_OUT_SHARE) * count)
     if recording.start is not None and count * step >= 7 * DAY:
         periods = choose_split(split, recording.start, recording.start + count * step, str(recording.start.tz), HOUR)
@@ -82,7 +95,8 @@ def compensate_recording(
     if np.isnan(errors["model"]).all():
         raise SettingsError("split: the test period holds no two readings that are the delay apart")
     scores = {
-        name: {"mae": np.nanmean(np.abs(own)), "rmse": np.sqrt(np.nanmean(own**2))} for name, own in errors.items()
+        name: {"mae": np.nanmean(np.abs(error)), "rmse": np.sqrt(np.nanmean(error**2))}
+        for name, error in errors.items()
     }
     held = recording.values[rows[1] :, 0][:_SHOWN_SAMPLES]
     true = held - errors["uncompensated"][:_SHOWN_SAMPLES, 0]

@@ -1,4 +1,4 @@
-"""`train model=sac`: a secondary frequency controller, beside a tuned PI on unseen events."""
+"""`train model=sac`: trains a secondary frequency controller, and compares it with a tuned PI on unseen events."""
 
 import logging
 from collections.abc import Mapping
@@ -28,24 +28,28 @@ log = logging.getLogger("gridahead")
 
 
 def unseen_events(system: System, count: int) -> Events:
+    """Return test events, which no controller is trained or tuned on."""
     return draw_events(system, count, held_out("test"))
 
 
 def figures(system: System, events: Events, control: Control) -> dict[str, float]:
-    """Return a controller's means over the events."""
-    found = score(system, events, control)
-    in_millihertz = {"deviation_mhz": 1e3 * found.deviation.mean(), "largest_mhz": 1e3 * found.largest.mean()}
+    """Return the means of a controller's `EventScores` over the events, with the deviations in mHz."""
+    scores = score(system, events, control)
     return {
-        key: float(own)
-        for key, own in (in_millihertz | {"cost": found.cost.mean(), "objective": found.objective.mean()}).items()
+        "deviation_mhz": float(1e3 * scores.deviation.mean()),
+        "largest_mhz": float(1e3 * scores.largest.mean()),
+        "cost": float(scores.cost.mean()),
+        "objective": float(scores.objective.mean()),
     }
 
 
 def train_regulator(
     system: System, settings: RegulatorSettings, *, trainer: Mapping[str, Any], seed: int, folder: Path | None
 ) -> TrainedRegulator:
+    """Train a controller, and score it on the test events beside a tuned PI and no secondary control at all."""
     options = validated(TrainerSettings, {"max_epochs": _EPOCHS, **trainer}, "trainer")
-    loggers, objectives = build_loggers(options.logger, folder), list[float]()
+    loggers = build_loggers(options.logger, folder)
+    objectives: list[float] = []
 
     def scored(objective: float) -> None:
         for logger in loggers:
@@ -58,10 +62,11 @@ def train_regulator(
     limits = TrainingLimits(options.max_epochs, options.patience, options.max_time, options.hardware)
     model, losses = fit_regulator(system, settings, limits, seed, scored)
     log.info("tuning a PI controller to compare it with")
+    # Each makes a controller for one simulation of so many events.
     controls = {
         settings.name: lambda _: model.control(system),
         "pi": tuned(system, validation_events(system), proportional_integral, _TUNING_GENERATIONS),
-        "none": lambda _: lambda run: run.orders,
+        "none": lambda _: lambda simulation: simulation.orders,
     }
     events = unseen_events(system, _TEST_EVENTS)
     test = pd.DataFrame({name: figures(system, events, make(len(events))) for name, make in controls.items()}).T

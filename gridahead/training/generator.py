@@ -1,7 +1,8 @@
-"""`train model=timegan`: a generator, judged on unseen days beside its simple rivals."""
+"""`train model=timegan`: trains a scenario generator, and compares it with simple rivals on unseen days."""
 
 import datetime as dt
 import logging
+import math
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -50,8 +51,9 @@ def train_generator(
     folder: Path | None,
     resume: bool | None,
 ) -> TrainedGenerator:
-    """Train on the first period, choose the weights on the second and judge on the third."""
-    options, targets = trainer_options(trainer, TRAINER_DEFAULTS), choose_targets(table, source)
+    """Train a generator on the training days, choose its weights on the validation days, and judge it on the test."""
+    options = trainer_options(trainer, TRAINER_DEFAULTS)
+    targets = choose_targets(table, source)
     if DAY % table.step or DAY // table.step < _LEAST_STEPS:
         raise DataError(
             f"a generator needs days of {_LEAST_STEPS} or more whole steps, and those of {table.name} are "
@@ -60,15 +62,16 @@ def train_generator(
     starts, ends = zip(*map(table.span, targets), strict=True)
     periods = choose_split(split, max(starts), min(ends), table.zone, DAY)
     described, training = describe_targets(table.before(periods.test), source, targets, periods)
+    # By target, the column that holds a published forecast of it.
     known = {
         target: column
-        for each in reversed(describe_known(training, targets, source.known))
-        for target, column in zip(targets, each.columns, strict=True)
-        if each.is_forecast and column
+        for covariate in reversed(describe_known(training, targets, source.known))
+        for target, column in zip(targets, covariate.columns, strict=True)
+        if covariate.is_forecast and column
     }
     if case:
-        known |= {column: own[0] for column, own in case.own_forecasts.items() if column in targets}
-    own_case = case_of_columns(
+        known |= {column: forecasts[0] for column, forecasts in case.own_forecasts.items() if column in targets}
+    series_case = case_of_columns(
         case.tables if case else (table,),
         targets,
         table.zone,
@@ -76,16 +79,16 @@ def train_generator(
         known,
         case.measurement_delay if case else 0 * DAY,
     )
-    models = match_models(own_case, checkpoints)
+    models = match_models(series_case, checkpoints)
     if models.generators:
         raise SettingsError("checkpoints: a generator takes forecasters here, and cannot be fine-tuned")
     first_day = periods.start.date()
-    days = _DayCutter(Timeline(own_case, first_day, (periods.end.date() - first_day).days + 1), models, case)
+    days = _DayCutter(Timeline(series_case, first_day, (periods.end.date() - first_day).days + 1), models, case)
     forecast = days.provider.forecast_columns
     known = {target: column for target, column in known.items() if target not in forecast}
     if plain := [target for target in targets if target not in (*forecast, *known)]:
         log.info("yesterday's values stand for the forecast of %s", listing(plain, 5))
-    if any(each.fitted[1] > periods.test for each in models.forecasters):
+    if any(forecaster.fitted[1] > periods.test for forecaster in models.forecasters):
         log.warning("a forecaster was fitted on the test period, so the scores of conditioned paths are too good")
     layout = DayLayout(
         targets=described,
@@ -109,7 +112,7 @@ def train_generator(
     )
     generator = DayGenerator(layout, settings, network, (periods.start, periods.test), source.form)
     judged = np.zeros(len(parts[2]), dtype=bool)
-    judged[:: -(-len(judged) // _MOST_JUDGED_DAYS)] = True
+    judged[:: math.ceil(len(judged) / _MOST_JUDGED_DAYS)] = True
     by_copula = ((day, days.copula_paths(day, seed)) for day in parts[2][judged].dates)
     return TrainedGenerator(
         generator, periods, losses, judge(generator, parts, types, by_copula, seed), table.name, render=generator_page
@@ -120,7 +123,8 @@ class _DayCutter:
     """Whole days of a timeline, each with the forecast that a plan for it would have had."""
 
     def __init__(self, timeline: Timeline, models: Models, case: Case | None) -> None:
-        self._timeline, self._planning_time = timeline, (case or timeline.case).planning_time
+        self._timeline = timeline
+        self._planning_time = (case or timeline.case).planning_time
         self.provider = ScenarioProvider(timeline, "trained", models)
 
     def split(self, periods: Split) -> tuple[Days, Days, Days]:
@@ -138,10 +142,12 @@ class _DayCutter:
         return whole[period == 0], whole[period == 1], whole[period == 2]
 
     def _days(self) -> Days:
-        timeline, dates, actual, forecast = self._timeline, [], [], []
+        """Return every day that has no long gap and can be forecast."""
+        timeline = self._timeline
+        dates, actual, forecast = [], [], []
         for day in timeline.days:
             rows = slice(*timeline.day_rows(day))
-            values = np.array([own[rows] for own in timeline.rates.values()])
+            values = np.array([rates[rows] for rates in timeline.rates.values()])
             if np.isnan(values).sum(axis=1).max() * timeline.case.step > LONGEST_BRIDGE:
                 continue
             with suppress(DataError):  # nothing is known before the first day, or after a long gap
@@ -152,7 +158,7 @@ class _DayCutter:
         return Days(tuple(dates), np.array(actual), np.array(forecast))
 
     def copula_paths(self, day: dt.date, seed: int) -> Floats:
-        """Return the paths that a scheduler would get without a generator."""
+        """Return the paths that a scheduler would get without a generator, of shape (paths, series, steps)."""
         now, rows = self._timeline.row(self._planning_time(day)), self._timeline.day_rows(day)
         drawn = self.provider.draw(now, *rows, Sampling(count=_JUDGED_PATHS, seed=seed))
         assert drawn is not None

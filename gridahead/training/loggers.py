@@ -10,12 +10,17 @@ _NAMED = {"csv": "CSVLogger", "tensorboard": "TensorBoardLogger"}
 
 
 def build_loggers(given: Any, folder: Path | None) -> list[Any]:
+    """Return the loggers of `build_logger` as a list, which is empty if logging is off."""
     built = build_logger(given, folder)
     return list(filter(None, built if isinstance(built, list) else [built]))
 
 
 def build_logger(given: Any, folder: Path | None) -> Any:
-    """Return what the Trainer takes, for a name, a mapping with a `_target_`, a logger or a list of those."""
+    """Return the `logger` argument of Lightning's Trainer.
+
+    `given` is a name, a mapping with a `_target_`, a logger, a list of those, or False for none. None and True stand
+    for a CSV logger in `folder`, if there is one.
+    """
     from hydra.errors import HydraException
     from hydra.utils import instantiate
     from pytorch_lightning.loggers import Logger
@@ -23,7 +28,7 @@ def build_logger(given: Any, folder: Path | None) -> Any:
     if given is False or (given in (None, True) and folder is None):
         return False
     if isinstance(given, list | tuple):
-        return [build_logger(each, folder) for each in given]
+        return [build_logger(item, folder) for item in given]
     name = "csv" if given in (None, True) else given
     if isinstance(name, str):
         if name not in _NAMED or folder is None:

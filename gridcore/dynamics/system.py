@@ -1,4 +1,7 @@
-"""A system's buses, lines and units. Powers are departures from the operating point in kW, and frequencies in Hz."""
+"""The description of a power system for frequency studies: its buses, lines, units and secondary controller.
+
+Powers are in kW and frequencies in Hz, both as deviations from the operating point. Voltage is not modelled.
+"""
 
 import math
 from collections.abc import Mapping
@@ -35,51 +38,75 @@ MOST_STEPS = 1_000_000
 
 
 class Channel(Settings):
-    """How a bus's frequency reaches a controller."""
+    """A communication link, over which samples of a bus's frequency reach a controller."""
 
     delay: Duration = 0 * HOUR
     #: Each sample is later still, by up to this.
     jitter: Duration = 0 * HOUR
     #: The share of the samples that are lost.
     dropout: Annotated[Share, Field(lt=1)] = 0.0
-    #: The standard deviation, in Hz.
+    #: The standard deviation of the measurement's error, in Hz.
     noise: NonNegative = 0.0
 
 
-class Bus(Settings):
+class DynamicBus(Settings):
+    """A bus with a rotating mass, whose frequency follows the swing equation."""
+
     #: Kinetic energy in kW s: H times the rating.
     inertia: Positive
+    #: By how much the load rises with the frequency, in kW per Hz.
+    damping: NonNegative = 0.0
+
+
+class DynamicLine(Settings):
+    """A line whose flow is linear in the differences of angle and of frequency between its ends."""
+
+    start: Name = Field(alias="from")
+    end: Name = Field(alias="to")
+    #: The synchronising coefficient, in kW per radian.
+    stiffness: Positive
     #: In kW per Hz.
     damping: NonNegative = 0.0
 
 
-class Line(Settings):
-    start: Name = Field(alias="from")
-    end: Name = Field(alias="to")
-    #: In kW per radian, and per Hz between its ends.
-    stiffness: Positive
-    damping: NonNegative = 0.0
+class DynamicUnit(Settings):
+    """A source of power that responds to the frequency.
 
-
-class Unit(Settings):
-    """It is told `order - kp * f - ki * integral of f`, within its limits, and follows that through its lags."""
+    Its command is `setpoint - kp * f - ki * integral of f`, where `f` is the frequency's deviation beyond the dead
+    band. The command is kept within the unit's limits, and its power follows it through first-order lags.
+    """
 
     type: ClassVar[str]
+    #: Whether it senses its bus's frequency at once, without a channel.
+    has_governor: ClassVar[bool] = False
+    #: Whether an event's PV share scales its gains and its limits.
+    scales_with_pv_share: ClassVar[bool] = False
+    #: Whether a state of charge limits its power.
+    stores_energy: ClassVar[bool] = False
 
     bus: Name
+    #: The droop gain in kW per Hz, and the integral gain in kW per Hz and second.
     kp: NonNegative = 0.0
     ki: NonNegative = 0.0
+    #: In Hz, to either side.
     dead_band: NonNegative = 0.0
+    #: How far its power can rise and fall, in kW.
     up: Limit = math.inf
     down: Limit = math.inf
     ramp_per_second: Limit = math.inf
-    #: Per kWh of departure in either direction, and per kW squared and hour.
+    #: Per kWh of deviation in either direction, and per kW squared and hour.
     cost: NonNegative = 0.0
     quadratic_cost: NonNegative = 0.0
 
     @property
     def lags(self) -> list[pd.Timedelta]:
+        """The time constants of the lags between its command and its power, in their order."""
         raise NotImplementedError
+
+    @property
+    def feedback_channel(self) -> Channel | None:
+        """The channel whose samples its gains act on, if there is one."""
+        return None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -88,10 +115,11 @@ class Unit(Settings):
         return self
 
 
-class Generator(Unit):
-    """Its governor senses its own bus at once."""
+class GeneratorUnit(DynamicUnit):
+    """A synchronous generator, with the lags of a governor and a turbine. It senses its bus's frequency at once."""
 
     type = "generator"
+    has_governor = True
 
     governor: Duration = 0 * HOUR
     turbine: Duration
@@ -101,7 +129,9 @@ class Generator(Unit):
         return [self.governor, self.turbine]
 
 
-class Inverter(Unit):
+class InverterUnit(DynamicUnit):
+    """An inverter, with the lags of a filter and of its power. It gets its bus's frequency over a channel."""
+
     filter: Duration = 0 * HOUR
     lag: Duration
     channel: Channel = Channel()
@@ -110,26 +140,35 @@ class Inverter(Unit):
     def lags(self) -> list[pd.Timedelta]:
         return [self.filter, self.lag]
 
+    @property
+    def feedback_channel(self) -> Channel | None:
+        return self.channel if self.kp or self.ki else None
 
-class Pv(Inverter):
-    """An event's PV share scales its gains and its limits."""
+
+class PvUnit(InverterUnit):
+    """A PV plant. An event's PV share scales its gains and its limits."""
 
     type = "pv"
+    scales_with_pv_share = True
 
 
-class Storage(Inverter):
+class StorageUnit(InverterUnit):
+    """A battery or other store, whose power is also limited by its state of charge."""
+
     type = "storage"
+    stores_energy = True
 
     #: In kWh.
     capacity: Positive
     start_soc: Share = 0.5
+    #: One way.
     efficiency: PositiveShare = 1.0
 
 
-UNIT_TYPES: dict[str, type[Unit]] = {kind.type: kind for kind in (Generator, Pv, Storage)}
+UNIT_TYPES: dict[str, type[DynamicUnit]] = {kind.type: kind for kind in (GeneratorUnit, PvUnit, StorageUnit)}
 
 
-def _unit(keys: Any) -> Unit:
+def _unit(keys: Any) -> DynamicUnit:
     kind = keys.get("type") if isinstance(keys, Mapping) else None
     if not isinstance(kind, str) or kind not in UNIT_TYPES:
         raise ValueError(f'type "{kind}" is unknown; {suggestion(kind, UNIT_TYPES)}')
@@ -140,7 +179,7 @@ def _unit(keys: Any) -> Unit:
 
 
 class Secondary(Settings):
-    """A controller that sends orders to some units."""
+    """Secondary frequency control: once a `period`, it reads the frequency at `bus` and sends set-points to `units`."""
 
     units: Names
     period: Duration
@@ -151,16 +190,16 @@ class Secondary(Settings):
 
 
 class EventRanges(Settings):
-    """What events are drawn from, evenly."""
+    """The ranges that random events are drawn from, uniformly."""
 
     duration: Duration = pd.Timedelta(seconds=10)
-    #: How many load steps an event has, and their sizes.
+    #: How many load steps an event has, and the range of their sizes in kW.
     steps: Count = 1
     size: tuple[Number, Number] = (0.0, 100.0)
     pv_share: tuple[NonNegative, NonNegative] = (1.0, 1.0)
-    #: In place of the channels' own, and the same for all.
+    #: If given, one delay is drawn for each event, and replaces that of every channel.
     delay: tuple[Duration, Duration] | None = None
-    #: The standard deviation of a load that wanders, and for how long it keeps its value.
+    #: The standard deviation of a load that wanders, in kW, and its correlation time.
     wander: NonNegative = 0.0
     wander_time: Duration = pd.Timedelta(seconds=2)
 
@@ -175,15 +214,18 @@ class EventRanges(Settings):
 
 
 class System(Settings):
+    """A checked power system for frequency studies. Its fields are the keys of a system file."""
+
     format: Count = FORMAT
     name: Name = "system"
     currency: str = "EUR"
+    #: The nominal frequency, in Hz.
     frequency: Positive = 50.0
     #: Controllers are sampled at this step.
     step: Duration = 10 * MILLISECOND
-    buses: Annotated[dict[Name, Bus], Field(min_length=1)]
-    lines: tuple[Line, ...] = ()
-    units: Annotated[dict[Name, Annotated[Unit, PlainValidator(_unit)]], Field(min_length=1)]
+    buses: Annotated[dict[Name, DynamicBus], Field(min_length=1)]
+    lines: tuple[DynamicLine, ...] = ()
+    units: Annotated[dict[Name, Annotated[DynamicUnit, PlainValidator(_unit)]], Field(min_length=1)]
     secondary: Secondary | None = None
     events: EventRanges = EventRanges()
 
@@ -196,13 +238,13 @@ class System(Settings):
         places = {f"units.{name}.bus": unit.bus for name, unit in self.units.items()}
         for number, line in enumerate(self.lines):
             places |= {f"lines.{number}.from": line.start, f"lines.{number}.to": line.end}
-        if own := self.secondary:
-            places["secondary.bus"] = own.bus
-            if unknown := [name for name in own.units if name not in self.units]:
+        if secondary := self.secondary:
+            places["secondary.bus"] = secondary.bus
+            if unknown := [name for name in secondary.units if name not in self.units]:
                 raise ValueError(f'secondary.units: there is no "{unknown[0]}"; {suggestion(unknown[0], self.units)}')
-            if not own.units or len(set(own.units)) < len(own.units):
+            if not secondary.units or len(set(secondary.units)) < len(secondary.units):
                 raise ValueError("secondary.units must name one or more units, each once")
-            if not own.period or own.period % self.step:
+            if not secondary.period or secondary.period % self.step:
                 raise ValueError(f"secondary.period must be a multiple of the step, {duration_text(self.step)}")
         for place, bus in places.items():
             if bus not in self.buses:
@@ -217,14 +259,22 @@ class System(Settings):
         return self.step.value / 1e9
 
     @cached_property
-    def listeners(self) -> dict[str, Inverter]:
-        """The inverters that act on the frequency."""
-        return {name: own for name, own in self.units.items() if isinstance(own, Inverter) and (own.kp or own.ki)}
+    def listeners(self) -> dict[str, DynamicUnit]:
+        """The units that act on a frequency which reaches them over a channel: the inverters with a gain."""
+        return {name: unit for name, unit in self.units.items() if unit.feedback_channel}
+
+    @property
+    def stores(self) -> list[str]:
+        """The names of the units that have a state of charge."""
+        return [name for name, unit in self.units.items() if unit.stores_energy]
 
     @property
     def channels(self) -> list[tuple[str, Channel]]:
         """The bus and the channel of each listener, and then of any secondary controller."""
-        return [(own.bus, own.channel) for own in [*self.listeners.values(), self.secondary] if own]
+        channels = [(unit.bus, unit.feedback_channel) for unit in self.units.values() if unit.feedback_channel]
+        if self.secondary:
+            channels.append((self.secondary.bus, self.secondary.channel))
+        return channels
 
 
 SystemLike = System | str | Path | Mapping[str, Any]

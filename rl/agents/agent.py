@@ -1,4 +1,4 @@
-"""A trained agent and its checkpoint."""
+"""A trained dispatch agent, its checkpoint, and the check that a case is the one that it was trained for."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -23,13 +23,15 @@ _SHOWN_DIFFERENCES = 3
 
 @dataclass(frozen=True, eq=False)
 class Agent:
+    """A trained policy for the intraday dispatch of one case, with all that is needed to run it."""
+
     kind: ClassVar[str] = "agent"
 
     settings: AgentSettings
     scales: Scales
     actor: Actor
     case_name: str
-    #: The result of `describe` for its case.
+    #: The parameters of the case that it was trained for, as `describe` returns them.
     plant: Mapping[str, Mapping[str, Any]]
     #: The columns that had a forecaster in training.
     forecast: tuple[str, ...]
@@ -38,19 +40,30 @@ class Agent:
 
     @classmethod
     def from_checkpoint(cls, content: Mapping[str, Any]) -> Self:
-        settings, blocks = AgentSettings(**content["settings"]), {kind: (n, m) for kind, n, m in content["blocks"]}
+        """Return the agent whose checkpoint has this content."""
+        settings = AgentSettings(**content["settings"])
+        blocks = {kind: (devices, features) for kind, devices, features in content["blocks"]}
+        # Building a network draws random weights, which must not move the caller's generator.
         with torch.random.fork_rng(devices=[]):
             actor = Actor(blocks, len(content["weights"]["mean"]), settings.hidden)
         actor.load_state_dict(content["weights"])
         first, last = map(pd.Timestamp, content["fitted"])
-        plant, forecast = {name: dict(own) for name, own in content["plant"].items()}, tuple(content["forecast"])
-        return cls(settings, Scales(**content["scales"]), actor.eval(), content["case"], plant, forecast, (first, last))
+        return cls(
+            settings=settings,
+            scales=Scales(**content["scales"]),
+            actor=actor.eval(),
+            case_name=content["case"],
+            plant={part: dict(parameters) for part, parameters in content["plant"].items()},
+            forecast=tuple(content["forecast"]),
+            fitted=(first, last),
+        )
 
     def to_bytes(self) -> bytes:
+        """Return the checkpoint file's content."""
         content = {
             "settings": self.settings.model_dump(mode="json"),
             "scales": self.scales.model_dump(mode="json"),
-            "blocks": [[kind, *own] for kind, own in self.actor.blocks.items()],
+            "blocks": [[kind, *shape] for kind, shape in self.actor.blocks.items()],
             "weights": dict(self.actor.state_dict()),
             "case": self.case_name,
             "plant": self.plant,
@@ -60,30 +73,36 @@ class Agent:
         return checkpoint_bytes(self.kind, content)
 
     def differences(self, case: Case) -> str:
-        """Return in words how a case differs from the agent's own, or nothing if it does not."""
+        """Return in words how a case differs from the one that the agent was trained for, or "" if it does not."""
         now, found = describe(case), []
-        for lacking, own, other in (("this case", self.plant, now), ("the agent's case", now, self.plant)):
-            if parts := [part for part in own if part not in other]:
+        for lacking, having, other in (("this case", self.plant, now), ("the agent's case", now, self.plant)):
+            if parts := [part for part in having if part not in other]:
                 found.append(f"{lacking} has no {listing(parts, _SHOWN_DIFFERENCES)}")
         for part in (part for part in self.plant if part in now):
             for key in dict.fromkeys([*self.plant[part], *now[part]]):
-                if not _same(then := self.plant[part].get(key), value := now[part].get(key)):
+                then, value = self.plant[part].get(key), now[part].get(key)
+                if not _same(then, value):
                     found.append(f"{part}.{key} is {_text(value)} here, and was {_text(then)}".removeprefix("case."))
-        more = len(found) - _SHOWN_DIFFERENCES
-        return "; ".join(found[:_SHOWN_DIFFERENCES] + [f"and {more} more"] * (more > 0))
+        shown = found[:_SHOWN_DIFFERENCES]
+        if more := len(found) - len(shown):
+            shown.append(f"and {more} more")
+        return "; ".join(shown)
 
 
 def describe(case: Case) -> dict[str, dict[str, Any]]:
-    """Return all that an agent's weights rest on, as plain values by part and key."""
+    """Return the parameters that an agent's weights depend on, by part (such as `devices.pv`) and key."""
     parts: dict[str, dict[str, Any]] = {"case": {"step": duration_text(case.step), "power_unit": case.power_unit}}
     for name, device in case.devices.items():
         parts[f"devices.{name}"] = {"type": device.type} | dict(_flat("", device.model_dump(by_alias=True)))
     if network := case.network:
         for number, name in enumerate(network.branches):
-            impedance, ratings = network.impedance[number], (network.max_power, network.emergency_power)
-            figures = impedance.real, impedance.imag, abs(network.ratio[number]), *(own[number] for own in ratings)
-            keys = "r in per unit", "x in per unit", "ratio", "max_power", "emergency_power"
-            parts[f"lines.{name}"] = dict(zip(keys, map(float, figures), strict=True))
+            parts[f"lines.{name}"] = {
+                "r in per unit": float(network.impedance[number].real),
+                "x in per unit": float(network.impedance[number].imag),
+                "ratio": float(abs(network.ratio[number])),
+                "max_power": float(network.max_power[number]),
+                "emergency_power": float(network.emergency_power[number]),
+            }
         for number, name in enumerate(network.buses):
             limits = {key: float(getattr(network, key)[number]) for key in ("min_voltage", "max_voltage")}
             parts[f"buses.{name}"] = limits | {"slack": number == network.slack}
@@ -97,6 +116,7 @@ def in_order(agent: Agent, case: Case) -> dict[str, Any]:
 
 
 def _flat(place: str, value: Any) -> Iterator[tuple[str, Any]]:
+    """Yield each plain value in a nest of mappings and sequences, with its dotted key below `place`."""
     if isinstance(value, Mapping | tuple | list):
         for key, item in value.items() if isinstance(value, Mapping) else enumerate(value):
             if key not in _INCIDENTAL:
@@ -115,4 +135,6 @@ def _same(first: Any, second: Any) -> bool:
 
 
 def _text(value: Any) -> str:
-    return "not set" if value is None else f"{value:g}" if isinstance(value, float) else str(value)
+    if value is None:
+        return "not set"
+    return f"{value:g}" if isinstance(value, float) else str(value)

@@ -1,4 +1,4 @@
-"""Stable-Baselines3's algorithms around our actor."""
+"""Stable-Baselines3's PPO, A2C and DDPG, set up to train the `Actor` of `policy.py`."""
 
 from collections.abc import Callable
 from typing import Any
@@ -18,33 +18,38 @@ from rl.agents.settings import AgentSettings
 from rl.envs.gym import BatchedEnv
 
 _CRITIC_WIDTH = 64
+#: PPO passes over each batch of days so many times, in so many minibatches.
 _PASSES, _MINIBATCHES = 4, 8
 _REPLAYED_STEPS = 100_000
 
 
 class _ActorAndCritic(nn.Module):
-    """The critic sees the plant's figures, and the mean and the largest of each kind's."""
+    """The actor beside a critic, which sees the plant's features and each kind's mean and largest features."""
 
     def __init__(self, actor: Actor) -> None:
         super().__init__()
-        self.actor, self.latent_dim_pi, self.latent_dim_vf = actor, len(actor.noise), _CRITIC_WIDTH
-        width = actor.plant_figures + 2 * sum(figures for _, figures in actor.blocks.values())
+        self.actor = actor
+        self.latent_dim_pi, self.latent_dim_vf = len(actor.noise), _CRITIC_WIDTH
+        width = actor.plant_features + 2 * sum(features for _, features in actor.blocks.values())
         self.critic = nn.Sequential(
             nn.Linear(width, _CRITIC_WIDTH), nn.Tanh(), nn.Linear(_CRITIC_WIDTH, _CRITIC_WIDTH), nn.Tanh()
         )
 
-    def forward(self, figures: Tensor) -> tuple[Tensor, Tensor]:
-        return self.forward_actor(figures), self.forward_critic(figures)
+    def forward(self, features: Tensor) -> tuple[Tensor, Tensor]:
+        return self.forward_actor(features), self.forward_critic(features)
 
-    def forward_actor(self, figures: Tensor) -> Tensor:
-        return self.actor(figures)
+    def forward_actor(self, features: Tensor) -> Tensor:
+        return self.actor(features)
 
-    def forward_critic(self, figures: Tensor) -> Tensor:
-        plant, parts = split(figures, self.actor.blocks)
-        return self.critic(torch.cat([plant, *(own for part in parts for own in (part.mean(1), part.amax(1)))], dim=1))
+    def forward_critic(self, features: Tensor) -> Tensor:
+        plant, parts = split(features, self.actor.blocks)
+        pooled = [summary for part in parts for summary in (part.mean(1), part.amax(1))]
+        return self.critic(torch.cat([plant, *pooled], dim=1))
 
 
 def _on_policy(actor: Actor, exploration: float) -> type[ActorCriticPolicy]:
+    """Return a policy class for PPO and A2C, whose actions are Gaussian around the actor's."""
+
     class Policy(ActorCriticPolicy):
         def _build_mlp_extractor(self) -> None:
             self.mlp_extractor = _ActorAndCritic(actor)  # type: ignore[assignment]
@@ -59,21 +64,24 @@ def _on_policy(actor: Actor, exploration: float) -> type[ActorCriticPolicy]:
 
 
 def _off_policy(actor: Actor) -> type[TD3Policy]:
+    """Return a policy class for DDPG, whose actions are the actor's, clipped to between -1 and 1."""
+
     class Policy(TD3Policy):
         def make_actor(self, features_extractor: Any = None) -> Any:
             made = super().make_actor(features_extractor)
-            # The first is the one that learns, and the second is its slow copy.
-            own = actor if "actor" not in self._modules else Actor(actor.blocks, len(actor.mean), actor.hidden)
-            made.mu = nn.Sequential(own, nn.Hardtanh())
+            # The first is the one that learns, and the second is its target network.
+            network = actor if "actor" not in self._modules else Actor(actor.blocks, len(actor.mean), actor.hidden)
+            made.mu = nn.Sequential(network, nn.Hardtanh())
             return made
 
     return Policy
 
 
-def _usual_lambda(env: BatchedEnv) -> float:
+def _default_gae_lambda(env: BatchedEnv) -> float:
+    """Return a long horizon for the advantages where stores are large, since their actions pay hours later."""
     interface = env.task.interface
-    stores = sum(interface.scales.sizes[interface.steering.kinds.get("storage", slice(0))])
-    return 0.97 if stores > 0.1 * interface.scales.power else 0.5
+    storage_power = sum(interface.scales.sizes[interface.steering.kinds.get("storage", slice(0))])
+    return 0.97 if storage_power > 0.1 * interface.scales.power else 0.5
 
 
 def build_algorithm(
@@ -86,19 +94,28 @@ def build_algorithm(
 ) -> BaseAlgorithm:
     """Return an algorithm that trains `actor` in place. Each takes the same number of gradient steps for a day."""
     steps, updates = env.task.episodes.steps, _PASSES * _MINIBATCHES
-    size, every = max(steps * env.num_envs // _MINIBATCHES, 2), max(steps // updates, 1)
+    batch_size = max(steps * env.num_envs // _MINIBATCHES, 2)
+    steps_per_update = max(steps // updates, 1)
     common: dict[str, Any] = {"learning_rate": learning_rate, "gamma": settings.gamma, "seed": seed, "device": device}
     algorithm: BaseAlgorithm
     if settings.name == "ddpg":
         noise = NormalActionNoise(np.zeros(len(actor.noise)), settings.exploration * actor.noise)
-        options = {"buffer_size": _REPLAYED_STEPS, "learning_starts": 0, "batch_size": size, "train_freq": every}
-        algorithm = DDPG(_off_policy(actor), env, action_noise=noise, **options, **common)  # type: ignore[arg-type]
+        algorithm = DDPG(
+            _off_policy(actor),
+            env,
+            action_noise=noise,
+            buffer_size=_REPLAYED_STEPS,
+            learning_starts=0,
+            batch_size=batch_size,
+            train_freq=steps_per_update,
+            **common,
+        )
     else:
         policy = _on_policy(actor, settings.exploration)
-        common["gae_lambda"] = _usual_lambda(env) if settings.gae_lambda is None else settings.gae_lambda
+        common["gae_lambda"] = _default_gae_lambda(env) if settings.gae_lambda is None else settings.gae_lambda
         if settings.name == "ppo":
-            algorithm = PPO(policy, env, n_steps=steps, batch_size=size, n_epochs=_PASSES, **common)
+            algorithm = PPO(policy, env, n_steps=steps, batch_size=batch_size, n_epochs=_PASSES, **common)
         else:
-            algorithm = A2C(policy, env, n_steps=every, normalize_advantage=True, **common)
+            algorithm = A2C(policy, env, n_steps=steps_per_update, normalize_advantage=True, **common)
     algorithm.set_logger(Logger(None, []))
     return algorithm

@@ -1,6 +1,7 @@
-"""An agent as a controller, and the shield around it."""
+"""A trained agent as a controller, and the shield that checks its set-points."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,70 +9,89 @@ from gridcore.analysis.contingency import screen
 from gridcore.cases.case import Case
 from gridcore.cases.conditions import Conditions
 from gridcore.control.interface import Controller, Decision, Observation
-from gridcore.devices.state import PlantState, SetPoints, unstacked
-from gridcore.simulation.physics import Physics
+from gridcore.devices.state import PlantState, SetPoint, SetPoints, unstacked
+from gridcore.simulation.physics import ByKind, Physics
 from gridcore.uncertainty.scenarios import Sampling
 from rl.agents.agent import Agent, in_order
 from rl.envs.environment import TOLERANCE
-from rl.envs.lookahead import brief, look_ahead_steps, mapped
+from rl.envs.lookahead import build_lookahead, lookahead_steps, map_arrays
 from rl.envs.observations import Interface
 
 
 class AgentController:
+    """Takes a case's intraday steps with a trained agent, which sees the same features as in its training."""
+
     def __init__(self, case: Case, agent: Agent) -> None:
-        self._case, self._actor = replace(case, devices=in_order(agent, case)), agent.actor
+        self._case = replace(case, devices=in_order(agent, case))
+        self._actor = agent.actor
         self._interface = Interface(Physics(self._case, TOLERANCE), agent.scales, security=agent.settings.security)
-        self._leads = look_ahead_steps(case)
+        self._leads = lookahead_steps(case)
 
     def decide(self, seen: Observation) -> Decision:
         physics, interface = self._interface.physics, self._interface
         expected = seen.information(min(self._leads, len(seen.plan))).expected
-        ahead = self._case.net_load(expected)[np.minimum(np.arange(self._leads), len(expected) - 1)]
-        briefing = brief(
-            physics, seen.plan, physics.pack_values(expected.values, slice(1)), ahead[None], expected.outages[:1]
-        )
-        view = interface.view(briefing, physics.pack_state(seen.state))
-        setpoints = interface.setpoints(view, self._actor.act(view.figures))
-        kinds = physics.device_models.keys() & {"grid", *interface.steering.kinds}
-        pairs = (
-            zip(physics.device_models[kind].names, unstacked(setpoints[kind]), strict=True) for kind in sorted(kinds)
-        )
-        return Decision({name: order for own in pairs for name, order in own})
+        net_ahead = self._case.net_load(expected)[np.minimum(np.arange(self._leads), len(expected) - 1)]
+        values = physics.pack_values(expected.values, slice(1))
+        lookahead = build_lookahead(physics, seen.plan, values, net_ahead[None], expected.outages[:1])
+        observation = interface.observe(lookahead, physics.pack_state(seen.state))
+        by_kind = interface.setpoints(observation, self._actor.act(observation.features))
+        setpoints: dict[str, SetPoint] = {}
+        for kind in sorted(physics.device_models.keys() & {"grid", *interface.steering.kinds}):
+            setpoints.update(zip(physics.device_models[kind].names, unstacked(by_kind[kind]), strict=True))
+        return Decision(setpoints)
+
+
+class _Risk(NamedTuple):
+    """How unsafe some set-points are. Risks compare as tuples, so the fields are in their order of importance."""
+
+    violates_forecast: bool
+    violating_scenarios: int
+    violating_outages: int
 
 
 class Shield:
-    """Tries a controller's set-points on the forecast and on scenarios, and asks another if they break a limit."""
+    """A controller that simulates another's set-points before it passes them on.
+
+    They are tried on the forecast, on scenarios and, with `security`, against each line's outage. If any of these
+    violates a limit, the `fallback` takes the step, unless its set-points are less safe still.
+    """
 
     def __init__(
         self, case: Case, guarded: Controller, fallback: Controller, sampling: Sampling, *, security: bool
     ) -> None:
-        self._physics, self._guarded, self._fallback = Physics(case), guarded, fallback
-        self._sampling, self._security = sampling, security and case.network is not None
+        self._physics = Physics(case)
+        self._guarded, self._fallback = guarded, fallback
+        self._sampling = sampling
+        self._security = security and case.network is not None
 
     def decide(self, seen: Observation) -> Decision:
-        own, information = self._guarded.decide(seen), seen.information(1)
+        proposed = self._guarded.decide(seen)
+        information = seen.information(1)
         trials = [information.expected, *information.scenarios(self._sampling).members]
-        if not any(risk := self._risk(seen.state, trials, own.setpoints)):
-            return own
-        other = self._fallback.decide(seen)
-        if risk < self._risk(seen.state, trials, other.setpoints):
-            return replace(own, warnings=other.warnings)
-        return Decision(other.setpoints, other.warnings, shielded=True)
+        risk = self._risk(seen.state, trials, proposed.setpoints)
+        if not any(risk):
+            return proposed
+        fallback = self._fallback.decide(seen)
+        if risk < self._risk(seen.state, trials, fallback.setpoints):
+            return replace(proposed, warnings=fallback.warnings)
+        return Decision(fallback.setpoints, fallback.warnings, shielded=True)
 
-    def _risk(self, state: PlantState, trials: list[Conditions], setpoints: SetPoints) -> tuple[bool, int, int]:
-        """Return whether a limit is broken on the forecast, in how many scenarios, and after how many outages."""
-        physics, first, count = self._physics, trials[0], len(trials)
-        values = mapped(
-            lambda *each: np.concatenate(each), *(physics.pack_values(own.values, slice(1)) for own in trials)
+    def _risk(self, state: PlantState, trials: list[Conditions], setpoints: SetPoints) -> _Risk:
+        """Simulate one step under each of the `trials`, of which the first is the forecast."""
+        physics, forecast, count = self._physics, trials[0], len(trials)
+
+        def for_all_trials(packed: ByKind) -> ByKind:
+            return map_arrays(lambda array: array.repeat(count, axis=0), packed)
+
+        values = [physics.pack_values(trial.values, slice(1)) for trial in trials]
+        steps = physics.advance(
+            for_all_trials(physics.pack_state(state)),
+            map_arrays(lambda *arrays: np.concatenate(arrays), *values),
+            for_all_trials(physics.pack_setpoints(setpoints)),
+            forecast.months[:1].repeat(count),
+            forecast.outages[:1].repeat(count),
         )
-        states, packed = (
-            mapped(lambda each: each.repeat(count, axis=0), own)
-            for own in (physics.pack_state(state), physics.pack_setpoints(setpoints))
-        )
-        done = physics.advance(states, values, packed, first.months[:1].repeat(count), first.outages[:1].repeat(count))
-        insecure = (
-            screen(physics.case.injections, done.injections[:1], first.outages[:1]).breaks.sum()
-            if self._security
-            else 0
-        )
-        return bool(done.violated[0]), int(done.violated[1:].sum()), int(insecure)
+        outages = 0
+        if self._security:
+            outages = int(screen(physics.case.injections, steps.injections[:1], forecast.outages[:1]).breaks.sum())
+        return _Risk(bool(steps.violated[0]), int(steps.violated[1:].sum()), outages)

@@ -12,11 +12,14 @@ Amount = Annotated[int, Field(ge=0, strict=True)]
 
 
 class AgentSettings(Settings):
+    """The keys under `model` for training a dispatch agent."""
+
     name: Algorithm = "ppo"
+    #: The width of the policy's hidden layers.
     hidden: Count = 32
     #: At most so many real days are trained on, spread over the training period.
     days: Count = 150
-    #: With a generator among the checkpoints, so many made days for each real one.
+    #: With a generator among the checkpoints, so many generated days for each real one.
     generated: Amount = 4
     #: So many of the real days are solved by the optimiser, and imitated first.
     warm_start_days: Amount = 32
@@ -32,6 +35,7 @@ class AgentSettings(Settings):
     learning_rate: Positive = 1.5e-3
     #: Multiplies the noise on the actions in training.
     exploration: Positive = 1.0
+    #: The discount factor for one step.
     gamma: PositiveShare = 1.0
-    #: By default 0.97 where the stores are large, since their actions pay hours later, and else 0.5.
+    #: The lambda of generalised advantage estimation. By default 0.97 where the stores are large, and else 0.5.
     gae_lambda: Share | None = None

@@ -1,4 +1,7 @@
-"""Training an agent: imitation first, then reinforcement, and the weights that did best on the validation days."""
+"""Training a dispatch agent: it imitates the optimiser first, and then learns by reinforcement.
+
+The idea is that of Li et al. (2023), doi:10.3389/fenrg.2023.1267713.
+"""
 
 import copy
 import time
@@ -18,58 +21,85 @@ from rl.envs.environment import Episodes, Plants, Record, draw_outages
 from rl.envs.gym import BatchedEnv, Task
 from rl.envs.observations import AgentObservation, Interface
 
+#: With more actions than this, fewer days are stepped side by side by default.
 _FEW_ACTIONS = 30
-_IMITATION_STEPS, _IMITATION_BATCH, _IMITATION_RATE = 400, 128, 3e-3
+_IMITATION_STEPS = 400
+_IMITATION_BATCH = 128
+_IMITATION_RATE = 3e-3
 
 
 class Lessons(NamedTuple):
-    """Days that the optimiser has solved."""
+    """Demonstrations for imitation learning: days that the optimiser has solved."""
 
     episodes: Episodes
-    #: Of shape (days, steps).
+    #: The number of the branch that is out, or `INTACT`, of shape (days, steps).
     outages: Ints
-    #: Of shape (days, steps, all devices).
+    #: The optimiser's powers, of shape (days, steps, all devices).
     powers: Floats
 
 
 class Score(NamedTuple):
-    """An agent on some days."""
+    """How an agent did over some days, in total."""
 
+    #: In the case's currency.
     cost: float
     steps: int
+    #: The steps in which the balance or a limit of the network was violated.
     violations: int
     #: Of those, the steps in which no power flow had a solution.
     failures: int
+    #: The share of the available renewable energy that was not curtailed.
     renewable_use: float
-    #: The cost with the fines for broken limits, by which weights are chosen.
+    #: The cost with the fines for violations, by which weights are chosen.
     fined_cost: float
 
     @classmethod
     def of(cls, record: Record, fine: float) -> "Score":
+        """Return the totals of a record. `fine` is the money that a severity of 1 counts as."""
         cost, available = float(record.cost.sum()), record.available.sum()
-        counts = record.cost.size, int(record.violated.sum()), int(record.failed.sum())
-        use = float(record.used.sum() / available) if available else 1.0
-        return cls(cost, *counts, use, cost + fine * float(record.breach.sum()))
+        return cls(
+            cost=cost,
+            steps=record.cost.size,
+            violations=int(record.violated.sum()),
+            failures=int(record.failed.sum()),
+            renewable_use=float(record.used.sum() / available) if available else 1.0,
+            fined_cost=cost + fine * float(record.severity.sum()),
+        )
 
 
 class Fitted(NamedTuple):
+    """The outcome of training: the actor that did best on the validation days, and how each stage did."""
+
     actor: Actor
     #: On the validation days: before any training, after the warm start if there is one, and after each epoch.
     history: list[tuple[str, Score]]
+    #: The place in `history` of the stage that `actor` is from.
     chosen: int
+    #: How many steps of the environment reinforcement learning took.
     steps: int
 
 
 def judge(task: Task, episodes: Episodes, actor: Actor | None, *, outages: Sequence[bool]) -> Score:
-    """Score an actor, or no action at all. The days are run once for each of `outages`; all actors meet the same."""
-    case, count, random = task.interface.physics.case, len(episodes), np.random.default_rng(0)
-    drawn = np.vstack([draw_outages(case, count, episodes.steps, float(each), random) for each in outages])
+    """Score an actor, or actions of 0 if it is None.
+
+    The days are run once for each entry of `outages`, which says whether a line trips on every one of them. All actors
+    meet the same outages.
+    """
+    case, count = task.interface.physics.case, len(episodes)
+    random = np.random.default_rng(0)
+    drawn = np.vstack([draw_outages(case, count, episodes.steps, float(trips), random) for trips in outages])
     plants = Plants(task.interface, episodes[np.arange(len(drawn)) % count])
     return Score.of(plants.play(acting(task.interface, actor), drawn), task.fine)
 
 
 def acting(interface: Interface, actor: Actor | None) -> Callable[[AgentObservation], Floats]:
-    return lambda view: actor.act(view.figures) if actor else np.zeros((len(view.figures), interface.actions))
+    """Return a function from an observation to the actor's actions, or to actions of 0 if there is no actor."""
+
+    def act(observation: AgentObservation) -> Floats:
+        features = observation.features
+        return actor.act(features) if actor else np.zeros((len(features), interface.actions))
+
+    return act
 
 
 def fit_agent(
@@ -81,14 +111,20 @@ def fit_agent(
     seed: int,
     scored: Callable[[str, Score], None] = lambda *_: None,
 ) -> Fitted:
-    started, history, kept = time.monotonic(), list[tuple[str, Score]](), list[Actor]()
+    """Train an actor on a task, after a warm start on any `lessons`.
 
+    After each stage it is scored on the `validation` days, and `scored` gets the stage's name and its score. The actor
+    with the lowest fined cost is returned, which may be the untrained one.
+    """
+    started = time.monotonic()
+    history: list[tuple[str, Score]] = []
+    kept: list[Actor] = []
     network = task.interface.physics.case.network
-    trips = bool(settings.outages and network and len(network.redundant))
+    outages = [False, True] if settings.outages and network and len(network.redundant) else [False]
 
     def validate(stage: str) -> int:
-        """Return which stage is the best so far."""
-        history.append((stage, judge(task, validation, actor, outages=[False, True][: 1 + trips])))
+        """Score the actor and keep a copy. Return which stage is the best so far."""
+        history.append((stage, judge(task, validation, actor, outages=outages)))
         kept.append(copy.deepcopy(actor).cpu())
         scored(*history[-1])
         return int(np.argmin([score.fined_cost for _, score in history]))
@@ -107,15 +143,20 @@ def fit_agent(
         if not limits.epochs:
             return Fitted(kept[best].eval(), history, best, 0)
         days = settings.batch_days or (64 if task.interface.actions > _FEW_ACTIONS else 256)
-        env, first, done = BatchedEnv(task, days, seed, actor.normalised), len(history), 0.0
-        algorithm = build_algorithm(
-            settings, actor, env, lambda _: settings.learning_rate * (1 - done), seed % 2**32, limits.hardware.device
-        )
+        env = BatchedEnv(task, days, seed, actor.normalised)
+        first_epoch = len(history)
+        progress = 0.0
+
+        def learning_rate(_: float) -> float:
+            return settings.learning_rate * (1 - progress)
+
+        algorithm = build_algorithm(settings, actor, env, learning_rate, seed % 2**32, limits.hardware.device)
         for epoch in range(limits.epochs):
-            done = max(epoch / limits.epochs, (time.monotonic() - started) / limits.seconds)
-            if epoch and (done >= 1 or len(history) - max(best + 1, first) >= limits.patience):
+            progress = max(epoch / limits.epochs, (time.monotonic() - started) / limits.seconds)
+            epochs_without_gain = len(history) - max(best + 1, first_epoch)
+            if epoch and (progress >= 1 or epochs_without_gain >= limits.patience):
                 break
-            done = min(done, 0.99)
+            progress = min(progress, 0.99)
             with limits.hardware.computing(algorithm.policy):
                 algorithm.learn(
                     settings.updates_per_epoch * env.num_envs * task.episodes.steps, reset_num_timesteps=False
@@ -127,20 +168,21 @@ def fit_agent(
 def _imitate(actor: Actor, task: Task, lessons: Lessons) -> None:
     """Fit the actor to the actions that lead to the optimiser's powers, in the states that those lead to."""
     interface, plants = task.interface, Plants(task.interface, lessons.episodes)
-    views, labels = [], []
+    inputs, labels = [], []
 
-    def as_taught(view: AgentObservation) -> Floats:
-        views.append(actor.normalised(view.figures))
-        labels.append(interface.actions_for(view, lessons.powers[plants.days, plants.step]))
+    def as_taught(observation: AgentObservation) -> Floats:
+        inputs.append(actor.normalised(observation.features))
+        labels.append(interface.actions_for(observation, lessons.powers[plants.days, plants.step]))
         return labels[-1]
 
     plants.play(as_taught, lessons.outages)
-    figures, actions = (torch.from_numpy(np.concatenate(each)).to(actor.mean.device) for each in (views, labels))
+    features = torch.from_numpy(np.concatenate(inputs)).to(actor.mean.device)
+    actions = torch.from_numpy(np.concatenate(labels)).to(actor.mean.device)
     optimizer = torch.optim.Adam(actor.parameters(), _IMITATION_RATE)
     schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0.01, _IMITATION_STEPS)
     for _ in range(_IMITATION_STEPS):
-        batch = torch.randint(len(figures), (_IMITATION_BATCH,))
+        batch = torch.randint(len(features), (_IMITATION_BATCH,))
         optimizer.zero_grad()
-        torch.nn.functional.smooth_l1_loss(actor(figures[batch]), actions[batch], beta=0.05).backward()
+        torch.nn.functional.smooth_l1_loss(actor(features[batch]), actions[batch], beta=0.05).backward()
         optimizer.step()
         schedule.step()

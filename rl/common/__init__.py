@@ -1,1 +1,1 @@
-"""What all reinforcement learners share: the choice of hardware, and batched environments."""
+"""What all reinforcement learners share: hardware, limits on training, and batched environments."""

@@ -9,13 +9,15 @@ from torch import Tensor, nn
 
 
 class Hardware(NamedTuple):
+    """The torch device and the precision that networks are trained with."""
+
     device: str = "cpu"
     #: Whether layers compute in bfloat16. Weights, losses and actions keep single precision.
     is_mixed: bool = False
 
     @contextmanager
     def computing(self, module: nn.Module) -> Iterator[None]:
-        """Apply that precision to a module's linear layers. Stable-Baselines3 has no option for it."""
+        """Run a module's linear layers in this precision within the context, which Stable-Baselines3 cannot do."""
         casts: list[torch.autocast] = []
 
         def enter(*_: Any) -> None:

@@ -12,6 +12,8 @@ from gridcore.base.arrays import Floats
 
 
 class Batched(VecEnv):
+    """A `VecEnv` that steps `size` episodes with array operations. A subclass supplies `reset` and `advance`."""
+
     render_mode = None
 
     def __init__(self, size: int, observations: gymnasium.Space, actions: gymnasium.Space, seed: int) -> None:
@@ -20,11 +22,11 @@ class Batched(VecEnv):
 
     @abstractmethod
     def reset(self) -> Floats:
-        """Draw new episodes."""
+        """Start new episodes, and return their first observations, of shape (episodes, features)."""
 
     @abstractmethod
     def advance(self, actions: Floats) -> tuple[Floats, Floats, bool, list[dict[str, Any]]]:
-        """Return the observations, the rewards, whether the episodes have ended, and their infos."""
+        """Take a step. Return the observations, the rewards, whether the episodes have ended, and their infos."""
 
     def seed(self, seed: int | None = None) -> Sequence[int | None]:
         self.random = np.random.default_rng(seed)
@@ -34,12 +36,12 @@ class Batched(VecEnv):
         self._actions = actions
 
     def step_wait(self) -> tuple[Floats, Floats, np.ndarray, list[dict[str, Any]]]:
-        figures, rewards, has_ended, infos = self.advance(self._actions)
+        observations, rewards, has_ended, infos = self.advance(self._actions)
         if has_ended:
-            for info, last in zip(infos, figures, strict=True):
+            for info, last in zip(infos, observations, strict=True):
                 info["terminal_observation"] = last
-            figures = self.reset()
-        return figures, rewards.astype(np.float32), np.full(self.num_envs, has_ended), infos
+            observations = self.reset()
+        return observations, rewards.astype(np.float32), np.full(self.num_envs, has_ended), infos
 
     def close(self) -> None:
         """There is nothing to release."""

@@ -1,5 +1,6 @@
-"""Days of a plant as episodes, many side by side, on the simulator's own physics."""
+"""Days of a plant as episodes, many side by side, on the simulator's physics."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
@@ -11,16 +12,17 @@ from gridcore.cases.case import Case
 from gridcore.networks import INTACT
 from gridcore.simulation.physics import ByKind, Physics, Steps
 from rl.envs.actions import Steering
-from rl.envs.lookahead import Lookahead, mapped
+from rl.envs.lookahead import Lookahead, map_arrays
 from rl.envs.observations import AgentObservation, Interface
 
-#: Of the power flow, in per unit.
+#: The tolerance of the power flow, in per unit.
 TOLERANCE = 1e-5
 #: A drawn outage lasts between these shares of a day.
 _OUTAGE_LENGTHS = (1 / 12, 1 / 2)
-#: A breach by this share of a limit, or of the demand, counts as one more violation.
-_BREACH_UNIT = 0.1
-_WORST_BREACH = 5.0
+#: Exceeding a limit by this share of it, or missing the balance by this share of the demand, adds 1 to the severity.
+_SEVERITY_UNIT = 0.1
+#: The most that the size of a violation adds to its severity.
+_MOST_ADDED_SEVERITY = 5.0
 _DAYS_AT_ONCE = 128
 
 
@@ -28,136 +30,172 @@ _DAYS_AT_ONCE = 128
 class Episodes:
     """Days of equal length. Arrays run over the days and then, except in `start`, over the steps."""
 
+    #: The devices' states before the first step.
     start: ByKind
-    briefings: Lookahead
-    #: What really happens. No agent is shown this.
+    lookahead: Lookahead
+    #: The devices' signals as they really turn out. No agent is shown these.
     actual: ByKind
 
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:
-        return mapped(lambda *each: np.concatenate(each), *parts)
+        """Return the days of all parts, one after another."""
+        return map_arrays(lambda *arrays: np.concatenate(arrays), *parts)
 
     def __len__(self) -> int:
-        return len(self.briefings.months)
+        return len(self.lookahead.months)
 
     def __getitem__(self, days: Ints | slice) -> Self:
-        return mapped(lambda each: each[days], self)
+        return map_arrays(lambda array: array[days], self)
 
     @property
     def steps(self) -> int:
-        return self.briefings.months.shape[1]
+        """The number of steps in a day."""
+        return self.lookahead.months.shape[1]
 
 
 class Transition(NamedTuple):
+    """What one step brought on each day of a batch. Arrays have the shape (days,)."""
+
     steps: Steps
-    #: Money. In a day's last step it includes the bill for missing charge.
+    #: In the case's currency. In a day's last step it includes the bill for the charge that the stores lack.
     cost: Floats
+    #: Whether the balance or a limit of the network was violated.
     violated: Bools
-    #: No power flow has a solution.
+    #: Whether the power flow had no solution.
     failed: Bools
-    #: 0 within all limits, and else 1 and more, by how far they are broken.
-    breach: Floats
-    #: By how much the stores' charge, beyond the planned one, rose in value.
+    #: 0 within all limits. A violation counts 1, as does a lack of N-1 security, and their size adds more.
+    severity: Floats
+    #: By how much the stores' charge beyond the planned one rose in value, in the case's currency.
     stored: Floats
 
 
 class Record(NamedTuple):
-    """Arrays of shape (days, steps)."""
+    """What whole days brought, in arrays of shape (days, steps). The first five are those of `Transition`."""
 
     cost: Floats
     violated: Bools
     failed: Bools
-    breach: Floats
+    severity: Floats
     stored: Floats
-    #: The renewables' power, and what they could have made.
+    #: The renewables' total power, and what they could have made.
     used: Floats
     available: Floats
-    #: With the devices along a third axis.
+    #: Of shape (days, steps, all devices).
     powers: Floats
 
 
 def interface_for(case: Case, episodes: Episodes, *, security: bool) -> Interface:
     """Return an interface whose scales are those of these days."""
     physics = Physics(case, TOLERANCE)
-    scales = Steering(physics).scales(mapped(lambda each: each.reshape(-1, each.shape[-1]), episodes.actual))
-    return Interface(physics, scales, security=security)
+    all_steps = map_arrays(lambda array: array.reshape(-1, array.shape[-1]), episodes.actual)
+    return Interface(physics, Steering(physics).scales(all_steps), security=security)
 
 
 def draw_outages(case: Case, days: int, steps: int, share: float, random: np.random.Generator) -> Ints:
-    """Return (days, steps): on a share of the days, a branch whose loss cuts no bus off is out for some hours."""
+    """Return the number of the branch that is out, or `INTACT`, of shape (days, steps).
+
+    On a `share` of the days, one branch whose loss cuts no bus off is out for 2 to 12 hours, or until the day ends.
+    """
     if case.network is None or not len(case.network.redundant):
         return np.full((days, steps), INTACT)
-    start, length = random.integers(steps, size=(days, 1)), steps * random.uniform(*_OUTAGE_LENGTHS, (days, 1))
+    start = random.integers(steps, size=(days, 1))
+    length = steps * random.uniform(*_OUTAGE_LENGTHS, (days, 1))
     is_out = (random.random((days, 1)) < share) & (np.arange(steps) >= start) & (np.arange(steps) < start + length)
     return np.where(is_out, random.choice(case.network.redundant, (days, 1)), INTACT)
 
 
 class Plants:
-    """Some days, stepped side by side."""
+    """Copies of a plant, each on one day of the episodes, which are stepped as a batch."""
 
-    view: AgentObservation
+    #: What the agent sees before the next step. It exists once `begin` has been called.
+    observation: AgentObservation
 
     def __init__(self, interface: Interface, episodes: Episodes) -> None:
         self.interface, self.episodes = interface, episodes
 
     def begin(self, days: Ints, outages: Ints | None = None) -> None:
-        """`outages` has the shape (days, steps). An agent learns of one after its first step."""
+        """Start the episodes with these numbers.
+
+        `outages` is as from `draw_outages`. An agent learns of an outage only after its first step.
+        """
         self.days, self.step = days, 0
         self._outages = np.full((len(days), self.episodes.steps), INTACT) if outages is None else outages
-        self._look(mapped(lambda each: each[days], self.episodes.start))
+        self._observe(map_arrays(lambda array: array[days], self.episodes.start))
 
     @property
     def has_ended(self) -> bool:
         return self.step == self.episodes.steps
 
     def advance(self, actions: Floats) -> Transition:
-        interface, seen, before = self.interface, self.view.seen, self._state
-        physics, scales = interface.physics, interface.scales
-        actual = mapped(lambda each: each[self.days, self.step], self.episodes.actual)
-        setpoints = interface.setpoints(self.view, actions)
-        done = physics.advance(before, actual, setpoints, seen.months, self._outages[:, self.step])
+        """Take one step with actions of shape (days, actions)."""
+        physics, lookahead, before = self.interface.physics, self.observation.lookahead, self._state
+        actual = map_arrays(lambda array: array[self.days, self.step], self.episodes.actual)
+        setpoints = self.interface.setpoints(self.observation, actions)
+        steps = physics.advance(before, actual, setpoints, lookahead.months, self._outages[:, self.step])
         self.step += 1
-        cost, violated, stored = done.costs.sum(axis=1), done.violated, np.zeros(len(actions))
-        failed, size = np.zeros_like(violated), (done.unserved + done.spilled).sum(axis=1) / scales.power
-        breach = violated * 1.0
-        if done.flow and interface.gauge:
-            failed, insecurity = ~done.flow.converged, interface.gauge.insecurity(done.powers, done.flow)
-            size += np.fmax(done.flow.overload, 0) + 5 * np.fmax(done.flow.voltage_excess, 0) + failed + insecurity
-            breach += insecurity > 0
-        if device_model := physics.device_models.get("storage"):
-            worth, after = device_model.capacity * scales.price, done.state["storage"]
-            stored = (after.soc - seen.store_socs[:, 1]) @ worth * (not self.has_ended)
-            stored -= (before["storage"].soc - seen.store_socs[:, 0]) @ worth
+        cost, stored = steps.costs.sum(axis=1), np.zeros(len(actions))
+        if stores := physics.device_models.get("storage"):
+            after = steps.state["storage"]
+            value_when_full = stores.capacity * self.interface.scales.price
             if self.has_ended:
-                cost += device_model.energy_owed(after).sum(axis=1) * self._dearest()
+                cost += stores.energy_owed(after).sum(axis=1) * self._highest_price()
+            else:
+                stored = (after.soc - lookahead.store_socs[:, 1]) @ value_when_full
+            stored -= (before["storage"].soc - lookahead.store_socs[:, 0]) @ value_when_full
+        violated, failed, severity = self._violations(steps)
         if not self.has_ended:
-            self._look(done.state)
-        return Transition(done, cost, violated, failed, breach + np.minimum(size / _BREACH_UNIT, _WORST_BREACH), stored)
+            self._observe(steps.state)
+        return Transition(steps, cost, violated, failed, severity, stored)
+
+    def _violations(self, steps: Steps) -> tuple[Bools, Bools, Floats]:
+        """Return a transition's `violated`, `failed` and `severity`."""
+        violated, flow, monitor = steps.violated, steps.flow, self.interface.monitor
+        failed, count = np.zeros_like(violated), violated.astype(float)
+        size = (steps.unserved + steps.spilled).sum(axis=1) / self.interface.scales.power
+        if flow and monitor:
+            failed = ~flow.converged
+            insecurity = monitor.insecurity(steps.powers, flow)
+            size += np.fmax(flow.overload, 0) + 5 * np.fmax(flow.voltage_excess, 0) + failed + insecurity
+            count += insecurity > 0
+        return violated, failed, count + np.minimum(size / _SEVERITY_UNIT, _MOST_ADDED_SEVERITY)
 
     def play(self, act: Callable[[AgentObservation], Floats], outages: Ints | None = None) -> Record:
-        """Run every day once."""
-        parts = []
-        for days in np.array_split(np.arange(len(self.episodes)), -(-len(self.episodes) // _DAYS_AT_ONCE)):
+        """Run every day of the episodes once, with the actions that `act` returns."""
+        count, batches = len(self.episodes), []
+        for days in np.array_split(np.arange(count), math.ceil(count / _DAYS_AT_ONCE)):
             self.begin(days, None if outages is None else outages[days])
-            steps = [self._entry(self.advance(act(self.view))) for _ in range(self.episodes.steps)]
-            parts.append([np.stack(each, axis=1) for each in zip(*steps, strict=True)])
-        return Record(*map(np.concatenate, zip(*parts, strict=True)))
+            steps = [self._record(self.advance(act(self.observation))) for _ in range(self.episodes.steps)]
+            batches.append([np.stack(field, axis=1) for field in zip(*steps, strict=True)])
+        return Record(*(np.concatenate(field) for field in zip(*batches, strict=True)))
 
-    def _entry(self, step: Transition) -> Record:
-        done, used = step.steps, np.zeros(len(step.cost))
-        curtailed = used
-        if device_model := self.interface.physics.device_models.get("renewable"):
-            used = np.maximum(done.powers[:, device_model.places], 0).sum(axis=1)
-            curtailed = done.outcomes["renewable"].details["curtailed"].sum(axis=1)
-        return Record(*step[1:], used, used + curtailed, done.powers)
+    def _record(self, transition: Transition) -> Record:
+        """Return the record of one step, which lacks the axis of the steps."""
+        steps = transition.steps
+        used = curtailed = np.zeros(len(transition.cost))
+        if renewables := self.interface.physics.device_models.get("renewable"):
+            used = np.maximum(steps.powers[:, renewables.places], 0).sum(axis=1)
+            curtailed = steps.outcomes["renewable"].details["curtailed"].sum(axis=1)
+        return Record(
+            cost=transition.cost,
+            violated=transition.violated,
+            failed=transition.failed,
+            severity=transition.severity,
+            stored=transition.stored,
+            used=used,
+            available=used + curtailed,
+            powers=steps.powers,
+        )
 
-    def _dearest(self) -> Floats:
+    def _highest_price(self) -> Floats:
+        """Return each day's highest price of import, or on an island its highest cost of generation."""
         actual = self.episodes.actual
         prices = actual["grid"]["buy_price"] if "grid" in actual else actual.get("generator", {}).get("energy_cost")
         return np.zeros(len(self.days)) if prices is None else prices[self.days].max(axis=(1, 2))
 
-    def _look(self, state: ByKind) -> None:
-        now, before = self._outages[:, self.step], self._outages[:, self.step - 1] if self.step else INTACT
-        seen = mapped(lambda each: each[self.days, self.step], self.episodes.briefings)
+    def _observe(self, state: ByKind) -> None:
+        now = self._outages[:, self.step]
+        before = self._outages[:, self.step - 1] if self.step else INTACT
+        known_outages = np.where(now == before, now, INTACT)
+        lookahead = map_arrays(lambda array: array[self.days, self.step], self.episodes.lookahead)
         self._state = state
-        self.view = self.interface.view(replace(seen, outages=np.where(now == before, now, INTACT)), state)
+        self.observation = self.interface.observe(replace(lookahead, outages=known_outages), state)

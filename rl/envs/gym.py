@@ -1,5 +1,6 @@
-"""The environment in the two forms that trainers take: Gymnasium's, and Stable-Baselines3's batched one."""
+"""The dispatch environment in the two forms that trainers take: Gymnasium's, and Stable-Baselines3's batched one."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,53 +10,72 @@ import numpy as np
 from gridcore.base.arrays import Floats
 from rl.common.vec_env import Batched
 from rl.envs.environment import Episodes, Plants, Transition, draw_outages
-from rl.envs.observations import BOUND, Interface
+from rl.envs.observations import BOUND, AgentObservation, Interface
 
-#: Rewards are in this share of a mean step's cost.
+#: A reward of 1 stands for this share of a mean step's cost.
 _REWARD_UNIT = 0.2
+#: The normaliser is fitted on at most so many days.
+_SAMPLED_DAYS = 64
 
 
 class Task:
-    """Episodes with their reward: what an agent saves against no action at all, less a fine for broken limits.
+    """Episodes with their reward: the money that an agent saves against actions of 0, less a fine for violations.
 
-    What no action costs is fixed for each step of each day, so it changes no ranking of policies. It takes the weather
-    out of the reward. Charge counts as it is stored, which adds up to nothing over a day.
+    The cost under actions of 0 is fixed for each step of each day, so it changes no ranking of policies, but it takes
+    the weather out of the reward. Charge is rewarded as it is stored, which adds up to nothing over a day.
+
+    Parameters
+    ----------
+    outages
+        The share of episodes in which a line trips.
+    violation_cost
+        The fine for a step with a severity of 1, in multiples of a mean step's cost.
     """
 
     def __init__(self, interface: Interface, episodes: Episodes, *, outages: float, violation_cost: float) -> None:
         self.interface, self.episodes, self.outages = interface, episodes, outages
         samples: list[Floats] = []
+        stride = math.ceil(len(episodes) / _SAMPLED_DAYS)
 
-        def idle(view: Any) -> Floats:
-            samples.append(view.figures[:: -(-len(episodes) // 64)])
-            return np.zeros((len(view.figures), interface.actions))
+        def idle(observation: AgentObservation) -> Floats:
+            samples.append(observation.features[::stride])
+            return np.zeros((len(observation.features), interface.actions))
 
         record = Plants(interface, episodes).play(idle)
-        #: Some of the views that no action leads to.
+        #: Features that occur under actions of 0, of shape (samples, features), to fit a normaliser on.
         self.samples = np.concatenate(samples)
-        self._reference, scales = record.cost - record.stored, interface.scales
-        least = 0.1 * scales.power * scales.price * interface.physics.case.step_h
+        self._reference = record.cost - record.stored
+        least = 0.1 * interface.scales.power * interface.scales.price * interface.physics.case.step_h
+        #: The mean cost of a step and the fine, in the case's currency.
         self.step_cost = max(float(np.abs(record.cost).mean()), least)
         self.fine = violation_cost * self.step_cost
         self.observation_space = gymnasium.spaces.Box(-BOUND, BOUND, (interface.width,), np.float32)
         self.action_space = gymnasium.spaces.Box(-1, 1, (interface.actions,), np.float32)
 
     def begin(self, plants: Plants, days: Any, random: np.random.Generator) -> None:
+        """Start the episodes with these numbers, under newly drawn outages."""
         case, steps = self.interface.physics.case, self.episodes.steps
         plants.begin(np.asarray(days), draw_outages(case, len(days), steps, self.outages, random))
 
     def advance(self, plants: Plants, actions: Floats) -> tuple[Floats, Transition]:
-        reference, step = self._reference[plants.days, plants.step], plants.advance(actions)
-        return (reference - step.cost + step.stored - self.fine * step.breach) / (_REWARD_UNIT * self.step_cost), step
+        """Take one step, and return each day's reward and what happened."""
+        reference = self._reference[plants.days, plants.step]
+        transition = plants.advance(actions)
+        saved = reference - transition.cost + transition.stored - self.fine * transition.severity
+        return saved / (_REWARD_UNIT * self.step_cost), transition
 
 
-def _infos(step: Transition) -> list[dict[str, Any]]:
-    rows = zip(step.cost.tolist(), step.violated.tolist(), step.failed.tolist(), strict=True)
+def _infos(transition: Transition) -> list[dict[str, Any]]:
+    rows = zip(transition.cost.tolist(), transition.violated.tolist(), transition.failed.tolist(), strict=True)
     return [{"cost": cost, "violation": violated, "flow_failed": failed} for cost, violated, failed in rows]
 
 
 class DispatchEnv(gymnasium.Env):
-    """One day at a time. `options={"day": N}` chooses it by its number."""
+    """A Gymnasium environment whose episode is one day of intraday dispatch.
+
+    `reset` draws the day, unless `options={"day": N}` chooses it by its number. A step's `info` has its `cost`, and
+    the flags `violation` and `flow_failed`.
+    """
 
     def __init__(self, task: Task) -> None:
         self.task, self.plants = task, Plants(task.interface, task.episodes)
@@ -65,27 +85,32 @@ class DispatchEnv(gymnasium.Env):
         super().reset(seed=seed)
         day = int((options or {}).get("day", self.np_random.integers(len(self.task.episodes))))
         self.task.begin(self.plants, [day], self.np_random)
-        return self.plants.view.figures[0].copy(), {"day": day}
+        return self.plants.observation.features[0].copy(), {"day": day}
 
     def step(self, action: Floats) -> tuple[Floats, float, bool, bool, dict[str, Any]]:
-        if not hasattr(self.plants, "view") or self.plants.has_ended:
+        if not hasattr(self.plants, "observation") or self.plants.has_ended:
             raise gymnasium.error.ResetNeeded("no day is running; call reset")
-        reward, step = self.task.advance(self.plants, np.asarray(action)[None])
-        return self.plants.view.figures[0].copy(), float(reward[0]), self.plants.has_ended, False, _infos(step)[0]
+        rewards, transition = self.task.advance(self.plants, np.asarray(action)[None])
+        features = self.plants.observation.features[0].copy()
+        return features, float(rewards[0]), self.plants.has_ended, False, _infos(transition)[0]
 
 
 class BatchedEnv(Batched):
-    """Many days at once."""
+    """A Stable-Baselines3 `VecEnv` that steps so many `days` of intraday dispatch at once.
+
+    `normalise` is applied to the features, of shape (days, features), before they are returned.
+    """
 
     def __init__(self, task: Task, days: int, seed: int = 0, normalise: Callable[[Floats], Floats] = np.copy) -> None:
-        self.task, self.plants, self._normalise = task, Plants(task.interface, task.episodes), normalise
+        self.task, self._normalise = task, normalise
+        self.plants = Plants(task.interface, task.episodes)
         super().__init__(days, task.observation_space, task.action_space, seed)
 
     def reset(self) -> Floats:
         days = np.resize(self.random.permutation(len(self.task.episodes)), self.num_envs)
         self.task.begin(self.plants, days, self.random)
-        return self._normalise(self.plants.view.figures)
+        return self._normalise(self.plants.observation.features)
 
     def advance(self, actions: Floats) -> tuple[Floats, Floats, bool, list[dict[str, Any]]]:
-        rewards, step = self.task.advance(self.plants, actions)
-        return self._normalise(self.plants.view.figures), rewards, self.plants.has_ended, _infos(step)
+        rewards, transition = self.task.advance(self.plants, actions)
+        return self._normalise(self.plants.observation.features), rewards, self.plants.has_ended, _infos(transition)

@@ -1,4 +1,4 @@
-"""What an agent is told before a step: the forecast, the day-ahead plan and the outage that it knows of."""
+"""What an agent is told before a step: the forecast, the day-ahead plan and any outage that is known."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields, is_dataclass
@@ -8,95 +8,129 @@ import numpy as np
 
 from gridcore.base.arrays import Bools, Floats, Ints
 from gridcore.base.clock import HOUR
+from gridcore.base.columns import Quantity, column_name
 from gridcore.cases.case import Case
 from gridcore.control.interface import Plan
 from gridcore.simulation.physics import ByKind, Physics
 
-_LOOK_AHEAD = 4 * HOUR
+_LOOKAHEAD = 4 * HOUR
 T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
 class Lookahead:
-    """Each array has the steps, or the states of a batch, along its first axis."""
+    """What is expected of a step and of the hours after it. Nothing in it reaches past the end of the step's day.
 
-    #: The forecast of this step.
+    The first axis of each array runs over the steps of a day, or over the states of a batch. The shapes below leave
+    that axis out. Power is in the case's unit.
+    """
+
+    #: The forecast of the devices' signals in this step, by kind and key.
     values: ByKind
     months: Ints
+    #: The number of the branch that is known to be out, or `INTACT`.
     outages: Ints
-    #: Steps of the day that follow this one.
+    #: How many steps of the day follow this one.
     steps_left: Ints
-    #: By unit: whether it is to run, and in how many steps it is to stop.
+    #: Of shape (generators,): whether the plan has each one on, and in how many steps it stops it (infinite if never).
     on: Bools
     stop_in: Floats
-    #: By store: the planned power in this step, and on average over the next hour and the next four.
+    #: Of shape (3, stores): the planned power in this step, and its mean over the next hour and the next four.
     store_powers: Floats
-    #: By store: the planned charge at the step's start and at its end.
+    #: Of shape (2, stores): the planned state of charge at the step's start and at its end.
     store_socs: Floats
-    #: The market position, and the highest import of the day's plan.
+    #: Of shape (2,): the day-ahead market position, and the highest import in the rest of the day's plan.
     trade: Floats
-    #: The net load now, and its mean over the next hour and the next four; then the same less what the plan expected.
+    #: Of shape (6,): the net load now and its mean over the next hour and the next four, then those less the plan's.
     net_loads: Floats
-    #: What importing costs on average in the next hour, and at least and at most in the next four and today.
+    #: Of shape (5,): the import price's mean over the next hour, its lowest and highest in the next four, and its
+    #: lowest and highest in the rest of the day.
     prices: Floats
 
 
-def look_ahead_steps(case: Case) -> int:
-    return max(_LOOK_AHEAD // case.step, 1)
+def lookahead_steps(case: Case) -> int:
+    """Return how many steps of forecast an agent sees, the current one included."""
+    return max(_LOOKAHEAD // case.step, 1)
 
 
-def brief(physics: Physics, plan: Plan, values: ByKind, net_ahead: Floats, outages: Ints) -> Lookahead:
-    """Return the briefings for the first steps of a plan, of which only that day is used.
+def build_lookahead(physics: Physics, plan: Plan, values: ByKind, net_ahead: Floats, outages: Ints) -> Lookahead:
+    """Return the lookahead of each of the first steps of a plan, of which only the first day is used.
 
-    `values` and `outages` are what is expected in each of these steps at its start, and `net_ahead` the net load that
-    is expected from then on, of shape (steps, `look_ahead_steps`).
+    Parameters
+    ----------
+    values, outages
+        The devices' signals and the branch that is out, as they are expected for each step at its start.
+    net_ahead
+        The net load that is expected from each step's start on, of shape (steps, `lookahead_steps`).
     """
-    case, (count, leads) = physics.case, net_ahead.shape
-    length = int(np.append(plan.conditions.day_ends[:-1], True).argmax()) + 1
-    steps, hour = np.arange(count), max(HOUR // case.step, 1)
+    case, device_models = physics.case, physics.device_models
+    count, leads = net_ahead.shape
+    steps = np.arange(count)
+    steps_today = int(np.append(plan.conditions.day_ends[:-1], True).argmax()) + 1
+    steps_per_hour = max(HOUR // case.step, 1)
     ahead = steps[:, None] + np.arange(leads)
-    today, rows = ahead < length, np.minimum(ahead, length - 1)
-    weights = np.stack([today & (np.arange(leads) < span) for span in (1, hour, leads)], axis=1)
+    is_today = ahead < steps_today
+    rows = np.minimum(ahead, steps_today - 1)
+    # Of shape (steps, 3, leads). They average over this step, the next hour and all leads.
+    weights = np.stack([is_today & (np.arange(leads) < span) for span in (1, steps_per_hour, leads)], axis=1)
     weights = weights / weights.sum(axis=2, keepdims=True)
 
-    def planned(kind: str, suffix: str = "") -> Floats:
-        names = physics.device_models[kind].names if kind in physics.device_models else ()
-        return np.array([plan.columns[name + suffix][:length] for name in names]).reshape(len(names), length).T
+    def planned(kind: str, quantity: str = "") -> Floats:
+        """Return a quantity, by default the power, of a kind's devices, of shape (steps today, devices)."""
+        names = device_models[kind].names if kind in device_models else ()
+        columns = [plan.columns[column_name(name, quantity)][:steps_today] for name in names]
+        return np.array(columns).reshape(len(names), steps_today).T
 
     def means(windows: Floats) -> Floats:
         return (weights @ windows[..., None])[..., 0]
 
-    on, socs, powers = planned("generator", ".on") > 0.5, planned("storage", ".soc"), planned("storage")
-    next_off = np.minimum.accumulate(np.where(on, np.inf, np.arange(length)[:, None])[::-1])[::-1]
-    before = socs + physics.device_models["storage"].charge_used(powers) if "storage" in physics.device_models else socs
-    trade, price = np.zeros((count, 2)), np.zeros(length)
+    def rest_of_day(extreme: np.ufunc, series: Floats) -> Floats:
+        """Return the lowest or the highest value from each step on."""
+        return extreme.accumulate(series[::-1])[::-1][:count]
+
+    on = planned("generator", Quantity.ON) > 0.5
+    next_off = rest_of_day(np.minimum, np.where(on, np.inf, np.arange(steps_today)[:, None]))
+    store_powers, end_socs = planned("storage"), planned("storage", Quantity.SOC)
+    start_socs = end_socs
+    if stores := device_models.get("storage"):
+        start_socs = end_socs + stores.charge_used(store_powers)
+    trade, price = np.zeros((count, 2)), np.zeros(steps_today)
     if case.grid:
         name, grid = case.grid
-        trade[:, 0] = plan.columns[f"{name}.position"][:count] if grid.imbalance else 0.0
-        trade[:, 1] = np.maximum.accumulate(plan.columns[name][:length][::-1])[::-1][:count]
-        price = grid.marginal_prices(plan.conditions.values[name])[0][:length]
-    prices = [means(price[rows])[:, 1], price[rows].min(axis=1), price[rows].max(axis=1)]
-    prices += [extreme.accumulate(price[::-1])[::-1][:count] for extreme in (np.minimum, np.maximum)]
+        trade[:, 0] = plan.columns[Quantity.POSITION.of(name)][:count] if grid.imbalance else 0.0
+        trade[:, 1] = rest_of_day(np.maximum, plan.columns[name][:steps_today])
+        price = grid.marginal_prices(plan.conditions.values[name])[0][:steps_today]
+    prices = [
+        means(price[rows])[:, 1],
+        price[rows].min(axis=1),
+        price[rows].max(axis=1),
+        rest_of_day(np.minimum, price),
+        rest_of_day(np.maximum, price),
+    ]
     return Lookahead(
         values=values,
         months=plan.conditions.months[:count],
         outages=outages,
-        steps_left=length - 1 - steps,
+        steps_left=steps_today - 1 - steps,
         on=on[:count],
-        stop_in=next_off[:count] - steps[:, None],
-        store_powers=weights @ powers[rows],
-        store_socs=np.stack([before[:count], socs[:count]], axis=1),
+        stop_in=next_off - steps[:, None],
+        store_powers=weights @ store_powers[rows],
+        store_socs=np.stack([start_socs[:count], end_socs[:count]], axis=1),
         trade=trade,
         net_loads=np.hstack([means(net_ahead), means(net_ahead - case.net_load(plan.conditions)[rows])]),
         prices=np.column_stack(prices),
     )
 
 
-def mapped(function: Callable[..., Any], first: T, *others: T) -> T:
-    """Apply a function to the arrays in some mappings and dataclasses of one structure."""
+def map_arrays(function: Callable[..., Any], first: T, *others: T) -> T:
+    """Return a nest of mappings and dataclasses like `first`, with `function` applied to each array in it.
+
+    `others` have the same structure, and give the function its further arguments. None stays None.
+    """
+    nests: tuple[Any, ...] = (first, *others)
     if isinstance(first, Mapping):
-        return {key: mapped(function, *(each[key] for each in (first, *others))) for key in first}  # type: ignore[index, return-value]
+        return {key: map_arrays(function, *(nest[key] for nest in nests)) for key in first}  # type: ignore[return-value]
     if is_dataclass(first):
-        parts = (mapped(function, *(getattr(each, own.name) for each in (first, *others))) for own in fields(first))
+        parts = (map_arrays(function, *(getattr(nest, field.name) for nest in nests)) for field in fields(first))
         return type(first)(*parts)  # type: ignore[misc]
-    return first if first is None else function(first, *others)
+    return first if first is None else function(*nests)

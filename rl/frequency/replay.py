@@ -12,16 +12,20 @@ from gridcore.base.arrays import Floats
 
 #: An error counts as at most so many standard deviations from the mean, so that no outlier takes over.
 _FURTHEST = 3.0
-#: In variances: what even the most usual step gets.
+#: What is added to each squared standard score, so that even the most usual step can be drawn.
 _FLOOR = 0.1
-#: The power to which the bias of drawing unevenly is undone.
+#: The exponent of the importance weights. 1 would undo all the bias of drawing unevenly.
 _CORRECTION = 0.5
 #: All chances are worked out anew after so many draws, since the mean moves.
 _REFRESH = 25
 
 
 def chances(errors: Floats, power: float, floor: float = _FLOOR) -> Floats:
-    """Return how likely each step is to be drawn. One that has no error yet counts as the furthest."""
+    """Return the probability with which each stored step is drawn.
+
+    It is in proportion to `(z**2 + floor) ** power`, where `z` is the standard score of the step's error. A step whose
+    error is still NaN counts as the furthest from the mean.
+    """
     known = errors[~np.isnan(errors)]
     if not len(known) or not known.std():
         return np.full(len(errors), 1 / len(errors))
@@ -30,10 +34,15 @@ def chances(errors: Floats, power: float, floor: float = _FLOOR) -> Floats:
 
 
 class PriorityReplay(ReplayBuffer):
+    """A replay buffer that draws by `chances`. It learns the errors from the critic, once `watch` has been called."""
+
     def __init__(self, *arguments: Any, power: float, **keys: Any) -> None:
         super().__init__(*arguments, **keys)
-        self._power, self._draws, self._random = power, 0, np.random.default_rng(int(torch.randint(2**62, ())))
+        self._power, self._draws = power, 0
+        self._random = np.random.default_rng(int(torch.randint(2**62, ())))
+        #: Each stored step's last absolute temporal-difference error, or NaN if it has not been drawn yet.
         self.errors = np.full(self.buffer_size * self.n_envs, np.nan)
+        #: The last batch's actions, by which it is recognised, its places in `errors`, and its importance weights.
         self._drawn: tuple[Tensor, np.ndarray, Tensor] | None = None
 
     def add(self, *arguments: Any, **keys: Any) -> None:
@@ -46,7 +55,8 @@ class PriorityReplay(ReplayBuffer):
             self._edges = self._chances.cumsum()[:-1]
         self._draws += 1
         drawn = np.searchsorted(self._edges, self._random.random(batch_size))
-        at, weights = np.divmod(drawn, self.n_envs), self._chances[drawn] ** -_CORRECTION
+        at = np.divmod(drawn, self.n_envs)
+        weights = self._chances[drawn] ** -_CORRECTION
         has_ended = (self.dones[at] * (1 - self.timeouts[at]))[:, None]
         parts = (
             self.observations[at],
@@ -74,7 +84,7 @@ class PriorityReplay(ReplayBuffer):
                 self.errors[drawn] = gradient.abs().cpu().numpy()[:, 0] * len(drawn)
                 return gradient * weights
 
-            for own in values:
-                own.register_hook(weighed)
+            for value in values:
+                value.register_hook(weighed)
 
         critic.register_forward_hook(on_values)

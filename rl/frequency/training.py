@@ -12,19 +12,23 @@ from stable_baselines3.common.noise import NormalActionNoise
 
 from gridcore.dynamics import Events, System, draw_events, held_out
 from rl.common.limits import TrainingLimits
-from rl.frequency.environment import FrequencyEnv, Scales, score, secondary_of
+from rl.frequency.environment import FrequencyEnv, FrequencyScales, score, secondary_of
 from rl.frequency.regulator import Regulator, new_network, wiring
 from rl.frequency.replay import PriorityReplay
 from rl.frequency.settings import RegulatorSettings
 
 _REPLAYED_STEPS = 40_000
+#: The standard deviation of TD3's exploration.
 _TD3_NOISE = 0.15
+#: SAC's target entropy for each action.
 _ENTROPY = -0.3
+#: The share of the way that the target networks move in each update.
 _TARGET_RATE = 0.02
 _VALIDATION_EVENTS = 64
 
 
 def validation_events(system: System) -> Events:
+    """Return the events that every controller of a system is tuned or chosen on."""
     return draw_events(system, _VALIDATION_EVENTS, held_out("validation"))
 
 
@@ -35,11 +39,16 @@ def fit_regulator(
     seed: int,
     scored: Callable[[float], None] = lambda _: None,
 ) -> tuple[Regulator, tuple[float, ...]]:
-    """Return the best controller, and the mean objective on the validation events after each epoch."""
-    scales, units, started, done = Scales.of(system), len(secondary_of(system).units), time.monotonic(), 0.0
-    env, validation = FrequencyEnv(system, scales, settings.events, seed), validation_events(system)
+    """Train with SAC or TD3. Return the best controller, and each epoch's mean objective on the validation events.
+
+    `scored` gets each of those objectives as soon as it is known.
+    """
+    scales, units = FrequencyScales.of(system), len(secondary_of(system).units)
+    started, progress = time.monotonic(), 0.0
+    env = FrequencyEnv(system, scales, settings.events, seed)
+    validation = validation_events(system)
     keys: dict[str, Any] = {
-        "learning_rate": lambda _: settings.learning_rate * (1 - min(done, 0.95)),
+        "learning_rate": lambda _: settings.learning_rate * (1 - min(progress, 0.95)),
         "buffer_size": _REPLAYED_STEPS,
         "learning_starts": 0,
         "batch_size": settings.batch_size,
@@ -51,7 +60,8 @@ def fit_regulator(
     }
     if settings.priority:
         keys |= {"replay_buffer_class": PriorityReplay, "replay_buffer_kwargs": {"power": settings.priority}}
-    kept, objectives = [], list[float]()
+    kept: list[Regulator] = []
+    objectives: list[float] = []
     with torch.random.fork_rng(devices=[]):
         algorithm: SAC | TD3
         if settings.name == "sac":
@@ -65,8 +75,8 @@ def fit_regulator(
             algorithm.replay_buffer.watch(algorithm.critic)
         algorithm.set_logger(Logger(None, []))
         for epoch in range(limits.epochs):
-            done = max(epoch / limits.epochs, (time.monotonic() - started) / limits.seconds)
-            if epoch and (done >= 1 or epoch - 1 - int(np.argmin(objectives)) >= limits.patience):
+            progress = max(epoch / limits.epochs, (time.monotonic() - started) / limits.seconds)
+            if epoch and (progress >= 1 or epoch - 1 - int(np.argmin(objectives)) >= limits.patience):
                 break
             with limits.hardware.computing(algorithm.policy):
                 algorithm.learn(settings.updates_per_epoch * settings.events, reset_num_timesteps=False)

@@ -42,11 +42,11 @@ def test_gymnasium_accepts_it_and_any_action_is_within_the_limits(tmp_path, name
     random, plants = np.random.default_rng(0), env.plants
     while not plants.has_ended:
         actions = random.uniform(-1, 1, (40, *env.action_space.shape))
-        setpoints, offers = env.task.interface.setpoints(plants.view, actions), plants.view.offers
+        setpoints, offers = env.task.interface.setpoints(plants.observation, actions), plants.observation.offers
         for kind in {"generator", "storage"} & setpoints.keys():
-            own = env.task.interface.steering.kinds[kind]
-            assert (offers.lowest[:, own] - 1e-9 <= setpoints[kind].power).all()
-            assert (setpoints[kind].power <= offers.highest[:, own] + 1e-9).all()
+            span = env.task.interface.steering.kinds[kind]
+            assert (offers.lowest[:, span] - 1e-9 <= setpoints[kind].power).all()
+            assert (setpoints[kind].power <= offers.highest[:, span] + 1e-9).all()
         done = plants.advance(actions).steps
         assert done.powers.sum(axis=1) == pytest.approx(done.flow.losses if done.flow else 0, abs=1e-6)
 
@@ -64,7 +64,7 @@ def test_with_a_right_forecast_the_set_points_balance_and_the_day_ends_charged(t
     random, plants = np.random.default_rng(0), env.plants
     while not plants.has_ended:
         actions = random.uniform(-1, 1, (30, 4)) * [1, 1, 1, 0]  # the last one asks for a surplus
-        setpoints = env.task.interface.setpoints(plants.view, actions)
+        setpoints = env.task.interface.setpoints(plants.observation, actions)
         done = plants.advance(actions).steps
         assert done.powers[:, 1:] == pytest.approx(
             np.hstack([setpoints["storage"].power, setpoints["generator"].power])
@@ -88,34 +88,34 @@ def test_both_forms_agree_with_the_backtest(agent, tmp_path):
     batched.plants.begin(np.zeros(3, dtype=int), outages.repeat(3, axis=0))
     infos = [
         (
-            single.step(trained.actor.act(single.plants.view.figures)[0])[-1],
-            batched.step(trained.actor.act(batched.plants.view.figures))[-1][2],
+            single.step(trained.actor.act(single.plants.observation.features)[0])[-1],
+            batched.step(trained.actor.act(batched.plants.observation.features))[-1][2],
         )
         for _ in range(12)
     ]
     costs = happened.happened.costs.sum(axis=1).to_numpy() + np.eye(12)[-1] * happened.closing_cost
-    for own in zip(*infos, strict=True):
-        assert [info["cost"] for info in own] == pytest.approx(costs, rel=1e-4, abs=1e-5)
-        assert sum(info["violation"] for info in own) == len(happened.happened.violations)
+    for form_infos in zip(*infos, strict=True):
+        assert [info["cost"] for info in form_infos] == pytest.approx(costs, rel=1e-4, abs=1e-5)
+        assert sum(info["violation"] for info in form_infos) == len(happened.happened.violations)
     assert past.operated(days, AgentController(case, trained), outages).cost[0] == pytest.approx(costs)
 
 
 def test_an_agent_sees_neither_later_readings_nor_a_trip_before_it_happens(tmp_path):
-    def views(series, outages):
+    def observed(series, outages):
         series.to_csv(tmp_path / "series.csv")
         env = gridahead.environment(load_case(tmp_path / "case.yaml"), day=DAY, days=1)
         plants = Plants(reference.task.interface, env.task.episodes)
         plants.begin(np.zeros(1, dtype=int), outages[None])
         seen = []
         while not plants.has_ended:
-            seen.append(plants.view.figures[0])
+            seen.append(plants.observation.features[0])
             plants.advance(np.zeros((1, *env.action_space.shape)))
         return np.array(seen)
 
     reference, intact = gridahead.environment(ring(tmp_path), day=DAY, days=1), np.full(12, INTACT)
-    changed, usual = weather(), views(weather(), intact)
+    changed, usual = weather(), observed(weather(), intact)
     changed.loc[f"{DAY} 12:00" :] *= 0.5
-    for other in (views(changed, intact), views(weather(), np.where(np.arange(12) < 6, INTACT, 1))):
+    for other in (observed(changed, intact), observed(weather(), np.where(np.arange(12) < 6, INTACT, 1))):
         assert (other != usual).any(axis=1).argmax() in (7, 8)
 
 
@@ -125,9 +125,9 @@ def test_a_flow_with_no_solution_is_counted_and_fined(tmp_path):
     devices = {"grid": grid(bus=1), "load": load("load", bus=2), "store": storage(bus=2)}
     env = gridahead.environment(make_case(tmp_path, devices, series, step="2h", network=one_line(300)), day=DAY, days=1)
     env.reset(seed=0)
-    figures, rewards, _, _, infos = zip(*(env.step(np.zeros(1)) for _ in range(12)), strict=True)
+    features, rewards, _, _, infos = zip(*(env.step(np.zeros(1)) for _ in range(12)), strict=True)
     assert [info["flow_failed"] for info in infos] == [step == 6 for step in range(12)]
-    assert np.isfinite(figures).all()
+    assert np.isfinite(features).all()
     assert rewards[6] < -10 < min(rewards[:6] + rewards[7:])
 
 
@@ -135,10 +135,23 @@ def test_only_outages_that_leave_the_network_whole_are_drawn():
     case = load_case("rts73")
     drawn = draw_outages(case, 4000, 96, 0.5, np.random.default_rng(0))
     assert (drawn != INTACT).any(axis=1).mean() == pytest.approx(0.5, abs=0.03)
-    spared = set(case.network.branches) - {case.network.branches[each] for each in set(drawn.ravel()) - {INTACT}}
+    spared = set(case.network.branches) - {case.network.branches[branch] for branch in set(drawn.ravel()) - {INTACT}}
     assert spared == {"207-208", "307-308"}
 
 
 def test_a_case_with_nothing_to_steer_is_refused(tmp_path):
     with pytest.raises(CaseError, match="no generator, renewable, store"):
         gridahead.environment(make_case(tmp_path, {"grid": grid(), "load": load("load")}, weather()), day=DAY)
+
+
+@pytest.mark.parametrize(
+    ("device", "reason"),
+    [
+        (storage(standing_loss=0.01), "has standing_loss"),
+        ({"type": "carbon", "price": 50}, "is of type carbon"),
+    ],
+)
+def test_a_device_that_no_agent_can_steer_is_refused_by_name(tmp_path, device, reason):
+    devices = {"grid": grid(emission_factor=0.4), "load": load("load"), "store": storage(), "odd": device}
+    with pytest.raises(CaseError, match=f'cannot steer "odd", which {reason}'):
+        gridahead.environment(make_case(tmp_path, devices, weather()), day=DAY)

@@ -9,7 +9,7 @@ from gridcore.errors import CaseError, CheckpointError
 from gridcore.io.bundled import bundled_folder
 from gridcore.io.yaml_file import read_yaml
 from rl.frequency.classical import linear_quadratic, proportional_integral, tuned
-from rl.frequency.environment import Panel, Scales, score
+from rl.frequency.environment import FrequencyScales, RegulatorInterface, score
 from rl.frequency.replay import PriorityReplay, chances
 
 ISLAND = read_yaml(bundled_folder("conf") / "system" / "island.yaml")
@@ -45,14 +45,16 @@ def test_replay_learns_the_errors_from_the_critic_and_weighs_its_loss():
     assert -critic.value.grad.item() == pytest.approx(np.average(rewards, weights=np.sqrt(shares)), rel=0.02)
 
 
-def test_orders_add_up_to_the_total_and_the_plant_keeps_its_limits():
+def test_setpoints_add_up_to_the_total_and_the_plant_keeps_its_limits():
     system, random = load_system(BRIEF), np.random.default_rng(0)
-    panel = Panel(Scales.of(system), 50, 2)
-    assert panel.orders(np.tile([0.0, 1.0], (50, 1)), np.tile([10.0, 30.0], (50, 1)))[0] == pytest.approx([22, 118])
+    interface = RegulatorInterface(FrequencyScales.of(system), 50, 2)
+    assert interface.setpoints(np.tile([0.0, 1.0], (50, 1)), np.tile([10.0, 30.0], (50, 1)))[0] == pytest.approx(
+        [22, 118]
+    )
     trace = simulate(
         system,
         draw_events(system, 50, random),
-        control=lambda run: panel.orders(random.uniform(-1, 1, (50, 2)), run.orders),
+        control=lambda run: interface.setpoints(random.uniform(-1, 1, (50, 2)), run.orders),
     )
     assert np.abs(trace.powers[..., 0]).max() == pytest.approx(75, rel=0.02)
     assert (np.abs(trace.powers) <= [75, 600]).all()
@@ -75,7 +77,7 @@ def test_sac_learns_and_its_checkpoint_runs_the_system(tmp_path, monkeypatch):
     result = gridahead.train(system=BRIEF, model=model, trainer={"max_epochs": 2, "enable_progress_bar": False})
     assert result.test.loc["sac", "deviation_mhz"] < 0.4 * result.test.loc["none", "deviation_mhz"]
     result.save(tmp_path)
-    loaded, kept = (gridahead.simulate(BRIEF, [{"size": 30}], checkpoints=[each]) for each in (tmp_path, result))
+    loaded, kept = (gridahead.simulate(BRIEF, [{"size": 30}], checkpoints=[source]) for source in (tmp_path, result))
     assert loaded.equals(kept)
     assert loaded[["diesel.power", "battery.power"]].iloc[-20:].mean().sum() == pytest.approx(30, abs=3)
     with pytest.raises(CheckpointError, match="secondary.period is 100ms here, and was 200ms"):
