@@ -14,6 +14,7 @@ from gridcore.io.bundled import bundled_names
 
 
 def _wrapped(key: str, choices: Iterable[str]) -> str:
+    """Return the lines of help for a key that has many choices."""
     return textwrap.fill(
         ", ".join(choices), 80, initial_indent=f"  {key:<22}", subsequent_indent=" " * 24, break_on_hyphens=False
     )
@@ -99,6 +100,7 @@ _OPTIONS = """\
 
 
 def usage(verb: str | None) -> str:
+    """Return the help for a verb, or else the list of verbs."""
     if verb in _VERBS:
         purpose, keys = _VERBS[verb]
         return f"usage: gridahead {verb} [key=value ...]\n\n{purpose.capitalize()}.\n\n{keys}\n{_OPTIONS}"
@@ -141,6 +143,7 @@ def run(arguments: Sequence[str]) -> int:
 
 
 def main(verb: str | None = None) -> None:
+    """Run the process's command line and exit. A script such as `train.py` gives its `verb` here."""
     # The matrices here are small: more threads gain little, and stall badly once jobs share cores.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     if isinstance(sys.stdout, io.TextIOWrapper):

@@ -19,6 +19,7 @@ from gridcore.errors import SettingsError, suggestion
 from gridcore.io.bundled import bundled_folder
 from gridcore.io.yaml_file import read_yaml
 
+#: A key of the command line and its value, as typed.
 Override = tuple[str, str]
 
 
@@ -39,18 +40,19 @@ def expand_sweep(arguments: Sequence[str], *, multirun: bool) -> list[list[Overr
             if parsed.is_sweep_override() and not multirun:
                 raise SettingsError(f"{argument} has several values; add -m to run a job for each")
             values = list(parsed.sweep_string_iterator()) if parsed.is_sweep_override() else values
-        axes.append([(key, each) for each in values])
+        axes.append([(key, choice) for choice in values])
     return [list(job) for job in itertools.product(*axes)]
 
 
 def compose_job(verb: str, overrides: Sequence[Override], config_dir: Path | None) -> dict[str, Any]:
-    """Return one job's resolved config."""
+    """Return one job's config: the verb's YAML file and its groups, with the command line's values laid over them."""
     if config_dir and not config_dir.is_dir():
         raise SettingsError(f"--config-dir: {config_dir} is not a folder")
-    given, conf = dict(overrides), bundled_folder("conf")
+    given = dict(overrides)
+    conf = bundled_folder("conf")
     for path in config_dir.glob("*/*.yaml") if config_dir else ():
         if path.parent.name != "case" and (conf / path.parent.name).is_dir():
-            read_yaml(path)  # Hydra sets no limits of its own
+            read_yaml(path)  # for its limits on a file's size and nesting, which Hydra does not have
     groups = {group for entry in OmegaConf.load(conf / f"{verb}.yaml")["defaults"][1:] for group in entry}  # type: ignore[index]
     if "data" in groups and given.keys() & {"data.path", "case", "system", "checkpoints"}:
         chosen = given.get("data", "file")
@@ -69,8 +71,8 @@ def compose_job(verb: str, overrides: Sequence[Override], config_dir: Path | Non
             node[parent] = node[parent] if isinstance(node.get(parent), dict) else {}
             node = node[parent]
         node[last] = value
-    if config_dir and (own_case := config_dir / "case" / f"{config.get('case')}.yaml").is_file():
-        config["case"] = str(own_case)
+    if config_dir and (user_case := config_dir / "case" / f"{config.get('case')}.yaml").is_file():
+        config["case"] = str(user_case)
     return dict(config)
 
 
@@ -89,6 +91,7 @@ def config_text(config: Mapping[str, Any]) -> str:
 
 @contextmanager
 def _as_settings_error(subject: str) -> Iterator[None]:
+    """Turn the errors of Hydra and YAML into a `SettingsError` about `subject`."""
     try:
         yield
     except MissingConfigException as error:

@@ -19,13 +19,13 @@ from gridcore.errors import GridaheadError, SettingsError
 from gridcore.io.bundled import locate
 from gridcore.io.writing import csv_text, json_text
 
-#: Written with a site's results, and put in its place after them.
+#: The file with a site's `fingerprint`. It is put in place after the site's other files, so it marks them as complete.
 DONE = "inputs.json"
 _SITE = "{site}"
 
 
 def sites_of(case: Any) -> dict[str, str] | None:
-    """Return the cases by the names of their folders, or None if `case` is only one."""
+    """Return a fleet's cases by site name, which is also its output folder's, or None if `case` is a single case."""
     if not isinstance(case, list) and (not isinstance(case, str) or not glob.has_magic(case) or Path(case).exists()):
         return None
     cases: list[str] = []
@@ -37,7 +37,7 @@ def sites_of(case: Any) -> dict[str, str] | None:
     if not (cases := list(dict.fromkeys(cases))):
         raise SettingsError("case: the list is empty")
     # Files of one name, like sites/*/case.yaml, go by their folders.
-    for names in ([Path(each).stem for each in cases], [Path(each).absolute().parent.name for each in cases]):
+    for names in ([Path(file).stem for file in cases], [Path(file).absolute().parent.name for file in cases]):
         if max(Counter(name.lower() for name in names).values()) == 1 and not {"", ".", ".."} & set(names):
             return dict(zip(names, cases, strict=True))
     raise SettingsError("case: each site needs a file name of its own, or else a folder of its own")
@@ -45,13 +45,18 @@ def sites_of(case: Any) -> dict[str, str] | None:
 
 def site_config(config: Mapping[str, Any], name: str, case: str) -> dict[str, Any]:
     """Return a site's settings. In the paths of checkpoints and scenarios, {site} stands for its name."""
-    own = {**config, "case": case, "checkpoints": [str(each).replace(_SITE, name) for each in config["checkpoints"]]}
-    return own | {"scenarios": config["scenarios"] and str(config["scenarios"]).replace(_SITE, name)}
+    return {
+        **config,
+        "case": case,
+        "checkpoints": [str(path).replace(_SITE, name) for path in config["checkpoints"]],
+        "scenarios": config["scenarios"] and str(config["scenarios"]).replace(_SITE, name),
+    }
 
 
 def fingerprint(config: Mapping[str, Any]) -> str:
-    """Return what stands for all that a site's result rests on: the version, the settings, and the files' contents."""
-    draft, case = Draft.of(config["case"]), load_case(config["case"])
+    """Return a hash of all that a site's result rests on: the version, the settings, and the files' contents."""
+    draft = Draft.of(config["case"])
+    case = load_case(config["case"])
     digest = hashlib.sha256(repr((metadata.version("gridahead"), sorted(config.items()), draft.content)).encode())
     for table in case.tables:
         digest.update(
@@ -60,14 +65,16 @@ def fingerprint(config: Mapping[str, Any]) -> str:
         )
     network = draft.content.get("network")
     network = network.get("file") if isinstance(network, Mapping) else network
-    paths = [locate(str(network), draft.folder)] * bool(network)
-    for path in paths + [locate(each, Path()) for each in filter(None, [*config["checkpoints"], config["scenarios"]])]:
+    paths = [locate(str(network), draft.folder)] if network else []
+    paths += [locate(name, Path()) for name in [*config["checkpoints"], config["scenarios"]] if name]
+    for path in paths:
         file = path / "model.ckpt" if path.is_dir() else path
         digest.update(file.read_bytes() if file.is_file() else b"")
     return digest.hexdigest()
 
 
 def is_done(folder: Path, inputs: str) -> bool:
+    """Return whether a folder holds a finished backtest whose `fingerprint` is `inputs`."""
     try:
         return json.loads((folder / DONE).read_text())["fingerprint"] == inputs and (folder / "summary.json").exists()
     except (OSError, ValueError, KeyError, TypeError):
@@ -76,21 +83,25 @@ def is_done(folder: Path, inputs: str) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Fleet(Result):
+    """The backtests of several sites, summed up in one table and one report."""
+
     #: By site, its `summary.json` or what went wrong.
     sites: Mapping[str, Mapping[str, Any] | GridaheadError]
 
     @property
     def failed(self) -> dict[str, str]:
-        return {name: str(own) for name, own in self.sites.items() if isinstance(own, GridaheadError)}
+        """The error message of each site that failed."""
+        return {name: str(outcome) for name, outcome in self.sites.items() if isinstance(outcome, GridaheadError)}
 
     @property
     def rows(self) -> list[dict[str, Any]]:
-        done = {name: own for name, own in self.sites.items() if not isinstance(own, GridaheadError)}
+        """The rows of `fleet.csv`: one for each site and run."""
+        done = {name: outcome for name, outcome in self.sites.items() if not isinstance(outcome, GridaheadError)}
         keys = ("run", "cost", "regret", "violations", "unserved_energy", "emissions", "status")
         return [
-            {"site": name, **{key: row[key] for key in keys}, "currency": own["currency"], "day": own["day"]}
-            for name, own in done.items()
-            for row in own["rows"]
+            {"site": name, **{key: row[key] for key in keys}, "currency": summary["currency"], "day": summary["day"]}
+            for name, summary in done.items()
+            for row in summary["rows"]
         ]
 
     @property
@@ -100,7 +111,8 @@ class Fleet(Result):
     def files(self) -> Files:
         from gridahead.report.page import Section, Tile, render
 
-        rows, totals = self.rows, Counter[tuple[str, str]]()
+        rows = self.rows
+        totals = Counter[tuple[str, str]]()
         for row in rows:
             totals[row["run"], row["currency"]] += row["cost"]
         tiles = [Tile(run, money(cost, currency), "in all") for (run, currency), cost in totals.items()]

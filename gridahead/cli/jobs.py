@@ -24,8 +24,11 @@ from gridcore.io.writing import json_text
 
 #: Arguments that Python callers have as a shorthand, and that the command line has under `data`.
 _PYTHON_ONLY = {"targets", "known", "kind"}
+#: Keys that steer the command, and are no settings of its jobs.
 _OF_THE_COMMAND = ("out", "launcher")
+#: Keys that hold further keys.
 _MAPPINGS = ("launcher", "data", "split", "model", "trainer", "controller", "variants", "solver", "soc")
+#: Their versions are saved with every result.
 _LIBRARIES = (
     "gridahead",
     "clarabel",
@@ -43,49 +46,73 @@ log = logging.getLogger("gridahead")
 
 
 def run_command(verb: str, arguments: Sequence[str], *, multirun: bool, config_dir: Path | None) -> None:
+    """Carry out a command's jobs. Their keys and output folders are checked before the first one starts."""
     named = {}
     if verb == "study" and arguments and "=" not in arguments[0]:
         named, arguments = {"name": arguments[0]}, arguments[1:]
     configs = [named | compose_job(verb, job, config_dir) for job in expand_sweep(arguments, multirun=multirun)]
-    parameters = inspect.signature(_function(verb)).parameters
-    defaults = {"seed": 0} | {
-        name: None if each.default is each.empty else each.default
-        for name, each in parameters.items()
-        if name not in (*_PYTHON_ONLY, "out") and each.kind is not each.VAR_KEYWORD
-    }
+    defaults = _defaults(verb)
     for config in configs:
         _check_keys(verb, config, defaults | config if verb == "study" else defaults)  # a study checks its own
-    launcher, fresh = validated(Launcher, configs[0].get("launcher"), "launcher"), _fresh_folder(verb)
+    launcher = validated(Launcher, configs[0].get("launcher"), "launcher")
+    fresh_folder = _fresh_folder(verb)
     jobs = []
     for number, config in enumerate(configs):
-        out = Path(str(config.get("out") or fresh)).expanduser()
-        own = {key: value for key, value in config.items() if value is not None and key not in _OF_THE_COMMAND}
-        jobs.append((defaults | own, out / str(number) if multirun else out))
-        _check_writable(jobs[-1][1])
+        out = Path(str(config.get("out") or fresh_folder)).expanduser()
+        if multirun:
+            out /= str(number)
+        _check_writable(out)
+        given = {key: value for key, value in config.items() if value is not None and key not in _OF_THE_COMMAND}
+        jobs.append((defaults | given, out))
     fleets = [sites_of(config.get("case")) if verb == "backtest" else None for config, _ in jobs]
     if not multirun and launcher.name == "serial" and not any(fleets):
-        return _say(_run(verb, *jobs[0]))
+        _say(_run(verb, *jobs[0]))
+    else:
+        _run_many(verb, jobs, fleets, launcher)
+
+
+def _defaults(verb: str) -> dict[str, Any]:
+    """Return the default of each of a verb's keys on the command line. That of a required one is None."""
+    return {"seed": 0} | {
+        name: None if parameter.default is parameter.empty else parameter.default
+        for name, parameter in inspect.signature(_function(verb)).parameters.items()
+        if name not in (*_PYTHON_ONLY, "out") and parameter.kind is not parameter.VAR_KEYWORD
+    }
+
+
+def _run_many(
+    verb: str,
+    jobs: Sequence[tuple[Mapping[str, Any], Path]],
+    fleets: Sequence[Mapping[str, str] | None],
+    launcher: Launcher,
+) -> None:
+    """Run jobs, each a config and an output folder, and raise at the end if any failed.
+
+    `fleets` has an entry for each job: its cases by site if it is a fleet, and else None.
+    """
     tasks: list[Callable[[], Any]] = []
     for (config, out), sites in zip(jobs, fleets, strict=True):
-        tasks += [
-            partial(_run_site, site_config(config, name, case), out / name) for name, case in (sites or {}).items()
-        ]
-        tasks += [partial(_run, verb, config, out)] * (sites is None)
+        if sites is None:
+            tasks.append(partial(_run, verb, config, out))
+        else:
+            tasks += [partial(_run_site, site_config(config, name, case), out / name) for name, case in sites.items()]
     failed = []
     with closing(launch(tasks, launcher)) as outcomes:
         for (_, out), sites in zip(jobs, fleets, strict=True):
             if sites is None:
                 outcome = next(outcomes)
-                failed += [f"{out}: {outcome}"] * isinstance(outcome, GridaheadError)
-                _say(outcome if isinstance(outcome, str) else "")
+                if isinstance(outcome, GridaheadError):
+                    failed.append(f"{out}: {outcome}")
+                else:
+                    _say(outcome)
                 continue
+            # zip stops at the last site, and leaves the later jobs' outcomes.
             fleet = Fleet(dict(zip(sites, outcomes, strict=False)))
             fleet.save(out)
             failed += [f"{name}: {text}" for name, text in fleet.failed.items()]
             _say(_closing_words(fleet, out))
     if failed:
         raise GridaheadError("\n".join([f"{len(failed)} of {len(tasks)} jobs failed", *failed]))
-    return None
 
 
 def _function(verb: str) -> Callable[..., Result]:
@@ -94,8 +121,13 @@ def _function(verb: str) -> Callable[..., Result]:
 
 def _run(verb: str, config: Mapping[str, Any], out: Path, more: Files | None = None) -> str:
     """Carry out one job, and return what is to be printed."""
-    parameters = inspect.signature(function := _function(verb)).parameters
-    given = config if verb == "study" else {k: v for k, v in {**config, "out": out}.items() if k in parameters}
+    function = _function(verb)
+    parameters = inspect.signature(function).parameters
+    given = (
+        config
+        if verb == "study"
+        else {key: value for key, value in {**config, "out": out}.items() if key in parameters}
+    )
     try:
         result = function(**given)
     except KeyboardInterrupt:
@@ -113,15 +145,13 @@ def _run_site(config: Mapping[str, Any], out: Path) -> Any:
         log.info("%s is done, and is skipped", out.name)
     else:
         (out / DONE).unlink(missing_ok=True)
-        log.info(
-            "%s: %s",
-            out.name,
-            _run("backtest", config, out, {DONE: json_text({"fingerprint": inputs})}).splitlines()[0],
-        )
+        printed = _run("backtest", config, out, {DONE: json_text({"fingerprint": inputs})})
+        log.info("%s: %s", out.name, printed.splitlines()[0])
     return json.loads((out / "summary.json").read_text(encoding="utf-8"))
 
 
 def _closing_words(result: Result, out: Path) -> str:
+    """Return what a finished job prints: its headline, any details, and where its files are."""
     place = f"Report: {out / result.report}" if result.report else f"Results: {out}"
     return "\n".join(filter(None, [f"{result.headline}.", result.details, place]))
 
@@ -132,6 +162,7 @@ def _say(text: str) -> None:
 
 
 def _check_keys(verb: str, config: Mapping[str, Any], defaults: Mapping[str, Any]) -> None:
+    """Refuse keys that the verb does not have, and single values where a mapping belongs."""
     for key, value in config.items():
         if key not in defaults and key not in _OF_THE_COMMAND:
             choices = [
@@ -152,15 +183,15 @@ def _fresh_folder(verb: str) -> Path:
 
 
 def _check_writable(out: Path) -> None:
-    """Fail before the work, not after it."""
+    """Raise an error if `out` cannot be written to, so that a job fails before its work and not after it."""
     existing = next(folder for folder in (out.absolute(), *out.absolute().parents) if folder.exists())
     if not existing.is_dir() or not os.access(existing, os.W_OK):
         raise GridaheadError(f"out: cannot write to {out}: {existing} is not a folder that may be written to")
 
 
 def _versions() -> dict[str, str]:
-    found = {"python": platform.python_version()}
+    versions = {"python": platform.python_version()}
     for name in _LIBRARIES:
         for distribution in metadata.distributions(name=name):
-            found.setdefault(name, distribution.version)
-    return found
+            versions.setdefault(name, distribution.version)
+    return versions

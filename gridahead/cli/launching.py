@@ -26,15 +26,18 @@ log = logging.getLogger("gridahead")
 
 
 class Launcher(Settings):
+    """The `launcher.*` keys: whether jobs run one after the other or on Ray, and with which resources."""
+
     name: Literal["serial", "ray"] = "serial"
-    #: Of a running cluster. By default Ray is started on this machine, and stopped again.
+    #: The address of a running cluster. By default Ray is started on this machine, and stopped again.
     address: str | None = None
-    #: On this machine. By default, as many as its cores hold.
+    #: How many jobs run at once on this machine. By default, as many as its cores hold.
     workers: Count | None = None
-    #: For each job, like the next.
+    #: The CPU threads of each job.
     threads: Count = 1
+    #: The GPUs of each job, which may be a fraction.
     gpus: NonNegative = 0.0
-    #: For a job whose worker died.
+    #: How often a job is tried again after its worker died.
     retries: Annotated[Whole, Field(ge=0)] = 2
 
     @classmethod
@@ -57,6 +60,7 @@ def launch(jobs: Sequence[Callable[[], T]], launcher: Launcher) -> Generator[T |
 
 
 def _guarded(job: Callable[[], T]) -> T | GridaheadError:
+    """Run a job, and return any error in place of raising it."""
     try:
         return job()
     except GridaheadError as error:
@@ -67,6 +71,7 @@ def _guarded(job: Callable[[], T]) -> T | GridaheadError:
 
 
 def _on_worker(job: Callable[[], T], folder: Path, threads: int) -> T | GridaheadError:
+    """Run a job on a Ray worker, in the caller's working folder and on at most `threads` threads."""
     from threadpoolctl import threadpool_limits
 
     # Torch and the linear algebra slow down many times over once workers share cores.
@@ -83,6 +88,7 @@ def _on_worker(job: Callable[[], T], folder: Path, threads: int) -> T | Gridahea
 
 @contextmanager
 def _ray(launcher: Launcher) -> Iterator[Any]:
+    """Yield the module `ray`, connected to a cluster. A connection that is made here is closed afterwards."""
     os.environ.update({"RAY_USAGE_STATS_ENABLED": "0"} if launcher.address else _LOCAL)
     try:
         import ray

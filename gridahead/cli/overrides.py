@@ -16,10 +16,12 @@ _CLOSERS = {"[": "]", "(": ")", "{": "}"}
 
 
 def is_text_key(key: str) -> bool:
+    """Return whether a key's value is read here, and not by Hydra."""
     return key in _TEXTS | _LISTS | _MAPPINGS or key.startswith(("data.units.", "soc."))
 
 
 def parse_text_value(key: str, text: str) -> Any:
+    """Return the value of such a key: None, a string, a list of strings or a mapping of them."""
     if text == "null":
         return None
     is_list = text.startswith("[") and text.endswith("]")
@@ -35,7 +37,9 @@ def parse_text_value(key: str, text: str) -> Any:
 
 def split_at_commas(text: str) -> list[str]:
     """Split at the commas that are outside brackets and outside a quoted name."""
-    items, closers, quote = [""], [], ""
+    items = [""]
+    closers: list[str] = []
+    quote = ""
     for character in text:
         if quote:
             quote = "" if character == quote else quote

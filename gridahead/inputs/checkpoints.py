@@ -1,4 +1,4 @@
-"""Trained models, matched to a case's columns."""
+"""Loading trained models, and checking that they fit a case's columns."""
 
 import datetime as dt
 import logging
@@ -22,13 +22,14 @@ if TYPE_CHECKING:
 
 #: Paths of checkpoints or results of `train`, one or several.
 Checkpoints = Any
+#: For messages, by the kind of model: what it is called, and what takes it.
 _USED_BY = {
     "generator": ("a generator", "the verb scenarios"),
     "agent": ("an agent", "controller=ppo"),
     "compensator": ("a compensator", "a case with a measurement_delay"),
     "frequency controller": ("a frequency controller", "gridahead.simulate"),
 }
-#: Where each kind of model is. A module is imported only when a checkpoint needs it.
+#: The module and class of each kind of model. A module is imported only when a checkpoint needs it.
 _CLASSES = {
     "forecaster": ("forecasting.pipeline.forecaster", "Forecaster"),
     "generator": ("forecasting.generators.generator", "DayGenerator"),
@@ -41,37 +42,41 @@ log = logging.getLogger("gridahead")
 
 
 def as_list(checkpoints: Checkpoints) -> list[Any]:
-    return (
-        list(checkpoints)
-        if isinstance(checkpoints, list) or type(checkpoints) is tuple
-        else [checkpoints]
-        if checkpoints
-        else []
-    )
+    """Return one checkpoint, several or none as a list."""
+    # A named tuple, such as `Loaded`, is one checkpoint and not several.
+    if isinstance(checkpoints, list) or type(checkpoints) is tuple:
+        return list(checkpoints)
+    return [checkpoints] if checkpoints else []
 
 
 class Loaded(NamedTuple):
-    #: For messages.
+    """A model from a checkpoint, with a name for it."""
+
+    #: What messages call it: its path, or its place in the list.
     name: str
-    #: Its `kind` says which class it is.
+    #: Its `kind` is a key of `_CLASSES`.
     model: Any
 
 
 class Models(NamedTuple):
+    """The trained models that a job was given, by kind."""
+
     forecasters: Sequence["Forecaster"] = ()
     generators: Sequence["DayGenerator"] = ()
     compensators: Sequence["Compensator"] = ()
     agent: "Agent | None" = None
 
     def days_in_sample(self, days: Sequence[dt.date], zone: str) -> list[dt.date]:
-        """Return the days that are not after all that the models were trained or stopped on."""
-        ends = [each.fitted[1] for each in self.forecasters] + [each.fitted[1] for each in self.generators]
+        """Return those of the days that begin before the end of some model's training or validation data."""
+        ends = [forecaster.fitted[1] for forecaster in self.forecasters]
+        ends += [generator.fitted[1] for generator in self.generators]
         ends += [self.agent.fitted[1]] if self.agent else []
-        ends += [each.fitted[1] for each in self.compensators if each.fitted]
+        ends += [compensator.fitted[1] for compensator in self.compensators if compensator.fitted]
         return [day for day in days if any(midnight(day, zone) < end for end in ends)]
 
 
 def load_checkpoints(checkpoints: Checkpoints) -> list[Loaded]:
+    """Return the model of each checkpoint, which is a path or a result of `train`."""
     loaded = []
     for number, item in enumerate(as_list(checkpoints), start=1):
         if isinstance(item, str | Path):
@@ -89,22 +94,28 @@ def load_model(path: str | Path) -> Any:
     file = file / "model.ckpt" if file.is_dir() else file
     content = read_checkpoint(file, *_CLASSES)
     module, name = _CLASSES[content["kind"]]
-    kind = getattr(import_module(module), name)
+    model_class = getattr(import_module(module), name)
     try:
-        return kind.from_checkpoint(content)
+        return model_class.from_checkpoint(content)
     except (AttributeError, IndexError, KeyError, RuntimeError, TypeError, ValueError):
         raise damaged(file) from None
 
 
 def sort_models(loaded: Sequence[Loaded]) -> Models:
+    """Group models by their kind. Frequency controllers, and any agent after the first, are left out."""
     by_kind: dict[str, list[Any]] = {kind: [] for kind in _CLASSES}
     for _, model in loaded:
         by_kind[model.kind].append(model)
-    return Models(by_kind["forecaster"], by_kind["generator"], by_kind["compensator"], *by_kind["agent"][:1])
+    return Models(
+        forecasters=by_kind["forecaster"],
+        generators=by_kind["generator"],
+        compensators=by_kind["compensator"],
+        agent=next(iter(by_kind["agent"]), None),
+    )
 
 
 def require_kinds(loaded: Sequence[Loaded], *kinds: str) -> Sequence[Loaded]:
-    """Refuse other models. The first kind is the one that a message asks for."""
+    """Return the models, or raise a `CheckpointError` that asks for the first kind if one is of none of `kinds`."""
     for name, model in loaded:
         if model.kind not in kinds:
             held, user = _USED_BY[model.kind]
@@ -113,12 +124,18 @@ def require_kinds(loaded: Sequence[Loaded], *kinds: str) -> Sequence[Loaded]:
 
 
 def load_forecasters(checkpoints: Checkpoints) -> Sequence["Forecaster"]:
+    """Return the models of checkpoints that must all be forecasters."""
     return sort_models(require_kinds(load_checkpoints(checkpoints), "forecaster")).forecasters
 
 
 def match_models(case: Case, checkpoints: Checkpoints) -> Models:
-    """Return the models, once each is known to serve columns of its own and to find its inputs."""
-    loaded, served_by = load_checkpoints(checkpoints), dict[tuple[str, str], str]()
+    """Load checkpoints for a case, or raise a `CheckpointError` if they do not fit it.
+
+    A model must serve at least one of the case's columns and find its inputs there, and no column may have two models
+    of one kind. An agent must have been trained for this case.
+    """
+    loaded = load_checkpoints(checkpoints)
+    served_by: dict[tuple[str, str], str] = {}
     require_kinds(loaded, "forecaster", "generator", "compensator", "agent")
     if len(agents := [name for name, model in loaded if model.kind == "agent"]) > 1:
         raise CheckpointError(f"checkpoints {listing(agents)} are all agents; give only one")
@@ -158,16 +175,17 @@ def match_models(case: Case, checkpoints: Checkpoints) -> Models:
 
 
 def compensator_warnings(models: Models, case: Case) -> dict[str, str]:
-    """Say which compensators are unused, and return warnings by their flags."""
-    forecast, warnings = {column for each in models.forecasters for column in each.layout.target_names}, {}
-    for own in models.compensators:
+    """Log which delay compensators the case leaves unused, and return any warning's text, keyed by its flag."""
+    forecast_columns = {column for forecaster in models.forecasters for column in forecaster.layout.target_names}
+    warnings = {}
+    for compensator in models.compensators:
         if not case.measurement_delay:
             log.info("the compensator is left unused, since the case has no measurement_delay")
-        elif not forecast & set(own.layout.columns):
+        elif not forecast_columns & set(compensator.layout.columns):
             log.info("the compensator is left unused, since only a forecaster reads the latest values")
-        elif case.measurement_delay > (trained := pd.Timedelta(seconds=own.layout.delay_s)):
-            delays = duration_text(case.measurement_delay), duration_text(trained)
+        elif case.measurement_delay > (trained_delay := pd.Timedelta(seconds=compensator.layout.delay_s)):
             warnings["delay_beyond_training"] = (
-                f"the measurement_delay of {delays[0]} is beyond the {delays[1]} that the compensator was trained for"
+                f"the measurement_delay of {duration_text(case.measurement_delay)} is beyond the "
+                f"{duration_text(trained_delay)} that the compensator was trained for"
             )
     return warnings

@@ -1,4 +1,4 @@
-"""From the `data` argument of a job to a table."""
+"""Opening the `data`, `case` and `scenarios` arguments of a verb, in any of the forms that they may take."""
 
 import logging
 from collections.abc import Iterable, Mapping
@@ -37,7 +37,7 @@ ScenariosLike: TypeAlias = str | Path | pd.DataFrame | HasTable
 
 
 def as_source(data: DataLike | None, **keys: Any) -> Source:
-    """Return the source that `data` names, with those of `keys` that are given laid over it."""
+    """Return the settings for reading `data`. `keys` are further `data.*` keys, which win unless they are empty."""
     bundled = {path.stem: path for path in (bundled_folder("conf") / "data").glob("rts_*.yaml")}
     base = read_yaml(bundled[data]) if isinstance(data, str) and data in bundled else Source.expand(data)
     if not isinstance(base, Mapping | None):
@@ -47,13 +47,13 @@ def as_source(data: DataLike | None, **keys: Any) -> Source:
     )
     if source.is_bundled and source.targets and len(source.known) > len(source.targets):
         # Choosing some sites of a bundled set leaves the other sites' forecasts out too.
-        own = tuple(column for column in source.known if column.removesuffix("_day_ahead") in source.targets)
-        return source.model_copy(update={"known": own})
+        known = tuple(column for column in source.known if column.removesuffix("_day_ahead") in source.targets)
+        return source.model_copy(update={"known": known})
     return source
 
 
 def like_training(source: Source, trained: Mapping[str, Any]) -> Source:
-    """Return a source with the keys that it leaves open set as they were for a checkpoint's training data."""
+    """Return `source` with the keys that it leaves open taken from `trained`, a checkpoint's stored `data.*` keys."""
     if source.frame is not None:
         return source
     inherited = {key: value for key, value in trained.items() if getattr(source, key) is None}
@@ -65,6 +65,7 @@ def like_training(source: Source, trained: Mapping[str, Any]) -> Source:
 
 
 def open_table(source: Source, default_zone: str | None = None) -> SeriesTable:
+    """Read a series, and log what the reader assumed or repaired."""
     table = read_series(source, default_zone=default_zone)
     for note in table.notes:
         log.info("%s: %s", table.name, note)
@@ -72,6 +73,7 @@ def open_table(source: Source, default_zone: str | None = None) -> SeriesTable:
 
 
 def open_case(case: CaseLike) -> Case:
+    """Load a case unless it is loaded already, and log what was assumed."""
     if isinstance(case, Case):
         return case
     loaded = load_case(case)
@@ -81,7 +83,7 @@ def open_case(case: CaseLike) -> Case:
 
 
 def open_scenarios(given: ScenariosLike | None, case: Case, days: Iterable[pd.DatetimeIndex]) -> ScenarioFile | None:
-    """Return a user's scenarios, which must cover the steps of these days."""
+    """Read a user's scenarios, if any are given, and check that they cover the steps of each of `days`."""
     if given is None:
         return None
     table = given if isinstance(given, str | Path | pd.DataFrame) else getattr(given, "table", None)
@@ -89,23 +91,26 @@ def open_scenarios(given: ScenariosLike | None, case: Case, days: Iterable[pd.Da
         raise SettingsError("scenarios: must be a file, a DataFrame or a result of scenarios")
     if isinstance(table, str) and table.isdigit() and not Path(table).exists():
         raise SettingsError(f"scenarios names a file; for so many scenarios, set controller.keep={table}")
-    found = read_scenarios(table, case)
-    for note in found.notes:
-        log.info("%s: %s", found.name, note)
+    scenario_file = read_scenarios(table, case)
+    for note in scenario_file.notes:
+        log.info("%s: %s", scenario_file.name, note)
     for steps in days:
-        found.require(steps, case.step)
-    return found
+        scenario_file.require(steps, case.step)
+    return scenario_file
 
 
 def table_of_case(case: Case, source: Source) -> tuple[SeriesTable, Source]:
-    """Return a case's uncertain columns and known inputs as one table, and the source that says which is which."""
+    """Return a case's uncertain columns and known inputs as one table to train on, and a source that names both.
+
+    The table has the coarsest step of the case and of the uncertain columns. Values keep the units of their files.
+    """
     targets = source.targets or case.uncertain
     if not targets:
         raise CaseError(f'case "{case.name}" has no uncertain column to forecast')
     day_ahead = [f"{target}_day_ahead" for target in targets if case.table_of(target).name.startswith("bundled:")]
     present = [column for column in day_ahead if any(column in table.frame for table in case.tables)]
-    own = [case.own_forecasts[target][0] for target in targets if target in case.own_forecasts]
-    known = source.known or (*sorted(case.known - set(case.columns)), *present, *own)
+    supplied_forecasts = [case.own_forecasts[target][0] for target in targets if target in case.own_forecasts]
+    known = source.known or (*sorted(case.known - set(case.columns)), *present, *supplied_forecasts)
     tables = {column: case.table_of(column) for column in (*targets, *known)}
     step = max(case.step, *(tables[target].step for target in targets))
     coarsest = max((tables[target] for target in targets), key=lambda table: table.step)
@@ -113,7 +118,10 @@ def table_of_case(case: Case, source: Source) -> tuple[SeriesTable, Source]:
     anchor = coarsest.start if coarsest.step == step else case.day_steps(start.date())[0]
     times = steps_between(start + (anchor - start) % step, max(table.end for table in tables.values()), step)
     units = {column: table.units[column] for column, table in tables.items() if column in table.units}
-    columns = {c: t.rates(c, times, step) / rate_factor(units.get(c), step / HOUR) for c, t in tables.items()}
+    columns = {
+        column: table.rates(column, times, step) / rate_factor(units.get(column), step / HOUR)
+        for column, table in tables.items()
+    }
     names = ", ".join(dict.fromkeys(table.name for table in tables.values()))
     joined = SeriesTable(names, pd.DataFrame(columns, index=times), step, case.timezone, units)
     return joined, source.model_copy(update={"path": names, "targets": targets, "known": tuple(dict.fromkeys(known))})

@@ -1,25 +1,28 @@
 """The report of an agent's training."""
 
 from gridahead.report.charts import BLUE, PALETTE, add_line, label, panels
-from gridahead.report.page import Section, Tile, data_credit, render
+from gridahead.report.page import Section, Tile, case_credit, render
 from gridahead.results.base import money
 from gridahead.results.trained_agent import TrainedAgent
 
 
 def agent_page(result: TrainedAgent) -> str:
-    case, fitted, agent = result.case, result.fitted, result.test["agent"]
-    chosen, (real, generated) = fitted.history[fitted.chosen][0], result.days
+    """Return the HTML with the agent's scores on the test days, and the course of its training."""
+    case, fitted = result.case, result.fitted
+    agent = result.test["agent"]
+    chosen_stage = fitted.history[fitted.chosen][0]
+    real, generated = result.days
     tiles = [
         Tile(
             "Steps within limits", f"{100 * (1 - agent.violations / agent.steps):.1f} %", "on the test days, unshielded"
         ),
         Tile("Cost", money(agent.cost, case.currency), f"untrained: {money(result.test['untrained'].cost, '')}"),
         Tile("Renewable use", f"{100 * agent.renewable_use:.1f} %", "of what was available"),
-        Tile("Weights", chosen, "the best on the validation days"),
+        Tile("Weights", chosen_stage, "the best on the validation days"),
     ]
     table = [["Run", f"Cost, {case.currency}", "Violations", "Failed power flows", "Renewable use"]] + [
-        [name, money(own.cost, ""), str(own.violations), str(own.failures), f"{100 * own.renewable_use:.1f} %"]
-        for name, own in result.test.items()
+        [name, money(score.cost, ""), str(score.violations), str(score.failures), f"{100 * score.renewable_use:.1f} %"]
+        for name, score in result.test.items()
     ]
     text = (
         f"{agent.steps:,} steps, without the shield. Untrained is the merit order that the actions adjust. "
@@ -29,8 +32,8 @@ def agent_page(result: TrainedAgent) -> str:
         text += " With outages, a line trips on each day; the others then have their emergency ratings."
     figure = panels([label(f"Cost, {case.currency}"), "Violations"], [150, 150])
     stages, scores = zip(*fitted.history, strict=True)
-    add_line(figure, 1, stages, [own.cost for own in scores], "cost", BLUE, mode="lines+markers")
-    add_line(figure, 2, stages, [own.violations for own in scores], "violations", PALETTE[4], mode="lines+markers")
+    add_line(figure, 1, stages, [score.cost for score in scores], "cost", BLUE, mode="lines+markers")
+    add_line(figure, 2, stages, [score.violations for score in scores], "violations", PALETTE[4], mode="lines+markers")
     figure.update_yaxes(rangemode="tozero", row=2)
     start, validation, test = (
         moment.date() for moment in (result.split.start, result.split.validation, result.split.test)
@@ -40,8 +43,8 @@ def agent_page(result: TrainedAgent) -> str:
         f"generated days from {start}, and tested from {test}."
     )
     sections = [Section("Test days", text, table=table), Section("Training", about, figure)]
-    warnings = ["no training beat the untrained agent on the validation days, so that one was kept"] * (
-        not fitted.chosen
-    )
-    credit = data_credit([each.name for each in case.tables])
+    warnings = []
+    if not fitted.chosen:
+        warnings.append("no training beat the untrained agent on the validation days, so that one was kept")
+    credit = case_credit(case)
     return render(f"{case.name} · {result.model.settings.name}", result.headline, tiles, sections, warnings, credit)

@@ -10,6 +10,7 @@ from gridahead.report.charts import PALETTE, add_band, clock, label, panels
 from gridahead.report.page import Section
 from gridahead.results.base import money
 from gridahead.results.metrics.carriers import carrier_summary, pressures
+from gridcore.base.columns import Quantity, column_name
 from gridcore.cases.case import Case
 from gridcore.devices import Coupler, Pipe
 from gridcore.devices.base import ELECTRICITY
@@ -19,26 +20,35 @@ _MOST_OF_A_KIND = 3
 _COLORS = {"gas": "#d9a02b", "heat": "#c8473f", "cooling": "#3aa6c4", "hydrogen": "#2e9b73"}
 _DEVICE = "#b6bdc8"
 
+#: A node of a Sankey diagram: its role, such as "carrier" or "from", and its title.
+_Node = tuple[str, str]
+
 
 def carrier_sections(case: Case, schedule: Schedule) -> list[Section]:
-    sections, found, table, unit = [], carrier_summary(case, schedule), schedule.table, f"{case.power_unit}h"
+    """Return sections on the energy flows, the gas pressures and the hubs, where the case has them."""
+    sections = []
+    summary = carrier_summary(case, schedule)
+    table = schedule.table
+    unit = f"{case.power_unit}h"
     if case.balances.carriers:
         text = (
             f"In {unit} over the whole period. A converter's two sides differ by what it loses, or takes from outdoors."
         )
         sections.append(Section("Energy flows", text, sankey(case, table)))
     if case.gas and (bar := pressures(case, table)) is not None:
-        figure, over = panels(["bar above each node's min_pressure"], [150]), bar - case.gas.min_pressure
-        add_band(figure, 1, clock(table.index), over.min(axis=1), over.max(axis=1), "lowest to highest node")
-        text = f"From the exact gas flow of every step, whose residual is {found['gas']['residual']:.0e}. "
-        text += f'Node "{over.min().idxmin()}" comes nearest to its limit.'
+        figure = panels(["bar above each node's min_pressure"], [150])
+        margin = bar - case.gas.min_pressure
+        add_band(figure, 1, clock(table.index), margin.min(axis=1), margin.max(axis=1), "lowest to highest node")
+        text = f"From the exact gas flow of every step, whose residual is {summary['gas']['residual']:.0e}. "
+        text += f'Node "{margin.min().idxmin()}" comes nearest to its limit.'
         sections.append(Section("Gas pressures", text, figure))
-    if bills := found.get("hub_bills"):
+    if bills := summary.get("hub_bills"):
         rows = [["Hub", f"Imported, {unit}", f"Exported, {unit}", "To other hubs, net", f"Bill, {case.currency}"]]
         for hub, bill in bills.items():
-            fed, traded = table[f"{hub}.export"], table.get(f"{hub}.traded", 0 * table[hub])
-            energies = (-fed.clip(upper=0), fed.clip(lower=0), traded)
-            rows.append([hub, *(money(each.sum() * case.step_h, "") for each in energies), money(bill, "")])
+            fed = table[Quantity.EXPORT.of(hub)]
+            traded = table.get(Quantity.TRADED.of(hub), 0 * table[hub])
+            powers = (-fed.clip(upper=0), fed.clip(lower=0), traded)
+            rows.append([hub, *(money(power.sum() * case.step_h, "") for power in powers), money(bill, "")])
         sections.append(
             Section("Hubs", "A bill holds the meter, and the fuel and upkeep of the hub's devices.", table=rows)
         )
@@ -46,12 +56,16 @@ def carrier_sections(case: Case, schedule: Schedule) -> list[Section]:
 
 
 def sankey(case: Case, table: pd.DataFrame) -> go.Figure:
-    """Devices that have the same type and carriers are one node, if there are many."""
+    """Draw the energy flows of a whole schedule. Many devices of the same type and carriers become one node."""
     carriers = (ELECTRICITY, *case.balances.carriers)
-    kinds = {name: (own.type, *(port.carrier for port in own.ports)) for name, own in case.devices.items()}
-    counts, links = Counter(kinds.values()), dict[tuple[tuple[str, str], tuple[str, str], str], float]()
+    kinds = {name: (device.type, *(port.carrier for port in device.ports)) for name, device in case.devices.items()}
+    counts = Counter(kinds.values())
+    # Energy flows through these from one carrier to another. A pipe shows only as its loss.
+    converting = case.devices_of(Coupler).keys() - case.devices_of(Pipe).keys()
+    # The energy by start, end and carrier.
+    links: dict[tuple[_Node, _Node, str], float] = {}
 
-    def link(start: tuple[str, str], end: tuple[str, str], carrier: str, power: pd.Series) -> None:
+    def link(start: _Node, end: _Node, carrier: str, power: pd.Series) -> None:
         links[start, end, carrier] = links.get((start, end, carrier), 0) + power.clip(lower=0).sum() * case.step_h
 
     for name, device in case.devices.items():
@@ -60,9 +74,9 @@ def sankey(case: Case, table: pd.DataFrame) -> go.Figure:
             if counts[kinds[name]] <= _MOST_OF_A_KIND
             else f"{counts[kinds[name]]} {device.type}s ({device.port.carrier})"
         )
-        passes_on = isinstance(device, Coupler) and not isinstance(device, Pipe)
+        passes_on = name in converting
         for carrier in dict.fromkeys(port.carrier for port in device.ports):
-            power = table[name if carrier == ELECTRICITY else f"{name}.{carrier}"]
+            power = table[name if carrier == ELECTRICITY else column_name(name, carrier)]
             link(("through" if passes_on else "from", title), ("carrier", carrier), carrier, power)
             link(("carrier", carrier), ("through" if passes_on else "to", title), carrier, -power)
     link(("carrier", ELECTRICITY), ("to", "line losses"), ELECTRICITY, table[list(case.devices)].sum(axis=1))

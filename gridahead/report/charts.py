@@ -29,7 +29,7 @@ def clock(times: pd.DatetimeIndex) -> list[str]:
 
 
 def panels(titles: Sequence[str], heights: Sequence[int], *, shared_x: bool = True) -> go.Figure:
-    """Return an empty figure with one panel above the other."""
+    """Return an empty figure with one panel above the other. `heights` are in pixels."""
     total = sum(heights) + 40 * len(heights) + 60
     figure = make_subplots(
         len(titles),
@@ -54,7 +54,7 @@ def panels(titles: Sequence[str], heights: Sequence[int], *, shared_x: bool = Tr
 
 
 def add_line(figure: go.Figure, row: int, x: Any, y: Any, name: str, color: str, **style: Any) -> None:
-    """Add a line. Lines of one name share an entry in the legend."""
+    """Add a line to the panel `row`, counted from 1. Lines of one name share an entry in the legend."""
     is_new = all(trace.name != name for trace in figure.data)
     line = {"color": color, "width": 1.6} | style.pop("line", {})
     options = {"showlegend": is_new, "legendgroup": name, "mode": "lines"} | style
@@ -62,11 +62,13 @@ def add_line(figure: go.Figure, row: int, x: Any, y: Any, name: str, color: str,
 
 
 def add_band(figure: go.Figure, row: int, x: Any, low: Any, high: Any, name: str) -> None:
+    """Shade the area between two curves in the panel `row`."""
     add_line(figure, row, x, high, name, _BAND, line={"width": 0}, showlegend=False)
     add_line(figure, row, x, low, name, _BAND, line={"width": 0}, fill="tonexty", fillcolor=_BAND, showlegend=row == 1)
 
 
 def loss_section(title: str, losses: Sequence[float], split: Split) -> Section:
+    """Return a section with the validation loss by epoch, and the dates on which the periods begin."""
     figure = panels([title], [140])
     add_line(figure, 1, np.arange(len(losses)) + 1, losses, "validation", BLUE, mode="lines+markers")
     start, validation, test = (moment.date() for moment in (split.start, split.validation, split.test))

@@ -6,60 +6,69 @@ from gridahead.report.charts import BLUE, GREY, add_line, clock, label, panels
 from gridahead.report.page import Section
 from gridahead.results.base import money
 from gridahead.results.metrics.demand import Stretch, timetable
+from gridcore.base.columns import Quantity
 from gridcore.cases.case import Case
 from gridcore.cases.conditions import Conditions
 from gridcore.devices import ShiftableLoad
 
 _MOST_ROWS = 60
+_MINUTES_PER_DAY = 1440
 
 
 def timetable_sections(case: Case, table: pd.DataFrame) -> list[Section]:
-    """Jobs that leave no choice are not in it."""
-    jobs = {name: own for name, own in case.devices.items() if isinstance(own, ShiftableLoad) and own.drawn_energy}
-    if not jobs:
+    """Return a section on when each shiftable load runs, without those that leave nothing to schedule."""
+    loads = {name: load for name, load in case.devices_of(ShiftableLoad).items() if load.drawn_energy}
+    if not loads:
         return []
-    stretches, unit = [each for each in timetable(case, table) if each.device in jobs], case.power_unit
-    figure = panels([""], [28 * len(jobs)])
+    stretches = [stretch for stretch in timetable(case, table) if stretch.device in loads]
+    unit = case.power_unit
+    figure = panels([""], [28 * len(loads)])
     edges = table.index.append(table.index[-1:] + case.step)
-    shares = [(-table[name] / own.most_power(case.step_h)).clip(0, 1).round(3).tolist() for name, own in jobs.items()]
+    shares = [
+        (-table[name] / load.most_power(case.step_h)).clip(0, 1).round(3).tolist() for name, load in loads.items()
+    ]
     scale = [[0, "#f3f4f6"], [1, BLUE]]
     figure.add_heatmap(
         x=clock(edges), z=shares, zmin=0, zmax=1, colorscale=scale, showscale=False, ygap=4, hoverinfo="x"
     )
     figure.update_yaxes(
-        tickvals=list(range(len(jobs))), ticktext=list(map(label, jobs)), autorange="reversed", zeroline=False
+        tickvals=list(range(len(loads))), ticktext=list(map(label, loads)), autorange="reversed", zeroline=False
     )
-    moment = "%H:%M" if table.index[0].date() == table.index[-1].date() else "%d %b %H:%M"
+    time_format = "%H:%M" if table.index[0].date() == table.index[-1].date() else "%d %b %H:%M"
 
-    def row(each: Stretch) -> list[str]:
-        power = (
-            f"{each.highest:.3g}" if each.lowest > 0.99 * each.highest else f"{each.lowest:.3g} to {each.highest:.3g}"
-        )
-        until = "on into the next day" if each.owed else f"{each.stop:{moment}}".replace("00:00", "midnight")
-        return [each.device, f"{each.start:{moment}}", until, power, f"{each.energy:.3g}"]
+    def row(stretch: Stretch) -> list[str]:
+        is_steady = stretch.lowest > 0.99 * stretch.highest
+        power = f"{stretch.highest:.3g}" if is_steady else f"{stretch.lowest:.3g} to {stretch.highest:.3g}"
+        until = "on into the next day" if stretch.owed else f"{stretch.stop:{time_format}}".replace("00:00", "midnight")
+        return [stretch.device, f"{stretch.start:{time_format}}", until, power, f"{stretch.energy:.3g}"]
 
-    waiting = [f"{name} ({owed:.3g} {unit}h)" for name in jobs if (owed := table[f"{name}.owed"].iloc[-1]) > 0]
-    text = f"Left for after the schedule's end: {', '.join(waiting)}." * bool(waiting)
-    if any(span.stop > 1440 for own in jobs.values() for span in own.spans):
+    waiting = [f"{name} ({owed:.3g} {unit}h)" for name in loads if (owed := table[Quantity.OWED.of(name)].iloc[-1]) > 0]
+    text = f"Left for after the schedule's end: {', '.join(waiting)}." if waiting else ""
+    if any(span.stop > _MINUTES_PER_DAY for load in loads.values() for span in load.spans):
         text += " The early hours finish what the evening before left. Without a state file, that is all of it."
-    text += f" The first {_MOST_ROWS} runs are listed." * (len(stretches) > _MOST_ROWS)
+    if len(stretches) > _MOST_ROWS:
+        text += f" The first {_MOST_ROWS} runs are listed."
     rows = [["What", "From", "Until", f"Power, {unit}", f"Energy, {unit}h"], *map(row, stretches[:_MOST_ROWS])]
     return [Section("Timetable", text, figure, rows)]
 
 
 def tariff_sections(case: Case, table: pd.DataFrame, conditions: Conditions) -> list[Section]:
-    sections, x, stepped = [], clock(table.index), {"shape": "hv"}
+    """Return a section for each tariff, with the price, demand and bill beside those at the base price."""
+    sections = []
+    x = clock(table.index)
+    stepped = {"shape": "hv"}
     for name in dict.fromkeys(case.tariff_of.values()):
-        base = conditions.values[name]["base_price"]
-        usual = sum(conditions.values[load]["power"].clip(min=0) for load, own in case.tariff_of.items() if own == name)
+        base_price = conditions.values[name]["base_price"]
+        customers = [load for load, tariff in case.tariff_of.items() if tariff == name]
+        base_demand = sum(conditions.values[load]["power"].clip(min=0) for load in customers)
+        price = table[Quantity.PRICE.of(name)]
+        demand = base_demand * (1 + table[Quantity.RESPONSE.of(name)])
         figure = panels([label(f"Price, {case.currency}/{case.power_unit}h"), f"Demand, {case.power_unit}"], [110, 150])
-        after = table[f"{name}.price"], usual * (1 + table[f"{name}.response"])
-        for row, (before, own) in enumerate(zip((base, usual), after, strict=True), start=1):
+        for row, (before, after) in enumerate([(base_price, price), (base_demand, demand)], start=1):
             add_line(figure, row, x, before, "at the base price", GREY, line=stepped)
-            add_line(figure, row, x, own, "under the tariff", BLUE, line=stepped)
-        bills = (
-            money(float(each), case.currency) for each in (table[f"{name}.bill"].sum(), base @ usual * case.step_h)
-        )
-        text = "The customers pay {}, against {} at the base price.".format(*bills)
+            add_line(figure, row, x, after, "under the tariff", BLUE, line=stepped)
+        bill = money(float(table[Quantity.BILL.of(name)].sum()), case.currency)
+        base_bill = money(float(base_price @ base_demand * case.step_h), case.currency)
+        text = f"The customers pay {bill}, against {base_bill} at the base price."
         sections.append(Section(f"Tariff {name}", text, figure))
     return sections

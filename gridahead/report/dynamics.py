@@ -33,11 +33,12 @@ _TITLES = {
 
 
 def figure_table(rows: pd.DataFrame) -> list[list[str]]:
-    body = [[str(name), *("–" if pd.isna(each) else f"{each:.4g}" for each in row)] for name, row in rows.iterrows()]
+    """Format a table of scores, with a row for each run, as the cells of a `Section`."""
+    body = [[str(name), *("–" if pd.isna(value) else f"{value:.4g}" for value in row)] for name, row in rows.iterrows()]
     return [["Run", *(_TITLES.get(key, key) for key in rows)], *body]
 
 
-def _training(losses: Sequence[float], title: str) -> Section:
+def _training_section(losses: Sequence[float], title: str) -> Section:
     figure = panels([label(title, 80)], [140])
     add_line(figure, 1, np.arange(len(losses)) + 1, losses, "validation", BLUE, mode="lines+markers")
     figure.update_yaxes(type="log")
@@ -45,6 +46,7 @@ def _training(losses: Sequence[float], title: str) -> Section:
 
 
 def compensator_page(result: TrainedCompensator) -> str:
+    """Return the HTML with a delay compensator's errors, an example of its estimate, and its training."""
     layout, errors = result.model.layout, result.test.iloc[:, 0]
     tiles = [Tile(str(name).capitalize(), f"{error:.3g}", _TITLES[str(errors.name)]) for name, error in errors.items()]
     tiles.append(
@@ -54,15 +56,15 @@ def compensator_page(result: TrainedCompensator) -> str:
             f"at steps of {duration_text(layout.step)}",
         )
     )
-    unit, size = ("hours", 3600) if layout.step_s >= 60 else ("seconds", 1)
+    unit, unit_s = ("hours", 3600) if layout.step_s >= 60 else ("seconds", 1)
     figure = panels([f"{label(layout.columns[0]) if layout.columns else 'Hz from nominal'}, by {unit}"], [280])
     for (name, curve), color in zip(result.example.items(), (INK, GREY, BLUE), strict=True):
-        add_line(figure, 1, (curve.index / size).tolist(), curve, str(name), color)
+        add_line(figure, 1, (curve.index / unit_s).tolist(), curve, str(name), color)
     text = "The start of the test period." if layout.columns else "A quarter of the events are worse than this one."
     sections = [
         Section("Errors", result.about, table=figure_table(result.test)),
         Section("An example", text, figure),
-        _training(result.losses, "Error by epoch"),
+        _training_section(result.losses, "Error by epoch"),
     ]
     return render(
         f"{result.subject} · delay_lstm", result.headline, tiles, sections, credit=data_credit([result.subject])
@@ -70,7 +72,7 @@ def compensator_page(result: TrainedCompensator) -> str:
 
 
 def control_chart(system: System, traces: Mapping[str, Trace]) -> go.Figure:
-    """Plot the first event of each trace."""
+    """Plot the frequency and the first four units' powers in the first event of each controller's trace."""
     names = list(system.units)[:4]
     figure = panels(
         ["mHz from nominal, by seconds", *(f"{label(name)}, kW" for name in names)], [200, *[100] * len(names)]
@@ -83,6 +85,7 @@ def control_chart(system: System, traces: Mapping[str, Trace]) -> go.Figure:
 
 
 def regulator_page(result: TrainedRegulator) -> str:
+    """Return the HTML with a frequency controller's scores beside a PI controller's, and its training."""
     system = result.system
     tiles = [
         Tile(str(name), f"{row['deviation_mhz']:.3g} mHz", f"at {row['cost']:.3g} {system.currency} an event")
@@ -92,8 +95,9 @@ def regulator_page(result: TrainedRegulator) -> str:
     sections = [
         Section("Controllers", text, table=figure_table(result.test)),
         Section("The first test event", figure=control_chart(system, result.traces)),
-        _training(result.objectives, "Objective by epoch"),
+        _training_section(result.objectives, "Objective by epoch"),
     ]
-    is_beaten = result.test["objective"].idxmin() == "pi"
-    warnings = ["the tuned PI controller has the lower objective on this system"] * is_beaten
+    warnings = []
+    if result.test["objective"].idxmin() == "pi":
+        warnings.append("the tuned PI controller has the lower objective on this system")
     return render(f"{system.name} · {result.model.settings.name}", result.headline, tiles, sections, warnings)

@@ -1,4 +1,4 @@
-"""The report of `train`."""
+"""The report of a trained forecaster."""
 
 import math
 
@@ -17,6 +17,7 @@ _COLORS = {"model": BLUE, "yesterday": GREY, "persistence": PALETTE[1]}
 
 
 def training_page(result: Trained) -> str:
+    """Return the HTML with a forecaster's errors and reliability in the test period, and its training."""
     training, layout = result.training, result.forecaster.layout
     scores, split = training.test_scores, training.split
     tiles = [Tile("Error", f"{scores.overall.loc['model', 'mae']:.2f} %", "mean absolute, of the peak")]
@@ -84,6 +85,7 @@ def _lead_chart(scores: Scores) -> go.Figure:
 
 
 def _first_week(forecast: Forecast, table: SeriesTable) -> dict[str, pd.DataFrame]:
+    """Return the fans of the first four series over the first week, with the latest forecast for each step."""
     issues = int((forecast.issued < forecast.issued[0] + 7 * DAY).sum())
     part = Forecast(
         forecast.issued[:issues], forecast.step, forecast.series[:4], forecast.levels, forecast.quantiles[:issues, :4]

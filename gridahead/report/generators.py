@@ -1,5 +1,7 @@
 """The report of a trained generator."""
 
+import math
+
 import numpy as np
 import pandas as pd
 import plotly.graph_objects as go
@@ -30,13 +32,15 @@ _SHOWN_DAYS, _SHOWN_SERIES = 12, 3
 
 
 def generator_page(result: TrainedGenerator) -> str:
+    """Return the HTML that sets a generator's days beside real days and those of its rivals."""
     judgement, layout, name = result.judgement, result.model.layout, result.model.settings.name
-    own, energy = judgement.all_days.loc["model"], judgement.paths["energy"]
+    scores = judgement.all_days.loc["model"]
+    energy = judgement.paths["energy"]
     tiles = [
         Tile("Energy score", _number(energy["model"]), f"the copula has {_number(energy['copula'])}"),
-        Tile("Correlation error", _number(own["correlation_error"]), "between series, against all days"),
-        Tile("Ramps", _number(own["ramp_ratio"]), "times the real spread"),
-        Tile("Novelty", _number(own["novelty"]), "0 is a copy of a training day"),
+        Tile("Correlation error", _number(scores["correlation_error"]), "between series, against all days"),
+        Tile("Ramps", _number(scores["ramp_ratio"]), "times the real spread"),
+        Tile("Novelty", _number(scores["novelty"]), "0 is a copy of a training day"),
     ]
     sections = [
         Section(
@@ -75,6 +79,7 @@ def _number(value: float) -> str:
 
 
 def _named(method: str, model: str) -> str:
+    """Return a method's label, with the model's name in place of "model"."""
     return model if method == "model" else method
 
 
@@ -84,13 +89,16 @@ def _table(scores: pd.DataFrame, model: str) -> list[list[str]]:
 
 
 def _days_chart(result: TrainedGenerator) -> go.Figure:
+    """Plot some real days and some generated days of the first few series."""
     layout, days = result.model.layout, result.judgement.days
     names, model = layout.target_names[:_SHOWN_SERIES], result.model.settings.name
     figure = panels([f"{label(name)}, {kind}" for name in names for kind in ("real", model)], [90] * 2 * len(names))
     hours = np.append(np.arange(days["real"].shape[2]) * (layout.step / HOUR), np.nan)
     for site in range(len(names)):
         for row, kind in enumerate(("real", "model"), start=2 * site + 1):
-            shown = days[kind][:: -(-len(days[kind]) // _SHOWN_DAYS), site]
+            stride = math.ceil(len(days[kind]) / _SHOWN_DAYS)
+            shown = days[kind][::stride, site]
+            # A NaN after each day lets one trace draw them as separate lines.
             lines = 100 * np.pad(shown, ((0, 0), (0, 1)), constant_values=np.nan).ravel()
             style = {"line": {"width": 0.8}, "opacity": 0.7, "hoverinfo": "skip"}
             add_line(figure, row, np.tile(hours, len(shown)), lines, _named(kind, model), _COLORS[kind], **style)

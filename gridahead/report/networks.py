@@ -29,10 +29,14 @@ _LOADINGS = {
 
 
 def layout(network: Network) -> Floats:
-    """Return (buses, 2): places whose distances are near the numbers of lines between them, by stress majorisation."""
+    """Return a place in the plane for each bus, of shape (buses, 2), by stress majorisation.
+
+    The distance between two places is near the number of lines between their buses.
+    """
     hops = shortest_path(
         network.incidence(network.starts).T @ network.incidence(network.ends), directed=False, unweighted=True
     )
+    # Start from classical scaling, on the two largest axes. The noise parts buses that would start at one place.
     centred = np.eye(len(hops)) - 1 / len(hops)
     sizes, axes = np.linalg.eigh(-centred @ hops**2 @ centred / 2)
     places = (axes * np.sqrt(np.abs(sizes)))[:, :-3:-1] + np.random.default_rng(0).normal(0, 0.1, (len(hops), 2))
@@ -47,9 +51,16 @@ def layout(network: Network) -> Floats:
 def network_chart(
     network: Network, closed: Bools, carried: Floats, unit: str, shades: Sequence[float] | None = None
 ) -> go.Figure:
-    """Draw lines by their loading. `shades` are the buses' carbon intensities."""
-    figure, places, loading = panels([""], [380]), layout(network), carried / network.max_power
-    is_rated, classes = np.isfinite(network.max_power), np.searchsorted(list(_LOADINGS), loading)
+    """Draw a network, with its lines coloured by their loading.
+
+    `closed` and `carried`, the flow in `unit`, have an entry for each branch. `shades` are the buses' carbon
+    intensities, in kg/kWh.
+    """
+    figure = panels([""], [380])
+    places = layout(network)
+    loading = carried / network.max_power
+    is_rated = np.isfinite(network.max_power)
+    classes = np.searchsorted(list(_LOADINGS), loading)
     groups = {
         name: (closed & is_rated & (classes == number), color)
         for number, (name, color) in enumerate(_LOADINGS.values())
@@ -63,10 +74,10 @@ def network_chart(
             style = {"dash": "dot", "width": 1.4} if name == "open" else {"width": 2.6}
             add_line(figure, 1, ends[..., 0].ravel(), ends[..., 1].ravel(), name, color, line=style, hoverinfo="skip")
     middles = (places[network.starts] + places[network.ends]) / 2
-    texts = [
-        f"{label(name)}: " + (f"{power:.4g} {unit}" + f", {share:.0%}" * bool(share) if is_closed else "open")
-        for name, power, share, is_closed in zip(network.branches, carried, loading, closed, strict=True)
-    ]
+    texts = []
+    for name, power, share, is_closed in zip(network.branches, carried, loading, closed, strict=True):
+        flow = f"{power:.4g} {unit}, {share:.0%}" if share else f"{power:.4g} {unit}"
+        texts.append(f"{label(name)}: {flow if is_closed else 'open'}")
     quiet = {"showlegend": False, "hoverinfo": "text"}
     add_line(
         figure,
@@ -80,7 +91,8 @@ def network_chart(
         hovertext=texts,
         **quiet,
     )
-    is_slack, names = np.arange(len(places)) == network.slack, list(map(label, network.buses))
+    is_slack = np.arange(len(places)) == network.slack
+    names = list(map(label, network.buses))
     marker: dict[str, Any] = {
         "color": INK,
         "size": np.where(is_slack, 12, 6),
@@ -115,35 +127,38 @@ def network_chart(
     )
 
 
-def network_sections(traffic: NetworkFlows) -> list[Section]:
-    case, table, flows = traffic.case, traffic.table, traffic.flows
+def network_sections(network_flows: NetworkFlows) -> list[Section]:
+    """Return a section with the network at its most loaded step, and with the open switches over time."""
+    case, table, flows = network_flows.case, network_flows.table, network_flows.flows
     if flows is None or len(flows.network.buses) > MOST_BUSES:
         return []
+    # The step with the highest loading of a line. The sum of the flows breaks ties, as when no line has a rating.
     step = int(np.lexsort((np.nan_to_num(flows.apparent).sum(axis=1), np.nan_to_num(flows.loading).max(axis=1)))[-1])
     figure = network_chart(flows.network, flows.closed[step], flows.apparent[step], case.power_unit[0] + "VA")
     text = f"At {time_text(table.index[step])}, when it is fullest. The square is the slack bus."
-    rows = [[f"{moment:%d %b %H:%M}", ", ".join(names)] for moment, names in traffic.switch_times]
+    rows = [[f"{moment:%d %b %H:%M}", ", ".join(names)] for moment, names in network_flows.switch_times]
     return [Section("Network", text, figure, [["From", "Open"], *rows[: 2 * _MOST_ROWS]] if rows else ())]
 
 
-def carbon_sections(found: CarbonTrace | None, shown: slice = slice(None)) -> list[Section]:
-    if found is None:
+def carbon_sections(carbon: CarbonTrace | None, shown: slice = slice(None)) -> list[Section]:
+    """Return a section with the buses' carbon intensity in the steps `shown`, and who drew the carbon in all steps."""
+    if carbon is None:
         return []
-    figure, intensity = panels(["kg per kWh"], [140]), found.intensity[shown]
+    figure = panels(["kg per kWh"], [140])
+    intensity = carbon.intensity[shown]
     x = clock(intensity.index)
     if intensity.shape[1] > 1:
         add_band(figure, 1, x, intensity.min(axis=1), intensity.max(axis=1), "lowest to highest bus")
     add_line(figure, 1, x, intensity.mean(axis=1), "mean of the buses", BLUE)
-    largest, held = found.consumed.sort_values(ascending=False), found.stock.sum(axis=1)
+    largest = carbon.consumed.sort_values(ascending=False)
+    held = carbon.stock.sum(axis=1)
     rest = {
         "all others": largest.iloc[_MOST_ROWS:].sum(),
-        "lost in the network": found.lost.sum(),
+        "lost in the network": carbon.lost.sum(),
         "added to stores": held["last"] - held["first"],
     }
     rows = [
         [str(name), tonnes(amount)] for name, amount in (*largest.iloc[:_MOST_ROWS].items(), *rest.items()) if amount
     ]
-    text = (
-        f"Where the {tonnes(found.emitted.sum())} that were emitted for electricity went. A grid's share is its export."
-    )
+    text = f"Where the {tonnes(carbon.emitted.sum())} that were emitted for electricity went. A grid's share is its export."
     return [Section("Carbon", text, figure, [["Drawn by", "Carbon dioxide"], *rows])]

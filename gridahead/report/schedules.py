@@ -1,5 +1,6 @@
 """The reports of `dispatch`, `backtest` and `demo`."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
 from itertools import cycle
@@ -19,13 +20,15 @@ from gridahead.results.base import money, tonnes
 from gridahead.results.dispatch import Dispatch
 from gridahead.results.metrics.significance import Gain
 from gridcore.base.clock import DAY, time_text
+from gridcore.base.columns import Quantity, column_name
 from gridcore.cases.case import Case
 from gridcore.cases.conditions import Conditions
+from gridcore.devices.base import GRID
 from gridcore.errors import listing
 from gridcore.simulation.schedule import Schedule
 from optimization.solvers.conic import UNKNOWN_GAP
 
-#: In the order in which they are stacked.
+#: The colours of each type of device, in the order in which the types are stacked.
 _SHADES = {
     "load": ("#cfc8bc", "#b5ab9a", "#e0dbd2"),
     "interruptible": ("#a89f68", "#c9c18e"),
@@ -44,10 +47,12 @@ _SHADES = {
 }
 _BASES = {"trained": "forecasts", "naive": "yesterday's values", "perfect": "what happened"}
 _MOST_OF_A_TYPE = 3
+#: Plots by step show no more than this of a long backtest.
 _DETAIL = 14 * DAY
 
 
 def dispatch_page(result: Dispatch) -> str:
+    """Return the HTML with a schedule, its forecasts and its costs."""
     case, schedule = result.case, result.schedule
     tiles = [Tile("Expected cost", money(result.cost, case.currency), f"planned at {time_text(result.issued)}")]
     if result.uncertainty:
@@ -87,31 +92,31 @@ def dispatch_page(result: Dispatch) -> str:
 
 
 def backtest_page(result: Backtest) -> str:
+    """Return the HTML with the main run's operation, and the cost of each run."""
     return _backtest_page(result, [])
 
 
 def demo_page(week: Backtest, tomorrow: Dispatch) -> str:
+    """Return a backtest's page with the next day's schedule at its top."""
     title = "Tomorrow's schedule"
     section = _schedule_sections(week.case, tomorrow.schedule, tomorrow.expected, title)[0]
     return _backtest_page(week, [replace(section, text=f"{tomorrow.headline}. {section.text}")])
 
 
 def _backtest_page(result: Backtest, first: list[Section]) -> str:
+    """Return a backtest's page, with the sections `first` before its own."""
     case, rows = result.case, result.rows
     tiles = [
-        Tile(
-            name,
-            money(rows.loc[name, "cost"], case.currency),
-            f"planned on {_BASES[basis]}",
-        )
+        Tile(name, money(rows.loc[name, "cost"], case.currency), f"planned on {_BASES[result.runs[name].basis]}")
         for name in dict.fromkeys([result.main, "naive", "perfect"])
-        for basis in [result.runs[name].basis]
     ]
     if rows.loc["naive", "regret"] > 1e-6 * abs(rows.loc["naive", "cost"]) and result.saving:
         share = 100 * rows.loc[result.main, "regret"] / rows.loc["naive", "regret"]
         tiles.append(Tile("Regret left", f"{share:.0f} %", "of naive's cost above perfect"))
     if delay := result.delay:
-        note = f"of which the compensator wins back {money(delay['won_back'], '')}" * ("uncompensated" in result.runs)
+        note = ""
+        if "uncompensated" in result.runs:
+            note = f"of which the compensator wins back {money(delay['won_back'], '')}"
         tiles.append(Tile("Cost of late readings", money(delay["cost"], case.currency), note))
     sections = [
         *first,
@@ -154,16 +159,20 @@ def _backtest_page(result: Backtest, first: list[Section]) -> str:
 
 
 def _security_sections(result: Backtest) -> list[Section]:
-    rows, columns, texts = result.rows, {}, []
+    """Return a table of each run's renewable use, emissions, shielded steps and insecure steps, where they apply."""
+    rows = result.rows
+    columns = {}
+    texts = []
     if rows["renewable_use"].notna().all():
-        columns["Renewable use"] = [f"{100 * each:.1f} %" for each in rows["renewable_use"]]
+        columns["Renewable use"] = [f"{100 * share:.1f} %" for share in rows["renewable_use"]]
     if has_emissions := rows["emissions"].notna().all():
         columns["Emissions"] = list(map(tonnes, rows["emissions"]))
     if has_agent := (rows["controller"] == "ppo").any():
         shares = zip(rows["shield_share"], rows["controller"], strict=True)
         columns["Taken by the shield"] = [f"{100 * share:.1f} %" if name == "ppo" else "–" for share, name in shares]
     if result.screens:
-        outages, columns["Insecure steps"] = result.outages, [str(each) for each in rows["insecure_steps"]]
+        outages = result.outages
+        columns["Insecure steps"] = [str(count) for count in rows["insecure_steps"]]
         texts.append(f"A step is insecure if the loss of one of {outages['screened']} lines would break a limit.")
         if outages["insecure_steps"]:
             texts.append(f"For {result.main}, that is most often {listing(list(outages['insecure_steps'])[:3])}.")
@@ -185,6 +194,7 @@ def _credit(case: Case) -> str:
 
 
 def _size(value: float) -> str:
+    """Format a power or an energy with three digits, or from 100 on as a whole number."""
     return f"{value + 0:,.0f}" if abs(value) >= 100 else f"{round(value, 3) + 0:.3g}"
 
 
@@ -205,6 +215,7 @@ def _fan_section(case: Case, fans: Mapping[str, pd.DataFrame]) -> list[Section]:
 
 
 def _schedule_sections(case: Case, schedule: Schedule, conditions: Conditions, title: str) -> list[Section]:
+    """Return the plot of a schedule's powers, and then the sections on its carriers, tariffs and voltages."""
     shown = slice(_detail_steps(case))
     text = "Supply is above zero; demand, charging and export are below." + _cut_note(case, len(conditions))
     sections = [Section(title, text, _dispatch_chart(case, schedule.table[shown], conditions[shown]))]
@@ -212,7 +223,8 @@ def _schedule_sections(case: Case, schedule: Schedule, conditions: Conditions, t
     sections += tariff_sections(case, schedule.table[shown], conditions[shown])
     if schedule.voltages is not None and case.network:
         voltages = schedule.voltages[shown]
-        figure, x = panels(["per unit"], [200]), clock(voltages.index)
+        figure = panels(["per unit"], [200])
+        x = clock(voltages.index)
         add_band(figure, 1, x, voltages.min(axis=1), voltages.max(axis=1), "lowest to highest bus")
         for limit in (case.network.min_voltage.max(), case.network.max_voltage.min()):
             if 0.5 < limit < 2:
@@ -225,49 +237,51 @@ def _schedule_sections(case: Case, schedule: Schedule, conditions: Conditions, t
 
 
 def _voltage_device_section(case: Case, table: pd.DataFrame) -> list[Section]:
-    titles = {"step": "Step", "reactive": f"Reactive power, {case.power_unit[0]}var"}
-    names = {
-        suffix: own for suffix in titles if (own := [name for name in case.devices if f"{name}.{suffix}" in table])
-    }
-    if not names:
+    """Return a section on the steps of capacitors and tap changers, and on reactive power, if there are any."""
+    titles = {Quantity.STEP: "Step", Quantity.REACTIVE: f"Reactive power, {case.power_unit[0]}var"}
+    devices = {quantity: [name for name in case.devices if quantity.of(name) in table] for quantity in titles}
+    devices = {quantity: names for quantity, names in devices.items() if names}
+    if not devices:
         return []
-    figure = panels([titles[suffix] for suffix in names], [130] * len(names))
-    colors = dict(zip(dict.fromkeys(name for own in names.values() for name in own), cycle(PALETTE), strict=False))
-    for row, (suffix, own) in enumerate(names.items(), start=1):
-        for name in own:
-            add_line(
-                figure,
-                row,
-                clock(table.index),
-                table[f"{name}.{suffix}"],
-                label(name),
-                colors[name],
-                line={"shape": "hv"},
-            )
+    figure = panels([titles[quantity] for quantity in devices], [130] * len(devices))
+    all_names = dict.fromkeys(name for names in devices.values() for name in names)
+    colors = dict(zip(all_names, cycle(PALETTE), strict=False))
+    x = clock(table.index)
+    for row, (quantity, names) in enumerate(devices.items(), start=1):
+        for name in names:
+            add_line(figure, row, x, table[quantity.of(name)], label(name), colors[name], line={"shape": "hv"})
     return [Section("Voltage devices", figure=figure)]
 
 
 def _dispatch_chart(case: Case, table: pd.DataFrame, conditions: Conditions) -> go.Figure:
-    stores, carriers = [name for name in case.devices if f"{name}.soc" in table], case.balances.carriers
-    titles = {f"Power, {case.power_unit}": 260} | {label(f"{each}, {case.power_unit}"): 130 for each in carriers}
+    """Plot the devices' powers stacked, in a panel for each carrier, above the prices and the states of charge."""
+    stores = [name for name in case.devices if Quantity.SOC.of(name) in table]
+    carriers = case.balances.carriers
+    # Each panel's height, by its title.
+    titles = {f"Power, {case.power_unit}": 260}
+    titles |= {label(f"{carrier}, {case.power_unit}"): 130 for carrier in carriers}
     titles |= {label(f"Price, {case.currency}/{case.power_unit}h"): 70} if case.grid else {}
     titles |= {"Charge, %": 70} if stores else {}
     figure = panels(list(titles), list(titles.values()))
     # The last row is repeated so that the last step has its width too.
     x = clock(table.index.append(table.index[-1:] + case.step))
-    rows, stepped = [*range(len(table)), -1], {"shape": "hv"}
+    rows = [*range(len(table)), -1]
+    stepped = {"shape": "hv"}
     colors = {}
+    names_by_type = defaultdict(list)
+    for name, device in case.devices.items():
+        names_by_type[device.type].append(name)
     for kind, shades in _SHADES.items():
-        names = [name for name, device in case.devices.items() if device.type == kind]
-        groups = (
-            {name: [name] for name in names}
-            if len(names) <= max(len(shades), _MOST_OF_A_TYPE) + len(carriers) * (kind != "converter")
-            else {f"{len(names)} {kind}s": names}
-        )
+        names = names_by_type[kind]
+        # Devices of one type become one area when there are too many to tell apart. Most types spread over the
+        # carriers' panels, which leaves room for more of them.
+        most = max(len(shades), _MOST_OF_A_TYPE) + (0 if kind == "converter" else len(carriers))
+        groups = {name: [name] for name in names} if len(names) <= most else {f"{len(names)} {kind}s": names}
         for (name, members), color in zip(groups.items(), cycle(shades), strict=False):
             colors[name] = color
-            for row, suffix in enumerate(("", *(f".{each}" for each in carriers)), start=1):
-                power = table.reindex(columns=[each + suffix for each in members]).sum(axis=1).to_numpy()[rows]
+            for row, suffix in enumerate(("", *carriers), start=1):
+                columns = [column_name(member, suffix) for member in members]
+                power = table.reindex(columns=columns).sum(axis=1).to_numpy()[rows]
                 for side, part in (("supply", power.clip(min=0)), ("demand", power.clip(max=0))):
                     if part.any():
                         style = {"stackgroup": side, "fillcolor": color, "line": stepped | {"width": 0}}
@@ -277,32 +291,31 @@ def _dispatch_chart(case: Case, table: pd.DataFrame, conditions: Conditions) -> 
             prices = conditions.values[case.grid[0]][key][rows]
             add_line(figure, 2 + len(carriers), x, prices, key.replace("_", " "), color, line=stepped)
     for name in stores:
-        add_line(figure, len(titles), x[1:], 100 * table[f"{name}.soc"], label(name), colors.get(name, INK))
+        add_line(figure, len(titles), x[1:], 100 * table[Quantity.SOC.of(name)], label(name), colors.get(name, INK))
         figure.update_yaxes(range=[0, 100], row=len(titles))
     return figure
 
 
 def _regret_chart(result: Backtest) -> go.Figure:
+    """Plot each run's cumulative cost above that of `perfect`."""
     figure = panels([label(f"Regret so far, {result.case.currency}")], [220])
     perfect = result.operations["perfect"]
     for (name, operation), color in zip(list(result.operations.items())[1:], cycle((GREY, *PALETTE)), strict=False):
         regret = (operation.happened.costs - perfect.happened.costs).sum(axis=1).cumsum()
         regret.iloc[-1] += operation.closing_cost - perfect.closing_cost
+        # Thin to about 1,000 points, counted from the end so that the total is among them.
         regret = regret.iloc[:: -max(len(regret) // 1000, 1)].iloc[::-1]
         add_line(figure, 1, clock(regret.index + result.case.step), regret, label(name), color)
     return figure
 
 
 def _cost_table(case: Case, schedule: Schedule) -> list[list[str]]:
-    own = {name + device.own_suffix: name for name, device in case.devices.items()}
-    energy, costs = schedule.table[list(own)].rename(columns=own) * case.step_h, schedule.costs.sum()
-    header = ["Device", f"Fed, {case.power_unit}h", f"Drawn, {case.power_unit}h", f"Cost, {case.currency}"]
-    return [header] + [
-        [
-            name + f" ({case.devices[name].port.carrier})" * bool(case.devices[name].own_suffix),
-            _size(energy[name].clip(lower=0).sum()),
-            _size(-energy[name].clip(upper=0).sum()),
-            money(costs[name], ""),
-        ]
-        for name in case.devices
-    ]
+    """Return a header, and for each device the energy that it fed and drew in its own carrier, and its cost."""
+    costs = schedule.costs.sum()
+    rows = [["Device", f"Fed, {case.power_unit}h", f"Drawn, {case.power_unit}h", f"Cost, {case.currency}"]]
+    for name, device in case.devices.items():
+        energy = schedule.table[device.power_column(name)] * case.step_h
+        title = name if device.port == GRID else f"{name} ({device.port.carrier})"
+        fed, drawn = energy.clip(lower=0).sum(), -energy.clip(upper=0).sum()
+        rows.append([title, _size(fed), _size(drawn), money(costs[name], "")])
+    return rows

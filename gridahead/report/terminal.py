@@ -8,6 +8,7 @@ from contextlib import contextmanager
 
 
 def printable(text: str) -> str:
+    """Return a text with its control characters, other than tabs and newlines, written as escapes."""
     return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", lambda match: f"\\x{ord(match[0]):02x}", text)
 
 
@@ -18,9 +19,12 @@ class _Formatter(logging.Formatter):
 
 @contextmanager
 def notes_on_stderr() -> Iterator[None]:
-    logger, handler = logging.getLogger("gridahead"), logging.StreamHandler(sys.stderr)
+    """Within this context, print gridahead's notes and warnings on stderr."""
+    logger = logging.getLogger("gridahead")
+    handler = logging.StreamHandler(sys.stderr)
     handler.setFormatter(_Formatter())
-    level, logger.propagate = logger.level, False
+    level = logger.level
+    logger.propagate = False
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)
     try:

@@ -8,10 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from gridahead.operation.controllers import (
-    ALWAYS_RUN,
-    Run,
-)
+from gridahead.operation.controllers import ALWAYS_RUN, Run
 from gridahead.operation.rolling import Operation, renewable_use
 from gridahead.results.base import Files, Result, money
 from gridahead.results.metrics.carriers import carrier_summary, pressures
@@ -25,17 +22,29 @@ from gridcore.io.writing import csv_text, json_text
 
 @dataclass(frozen=True, eq=False)
 class Backtest(Result):
+    """What happened when several runs, each a controller with a kind of forecast, operated a case on past days.
+
+    The runs `perfect`, which knows the future, and `naive`, which plans on yesterday's values, are always among them.
+    A run's regret is its cost above that of `perfect`. Costs are in the case's currency.
+    """
+
     case: Case
     days: Sequence[dt.date]
     #: The first run that was asked for, which the headline and the plots are about.
     main: str
+    #: The settings of each run, by its name.
     runs: Mapping[str, Run]
+    #: What each run planned and what then happened, by its name.
     operations: Mapping[str, Operation]
-    #: By run. Empty unless outages were screened.
+    #: The N-1 screening of each run, by its name. It is empty unless outages were screened.
     screens: Mapping[str, Screen]
+    #: The loads, available powers and prices that came about in each step.
     actual: Conditions
+    #: For each uncertain column, by time: the main run's `low`, `median` and `high`, and the `actual` value.
     fans: Mapping[str, pd.DataFrame]
+    #: The days that a model was fitted on or after, which flatters the result.
     in_sample_days: Sequence[dt.date]
+    #: Short codes of warnings, for programs to test.
     flags: tuple[str, ...]
     warnings: tuple[str, ...]
     #: Returns the HTML of `report.html`. It must be a module-level function, since results are pickled.
@@ -43,6 +52,7 @@ class Backtest(Result):
 
     @property
     def cost(self) -> float:
+        """The cost of the main run, with the bill for charge that is missing at the end."""
         return self.operations[self.main].cost
 
     @property
@@ -57,36 +67,45 @@ class Backtest(Result):
 
     @cached_property
     def traffic(self) -> NetworkFlows:
-        """Of `main`."""
+        """The line flows, open switches and carbon flows of the main run."""
         return NetworkFlows(self.case, self.operations[self.main].happened.table)
 
     @property
     def saving(self) -> float:
+        """How much less the main run cost than `naive`."""
         return self.operations["naive"].cost - self.cost
 
     def gain(self, name: str) -> Gain | None:
-        """Compare a run with `deterministic` or, if it is that or there is none, with `naive`."""
+        """Return the share of another run's regret that a run avoids, or None if that cannot be told.
+
+        The other run is `deterministic`. For `deterministic` itself, or where there is no such run, it is `naive`.
+        """
         if name in ALWAYS_RUN:
             return None
         against = "deterministic" if "deterministic" in self.runs.keys() - {name} else "naive"
-        own, other, perfect = (self.operations[each].daily_costs for each in (name, against, "perfect"))
-        return regret_gain(own - perfect, other - perfect, against)
+        costs, other_costs, perfect_costs = (self.operations[run].daily_costs for run in (name, against, "perfect"))
+        return regret_gain(costs - perfect_costs, other_costs - perfect_costs, against)
 
     @property
     def outages(self) -> dict[str, Any]:
-        """What the screen took out, what it left in since that would cut buses off, and where `main` was insecure."""
+        """The main run's N-1 screening, as in `summary.json`.
+
+        `screened` counts the lines that were taken out, and `islanding` names those that were not, since that would cut
+        buses off. `insecure_steps` gives, by line, the number of steps in which its loss would break a limit.
+        """
         assert self.case.network is not None
-        names, own = self.case.network.branches, self.screens[self.main]
-        counts = sorted(zip(own.breaks.sum(axis=0).tolist(), own.branches.tolist(), strict=True), reverse=True)
+        names = self.case.network.branches
+        screen = self.screens[self.main]
+        counts = sorted(zip(screen.breaks.sum(axis=0).tolist(), screen.branches.tolist(), strict=True), reverse=True)
         return {
-            "screened": len(own.branches),
-            "islanding": [name for number, name in enumerate(names) if number not in own.branches],
+            "screened": len(screen.branches),
+            "islanding": [name for number, name in enumerate(names) if number not in screen.branches],
             "insecure_steps": {names[branch]: count for count, branch in counts if count},
         }
 
     @property
     def delay(self) -> dict[str, float] | None:
-        """What late readings cost `main` without a compensator, and how much of that one wins back."""
+        """The `cost` of late readings without a compensator, and what one has `won_back`. None without a delay."""
         costs = {run.readings: self.operations[name].cost for name, run in self.runs.items()}
         if "no_delay" not in costs:
             return None
@@ -101,15 +120,14 @@ class Backtest(Result):
             regret = money(self.cost - self.operations["perfect"].cost, currency)
             return f"Planning on yesterday's values cost {regret} more than a perfect forecast {period}"
         is_forecast_alone = run == replace(self.runs["naive"], basis="trained")
-        subject, amount = (
-            "Forecasts" if is_forecast_alone else f'"{self.main}"',
-            money(abs(self.saving), currency),
-        )
+        subject = "Forecasts" if is_forecast_alone else f'"{self.main}"'
+        amount = money(abs(self.saving), currency)
         outcome = f"saved {amount} {period} against" if self.saving >= 0 else f"cost {amount} more {period} than"
         return f"{subject} {outcome} planning on yesterday's values"
 
     @property
     def summary(self) -> dict[str, Any]:
+        """The content of `summary.json`."""
         rows = [
             {
                 "run": name,
@@ -161,14 +179,17 @@ class Backtest(Result):
         if self.case.network:
             voltages = {name: operation.happened.voltages for name, operation in self.operations.items()}
             files["voltages.csv"] = csv_text(self._stacked(voltages))
-        files |= {name: csv_text(own.reset_index(allow_duplicates=True)) for name, own in self.traffic.tables().items()}
+        files |= {
+            name: csv_text(table.reset_index(allow_duplicates=True)) for name, table in self.traffic.tables().items()
+        }
         if self.case.gas:
-            found = {
+            by_run = {
                 name: pressures(self.case, operation.happened.table) for name, operation in self.operations.items()
             }
-            files["pressures.csv"] = csv_text(self._stacked(found))
+            files["pressures.csv"] = csv_text(self._stacked(by_run))
         return files | {"report.html": self.render(self)}
 
     @staticmethod
     def _stacked(tables: Mapping[str, Any]) -> pd.DataFrame:
+        """Return the runs' tables one below the other, with the columns `run` and `time`."""
         return pd.concat(tables, names=["run", "time"]).reset_index(allow_duplicates=True)

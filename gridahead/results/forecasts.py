@@ -14,17 +14,19 @@ from gridcore.uncertainty.forecast import Forecast
 
 @dataclass(frozen=True, eq=False)
 class Forecasts(Result):
+    """Quantile forecasts, one for each checkpoint, in the series' own units."""
+
     forecasts: Sequence[Forecast]
     report = None
 
     @property
     def table(self) -> pd.DataFrame:
         """The rows of `forecast.csv`."""
-        return pd.concat([each.table() for each in self.forecasts], ignore_index=True)
+        return pd.concat([forecast.table() for forecast in self.forecasts], ignore_index=True)
 
     @property
     def headline(self) -> str:
-        series = [name for each in self.forecasts for name in each.series]
+        series = [name for forecast in self.forecasts for name in forecast.series]
         return f"Forecast {listing(series, 3)} from {time_text(self.forecasts[0].issued[0])}"
 
     def files(self) -> Files:

@@ -18,12 +18,14 @@ from gridcore.series.quality import Quality, Stretches, check_column
 
 @dataclass(frozen=True, eq=False)
 class Inspection(Result):
+    """A file's series as the reader understood them, with their gaps, stuck readings and outliers."""
+
     series: SeriesTable
     report = None
 
     @property
     def table(self) -> pd.DataFrame:
-        """The columns of `clean.csv`, by time: each in its own unit, and a running total as it was read."""
+        """The content of `clean.csv`, by time. Each column is in its own unit, and a running total is as it was read."""
         frame = self.series.frame.copy()
         for column, readings in self.series.totals.items():
             frame[column] = readings
@@ -56,6 +58,7 @@ class Inspection(Result):
 
     @property
     def summary(self) -> dict[str, Any]:
+        """The content of `summary.json`."""
         series = self.series
         columns = {
             name: {
@@ -80,20 +83,22 @@ class Inspection(Result):
         return {"clean.csv": csv_text(self.table.reset_index()), "summary.json": json_text(self.summary)}
 
     def _measure(self, column: str) -> str:
+        """Say what a column measures, and in which unit."""
         unit = self.series.units.get(column)
         if column in self.series.totals:
             return f"running total in {unit or 'the units of the case'}"
         if unit is None:
             return "no unit, so a case takes it in its own"
         parsed = parse_unit(unit)
-        return (
-            f"{'energy per interval' if parsed.dimension == 'energy' else parsed.dimension} in {unit}"
-            if parsed
-            else unit
-        )
+        if not parsed:
+            return unit
+        return f"{'energy per interval' if parsed.dimension == 'energy' else parsed.dimension} in {unit}"
 
     def _faults(self, column: str) -> list[str]:
-        quality, values, faults = self._quality[column], self.series.readings(column), []
+        """Return a line each on a column's gaps, stuck readings and outliers, if it has any."""
+        quality = self._quality[column]
+        values = self.series.readings(column)
+        faults = []
         if len(quality.gaps):
             missing = counted(quality.gaps.lengths.sum(), "interval")
             faults.append(f"{counted(len(quality.gaps), 'gap')} of {missing} in all, {self._longest(quality.gaps)}")
@@ -106,6 +111,7 @@ class Inspection(Result):
         return faults
 
     def _longest(self, stretches: Stretches) -> str:
+        """Say how long the longest of the stretches is, and when it begins."""
         at = int(np.argmax(stretches.lengths))
         length = duration_text(stretches.lengths[at] * self.series.step)
         return f"at most {length}, from {self._time(stretches.firsts[at])}"

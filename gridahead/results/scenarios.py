@@ -18,9 +18,13 @@ from gridcore.uncertainty.scenarios import Scenarios
 
 @dataclass(frozen=True, eq=False)
 class Drawn(Result):
+    """The scenarios that were drawn, or those that a reduction kept, with their probabilities."""
+
     #: In the series' own units.
     scenarios: Scenarios
+    #: How many paths were drawn, before any reduction.
     count: int
+    #: The text of each warning, by its flag and the column that it is about.
     warnings: Mapping[tuple[str, str], str]
     report = None
 
@@ -31,9 +35,11 @@ class Drawn(Result):
 
     @property
     def headline(self) -> str:
-        own = self.scenarios
-        kept = f"Kept {len(own):,} of" if len(own) < self.count else "Drew"
-        return f"{kept} {counted(self.count, 'scenario')} of {listing(own.series, 3)} from {time_text(own.times[0])}"
+        paths = self.scenarios
+        kept = f"Kept {len(paths):,} of" if len(paths) < self.count else "Drew"
+        return (
+            f"{kept} {counted(self.count, 'scenario')} of {listing(paths.series, 3)} from {time_text(paths.times[0])}"
+        )
 
     @property
     def details(self) -> str:
@@ -42,6 +48,7 @@ class Drawn(Result):
 
     @property
     def summary(self) -> dict[str, Any]:
+        """The content of `summary.json`."""
         return {
             "count": self.count,
             "kept": len(self.scenarios),

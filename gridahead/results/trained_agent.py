@@ -13,11 +13,13 @@ from rl.agents.training import Fitted, Score
 
 @dataclass(frozen=True, eq=False)
 class TrainedAgent(TrainingResult):
+    """A dispatch agent that was trained for one case, with its scores on the validation and test days."""
+
     model: Agent
     case: Case
     split: Split
     fitted: Fitted
-    #: On the test days: the agent and no action at all, each on the intact network and, if it can be, with outages.
+    #: The scores of "agent" and "untrained" on the test days. If a line can trip, each also has one "with outages".
     test: Mapping[str, Score]
     #: How many real and generated days it was trained on.
     days: tuple[int, int]
@@ -26,11 +28,11 @@ class TrainedAgent(TrainingResult):
 
     @property
     def headline(self) -> str:
-        agent, idle = self.test["agent"], self.test["untrained"]
-        change = 100 * (agent.cost - idle.cost) / (abs(idle.cost) or 1)
+        agent, untrained = self.test["agent"], self.test["untrained"]
+        change = 100 * (agent.cost - untrained.cost) / (abs(untrained.cost) or 1)
         return (
             f"On unseen days the agent breaks a limit in {agent.violations} of {agent.steps:,} steps, against "
-            f"{idle.violations} before training, and costs {abs(change):.2f} % {'more' if change > 0 else 'less'}"
+            f"{untrained.violations} before training, and costs {abs(change):.2f} % {'more' if change > 0 else 'less'}"
         )
 
     @property

@@ -14,21 +14,28 @@ from gridahead.results.training import TrainingResult
 
 @dataclass(frozen=True, eq=False)
 class TrainedCompensator(TrainingResult):
+    """A trained delay compensator, which estimates a signal's present value from late samples, with its test errors."""
+
     model: Compensator
+    #: The name of the system or the recording that it was trained on.
     subject: str
+    #: The validation loss after each epoch.
     losses: tuple[float, ...]
-    #: A row for the model and each rival. The first column is the error.
+    #: A row for "model", "uncompensated" and any other rival. The first column is the error that the headline quotes.
     test: pd.DataFrame
+    #: How `test` was measured and in which units, for the report.
     about: str
-    #: Some of the test period, by time: what was true, and what each made of it.
+    #: Three curves from the test period, indexed by seconds, for the report's plot.
     example: pd.DataFrame
+    #: None unless the periods were cut by date.
     split: Split | None = None
     #: Returns the HTML of `report.html`. It must be a module-level function, since results are pickled.
     render: Callable[["TrainedCompensator"], str] = field(kw_only=True, repr=False)
 
     @property
     def headline(self) -> str:
-        errors, where = self.test.iloc[:, 0], "samples" if self.model.layout.columns else "events"
+        errors = self.test.iloc[:, 0]
+        where = "samples" if self.model.layout.columns else "events"
         if not errors["uncompensated"] > 0:
             return f"On unseen {where} the delay causes no error"
         share = 100 * errors["model"] / errors["uncompensated"]

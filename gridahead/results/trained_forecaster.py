@@ -18,7 +18,13 @@ from gridcore.series import SeriesTable
 
 @dataclass(frozen=True, eq=False)
 class Trained(TrainingResult):
+    """A trained forecaster, with its scores and its forecasts for the test period.
+
+    Errors are in percent of each series' peak in the training period.
+    """
+
     training: Training
+    #: The readings of all periods: training, validation and test.
     series: SeriesTable
     #: Returns the HTML of `report.html`. It must be a module-level function, since results are pickled.
     render: Callable[["Trained"], str] = field(kw_only=True, repr=False)

@@ -13,10 +13,14 @@ from gridahead.results.training import TrainingResult
 
 @dataclass(frozen=True, eq=False)
 class TrainedGenerator(TrainingResult):
+    """A trained generator of days, scored beside a copula and beside resampled real days."""
+
     model: DayGenerator
     split: Split
+    #: The validation loss after each epoch.
     losses: tuple[float, ...]
     judgement: Judgement
+    #: The name of the series that it was trained on.
     source_name: str
     #: Returns the HTML of `report.html`. It must be a module-level function, since results are pickled.
     render: Callable[["TrainedGenerator"], str] = field(kw_only=True, repr=False)

@@ -14,11 +14,15 @@ from rl.frequency.regulator import Regulator
 
 @dataclass(frozen=True, eq=False)
 class TrainedRegulator(TrainingResult):
+    """A trained secondary frequency controller, scored on unseen events beside a tuned PI controller."""
+
     model: Regulator
     system: System
+    #: After each epoch, the mean cost of a validation event with its frequency deviation priced in.
     objectives: tuple[float, ...]
-    #: A row for each controller, and its run of the first test event.
+    #: A row for each controller, with its means over the test events.
     test: pd.DataFrame
+    #: The response to the first test event, by controller.
     traces: Mapping[str, Trace]
     #: Returns the HTML of `report.html`. It must be a module-level function, since results are pickled.
     render: Callable[["TrainedRegulator"], str] = field(kw_only=True, repr=False)

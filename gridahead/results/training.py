@@ -1,4 +1,4 @@
-"""What `train` returns."""
+"""The base class of the results of `train`."""
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
@@ -12,9 +12,10 @@ from gridcore.io.writing import json_text
 
 
 class TrainingResult(Result):
-    """It has a `model`, and so can stand for its checkpoint."""
+    """A trained model with its scores on unseen data. Any verb takes it in place of its checkpoint's path."""
 
     model: Any
+    #: Returns the HTML of `report.html`, given this result.
     render: Callable[[Any], str]
 
     @property
@@ -39,6 +40,7 @@ class TrainingResult(Result):
 
     @staticmethod
     def history(split: Split | None, losses: Sequence[float]) -> dict[str, Any]:
+        """Return the entries of `metrics.json` on the training itself: its periods, and each epoch's loss."""
         return {
             **({"split": {name: moment.isoformat() for name, moment in vars(split).items()}} if split else {}),
             "epochs": len(losses),
@@ -46,6 +48,7 @@ class TrainingResult(Result):
         }
 
     def save(self, out: str | Path, more: Files | None = None) -> None:
+        """Write the output files, and remove the progress file that an interrupted training would go on from."""
         super().save(out, more)
         if writes_files():
             (Path(out).expanduser() / FILE_NAME).unlink(missing_ok=True)

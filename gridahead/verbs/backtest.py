@@ -32,6 +32,7 @@ from gridcore.base.settings import validated
 from gridcore.cases.case import Case
 from gridcore.cases.conditions import Conditions
 from gridcore.errors import SettingsError
+from gridcore.uncertainty.scenario_file import ScenarioFile
 from optimization.solvers.conic import SolverSettings
 
 MOST_DAYS = 3660
@@ -85,51 +86,39 @@ def backtest(
     runs = define_runs(names, variants or {}, options, basis)
     case = open_case(case)
     timeline = Timeline(case, _first_day(case, days) if day is None else parse_day(day, case.timezone), days)
-    models, given = match_models(case, checkpoints), open_scenarios(scenarios, case, map(case.day_steps, timeline.days))
+    models = match_models(case, checkpoints)
+    given = open_scenarios(scenarios, case, map(case.day_steps, timeline.days))
     flagged = check_models(runs.values(), models, case)
     for run in runs.values():  # options that do not fit the case fail now, not after the first runs
         build_scheduler(case, run.planner, solver_settings)
     runs |= _delay_runs(case, runs, runs[names[0]], models)
-    prompt = (
-        Timeline(replace(case, measurement_delay=0 * HOUR), timeline.days[0], days) if case.measurement_delay else None
-    )
-    provider = {
-        (basis, readings): ScenarioProvider(
-            prompt if prompt and readings == "no_delay" else timeline,
-            basis,
-            models._replace(compensators=()) if readings == "uncompensated" else models,
-            given,
-        )
-        for basis, readings in dict.fromkeys(
-            [*((run.basis, run.readings) for run in runs.values()), *(("naive", run.readings) for run in runs.values())]
-        )
-    }
-    actual = provider[_PERFECT].expected(timeline.first, timeline.first, timeline.stop)
-    for each in provider.values():  # fail now, not after the first runs
-        each.look(
-            timeline.row(case.planning_time(timeline.days[0])), *timeline.day_rows(timeline.days[0]), day_ahead=True
-        )
+    providers = _providers(timeline, runs, models, given)
+    actual = providers[_PERFECT].expected(timeline.first, timeline.first, timeline.stop)
+    first_day = timeline.days[0]
+    for provider in providers.values():  # missing readings fail now, not after the first runs
+        provider.look(timeline.row(case.planning_time(first_day)), *timeline.day_rows(first_day), day_ahead=True)
     if not (models.forecasters or models.generators or given or case.own_forecasts):
         runs = {name: replace(run, basis="naive") if run.basis == "trained" else run for name, run in runs.items()}
 
-    operations = _operate_all(runs, provider, actual, solver_settings, models)
+    operations = _operate_all(runs, providers, actual, solver_settings, models)
     screens = _screen_all(case, operations, actual, screen)
     in_sample = models.days_in_sample(timeline.days, case.timezone)
-    warnings = list(dict.fromkeys(text for each in provider.values() for text in each.warnings.values()))
+    warnings = list(dict.fromkeys(text for provider in providers.values() for text in provider.warnings.values()))
     warnings += flagged.values()
+    flags = [flag for provider in providers.values() for flag in provider.flags] + list(flagged)
     for name, operation in operations.items():
-        own = operation.happened.warnings
-        warnings += [f"{name}: {text}" for text in own[:_WARNINGS_PER_RUN]]
-        warnings += [f"{name}: {len(own) - _WARNINGS_PER_RUN} more warnings"] * (len(own) > _WARNINGS_PER_RUN)
+        run_warnings = operation.happened.warnings
+        warnings += [f"{name}: {text}" for text in run_warnings[:_WARNINGS_PER_RUN]]
+        if len(run_warnings) > _WARNINGS_PER_RUN:
+            warnings.append(f"{name}: {len(run_warnings) - _WARNINGS_PER_RUN} more warnings")
     if in_sample:
         warnings.append(f"a model was fitted on data up to {in_sample[-1]} or later, so its result is too good")
+        flags.append("in_sample")
     for warning in warnings:
         log.warning("%s", warning)
-    flags = (
-        [flag for each in provider.values() for flag in each.flags] + list(flagged) + ["in_sample"] * bool(in_sample)
-    )
-    plans = [plan.schedule for operation in operations.values() for plan in operation.plans.values()]
-    flags += ["not_guaranteed"] * any(each.assurance and not each.assurance.holds for each in plans)
+    schedules = [plan.schedule for operation in operations.values() for plan in operation.plans.values()]
+    if any(schedule.assurance and not schedule.assurance.holds for schedule in schedules):
+        flags.append("not_guaranteed")
     return Backtest(
         case=case,
         days=timeline.days,
@@ -146,32 +135,56 @@ def backtest(
     )
 
 
+def _providers(
+    timeline: Timeline, runs: Mapping[str, Run], models: Models, given: ScenarioFile | None
+) -> dict[tuple[Basis, Readings], ScenarioProvider]:
+    """Return a source of forecasts for each kind of forecast and of readings, which runs of that kind share."""
+    undelayed = timeline
+    if timeline.case.measurement_delay:
+        undelayed = Timeline(replace(timeline.case, measurement_delay=0 * HOUR), timeline.days[0], len(timeline.days))
+    kinds: list[tuple[Basis, Readings]] = [(run.basis, run.readings) for run in runs.values()]
+    # A run that turns out to have no forecast plans on yesterday's values.
+    kinds += [("naive", run.readings) for run in runs.values()]
+    return {
+        (basis, readings): ScenarioProvider(
+            undelayed if readings == "no_delay" else timeline,
+            basis,
+            models._replace(compensators=()) if readings == "uncompensated" else models,
+            given,
+        )
+        for basis, readings in dict.fromkeys(kinds)
+    }
+
+
 def _delay_runs(case: Case, runs: Mapping[str, Run], main: Run, models: Models) -> dict[str, Run]:
-    """Return the main run with prompt readings and, if it has a compensator, without that."""
+    """Return the runs that price a measurement delay: the main run without the delay, and without its compensator."""
     if not case.measurement_delay or main.basis == "perfect":
         return {}
     added: tuple[Readings, ...] = ("no_delay", "uncompensated") if models.compensators else ("no_delay",)
-    for name in runs.keys() & added:
-        raise SettingsError(f'variants: "{name}" is the name of a run that a measurement_delay adds; choose another')
+    if taken := [name for name in added if name in runs]:
+        raise SettingsError(
+            f'variants: "{taken[0]}" is the name of a run that a measurement_delay adds; choose another'
+        )
     return {name: replace(main, readings=name) for name in added}
 
 
 def _screen_all(
     case: Case, operations: Mapping[str, Operation], actual: Conditions, wanted: bool | None
 ) -> dict[str, Screen]:
+    """Return each run's N-1 screening. It is empty without a meshed network, or if none is wanted."""
     network = case.network
-    if (
-        network is None
-        or network.is_radial
-        or not (len(network.buses) <= _SCREENED_BUSES if wanted is None else wanted)
-    ):
+    if network is None or network.is_radial:
+        return {}
+    if wanted is None:
+        wanted = len(network.buses) <= _SCREENED_BUSES
+    if not wanted:
         return {}
     screens = {operation: operation.screened(case, actual) for operation in dict.fromkeys(operations.values())}
     return {name: screens[operation] for name, operation in operations.items()}
 
 
 def _first_day(case: Case, days: int) -> dt.date:
-    """Return the first of the last whole days with readings."""
+    """Return the first of the last `days` whole days that have readings."""
     after = day_after_the_readings(case)
     end = min(case.table_of(column).span(column)[1] for column in case.columns)
     while case.day_steps(after)[0] > end:
@@ -181,16 +194,17 @@ def _first_day(case: Case, days: int) -> dt.date:
 
 def _operate_all(
     runs: Mapping[str, Run],
-    provider: Mapping[tuple[Basis, Readings], ScenarioProvider],
+    providers: Mapping[tuple[Basis, Readings], ScenarioProvider],
     actual: Conditions,
     solver: SolverSettings,
     models: Models,
 ) -> dict[str, Operation]:
-    timeline = provider[_PERFECT].timeline
+    """Operate the case once for each distinct run, and return the operations by the runs' names."""
+    timeline = providers[_PERFECT].timeline
     done: dict[Run, Operation] = {}
 
     def leader(run: Run) -> Run | None:
-        """Return the run whose plans this one takes."""
+        """Return the run whose day-ahead plans this one follows, or None if it makes its own."""
         plans_itself = run.controller == run.planner or run.basis == "perfect"
         return None if plans_itself else replace(run, controller=run.planner)
 
@@ -198,10 +212,10 @@ def _operate_all(
         ahead = leader(run)
         planner = done[ahead].plans if ahead else build_scheduler(timeline.case, run.planner, solver)
         controller = build_controller(timeline.case, run.controller, solver, models)
-        return operate(provider[run.basis, run.readings], actual, planner, controller, day_done)
+        return operate(providers[run.basis, run.readings], actual, planner, controller, day_done)
 
-    needed = dict.fromkeys(each for run in runs.values() for each in (leader(run), run) if each)
-    with progress("backtest", len(needed) * len(timeline.days)) as day_done:
-        for run in needed:
+    in_order = dict.fromkeys(needed for run in runs.values() for needed in (leader(run), run) if needed)
+    with progress("backtest", len(in_order) * len(timeline.days)) as day_done:
+        for run in in_order:
             done[run] = carry_out(run, day_done)
     return {name: done[run] for name, run in runs.items()}

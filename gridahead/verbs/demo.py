@@ -24,6 +24,9 @@ log = logging.getLogger("gridahead")
 
 @dataclass(frozen=True, eq=False)
 class Demo(Result):
+    """The demo's forecasters, their backtest, and the schedule of the day after it."""
+
+    #: The forecasters of "pv", "load" and "wind".
     trained: Mapping[str, TrainingResult]
     week: Backtest
     tomorrow: Dispatch
@@ -33,7 +36,9 @@ class Demo(Result):
         return self.week.headline
 
     def files(self) -> Files:
-        files = {f"{kind}/{name}": text for kind, each in self.trained.items() for name, text in each.files().items()}
+        files = {
+            f"{kind}/{name}": text for kind, result in self.trained.items() for name, text in result.files().items()
+        }
         return {
             **files,
             **self.tomorrow.tables(),
@@ -45,16 +50,17 @@ class Demo(Result):
 
 def _train_all(keys: Mapping[str, Any]) -> dict[str, TrainingResult]:
     """Train the wind forecaster in a second process, and the others in this one."""
-    unseen = {**keys, "trainer": {**keys["trainer"], "enable_progress_bar": False}}
+    quiet_keys = {**keys, "trainer": {**keys["trainer"], "enable_progress_bar": False}}
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         log.info("training the wind forecaster in a second process")
-        wind, trained = pool.submit(train, "rts_wind", **unseen), dict[str, TrainingResult]()
+        wind = pool.submit(train, "rts_wind", **quiet_keys)
+        trained: dict[str, TrainingResult] = {}
         for kind in ("pv", "load"):
             log.info("training the %s forecaster", kind)
             trained[kind] = train(f"rts_{kind}", **keys)
         trained["wind"] = wind.result()
-    for kind, each in trained.items():
-        log.info("%s: %s", kind, each.headline)
+    for kind, result in trained.items():
+        log.info("%s: %s", kind, result.headline)
     return trained
 
 
@@ -69,7 +75,8 @@ def demo(
     seed: int = 0,
 ) -> Demo:
     """Train PV, wind and load forecasters, backtest them on `feeder14`, and schedule the day after."""
-    case, trained = load_case("feeder14"), _train_all({"model": model, "trainer": trainer, "seed": seed})
+    case = load_case("feeder14")
+    trained = _train_all({"model": model, "trainer": trainer, "seed": seed})
     log.info("backtesting %s days", days)
     common: dict[str, Any] = {
         "checkpoints": list(trained.values()),

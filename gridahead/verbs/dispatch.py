@@ -9,8 +9,8 @@ from typing import Any
 
 import pandas as pd
 
-from gridahead.report.schedules import dispatch_page
 from gridahead.inputs.checkpoints import Checkpoints, as_list, load_checkpoints, match_models
+from gridahead.inputs.loading import CaseLike, ScenariosLike, open_case, open_scenarios
 from gridahead.operation.controllers import (
     AgentControlSettings,
     build_controller,
@@ -21,13 +21,12 @@ from gridahead.operation.controllers import (
     split_controller,
 )
 from gridahead.operation.live import Operator
-from gridahead.inputs.loading import CaseLike, ScenariosLike, open_case, open_scenarios
 from gridahead.point_in_time.forecasts import fan_tables
 from gridahead.point_in_time.scenarios import ScenarioProvider
 from gridahead.point_in_time.timeline import OLDEST_READING, Timeline
+from gridahead.report.schedules import dispatch_page
+from gridahead.results.dispatch import Dispatch
 from gridahead.results.metrics.uncertainty import Uncertainty
-from gridcore.io.bundled import locate
-from gridcore.cases.case import Case
 from gridcore.base.clock import (
     DAY,
     HOUR,
@@ -38,15 +37,17 @@ from gridcore.base.clock import (
     parse_zone,
     time_text,
 )
-from gridcore.errors import CheckpointError, InfeasibleError, SettingsError, SolverError, StateError, suggestion
-from gridcore.io.writing import write_files
 from gridcore.base.settings import Name, Settings, Share, validated
-from gridcore.simulation.simulator import Simulator
-from gridcore.devices.state import PlantState, StorageState
+from gridcore.cases.case import Case
 from gridcore.control.state_file import Memory, read_state, state_text
-from optimization.solvers.conic import SolverSettings
+from gridcore.devices import Storage
+from gridcore.devices.state import PlantState
+from gridcore.errors import CheckpointError, InfeasibleError, SettingsError, SolverError, StateError, suggestion
+from gridcore.io.bundled import locate
+from gridcore.io.writing import write_files
+from gridcore.simulation.simulator import Simulator
 from optimization.schedulers.stochastic import StochasticScheduler
-from gridahead.results.dispatch import Dispatch
+from optimization.solvers.conic import SolverSettings
 
 log = logging.getLogger("gridahead")
 
@@ -94,7 +95,7 @@ def dispatch(
     state
         A file that carries the plant's state and its plans from call to call. It is replaced before this returns.
     soc
-        Measured charges by the store's name, which replace those in the state.
+        Measured states of charge, from 0 to 1, by the store's name. They replace those in the state.
     controller
         A name, or a mapping of its `name` and options.
     checkpoints
@@ -120,14 +121,16 @@ def dispatch(
     if is_replanning:
         checkpoints = _readable(checkpoints, flagged)
     steps = case.day_steps(date)
-    models, given = match_models(case, checkpoints), open_scenarios(scenarios, case, [steps[steps >= issued]])
+    models = match_models(case, checkpoints)
+    given = open_scenarios(scenarios, case, [steps[steps >= issued]])
     if isinstance(run.controller, AgentControlSettings) and not models.agent and "no_forecast" in flagged:
         flagged["no_agent"] = "the agent could not be read, so the optimiser takes its steps"
         run = replace(run, controller=run.planner)
     flagged |= check_models([run], models, case)
     oldest_reading = _OLDEST_READING_IN_OPERATION if is_replanning else OLDEST_READING
-    timeline = Timeline(case, date, 1 + is_replanning, oldest_reading)
-    provider, row = ScenarioProvider(timeline, run.basis, models, given), timeline.row(issued)
+    timeline = Timeline(case, date, 2 if is_replanning else 1, oldest_reading)
+    provider = ScenarioProvider(timeline, run.basis, models, given)
+    row = timeline.row(issued)
     provider.check_freshness(row, HOUR if is_replanning else DAY)
     follower = build_controller(case, run.controller, solver_settings, models)
     is_followed = is_replanning or run.controller != run.planner
@@ -138,7 +141,7 @@ def dispatch(
         memory = Memory(
             operator.state_at(row, memory), issued, () if is_replanning else memory.setpoints[passed:], memory.plans
         )
-    memory = replace(memory, devices=_with_measured(memory.devices, soc))
+    memory = replace(memory, devices=_with_measured(case, memory.devices, soc))
     if is_replanning:
         outcome = operator.replan(memory, max(run.planner.window // case.step, 1))
     else:
@@ -199,7 +202,7 @@ def _date_and_issue(case: Case, day: Moment | None, now: Moment | None) -> tuple
 
 
 def _recall(case: Case, path: Path | None, latest: pd.Timestamp) -> tuple[Memory, dict[str, str]]:
-    """Return the stored state, which must not be from after `latest`, and warnings by their flags."""
+    """Return the stored state, which must not be from after `latest`, and any warning's text, keyed by its flag."""
     if path is None or not path.exists():
         if path is not None:
             log.info("there is no %s yet, so the plant starts as the case says", path)
@@ -214,8 +217,12 @@ def _recall(case: Case, path: Path | None, latest: pd.Timestamp) -> tuple[Memory
 
 
 def _readable(checkpoints: Checkpoints, flagged: dict[str, str]) -> list[Any]:
-    """Return the checkpoints that load. A running plant needs set-points even when one has gone."""
-    loaded, faults = [], []
+    """Return the checkpoints that load, and add a warning about the others to `flagged`.
+
+    A running plant needs set-points even when a checkpoint has gone.
+    """
+    loaded = []
+    faults = []
     for checkpoint in as_list(checkpoints):
         try:
             loaded += load_checkpoints([checkpoint])
@@ -226,9 +233,10 @@ def _readable(checkpoints: Checkpoints, flagged: dict[str, str]) -> list[Any]:
     return loaded
 
 
-def _with_measured(devices: PlantState, soc: Mapping[str, float] | None) -> PlantState:
-    stores = [name for name, state in devices.items() if isinstance(state, StorageState)]
+def _with_measured(case: Case, states: PlantState, soc: Mapping[str, float] | None) -> PlantState:
+    """Return the devices' states with the measured states of charge in place of the stored ones."""
+    stores = case.devices_of(Storage)
     measured = validated(_Measured, {"soc": soc}).soc
-    for name in measured.keys() - stores:
-        raise SettingsError(f'soc: the case has no store "{name}"; {suggestion(name, stores)}')
-    return {**devices, **{name: replace(devices[name], soc=share) for name, share in measured.items()}}
+    if unknown := [name for name in measured if name not in stores]:
+        raise SettingsError(f'soc: the case has no store "{unknown[0]}"; {suggestion(unknown[0], stores)}')
+    return {**states, **{name: replace(states[name], soc=share) for name, share in measured.items()}}

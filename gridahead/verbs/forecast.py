@@ -64,9 +64,9 @@ def issue_time(layout: Layout, table: SeriesTable, issued: Moment | None) -> pd.
     if not len(measured) and (layout.history or issued is None):
         raise DataError(f"{table.name} holds no reading of {listing(layout.target_names, 3)}")
     if issued is None:
-        moment = (
-            measured[-1] - pd.Timedelta(measured[-1].value - layout.origin) % layout.step // table.step * table.step
-        )
+        # Readings that are finer than the model's step may end within one. The forecast starts with that step.
+        into_step = pd.Timedelta(measured[-1].value - layout.origin) % layout.step
+        moment = measured[-1] - into_step // table.step * table.step
     else:
         moment = parse_moment(issued, table.zone, "issued")
     seen = measured[measured <= moment]

@@ -75,17 +75,19 @@ def scenarios(
         Move the kept paths so that their means and the spread of their net load are those of all paths.
     """
     keys = {"count": count, "keep": keep, "sampling": sampling, "reduction": reduction, "match": match, "seed": seed}
-    settings, loaded = validated(Sampling, keys), load_checkpoints(checkpoints)
+    settings = validated(Sampling, keys)
+    loaded = load_checkpoints(checkpoints)
     if keep and keep > count:
         raise SettingsError(f"keep={keep} is more than count={count}, the number of paths that are drawn")
-    models, source = sort_models(loaded), as_source(data)
+    models = sort_models(loaded)
+    source = as_source(data)
     if case is not None:
         if source.path or source.frame is not None:
             raise SettingsError("give either data or case, not both")
-        own = open_case(case)
-        date = day_after_the_readings(own) if day is None else parse_day(day, own.timezone)
-        now = own.planning_time(date) if issued is None else parse_moment(issued, own.timezone, "issued")
-        return _following(own, match_models(own, loaded), now, own.day_steps(date), settings)
+        plant = open_case(case)
+        date = day_after_the_readings(plant) if day is None else parse_day(day, plant.timezone)
+        now = plant.planning_time(date) if issued is None else parse_moment(issued, plant.timezone, "issued")
+        return _following(plant, match_models(plant, loaded), now, plant.day_steps(date), settings)
     if not require_kinds(loaded, "forecaster", "generator"):
         raise SettingsError("checkpoints is required, like checkpoints=[runs/pv/model.ckpt]; or give a case")
     if not models.forecasters and issued is None:
@@ -93,28 +95,30 @@ def scenarios(
             log.info("new days need no data; for paths that follow a day's forecast, set issued")
         return _new_days(models.generators, day, settings)
 
+    # Imported late, since it imports torch, which scenarios of a case without checkpoints do not need.
     from gridahead.verbs.forecast import issue_time
 
     layouts = [model.layout for _, model in loaded]
     table = open_table(like_training(source, loaded[0].model.source), layouts[0].zone)
     table.require(name for layout in layouts for name in (*layout.target_names, *layout.known_names))
-    moments = [issue_time(each.layout, table, issued) for each in models.forecasters]
+    moments = [issue_time(forecaster.layout, table, issued) for forecaster in models.forecasters]
     now = max(moments) if issued is None else parse_moment(issued, table.zone, "issued")
     columns = list(dict.fromkeys(name for layout in layouts for name in layout.target_names))
-    own = case_of_columns((table,), columns, table.zone, min(layout.step for layout in layouts), {})
+    plant = case_of_columns((table,), columns, table.zone, min(layout.step for layout in layouts), {})
     if day is not None or models.generators:
         date = (now - pd.Timedelta(1)).date() + dt.timedelta(1) if day is None else parse_day(day, table.zone)
-        times = own.day_steps(date)
+        times = plant.day_steps(date)
     else:
-        horizon = min(each.layout.horizon_steps * each.layout.step for each in models.forecasters)
-        if late := (midnight(now.date(), table.zone) - now) % own.step:
+        horizon = min(model.layout.horizon_steps * model.layout.step for model in models.forecasters)
+        if late := (midnight(now.date(), table.zone) - now) % plant.step:
             log.info("scenarios keep to the clock's steps, so they start at %s", time_text(now + late))
         # Off the clock, the first and the last step of a forecast cover only a part of one.
-        times = steps_between(now + late, now + late + max(horizon - 2 * late.ceil(own.step), own.step), own.step)
-    return _following(own, match_models(own, loaded), now, times, settings)
+        times = steps_between(now + late, now + late + max(horizon - 2 * late.ceil(plant.step), plant.step), plant.step)
+    return _following(plant, match_models(plant, loaded), now, times, settings)
 
 
 def _following(case: Case, models: Models, now: pd.Timestamp, times: pd.DatetimeIndex, settings: Sampling) -> Drawn:
+    """Draw paths over `times` that follow the forecast issued at `now`."""
     if not 0 * HOUR <= times[0] - now <= 14 * DAY:
         raise SettingsError(f"day: {times[0].date()} must begin within two weeks after {time_text(now)}, the issue")
     timeline = Timeline(case, now.date(), (times[-1].date() - now.date()).days + 1)
@@ -134,20 +138,21 @@ def _following(case: Case, models: Models, now: pd.Timestamp, times: pd.Datetime
 def _is_served(warning: tuple[str, str], models: Models) -> bool:
     """Return whether a warning says that a column has no forecaster, although a generator serves it."""
     flag, column = warning
-    return flag == "no_forecaster" and any(column in each.layout.target_names for each in models.generators)
+    return flag == "no_forecaster" and any(column in model.layout.target_names for model in models.generators)
 
 
 def _new_days(generators: Sequence["DayGenerator"], day: Moment | None, settings: Sampling) -> Drawn:
+    """Draw days that follow no forecast. By default they are dated on the day after the generator's data."""
     generator, *others = generators
     if others:
         raise CheckpointError("new days come from one generator; to have them together, train it on all the series")
-    layout, after = generator.layout, generator.fitted[1].tz_convert(parse_zone(generator.layout.zone))
+    layout = generator.layout
+    after = generator.fitted[1].tz_convert(parse_zone(layout.zone))
     date = (after - pd.Timedelta(1)).date() + dt.timedelta(1) if day is None else parse_day(day, layout.zone)
     times = steps_between(midnight(date, layout.zone), midnight(date + dt.timedelta(1), layout.zone), layout.step)
     check_size(settings.count, len(layout.targets), len(times))
     days = generator.new_days(settings.count, np.random.default_rng(settings.seed))
     drawn = Scenarios.equally_likely(times, layout.target_names, days[..., clock_steps(times, layout.step)])
     to_rates = [rate_factor(layout.units.get(name), layout.step / HOUR) for name in layout.target_names]
-    return Drawn(
-        reduced(None, drawn, settings, settings.keep or len(drawn)).scaled(1 / np.array(to_rates)), len(drawn), {}
-    )
+    kept = reduced(None, drawn, settings, settings.keep or len(drawn))
+    return Drawn(kept.scaled(1 / np.array(to_rates)), len(drawn), {})

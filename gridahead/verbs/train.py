@@ -1,4 +1,4 @@
-"""`train`: a forecaster, a generator or an agent, and its scores on days that it has not seen."""
+"""`train`: a model of any kind, and its scores on data that it has not seen."""
 
 import logging
 import math
@@ -94,7 +94,7 @@ def train(
     targets, known, kind
         The `data.*` keys of these names.
     horizon
-        48h by default.
+        How far ahead a forecaster looks, 48h by default.
     quantiles
         The levels, or how many evenly spaced ones. By default 0.1 to 0.9.
     split
@@ -120,7 +120,8 @@ def train(
         "seed": seed,
         "resume": resume,
     }
-    settings, folder = validated(_TrainSettings, options), None if out is None else Path(out).expanduser()
+    settings = validated(_TrainSettings, options)
+    folder = None if out is None else Path(out).expanduser()
     if settings.resume and folder is None:
         raise SettingsError("resume needs out, the folder of the interrupted training")
     keys = _model_keys(model)
@@ -132,21 +133,28 @@ def train(
         raise SettingsError(f"{name} learns to run a case, and takes its series from there; set case, not data")
     # The command line gives a bundled set unless it is told otherwise.
     if refused := [key for key in refused if key != "data" or not source.is_bundled]:
-        hint = "; for a recording, set delay, like delay=80ms" * (name == DELAY_LSTM and "data" in refused)
-        raise SettingsError(f"{name} takes no {refused[0]}{' here' * (name == DELAY_LSTM)}{hint}")
+        if name != DELAY_LSTM:
+            raise SettingsError(f"{name} takes no {refused[0]}")
+        hint = "; for a recording, set delay, like delay=80ms" if "data" in refused else ""
+        raise SettingsError(f"{name} takes no {refused[0]} here{hint}")
     if name in (*AGENTS, *REGULATORS):
-        return _reinforced(keys, case, system, settings, checkpoints, trainer or {}, folder)
+        return _train_by_reinforcement(
+            keys, settings, case=case, system=system, checkpoints=checkpoints, trainer=trainer or {}, folder=folder
+        )
     if name == DELAY_LSTM:
-        return _compensator(keys, source, case, system, settings, _with_logger(trainer or {}, folder))
+        return _train_compensator(
+            keys, settings, source=source, case=case, system=system, trainer=_with_logger(trainer or {}, folder)
+        )
     if name in GENERATORS:
         if settings.quantiles or settings.horizon not in (None, DAY):
             raise SettingsError(f"{keys['name']} makes paths of whole days, so it takes no quantiles and no horizon")
-        own, (table, source, plant) = validated(GeneratorSettings, keys, "model"), _open(source, case, None)
+        generator_settings = validated(GeneratorSettings, keys, "model")
+        table, source, plant = _open(source, case, None)
         return train_generator(
             table,
             source,
             plant,
-            own,
+            generator_settings,
             split=_periods(settings.split, source.is_bundled),
             checkpoints=checkpoints,
             trainer=_with_logger(trainer or {}, folder),
@@ -158,12 +166,10 @@ def train(
         raise SettingsError("checkpoints: one forecaster is fine-tuned at a time")
     start = loaded[0] if loaded else None
     chosen = _model(keys, start)
-    span = (
-        settings.horizon
-        if settings.horizon is not None or not start
-        else start.layout.horizon_steps * start.layout.step
-    )
+    span = settings.horizon
     if start:
+        if span is None:
+            span = start.layout.horizon_steps * start.layout.step
         source = _as_trained(source, span, start)
     table, source, _ = _open(source, case, start)
     arguments = {**({"max_epochs": _TUNING_EPOCHS} if start else {}), **(trainer or {})}
@@ -182,7 +188,7 @@ def train(
 
 
 def _keys_of(name: str, delay: str | None, case: CaseLike | None) -> tuple[str, ...]:
-    """Return the arguments that a model takes."""
+    """Return the arguments of `train` that the model of this name takes."""
     if name in REGULATORS or (name == DELAY_LSTM and delay is None and case is None):
         return "seed", "system"
     if name == DELAY_LSTM:
@@ -192,39 +198,45 @@ def _keys_of(name: str, delay: str | None, case: CaseLike | None) -> tuple[str, 
     return "seed", "data", "case", "split", "checkpoints", "horizon", "quantiles", "resume"
 
 
-def _reinforced(
+def _train_by_reinforcement(
     keys: Mapping[str, Any],
+    settings: _TrainSettings,
+    *,
     case: CaseLike | None,
     system: SystemLike | None,
-    settings: _TrainSettings,
     checkpoints: Checkpoints,
     trainer: Mapping[str, Any],
     folder: Path | None,
 ) -> "TrainedAgent | TrainedRegulator":
+    """Train a dispatch agent if there is a case, and else a frequency controller for the system."""
     from gridahead.training.agent import train_agent
     from gridahead.training.frequency import train_regulator
 
     common: dict[str, Any] = {"trainer": trainer, "seed": settings.seed, "folder": folder}
     if case is None:
         return train_regulator(load_system(system or "island"), validated(RegulatorSettings, keys, "model"), **common)
-    own, plant = validated(AgentSettings, keys, "model"), open_case(case)
+    agent_settings = validated(AgentSettings, keys, "model")
+    plant = open_case(case)
     split = _periods(settings.split, any(table.name.startswith(PREFIX) for table in plant.tables))
-    return train_agent(plant, own, split=split, checkpoints=checkpoints, **common)
+    return train_agent(plant, agent_settings, split=split, checkpoints=checkpoints, **common)
 
 
-def _compensator(
+def _train_compensator(
     keys: Mapping[str, Any],
+    settings: _TrainSettings,
+    *,
     source: Source,
     case: CaseLike | None,
     system: SystemLike | None,
-    settings: _TrainSettings,
     trainer: Mapping[str, Any],
 ) -> "TrainedCompensator":
+    """Train a delay compensator on a recording or a case's series, or else on simulated events of the system."""
     from gridahead.training.compensator import compensate_recording, compensate_system
 
-    own, options = validated(DelaySettings, keys, "model"), trainer_options(trainer, TRAINER_DEFAULTS)
+    delay_settings = validated(DelaySettings, keys, "model")
+    options = trainer_options(trainer, TRAINER_DEFAULTS)
     if case is None and settings.delay is None:
-        return compensate_system(load_system(system or "pv_feeder"), own, options, settings.seed)
+        return compensate_system(load_system(system or "pv_feeder"), delay_settings, options, settings.seed)
     delay = settings.delay
     if case is None:
         recording = read_recording(source)
@@ -237,11 +249,12 @@ def _compensator(
     if not delay:
         raise SettingsError("delay must be above 0; set it, like delay=30min, or give the case a measurement_delay")
     return compensate_recording(
-        recording, delay, _periods(settings.split, source.is_bundled), own, options, settings.seed
+        recording, delay, _periods(settings.split, source.is_bundled), delay_settings, options, settings.seed
     )
 
 
 def _open(source: Source, case: CaseLike | None, start: Forecaster | None) -> tuple[SeriesTable, Source, Case | None]:
+    """Return the series to train on, their source, and any case. `start` is a forecaster that is fine-tuned."""
     if case is None:
         source = like_training(source, start.source) if start else source
         return open_table(source, start.layout.zone if start else None), source, None
@@ -252,6 +265,7 @@ def _open(source: Source, case: CaseLike | None, start: Forecaster | None) -> tu
 
 
 def _periods(split: SplitSettings, is_bundled: bool) -> SplitSettings:
+    """Return the split. Bundled data have fixed dates for it, unless the user gives one."""
     is_open = split.validation is None and split.test is None
     return split.model_copy(update=_BUNDLED_SPLIT) if is_bundled and is_open else split
 
@@ -261,6 +275,7 @@ def _with_logger(arguments: Mapping[str, Any], folder: Path | None) -> dict[str,
 
 
 def _model_keys(model: str | Mapping[str, Any] | None) -> dict[str, Any]:
+    """Return the `model.*` keys, laid over those of the preset in `conf/model` that they name."""
     presets = {path.stem: path for path in (bundled_folder("conf") / "model").glob("*.yaml")}
     keys = {"name": model} if isinstance(model, str) else dict(model or {})
     name = keys.get("name", "cnn_lstm")
@@ -271,6 +286,7 @@ def _model_keys(model: str | Mapping[str, Any] | None) -> dict[str, Any]:
 
 
 def _model(keys: Mapping[str, Any], start: Forecaster | None) -> ModelSettings:
+    """Return a forecaster's settings. In fine-tuning they are those of `start`, of which only some may change."""
     if start is None:
         return model_settings(keys)
     if not isinstance(start.settings, CnnLstmSettings):
@@ -286,11 +302,12 @@ def _model(keys: Mapping[str, Any], start: Forecaster | None) -> ModelSettings:
 
 
 def _as_trained(source: Source, horizon: pd.Timedelta | None, start: Forecaster) -> Source:
+    """Return the source with the columns of `start`, and refuse other columns or another horizon."""
     layout = start.layout
     if horizon is not None and math.ceil(horizon / layout.step) != layout.horizon_steps:
         trained = duration_text(layout.horizon_steps * layout.step)
         raise SettingsError(f"horizon cannot change in fine-tuning; the checkpoint has {trained}")
-    for key, own in (("targets", layout.target_names), ("known", layout.known_names)):
-        if getattr(source, key) and set(getattr(source, key)) != set(own):
-            raise SettingsError(f"data.{key} cannot change in fine-tuning; the checkpoint has {list(own)}")
+    for key, columns in (("targets", layout.target_names), ("known", layout.known_names)):
+        if getattr(source, key) and set(getattr(source, key)) != set(columns):
+            raise SettingsError(f"data.{key} cannot change in fine-tuning; the checkpoint has {list(columns)}")
     return source.model_copy(update={"targets": layout.target_names, "known": layout.known_names})

@@ -1,5 +1,6 @@
 """Whether one run of a backtest really did better than another, or was lucky with its days."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -19,18 +20,21 @@ class Gain(NamedTuple):
     high: float
 
 
-def regret_gain(own: Floats, other: Floats, against: str) -> Gain | None:
-    """Compare two runs' regrets by day, if there are enough days and the other run has regret to avoid.
+def regret_gain(regrets: Floats, other_regrets: Floats, against: str) -> Gain | None:
+    """Compare two runs' daily regrets, each of shape (days,). `against` is the name of the other run.
 
-    Weather lasts, so the bootstrap draws blocks of days that follow each other, from a circle.
+    The interval comes from a circular block bootstrap, since the weather of one day resembles that of the next. The
+    result is None with fewer than `LEAST_DAYS` days, or if the other run has no regret to avoid in some resample.
     """
-    days, random = len(own), np.random.default_rng(0)
+    days = len(regrets)
     if days < LEAST_DAYS:
         return None
-    block = round(days ** (1 / 3))
-    starts = random.integers(days, size=(_RESAMPLES, -(-days // block), 1))
-    chosen = ((starts + np.arange(block)) % days).reshape(_RESAMPLES, -1)[:, :days]
-    if (totals := other[chosen].sum(axis=1)).min() <= 1e-9:
+    block_days = round(days ** (1 / 3))
+    blocks = math.ceil(days / block_days)
+    starts = np.random.default_rng(0).integers(days, size=(_RESAMPLES, blocks, 1))
+    resampled_days = ((starts + np.arange(block_days)) % days).reshape(_RESAMPLES, -1)[:, :days]
+    other_totals = other_regrets[resampled_days].sum(axis=1)
+    if other_totals.min() <= 1e-9:
         return None
-    low, high = np.quantile(1 - own[chosen].sum(axis=1) / totals, [0.025, 0.975])
-    return Gain(against, float(1 - own.sum() / other.sum()), float(low), float(high))
+    low, high = np.quantile(1 - regrets[resampled_days].sum(axis=1) / other_totals, [0.025, 0.975])
+    return Gain(against, float(1 - regrets.sum() / other_regrets.sum()), float(low), float(high))

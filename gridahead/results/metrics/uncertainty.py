@@ -14,7 +14,10 @@ from optimization.schedulers.stochastic import Appraisal
 
 @dataclass(frozen=True, eq=False)
 class Uncertainty:
-    """All costs are the simulator's, on the same scenarios."""
+    """A stochastic schedule beside a plan on the scenarios' mean, and beside perfect foresight.
+
+    All three are priced by the simulator on the same scenarios, in the case's currency.
+    """
 
     schedule: Schedule
     appraisal: Appraisal
@@ -22,6 +25,7 @@ class Uncertainty:
 
     @property
     def weights(self) -> Floats:
+        """The scenarios' probabilities, of shape (scenarios,)."""
         return np.array([weight for weight, _ in self.schedule.branches])
 
     @property
@@ -38,6 +42,7 @@ class Uncertainty:
 
     @property
     def summary(self) -> dict[str, Any]:
+        """The entries of `summary.json` about risk and the value of planning on scenarios."""
         cost, mean_plan, foresight = (plan.cost for plan in self.plans.values())
         return {
             "cvar": cvar(self.costs("stochastic"), self.weights, self.risk.level),
