@@ -1,11 +1,25 @@
-"""Forecast and schedule a site, microgrid or feeder, and see what the forecast was worth."""
+"""Forecast and schedule a site, microgrid or feeder, and see what the forecast was worth.
 
-from importlib import import_module
+The names in `__all__` are the whole public interface: the verbs, the classes that they return, and their errors.
+"""
+
 from typing import TYPE_CHECKING, Any
+
+from gridahead.inputs.shadowing import import_unhidden
 
 if TYPE_CHECKING:
     from gridahead.inputs.checkpoints import load_model
-    from gridahead.studies import study
+    from gridahead.results.backtest import Backtest
+    from gridahead.results.dispatch import Dispatch
+    from gridahead.results.forecasts import Forecasts
+    from gridahead.results.inspection import Inspection
+    from gridahead.results.scenarios import Drawn
+    from gridahead.results.trained_agent import TrainedAgent
+    from gridahead.results.trained_compensator import TrainedCompensator
+    from gridahead.results.trained_forecaster import Trained
+    from gridahead.results.trained_generator import TrainedGenerator
+    from gridahead.results.trained_regulator import TrainedRegulator
+    from gridahead.studies import Study, study
     from gridahead.verbs.backtest import backtest
     from gridahead.verbs.dispatch import dispatch
     from gridahead.verbs.environment import environment
@@ -14,11 +28,40 @@ if TYPE_CHECKING:
     from gridahead.verbs.scenarios import scenarios
     from gridahead.verbs.simulate import simulate
     from gridahead.verbs.train import train
+    from gridcore.cases.case import Case
     from gridcore.cases.loader import load_case
-    from gridcore.errors import GridaheadError
+    from gridcore.errors import (
+        CaseError,
+        CheckpointError,
+        DataError,
+        GridaheadError,
+        InfeasibleError,
+        SettingsError,
+        SolverError,
+        StateError,
+    )
 
 __all__ = [
+    "Backtest",
+    "Case",
+    "CaseError",
+    "CheckpointError",
+    "DataError",
+    "Dispatch",
+    "Drawn",
+    "Forecasts",
     "GridaheadError",
+    "InfeasibleError",
+    "Inspection",
+    "SettingsError",
+    "SolverError",
+    "StateError",
+    "Study",
+    "Trained",
+    "TrainedAgent",
+    "TrainedCompensator",
+    "TrainedGenerator",
+    "TrainedRegulator",
     "backtest",
     "dispatch",
     "environment",
@@ -32,8 +75,28 @@ __all__ = [
     "train",
 ]
 
+#: The module that defines each public name.
 _HOMES = {
+    "Backtest": "gridahead.results.backtest",
+    "Case": "gridcore.cases.case",
+    "CaseError": "gridcore.errors",
+    "CheckpointError": "gridcore.errors",
+    "DataError": "gridcore.errors",
+    "Dispatch": "gridahead.results.dispatch",
+    "Drawn": "gridahead.results.scenarios",
+    "Forecasts": "gridahead.results.forecasts",
     "GridaheadError": "gridcore.errors",
+    "InfeasibleError": "gridcore.errors",
+    "Inspection": "gridahead.results.inspection",
+    "SettingsError": "gridcore.errors",
+    "SolverError": "gridcore.errors",
+    "StateError": "gridcore.errors",
+    "Study": "gridahead.studies",
+    "Trained": "gridahead.results.trained_forecaster",
+    "TrainedAgent": "gridahead.results.trained_agent",
+    "TrainedCompensator": "gridahead.results.trained_compensator",
+    "TrainedGenerator": "gridahead.results.trained_generator",
+    "TrainedRegulator": "gridahead.results.trained_regulator",
     "backtest": "gridahead.verbs.backtest",
     "dispatch": "gridahead.verbs.dispatch",
     "environment": "gridahead.verbs.environment",
@@ -50,6 +113,10 @@ _HOMES = {
 
 def __getattr__(name: str) -> Any:
     # Importing on first use keeps `gridahead --help` fast, and torch out of jobs that do not need it.
-    if name in _HOMES:
-        return getattr(import_module(_HOMES[name]), name)
-    raise AttributeError(f"module 'gridahead' has no attribute {name!r}")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'gridahead' has no attribute {name!r}")
+    return getattr(import_unhidden(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *(name for name in globals() if name.startswith("__"))]

@@ -9,13 +9,14 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
 from functools import partial
-from importlib import import_module, metadata
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 from gridahead.cli.config import compose_job, config_text, expand_sweep
 from gridahead.cli.fleets import DONE, Fleet, fingerprint, is_done, site_config, sites_of
 from gridahead.cli.launching import Launcher, launch
+from gridahead.inputs.shadowing import import_unhidden
 from gridahead.report.terminal import printable
 from gridahead.results.base import Files, Result, writes_files
 from gridcore.base.settings import validated
@@ -116,7 +117,7 @@ def _run_many(
 
 
 def _function(verb: str) -> Callable[..., Result]:
-    return getattr(import_module("gridahead.studies" if verb == "study" else f"gridahead.verbs.{verb}"), verb)
+    return getattr(import_unhidden("gridahead.studies" if verb == "study" else f"gridahead.verbs.{verb}"), verb)
 
 
 def _run(verb: str, config: Mapping[str, Any], out: Path, more: Files | None = None) -> str:

@@ -3,12 +3,12 @@
 import datetime as dt
 import logging
 from collections.abc import Sequence
-from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pandas as pd
 
+from gridahead.inputs.shadowing import import_unhidden
 from gridcore.base.clock import duration_text, midnight
 from gridcore.cases.case import Case
 from gridcore.errors import CaseError, CheckpointError, listing
@@ -94,7 +94,7 @@ def load_model(path: str | Path) -> Any:
     file = file / "model.ckpt" if file.is_dir() else file
     content = read_checkpoint(file, *_CLASSES)
     module, name = _CLASSES[content["kind"]]
-    model_class = getattr(import_module(module), name)
+    model_class = getattr(import_unhidden(module), name)
     try:
         return model_class.from_checkpoint(content)
     except (AttributeError, IndexError, KeyError, RuntimeError, TypeError, ValueError):

@@ -16,7 +16,7 @@ _MINUTES_PER_DAY = 1440
 
 
 def timetable_sections(case: Case, table: pd.DataFrame) -> list[Section]:
-    """Return a section on when each shiftable load runs, without those that leave nothing to schedule."""
+    """Return a section on when each shiftable load runs, without those that leave no choice."""
     loads = {name: load for name, load in case.devices_of(ShiftableLoad).items() if load.drawn_energy}
     if not loads:
         return []

@@ -15,7 +15,6 @@ from gridcore.base.columns import Quantity
 from gridcore.base.limits import UNLIMITED
 from gridcore.cases.case import Case
 from gridcore.devices import Load, Renewable
-from gridcore.devices.base import GRID
 from gridcore.simulation.schedule import Assurance, Schedule
 
 _MOST_POINTS = 3000
@@ -72,7 +71,7 @@ def guarantee_sections(case: Case, schedule: Schedule) -> list[Section]:
 def _net_load(case: Case, table: pd.DataFrame) -> pd.Series:
     """Return the electric loads before any shedding, less the renewables before any curtailment, by step."""
     counted = case.devices_of(Load).keys() | case.devices_of(Renewable).keys()
-    names = [name for name, device in case.devices.items() if name in counted and device.port == GRID]
+    names = [name for name, device in case.devices.items() if name in counted and device.is_electric]
     shed = table.reindex(columns=[Quantity.SHED.of(name) for name in names]).sum(axis=1)
     curtailed = table.reindex(columns=[Quantity.CURTAILED.of(name) for name in names]).sum(axis=1)
     return shed - curtailed - table[names].sum(axis=1)

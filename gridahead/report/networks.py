@@ -141,7 +141,7 @@ def network_sections(network_flows: NetworkFlows) -> list[Section]:
 
 
 def carbon_sections(carbon: CarbonTrace | None, shown: slice = slice(None)) -> list[Section]:
-    """Return a section with the buses' carbon intensity in the steps `shown`, and who drew the carbon in all steps."""
+    """Return a section with the buses' carbon intensity in the steps `shown`, and each consumer's total."""
     if carbon is None:
         return []
     figure = panels(["kg per kWh"], [140])
@@ -160,5 +160,6 @@ def carbon_sections(carbon: CarbonTrace | None, shown: slice = slice(None)) -> l
     rows = [
         [str(name), tonnes(amount)] for name, amount in (*largest.iloc[:_MOST_ROWS].items(), *rest.items()) if amount
     ]
-    text = f"Where the {tonnes(carbon.emitted.sum())} that were emitted for electricity went. A grid's share is its export."
+    emitted = tonnes(carbon.emitted.sum())
+    text = f"Where the {emitted} that were emitted for electricity went. A grid's share is its export."
     return [Section("Carbon", text, figure, [["Drawn by", "Carbon dioxide"], *rows])]

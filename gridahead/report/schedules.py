@@ -23,7 +23,6 @@ from gridcore.base.clock import DAY, time_text
 from gridcore.base.columns import Quantity, column_name
 from gridcore.cases.case import Case
 from gridcore.cases.conditions import Conditions
-from gridcore.devices.base import GRID
 from gridcore.errors import listing
 from gridcore.simulation.schedule import Schedule
 from optimization.solvers.conic import UNKNOWN_GAP
@@ -315,7 +314,7 @@ def _cost_table(case: Case, schedule: Schedule) -> list[list[str]]:
     rows = [["Device", f"Fed, {case.power_unit}h", f"Drawn, {case.power_unit}h", f"Cost, {case.currency}"]]
     for name, device in case.devices.items():
         energy = schedule.table[device.power_column(name)] * case.step_h
-        title = name if device.port == GRID else f"{name} ({device.port.carrier})"
+        title = name if device.is_electric else f"{name} ({device.port.carrier})"
         fed, drawn = energy.clip(lower=0).sum(), -energy.clip(upper=0).sum()
         rows.append([title, _size(fed), _size(drawn), money(costs[name], "")])
     return rows

@@ -25,7 +25,7 @@ class Inspection(Result):
 
     @property
     def table(self) -> pd.DataFrame:
-        """The content of `clean.csv`, by time. Each column is in its own unit, and a running total is as it was read."""
+        """The content of `clean.csv`, by time. Columns keep their units, and running totals are as they were read."""
         frame = self.series.frame.copy()
         for column, readings in self.series.totals.items():
             frame[column] = readings

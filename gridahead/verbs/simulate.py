@@ -51,7 +51,7 @@ def simulate(
     steps
         Load steps, each with a `size` in kW, and optionally `at` and `bus`.
     pv_share
-        A factor on the power of the PV units.
+        A factor on the PV units' gains and on their limits, for how much of them is running.
     duration, delay
         In place of the system's own. The delay is then that of every channel.
     checkpoints

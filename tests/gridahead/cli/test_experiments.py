@@ -42,7 +42,7 @@ def test_a_resumed_training_ends_as_an_uninterrupted_one(tmp_path, monkeypatch, 
 
 def test_fine_tuning_adapts_to_newer_data():
     table = weather(120)[["load"]].assign(
-        heat=lambda own: weather(120, seed=1)["load"].sample(frac=1, random_state=0).to_numpy()
+        heat=lambda _: weather(120, seed=1)["load"].sample(frac=1, random_state=0).to_numpy()
     )
     table["load"] += table["heat"] * (table.index >= "2025-02-20")
     old = gridahead.train(table[:"2025-02-19"], known=["heat"], horizon="24h", **LONGER)

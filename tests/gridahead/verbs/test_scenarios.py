@@ -23,11 +23,11 @@ def test_sampled_marginals_match_the_quantiles(trained, sampling, tolerance):
     paths = scenarios(trained, data, issued=issued, count=2000, sampling=sampling).table
     quantiles = forecast(trained, data, issued=issued).table
     assert list(paths) == ["scenario", "weight", "time", "pv", "load"]
-    for series, own in quantiles.groupby("series"):
+    for series, rows in quantiles.groupby("series"):
         values = paths.pivot(index="scenario", columns="time", values=series)
-        assert values.columns.tolist() == own["time"].tolist()
+        assert values.columns.tolist() == rows["time"].tolist()
         for level in (0.1, 0.3, 0.5, 0.9):
-            quantile = own[f"q{level}"].to_numpy()
+            quantile = rows[f"q{level}"].to_numpy()
             assert (values < quantile - 1e-4).mean().max() <= level + tolerance
             assert (values <= quantile + 1e-4).mean().min() >= level - tolerance
     assert paths["pv"].min() == paths["pv"][paths["time"].dt.hour < 4].max() == 0
@@ -42,8 +42,8 @@ def test_the_file_of_the_verb_gives_the_plan_that_dispatch_draws_itself(tmp_path
     assert run(["scenarios", *common, "keep=6", "match=true", f"out={tmp_path}/drawn"]) == 0
     summary = json.loads((tmp_path / "drawn/summary.json").read_text())
     assert (summary["count"], summary["kept"], summary["wasserstein"] > 0) == (1000, 6, True)
-    own = f"scenarios={tmp_path}/drawn/scenarios.csv"
-    assert run(["dispatch", *common[:2], own, "controller=stochastic", f"out={tmp_path}/file"]) == 0
+    from_file = f"scenarios={tmp_path}/drawn/scenarios.csv"
+    assert run(["dispatch", *common[:2], from_file, "controller=stochastic", f"out={tmp_path}/file"]) == 0
     assert run(["dispatch", *common, "controller=stochastic", "controller.keep=6", f"out={tmp_path}/self"]) == 0
     first, second = (json.loads((tmp_path / name / "summary.json").read_text()) for name in ("file", "self"))
     assert (first["cost"], first["flags"]) == (pytest.approx(second["cost"]), [])
@@ -56,9 +56,9 @@ def test_a_seed_repeats_and_every_option_changes_the_answer(tmp_path, trained):
     options += [{"reduction": "backward"}, {"reduction": "kmedoids"}, {"cvar_weight": 1}]
     costs = [
         dispatch(
-            case, day=UNSEEN, checkpoints=trained, controller={"name": "stochastic", "count": 100, "keep": 4, **own}
+            case, day=UNSEEN, checkpoints=trained, controller={"name": "stochastic", "count": 100, "keep": 4, **option}
         ).cost
-        for own in options
+        for option in options
     ]
     assert costs[0] == costs[1] and len(set(costs)) == len(costs) - 1
 
@@ -72,10 +72,10 @@ def test_it_pays_where_being_short_is_dear_and_the_backtest_says_how_surely(tmp_
 
 
 def test_the_bootstrap_interval_is_about_the_normal_one():
-    own = 8 + np.random.default_rng(0).normal(0, 2, 400)
-    gain = regret_gain(own, np.full(400, 10.0), "other")
+    regrets = 8 + np.random.default_rng(0).normal(0, 2, 400)
+    gain = regret_gain(regrets, np.full(400, 10.0), "other")
     assert gain.high - gain.low == pytest.approx(2 * 1.96 * 0.2 / 20, rel=0.2)
-    assert regret_gain(own, np.zeros(400), "other") is None
+    assert regret_gain(regrets, np.zeros(400), "other") is None
 
 
 @pytest.mark.parametrize("with_checkpoint", [True, False])
@@ -83,7 +83,7 @@ def test_later_readings_leave_the_orders_unchanged(tmp_path, trained, with_check
     changed, now = weather(), f"{UNSEEN}T11:00"
     changed[f"{UNSEEN} 11:00" :] *= 3
     keys = {"now": now, "controller": {"name": "stochastic", "count": 50}, "checkpoints": [trained] * with_checkpoint}
-    first, second = (dispatch(make_case(tmp_path, SITE, each), **keys) for each in (weather(), changed))
+    first, second = (dispatch(make_case(tmp_path, SITE, series), **keys) for series in (weather(), changed))
     pd.testing.assert_frame_equal(first.table, second.table)
     assert first.plan.columns["grid.position"].tolist() == second.plan.columns["grid.position"].tolist()
 
