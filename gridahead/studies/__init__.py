@@ -5,11 +5,11 @@ The study NAME is the function `run` in the module of that name, called with the
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from importlib import import_module
 from typing import Any
 
 import pandas as pd
 
+from gridahead.inputs.shadowing import import_unhidden
 from gridahead.report.page import Section, Tile, render
 from gridahead.results.base import Files, Result
 from gridcore.cases.overlay import merged
@@ -93,4 +93,4 @@ def study(name: str, *, size: str = "default", **overrides: Any) -> Study:
     settings = merged(merged(settings, sizes[size]), overrides)
     if "case" in overrides:  # the user's case replaces the study's, and is not merged with it
         settings["case"] = overrides["case"]
-    return Study(name, settings, import_module(f"{__name__}.{name.replace('-', '_')}").run(**settings))
+    return Study(name, settings, import_unhidden(f"{__name__}.{name.replace('-', '_')}").run(**settings))
