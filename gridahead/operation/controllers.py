@@ -35,11 +35,14 @@ class FollowerSettings(Settings):
 
 
 class AgentControlSettings(Settings):
-    """The agent takes its day-ahead plans from `deterministic`. The scheduler's options are those of the shield's."""
+    """The options of the controller `ppo`, a trained agent that takes its day-ahead plans from `deterministic`.
+
+    `window`, `security` and `line_margin` are for the scheduler that takes a step when the shield rejects an action.
+    """
 
     name: Literal["ppo"]
     shield: bool = True
-    #: Beside the forecast, the shield tries each action on so many scenarios.
+    #: Beside the forecast, the shield tries each action on this many scenarios.
     shield_scenarios: PathCount = 50
     window: Duration = DeterministicSettings().window
     security: bool = False
@@ -70,7 +73,9 @@ _SCHEDULERS: dict[str, Callable[[Case, Any, SolverSettings], Scheduler]] = {
     "robust": RobustScheduler,
     "heuristic": HeuristicScheduler,
 }
+#: The runs that every backtest has. They are also the values of `forecast=`.
 ALWAYS_RUN = ("perfect", "naive")
+#: How delayed readings are treated.
 #: The last two are also the names of the runs that a case with a `measurement_delay` adds.
 Readings = Literal["as_given", "no_delay", "uncompensated"]
 
@@ -79,7 +84,10 @@ log = logging.getLogger("gridahead")
 
 @dataclass(frozen=True)
 class Run:
+    """One controller with its options and its source of forecasts, as a backtest compares it with others."""
+
     controller: ControllerSettings
+    #: Where its forecasts come from.
     basis: Basis
     #: The settings of the scheduler whose day-ahead plans the run works from.
     planner: SchedulerSettings
@@ -91,6 +99,7 @@ def build_scheduler(case: Case, settings: SchedulerSettings, solver: SolverSetti
 
 
 def build_controller(case: Case, settings: ControllerSettings, solver: SolverSettings, models: Models) -> Controller:
+    """Return the controller that the settings name. `models` must hold an agent if that is `ppo`."""
     if isinstance(settings, AgentControlSettings):
         return _agent_controller(case, settings, solver, models)
     if isinstance(settings, SchedulerSettings):
@@ -105,8 +114,8 @@ def _agent_controller(case: Case, settings: AgentControlSettings, solver: Solver
     agent = AgentController(case, models.agent)
     if not settings.shield:
         return agent
-    own = {key: getattr(settings, key) for key in ("window", "security", "line_margin")}
-    fallback = Scheduler(case, validated(DeterministicSettings, own, "controller"), solver)
+    options = {key: getattr(settings, key) for key in ("window", "security", "line_margin")}
+    fallback = Scheduler(case, validated(DeterministicSettings, options, "controller"), solver)
     sampling = Sampling(count=settings.shield_scenarios, keep=settings.shield_scenarios, seed=settings.seed)
     return Shield(case, agent, fallback, sampling, security=settings.security)
 
@@ -114,6 +123,7 @@ def _agent_controller(case: Case, settings: AgentControlSettings, solver: Solver
 def choose_basis(
     forecast: str | None, has_checkpoints: bool, key: str = "forecast", *, has_scenarios: bool = False
 ) -> Basis:
+    """Return the source of forecasts for a value of `forecast=`. `key` is that option's name in messages."""
     if forecast is None:
         return "trained"
     if forecast not in ALWAYS_RUN:
@@ -131,10 +141,10 @@ def define_runs(
 ) -> dict[str, Run]:
     """Return a run for each name, which is a controller or a variant. `shared` options reach all that have them."""
     options = sorted({key for kind in _SETTINGS.values() for key in kind.model_fields} - {"name"})
-    for key in shared.keys() - options:
-        raise SettingsError(f'controller: unknown key "{key}"; {suggestion(key, options)}')
-    for name in variants.keys() & ALWAYS_RUN:
-        raise SettingsError(f'variants: "{name}" is the name of a run that is always there; choose another')
+    if unknown := [key for key in shared if key not in options]:
+        raise SettingsError(f'controller: unknown key "{unknown[0]}"; {suggestion(unknown[0], options)}')
+    if taken := [name for name in variants if name in ALWAYS_RUN]:
+        raise SettingsError(f'variants: "{taken[0]}" is the name of a run that is always there; choose another')
     planner = validated(DeterministicSettings, _those_of(DeterministicSettings, shared), "controller")
     runs = {
         "perfect": Run(FollowerSettings(name="plan"), "perfect", planner),
@@ -143,19 +153,24 @@ def define_runs(
     for name in names:
         if name in ALWAYS_RUN:
             continue
-        own = dict(variants.get(name, {}))
+        variant = dict(variants.get(name, {}))
         place = f"variants.{name}" if name in variants else "controller"
-        kind = own.pop("controller", name if name in _SETTINGS or name not in variants else "deterministic")
+        kind = variant.pop("controller", name if name in _SETTINGS or name not in variants else "deterministic")
         if not isinstance(kind, str) or kind not in _SETTINGS:
             raise SettingsError(f'{place}: "{kind}" is no controller; {suggestion(kind, [*_SETTINGS, *variants])}')
-        own_basis = choose_basis(own.pop("forecast"), False, f"{place}.forecast") if "forecast" in own else basis
-        settings = validated(_SETTINGS[kind], {**_those_of(_SETTINGS[kind], shared), **own, "name": kind}, place)
-        runs[name] = Run(settings, own_basis, settings if isinstance(settings, SchedulerSettings) else planner)
+        run_basis = (
+            choose_basis(variant.pop("forecast"), False, f"{place}.forecast") if "forecast" in variant else basis
+        )
+        settings = validated(_SETTINGS[kind], {**_those_of(_SETTINGS[kind], shared), **variant, "name": kind}, place)
+        runs[name] = Run(settings, run_basis, settings if isinstance(settings, SchedulerSettings) else planner)
     return runs
 
 
 def check_models(runs: Collection[Run], models: Models, case: Case) -> dict[str, str]:
-    """Say which models are missing or unused, and return warnings by their flags."""
+    """Check the loaded models against the runs, and return the text of each warning by its flag.
+
+    A missing agent raises a `SettingsError`, and a model that no run uses is logged.
+    """
     warnings = compensator_warnings(models, case)
     if models.generators and not any(
         isinstance(run.controller, StochasticSettings | ConfidenceSettings) for run in runs
@@ -167,7 +182,7 @@ def check_models(runs: Collection[Run], models: Models, case: Case) -> dict[str,
         return warnings
     if models.agent is None:
         raise SettingsError("controller=ppo needs an agent among the checkpoints; train model=ppo case=... makes one")
-    forecast = {column for each in models.forecasters for column in each.layout.target_names}
+    forecast = {column for forecaster in models.forecasters for column in forecaster.layout.target_names}
     if lacking := [column for column in models.agent.forecast if column in case.uncertain and column not in forecast]:
         text = f"the agent was trained with a forecaster for {listing(lacking, 3)}, and expects smaller errors"
         warnings["agent_mismatch"] = f"{text}; give the same checkpoints"
@@ -181,4 +196,5 @@ def split_controller(controller: str | Mapping[str, Any], seed: int) -> tuple[st
 
 
 def _those_of(kind: type[Settings], options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the options that a class of settings has."""
     return {key: value for key, value in options.items() if key in kind.model_fields}

@@ -11,38 +11,47 @@ import pandas as pd
 from gridahead.point_in_time.scenarios import ScenarioProvider
 from gridcore.analysis.contingency import Screen, screen
 from gridcore.base.arrays import Floats
+from gridcore.base.columns import Quantity
 from gridcore.cases.case import Case
 from gridcore.cases.conditions import Conditions
 from gridcore.control.interface import Controller, Observation, Plan, Planner
+from gridcore.control.loop import rollout
 from gridcore.devices import Renewable
-from gridcore.devices.state import GridState, PlantState
+from gridcore.devices.state import PlantState
 from gridcore.simulation.physics import TOLERANCE
 from gridcore.simulation.schedule import Schedule
-from gridcore.simulation.simulator import Simulator, Step
+from gridcore.simulation.simulator import Simulator
 
 
 @dataclass(frozen=True, eq=False)
 class DayPlan:
+    """One day's day-ahead schedule, with the forecast for which it was made."""
+
     schedule: Schedule
     expected: Conditions
+    #: By a series' column, its forecast quantiles 0.1, 0.5 and 0.9, of shape (steps, 3).
     fans: Mapping[str, Floats]
 
 
 @dataclass(frozen=True, eq=False)
 class Operation:
+    """What happened when one controller operated the plant for some days, and the plans that it worked from."""
+
     happened: Schedule
     plans: Mapping[dt.date, DayPlan]
-    #: The bill for charge that is missing at the end.
+    #: The bill for the energy that stores and shiftable loads lack at the end.
     closing_cost: float
     #: The share of the steps that a shield took over.
     shield_share: float
 
     @property
     def cost(self) -> float:
+        """The cost of all steps and the closing cost, in the case's currency."""
         return self.happened.cost + self.closing_cost
 
     @property
     def daily_costs(self) -> Floats:
+        """The cost of each day. The last one includes the closing cost."""
         costs = self.happened.costs.sum(axis=1)
         days = costs.groupby(costs.index.date).sum().to_numpy(copy=True)
         days[-1] += self.closing_cost
@@ -52,29 +61,31 @@ class Operation:
     def shortfall_share(self) -> float:
         """The share of the steps in which some demand was not served, whether it may be shed or not."""
         table = self.happened.table
-        shed = table[[column for column in table if column.endswith(".shed")]].sum(axis=1)
+        shed = table[[column for column in table if Quantity.SHED.is_in(column)]].sum(axis=1)
         return float((shed > TOLERANCE * table[list(self.happened.costs)].abs().max(axis=1) + 1e-9).mean())
 
     def screened(self, case: Case, actual: Conditions) -> Screen:
+        """Return the N-1 screening of the steps as they happened."""
         return screen(case.injections, self.happened.table[case.injections.columns].to_numpy(), actual.outages)
 
     @property
     def fans(self) -> dict[str, Floats]:
+        """The `fans` of the day-ahead plans, joined over all days."""
         days = [plan.fans for plan in self.plans.values()]
         return {column: np.concatenate([day[column] for day in days]) for column in days[0]}
 
 
 def renewable_use(case: Case, table: pd.DataFrame) -> float | None:
-    """Return the share of the renewables' energy that was not curtailed."""
-    used, available = (each.sum() for each in renewable_powers(case, table))
+    """Return the share of the renewables' energy that was not curtailed, or None if none was available."""
+    used, available = (powers.sum() for powers in renewable_powers(case, table))
     return float(used / available) if available > 0 else None
 
 
 def renewable_powers(case: Case, table: pd.DataFrame) -> tuple[Floats, Floats]:
-    """Return what the renewables made in each step of a schedule, and what they could have made."""
-    names = [name for name, own in case.devices.items() if isinstance(own, Renewable)]
-    used = table[[name + case.devices[name].own_suffix for name in names]].clip(lower=0).to_numpy().sum(axis=1)
-    return used, used + table[[f"{name}.curtailed" for name in names]].to_numpy().sum(axis=1)
+    """Return the power that all renewables made in each step of a schedule, and what they could have made."""
+    renewables = case.devices_of(Renewable)
+    used = table[[plant.power_column(name) for name, plant in renewables.items()]].clip(lower=0).to_numpy().sum(axis=1)
+    return used, used + table[[Quantity.CURTAILED.of(name) for name in renewables]].to_numpy().sum(axis=1)
 
 
 def operate(
@@ -84,10 +95,21 @@ def operate(
     controller: Controller,
     day_done: Callable[[], object] = lambda: None,
 ) -> Operation:
-    """Run the timeline's days. `planner` makes each day's plan when it is due, or is the plans of another run."""
+    """Operate the plant through the days of the provider's timeline, from the case's initial state.
+
+    Parameters
+    ----------
+    provider
+        Gives the planner and the controller what is known at each moment.
+    actual
+        What really happens in each step of those days.
+    planner
+        Makes each day's plan when it is due. It may instead be the plans of another run.
+    day_done
+        Is called after each day, to show progress.
+    """
     timeline, case = provider.timeline, provider.timeline.case
     simulator = Simulator(case)
-    state = simulator.initial_state()
     # With perfect knowledge there is nothing to gain from planning early, and the day's real start is known.
     due = [
         (timeline.day_rows(day)[0] if provider.basis == "perfect" else timeline.row(case.planning_time(day)), day)
@@ -95,46 +117,50 @@ def operate(
     ]
     plans: dict[dt.date, DayPlan] = {}
     running: Plan | None = None
-    steps: list[Step] = []
-    warnings: dict[str, None] = {}
-    shielded = 0
-    for row in range(timeline.first, timeline.stop):
+
+    def day_plan(day: dt.date, due_row: int, row: int, state: PlantState) -> DayPlan:
+        if isinstance(planner, Mapping):
+            return planner[day]
+        start, stop = timeline.day_rows(day)
+        information = provider.look(due_row, start, stop, day_ahead=True)
+        at_midnight = state if start == row else _left_by(plans[day - dt.timedelta(1)].schedule, state)
+        return DayPlan(planner.plan(information, at_midnight, strict=False), information.expected, information.fans)
+
+    def observe(step: int, state: PlantState) -> Observation:
+        nonlocal running
+        row = timeline.first + step
+        if running is not None:
+            running = running[1:]
+            if actual.day_ends[step - 1]:
+                day_done()
         while due and due[-1][0] <= row:
-            now, day = due.pop()
-            if isinstance(planner, Mapping):
-                plans[day] = planner[day]
-            else:
-                start, stop = timeline.day_rows(day)
-                information = provider.look(now, start, stop, day_ahead=True)
-                at_midnight = state if start == row else _left_by(plans[day - dt.timedelta(1)].schedule, state)
-                plans[day] = DayPlan(
-                    planner.plan(information, at_midnight, strict=False), information.expected, information.fans
-                )
+            due_row, day = due.pop()
+            plans[day] = day_plan(day, due_row, row, state)
             new = Plan.of(plans[day].schedule, plans[day].expected)
             running = running.followed_by(new) if running else new
         assert running is not None
-        decision = controller.decide(Observation(state, running, partial(provider.look_ahead, row)))
-        warnings |= dict.fromkeys(decision.warnings.values())
-        shielded += decision.shielded
-        steps.append(simulator.step(state, actual, row - timeline.first, decision.setpoints))
-        state, running = steps[-1].state, running[1:]
-        if actual.day_ends[row - timeline.first]:
-            day_done()
+        return Observation(state, running, partial(provider.look_ahead, row))
+
+    trajectory = rollout(simulator, controller, simulator.initial_state(), actual, observe)
+    if actual.day_ends[-1]:
+        day_done()
 
     schedules = [plan.schedule for plan in plans.values()]
+    planning_warnings = [text for schedule in schedules for text in schedule.warnings]
     happened = replace(
-        simulator.record(actual.times, steps),
+        simulator.record(actual.times, trajectory.steps),
         status=next((schedule.status for schedule in schedules if schedule.status != "optimal"), "optimal"),
         gap=max(schedule.gap for schedule in schedules),
-        warnings=tuple(dict.fromkeys(text for schedule in schedules for text in schedule.warnings) | warnings),
+        warnings=tuple(dict.fromkeys([*planning_warnings, *trajectory.warnings])),
     )
-    return Operation(happened, plans, simulator.closing_cost(state, actual), shielded / len(steps))
+    return Operation(
+        happened=happened,
+        plans=plans,
+        closing_cost=simulator.closing_cost(trajectory.end_state, actual),
+        shield_share=trajectory.shielded_steps / len(trajectory.steps),
+    )
 
 
 def _left_by(running: Schedule, now: PlantState) -> PlantState:
-    """Return the state that the running plan will leave at midnight. A peak that has already happened stays."""
-    state = dict(running.end_state)
-    for name, real in now.items():
-        if isinstance(real, GridState) and real.month == state[name].month:
-            state[name] = GridState(real.month, max(real.peak, state[name].peak))
-    return state
+    """Return the state that the running plan will leave at midnight, with what has already happened, such as a peak."""
+    return {name: planned.updated_by(now[name]) for name, planned in running.end_state.items()}

@@ -6,13 +6,12 @@ from dataclasses import replace
 from gridcore.cases.case import Case
 from gridcore.control.interface import Decision, Observation, Plan
 from gridcore.devices import Load, Renewable, Storage
-from gridcore.devices.base import GRID
 from gridcore.devices.state import SetPoints
 from gridcore.simulation.simulator import Simulator
 
 
 class FollowPlan:
-    """Carries out the day-ahead plan, whatever happens."""
+    """The controller `plan`, which carries out the day-ahead plan, whatever happens."""
 
     def __init__(self, case: Case) -> None:
         self._simulator = Simulator(case)
@@ -22,19 +21,21 @@ class FollowPlan:
 
 
 class SelfConsumption:
-    """Stores take what would be exported and cover what would be imported. All else follows the plan."""
+    """The controller `rule`: batteries take what would be exported and cover what would be imported.
+
+    Nothing is curtailed or shed on purpose, and all else follows the plan.
+    """
 
     def __init__(self, case: Case) -> None:
         self._simulator = Simulator(case)
-        self._optimised = [name for name, device in case.devices.items() if isinstance(device, Load | Renewable)]
-        self._stores = [
-            name for name, device in case.devices.items() if isinstance(device, Storage) and device.port == GRID
-        ]
+        self._optimised = [*case.devices_of(Load), *case.devices_of(Renewable)]
+        self._stores = [name for name, store in case.devices_of(Storage).items() if store.is_electric]
 
     def decide(self, seen: Observation) -> Decision:
         return Decision(self.setpoints(seen.plan, 0))
 
     def setpoints(self, plan: Plan, step: int) -> SetPoints:
+        """Return the rule's set-points for one step of a plan."""
         planned = self._simulator.setpoints(plan.columns, step)
         # Caps and shedding come from optimising on a forecast, which a rule does not do.
         plain = {name: replace(planned[name], cap=math.inf, shed=0.0) for name in self._optimised}

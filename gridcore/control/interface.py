@@ -1,4 +1,4 @@
-"""What every controller sees and does, and the two that need no solver."""
+"""What every controller is given at the start of a step, and what it returns."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -18,11 +18,13 @@ from gridcore.uncertainty.spread import Spread, TrackRecord
 class Plan:
     """What is left of the day-ahead schedules: their columns, and the conditions that they expected."""
 
+    #: The columns of a schedule's table, each of shape (steps,).
     columns: Mapping[str, Floats]
     conditions: Conditions
 
     @classmethod
     def of(cls, schedule: Schedule, conditions: Conditions) -> Self:
+        """Return the plan that a schedule is, given the conditions for which it was made."""
         return cls({name: column.to_numpy(dtype=float) for name, column in schedule.table.items()}, conditions)
 
     def __len__(self) -> int:
@@ -32,6 +34,7 @@ class Plan:
         return type(self)({name: values[steps] for name, values in self.columns.items()}, self.conditions[steps])
 
     def followed_by(self, other: Self) -> Self:
+        """Return this plan and then the next, with the columns that both have."""
         shared = [name for name in self.columns if name in other.columns]
         columns = {name: np.append(self.columns[name], other.columns[name]) for name in shared}
         return type(self)(columns, self.conditions.followed_by(other.conditions))
@@ -41,20 +44,26 @@ class Plan:
 class InformationSet:
     """What is known about some coming steps."""
 
-    #: The median.
+    #: The median forecast.
     expected: Conditions
     #: Returns scenarios, which are drawn only for those who ask.
     scenarios: Callable[[Sampling], Ensemble]
     #: Returns all the paths that are drawn, or None if nothing is uncertain.
     spread: Callable[[Draws], Spread | None]
-    #: Returns the errors of up to so many earlier days, or None if nothing is uncertain.
+    #: Returns the errors of at most that many earlier days, or None if nothing is uncertain.
     track_record: Callable[[int, Draws], TrackRecord | None]
-    #: By column, its quantiles 0.1, 0.5 and 0.9, of shape (steps, 3).
+    #: By a series' column, its forecast quantiles 0.1, 0.5 and 0.9, of shape (steps, 3).
     fans: Mapping[str, Floats] = field(default_factory=dict)
 
     @classmethod
     def certain(cls, conditions: Conditions) -> Self:
-        return cls(conditions, lambda _: Ensemble.certain(conditions), lambda _: None, lambda *_: None)
+        """Return the information that these conditions will hold, with no uncertainty."""
+        return cls(
+            expected=conditions,
+            scenarios=lambda _: Ensemble.certain(conditions),
+            spread=lambda _: None,
+            track_record=lambda *_: None,
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,28 +71,34 @@ class Observation:
     """All that a controller may use at the start of a step."""
 
     state: PlantState
-    #: From this step on.
+    #: The day-ahead plans from this step on.
     plan: Plan
-    #: Returns what is known now about so many steps.
+    #: Returns what is known now about a given number of steps, from this one on.
     information: Callable[[int], InformationSet]
 
 
 @dataclass(frozen=True)
 class Decision:
+    """A controller's answer for one step."""
+
     setpoints: SetPoints
-    #: By their flags.
+    #: The text of each warning, by its flag in `summary.json`, such as `solver_failed`.
     warnings: Mapping[str, str] = field(default_factory=dict)
     #: The columns of a schedule from this step on, if the controller made one.
     ahead: Mapping[str, Floats] | None = None
-    #: A shield has put these orders in place of its controller's.
+    #: Whether a shield has put these set-points in place of its controller's.
     shielded: bool = False
 
 
 class Planner(Protocol):
+    """Whatever makes day-ahead schedules."""
+
     def plan(self, information: InformationSet, state: PlantState, *, strict: bool) -> Schedule:
         """Return a day's schedule. If limits must be broken, raise if `strict`, or else break them least."""
 
 
 class Controller(Protocol):
+    """Whatever chooses the set-points step by step: a rule, an optimiser or a trained agent."""
+
     def decide(self, seen: Observation) -> Decision:
         """Return the set-points for the step that begins now."""

@@ -15,7 +15,7 @@ class Trajectory:
 
     steps: Sequence[Step]
     setpoints: Sequence[SetPoints]
-    #: The controller's distinct warnings in the order in which they came, each with its flag.
+    #: The flag of each distinct warning, by its text, in the order in which they came.
     warnings: Mapping[str, str]
     #: In how many steps a shield replaced the controller's set-points.
     shielded_steps: int
@@ -38,7 +38,9 @@ def rollout(
     The controller never sees `actual`. It gets what `observe` returns for the step's number and the state at its
     start, so `observe` is also the place to make the day-ahead plans that fall due.
     """
-    steps, setpoints, warnings, shielded_steps = [], [], dict[str, str](), 0
+    steps, setpoints = [], []
+    warnings: dict[str, str] = {}
+    shielded_steps = 0
     for step in range(len(actual)):
         decision = controller.decide(observe(step, state))
         warnings |= {text: flag for flag, text in decision.warnings.items()}

@@ -1,121 +1,50 @@
-"""`state.json`: what daily operation carries from one call to the next."""
+"""`state.json`: what daily operation carries from one call to the next.
+
+The keys of a device's state and of a set-point, and their checks, come from `DeviceState` and `SetPoint`.
+"""
 
 import datetime as dt
 import json
-import math
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
 import pandas as pd
-from pydantic import AwareDatetime, BeforeValidator, Field
+from pydantic import AwareDatetime, Field
 
 from gridcore.base.clock import duration_text, parse_zone, steps_between
-from gridcore.base.settings import Count, Duration, Limit, NonNegative, Number, Settings, Share, Whole, validated
+from gridcore.base.columns import Quantity, split_column
+from gridcore.base.settings import Count, Duration, Number, Settings, validated
 from gridcore.cases.case import Case
 from gridcore.control.interface import Plan
-from gridcore.devices.state import (
-    CallState,
-    GeneratorState,
-    GridState,
-    LayeredState,
-    MarketState,
-    PlantState,
-    ResponseState,
-    SetPoint,
-    SetPoints,
-    ShiftableLoadState,
-    SteppedState,
-    StorageState,
-    SwitchState,
-)
+from gridcore.devices.state import PlantState, SetPoint, SetPoints, stored_form
 from gridcore.errors import StateError, listing
 from gridcore.io.text import MEGABYTE, decode, read_bytes
 from gridcore.io.writing import json_text
-from gridcore.simulation.devices.voltage import SwitchesModel
 from gridcore.simulation.simulator import Simulator
 
 FORMAT = 1
 _MOST_BYTES = 256 * MEGABYTE
 #: The columns that a plan may lack.
-_OPTIONAL = (".shed", ".curtailed", ".emitted", ".reactive", ".heat_sold")
+_OPTIONAL = (Quantity.SHED, Quantity.CURTAILED, Quantity.EMITTED, Quantity.REACTIVE, Quantity.HEAT_SOLD)
 
 
 @dataclass(frozen=True, eq=False)
 class Memory:
+    """The content of a state file: the devices' states, and the set-points and plans that were last given out."""
+
     devices: PlantState
     #: The moment that `devices` describes. None before the first replanning.
     time: pd.Timestamp | None = None
-    #: What was ordered for each step from `time` on.
+    #: The set-points for each step from `time` on. The file calls them `orders`.
     setpoints: Sequence[SetPoints] = ()
+    #: The day-ahead plans, by their day.
     plans: Mapping[dt.date, Plan] = field(default_factory=dict)
 
 
-def _month_number(text: Any) -> int:
-    date = dt.datetime.strptime(str(text), "%Y-%m")
-    return 100 * date.year + date.month
-
-
-class _Grid(Settings):
-    month: Annotated[int, BeforeValidator(_month_number)] = 0
-    peak: NonNegative = 0.0
-
-
-class _Storage(Settings):
-    soc: Share
-    layers: tuple[Share, ...] = ()
-
-
-class _Job(Settings):
-    owed: Limit = math.inf
-
-
-class _Volume(Settings):
-    volume: Number = 0.0
-
-
-class _Response(_Volume):
-    owed: Number = 0.0
-
-
-class _Switches(Settings):
-    opened: tuple[Share, ...]
-    moves: tuple[Annotated[Whole, Field(ge=0)], ...]
-
-
-class _Call(Settings):
-    on: bool
-    hours: Limit = math.inf
-    calls: Annotated[Whole, Field(ge=0)] = 0
-    hours_today: NonNegative = 0.0
-
-
-class _Generator(Settings):
-    on: bool
-    power: NonNegative = 0.0
-    hours: Limit = math.inf
-
-
-class _Stepped(Settings):
-    step: Whole
-    moves: Annotated[Whole, Field(ge=0)] = 0
-
-
-class _Order(Settings):
-    power: Number = 0.0
-    on: bool = False
-    cap: float = math.inf
-    shed: Number = 0.0
-    position: Number = 0.0
-    hold_import: Number | None = None
-    reactive: Number = 0.0
-    step: Whole | None = None
-    price: Number | None = None
-    response: Number = 0.0
-    extracted: Number = 0.0
-    opened: tuple[Share, ...] = ()
+_StoredSetPoint: Any = stored_form(SetPoint)
 
 
 class _Plan(Settings):
@@ -131,22 +60,8 @@ class _File(Settings):
     step: Duration | None = None
     time: AwareDatetime | None = None
     devices: dict[str, dict[str, Any]]
-    orders: tuple[dict[str, _Order], ...] = ()
+    orders: tuple[dict[str, _StoredSetPoint], ...] = ()
     plans: tuple[_Plan, ...] = ()
-
-
-_FORMS: dict[type, type[Settings]] = {
-    GridState: _Grid,
-    StorageState: _Storage,
-    LayeredState: _Storage,
-    ShiftableLoadState: _Job,
-    CallState: _Call,
-    SwitchState: _Switches,
-    MarketState: _Volume,
-    ResponseState: _Response,
-    GeneratorState: _Generator,
-    SteppedState: _Stepped,
-}
 
 
 def read_state(path: Path, case: Case) -> tuple[Memory, list[str]]:
@@ -170,21 +85,17 @@ def _memory(saved: _File, case: Case) -> tuple[Memory, list[str]]:
         raise StateError(
             f'it is of the case "{saved.case}" in {saved.power_unit}, and this is "{case.name}" in {case.power_unit}'
         )
-    devices, zone = dict(Simulator(case).initial_state()), parse_zone(case.timezone)
+    simulator = Simulator(case)
+    devices = dict(simulator.initial_state())
     if unknown := [name for name in saved.devices if name not in devices]:
         raise StateError(f"it holds a state for {listing(unknown)}, and the case has no such device")
     warnings = [f'"{name}" is new, and starts as the case says' for name in devices if name not in saved.devices]
     for name, keys in saved.devices.items():
-        start = devices[name]
-        found = dict(validated(_FORMS[type(start)], keys, f"devices.{name}", StateError))
-        if len(found.get("layers", ())) != len(getattr(start, "layers", ())):  # the cycle-life curve has changed
-            del found["layers"]
-        if isinstance(start, SwitchState) and not SwitchesModel(case).fits(found["opened"], found["moves"]):
-            raise StateError(f'the switches of "{name}" are not those of the case, or do not leave it radial')
-        devices[name] = replace(start, **{key: found[key] for key in vars(start) if key in found})
-    time = saved.time and pd.Timestamp(saved.time).tz_convert(zone).as_unit("ns")
+        devices[name] = devices[name].restored(keys, f"devices.{name}")
+        simulator.device_models[name].check_restored(name, devices[name])
+    time = saved.time and pd.Timestamp(saved.time).tz_convert(parse_zone(case.timezone)).as_unit("ns")
     setpoints = [{name: SetPoint(**dict(setpoint)) for name, setpoint in step.items()} for step in saved.orders]
-    plans = [_plan(each, case) for each in saved.plans]
+    plans = [_plan(plan, case) for plan in saved.plans]
     if saved.step not in (None, case.step) or None in plans:
         warnings.append("the case has changed, so the stored plans and set-points are dropped")
         return Memory(devices, time), warnings
@@ -196,36 +107,28 @@ def _plan(saved: _Plan, case: Case) -> Plan | None:
     start = pd.Timestamp(saved.start).tz_convert(parse_zone(case.timezone))
     times = steps_between(start, case.day_steps(start.date())[-1] + case.step, case.step)
     fixed = case.fixed_conditions(times)
-    rows = [*saved.schedule.values(), *(row for own in saved.expected.values() for row in own.values())]
-    same_signals = {n: set(own) for n, own in saved.expected.items()} == {
-        n: set(own) for n, own in fixed.values.items()
-    }
+    rows = [*saved.schedule.values(), *(row for signals in saved.expected.values() for row in signals.values())]
+    stored_keys = {name: set(signals) for name, signals in saved.expected.items()}
+    same_signals = stored_keys == {name: set(signals) for name, signals in fixed.values.items()}
     simulator = Simulator(case)
     columns = simulator.step(simulator.initial_state(), fixed, 0, {}).row.keys()
-    needed = {column for column in columns if not column.endswith(_OPTIONAL)}
-    is_foreign = any(column.partition(".")[0] not in case.devices for column in saved.schedule)
+    needed = {column for column in columns if split_column(column)[1] not in _OPTIONAL}
+    is_foreign = any(split_column(column)[0] not in case.devices for column in saved.schedule)
     if not same_signals or is_foreign or needed - saved.schedule.keys() or any(len(row) != len(times) for row in rows):
         return None
-    values = {name: {key: np.array(row) for key, row in own.items()} for name, own in saved.expected.items()}
+    values = {name: {key: np.array(row) for key, row in signals.items()} for name, signals in saved.expected.items()}
     return Plan({name: np.array(row) for name, row in saved.schedule.items()}, replace(fixed, values=values))
 
 
 def state_text(memory: Memory, case: Case) -> str:
-    def device(state: Any) -> dict[str, Any]:
-        keys = {key: None if value == math.inf else value for key, value in asdict(state).items()}
-        if isinstance(state, GridState):
-            keys["month"] = f"{state.month // 100}-{state.month % 100:02d}" if state.month else None
-        return keys
-
-    def setpoint(set_point: SetPoint) -> dict[str, Any]:
-        return {key: value for key, value in asdict(set_point).items() if value != getattr(SetPoint, key)}
-
+    """Return the JSON text of a state file."""
     plans = [
         {
             "start": plan.conditions.times[0].isoformat(),
             "schedule": {name: row.tolist() for name, row in plan.columns.items()},
             "expected": {
-                n: {key: row.tolist() for key, row in own.items()} for n, own in plan.conditions.values.items()
+                name: {key: row.tolist() for key, row in signals.items()}
+                for name, signals in plan.conditions.values.items()
             },
         }
         for _, plan in sorted(memory.plans.items())
@@ -237,9 +140,10 @@ def state_text(memory: Memory, case: Case) -> str:
             "power_unit": case.power_unit,
             "step": duration_text(case.step),
             "time": memory.time and memory.time.isoformat(),
-            "devices": {name: device(state) for name, state in memory.devices.items()},
+            "devices": {name: state.stored() for name, state in memory.devices.items()},
             "orders": [
-                {name: own for name, each in step.items() if (own := setpoint(each))} for step in memory.setpoints
+                {name: keys for name, setpoint in step.items() if (keys := setpoint.stored())}
+                for step in memory.setpoints
             ],
             "plans": plans,
         }

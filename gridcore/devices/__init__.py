@@ -1,49 +1,53 @@
-"""The parameters of each kind of device."""
+"""The parameters and the state of each kind of device.
 
-from gridcore.devices.base import Account, Device, PowerBounds
+Every module here is imported, and a class with `@register_device` becomes a `type` of the case file. A new device needs
+no entry in this file. Its behaviour is in `gridcore.simulation.devices`, and its constraints are in
+`optimization.formulation.devices`.
+"""
+
+import importlib
+import pkgutil
+
+from gridcore.devices.base import REGISTERED, Account, Device, PowerBounds
 from gridcore.devices.carriers import Compressor, Converter, Coupler, Pipe, SourceOrSink, Supply, Vent
-from gridcore.devices.demand import Appliance, Interruptible, ShiftableLoad, Vehicle
-from gridcore.devices.generator import Generator, Switched, Unit, steps_left
-from gridcore.devices.grid import Grid
+from gridcore.devices.demand import Appliance, CallState, Interruptible, ShiftableLoad, ShiftableLoadState, Vehicle
+from gridcore.devices.generator import Generator, GeneratorState, Switched, Unit, steps_left
+from gridcore.devices.grid import Grid, GridState
 from gridcore.devices.inverter import InverterBased
 from gridcore.devices.load import Demand, Load
-from gridcore.devices.markets import Carbon, Certificates, DemandResponse, Hub, Market
+from gridcore.devices.markets import Carbon, Certificates, DemandResponse, Hub, Market, MarketState, ResponseState
 from gridcore.devices.renewable import Renewable
-from gridcore.devices.storage import Storage
+from gridcore.devices.state import DeviceState
+from gridcore.devices.storage import LayeredState, Storage, StorageState
 from gridcore.devices.tariff import Tariff
-from gridcore.devices.voltage import Capacitor, Moving, Stepped, Switches, TapChanger
+from gridcore.devices.voltage import Capacitor, Moving, Stepped, SteppedState, Switches, SwitchState, TapChanger
 
-DEVICE_TYPES: dict[str, type[Device]] = {
-    kind.type: kind
-    for kind in (
-        Grid,
-        Load,
-        Renewable,
-        Storage,
-        Generator,
-        Capacitor,
-        TapChanger,
-        Switches,
-        Appliance,
-        Vehicle,
-        Interruptible,
-        Tariff,
-        Supply,
-        Vent,
-        Converter,
-        Pipe,
-        Compressor,
-        Hub,
-        Carbon,
-        Certificates,
-        DemandResponse,
-    )
-}
+for _module in pkgutil.iter_modules(__path__):
+    importlib.import_module(f"{__name__}.{_module.name}")
+
+#: The message about an unknown type has room for only twelve, so the most used ones come first.
+_LISTED_FIRST = (
+    Grid,
+    Load,
+    Renewable,
+    Storage,
+    Generator,
+    Capacitor,
+    TapChanger,
+    Switches,
+    Appliance,
+    Vehicle,
+    Interruptible,
+    Tariff,
+)
+#: The class for each `type` that a case file may give.
+DEVICE_TYPES: dict[str, type[Device]] = {kind.type: kind for kind in _LISTED_FIRST} | REGISTERED
 
 __all__ = [
     "DEVICE_TYPES",
     "Account",
     "Appliance",
+    "CallState",
     "Capacitor",
     "Carbon",
     "Certificates",
@@ -53,22 +57,32 @@ __all__ = [
     "Demand",
     "DemandResponse",
     "Device",
+    "DeviceState",
     "Generator",
+    "GeneratorState",
     "Grid",
+    "GridState",
     "Hub",
     "Interruptible",
     "InverterBased",
+    "LayeredState",
     "Load",
     "Market",
+    "MarketState",
     "Moving",
     "Pipe",
     "PowerBounds",
     "Renewable",
+    "ResponseState",
     "ShiftableLoad",
+    "ShiftableLoadState",
     "SourceOrSink",
     "Stepped",
+    "SteppedState",
     "Storage",
+    "StorageState",
     "Supply",
+    "SwitchState",
     "Switched",
     "Switches",
     "TapChanger",

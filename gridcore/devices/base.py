@@ -155,6 +155,19 @@ class Account(Device):
 
 DeviceT = TypeVar("DeviceT", bound=Device)
 
+#: The classes that `register_device` has seen, by their `type`.
+REGISTERED: dict[str, type[Device]] = {}
+
+
+def register_device(kind: type[DeviceT]) -> type[DeviceT]:
+    """Decorate a class in this package, so that a case file can name it by its `type`."""
+    if kind.type in REGISTERED:
+        raise TypeError(
+            f'{kind.__name__} has the type "{kind.type}", which is that of {REGISTERED[kind.type].__name__}'
+        )
+    REGISTERED[kind.type] = kind
+    return kind
+
 
 def devices_of(devices: Mapping[str, Device], kind: type[DeviceT]) -> dict[str, DeviceT]:
     """Return the devices of a class and of its subclasses, by name and in their order."""

@@ -11,7 +11,7 @@ from pydantic import Field, model_validator
 from gridcore.base.arrays import Floats
 from gridcore.base.columns import Quantity
 from gridcore.base.settings import Limit, Name, NonNegative, Positive, PositiveShare, Share
-from gridcore.devices.base import ELECTRICITY, Carried, Carrier, Port, PowerBounds
+from gridcore.devices.base import ELECTRICITY, Carried, Carrier, Port, PowerBounds, register_device
 from gridcore.devices.generator import Unit
 from gridcore.devices.state import SetPoint
 from gridcore.profiles.signals import Intensity, Price, Signal
@@ -40,6 +40,7 @@ class SourceOrSink(Carried):
         return (0.0, most) if self.direction > 0 else (most, 0.0)
 
 
+@register_device
 class Supply(SourceOrSink):
     type = "supply"
     known_ahead = ("buy_price",)
@@ -48,6 +49,7 @@ class Supply(SourceOrSink):
     emission_factor: Intensity | None = None
 
 
+@register_device
 class Vent(SourceOrSink):
     type = "vent"
     known_ahead = ("sell_price",)
@@ -120,6 +122,7 @@ class Polygon:
         self.limits = (self.sides * corners).sum(axis=1)
 
 
+@register_device
 class Converter(Coupler):
     type = "converter"
 
@@ -212,6 +215,7 @@ class Converter(Coupler):
         return super().needs_commitment or bool(self.polygon and self.polygon.limits.min() < 0)
 
 
+@register_device
 class Pipe(Coupler):
     """It carries one way, and its powers are what arrives."""
 
@@ -247,6 +251,7 @@ class Pipe(Coupler):
         return np.array([0.0, 1.0]), np.array([0.0, 1 / (1 - self.loss)])
 
 
+@register_device
 class Compressor(Pipe):
     """Its `loss` is the gas that it burns."""
 

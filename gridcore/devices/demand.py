@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Annotated, Literal, Self
 
 import numpy as np
@@ -11,10 +12,19 @@ from pydantic import Field, model_validator
 from gridcore.base.arrays import Floats
 from gridcore.base.clock import HOUR, day_ends, duration_text
 from gridcore.base.day_types import HOLIDAY
-from gridcore.base.settings import Duration, NonNegative, Positive, PositiveShare, Share, Whole
-from gridcore.devices.base import Device, PowerBounds
+from gridcore.base.settings import (
+    Duration,
+    Limit,
+    NonNegative,
+    Positive,
+    PositiveShare,
+    Share,
+    Whole,
+)
+from gridcore.devices.base import Device, PowerBounds, register_device
 from gridcore.devices.generator import Switched
 from gridcore.devices.load import Demand
+from gridcore.devices.state import DeviceState
 from gridcore.profiles.signals import Price, Signal
 from gridcore.profiles.spans import WHOLE_DAY, Span, Spans, occurrences
 from gridcore.profiles.time_of_use import MINUTE, ClockTime, Days
@@ -108,6 +118,7 @@ _APPLIANCE_KEYS = {
 }
 
 
+@register_device
 class Appliance(ShiftableLoad):
     type = "appliance"
 
@@ -196,6 +207,7 @@ class Appliance(ShiftableLoad):
         return dict.fromkeys(self.timed, 0 * power) | {"most": power, "need": power * (step / HOUR)}
 
 
+@register_device
 class Vehicle(ShiftableLoad):
     type = "vehicle"
 
@@ -232,6 +244,7 @@ class Vehicle(ShiftableLoad):
 _CURVE_INTEGRALS = {"line": lambda u: u**2 / 2, "convex": lambda u: u**2 - u**3 / 3, "concave": lambda u: u**3 / 3}
 
 
+@register_device
 class Interruptible(Demand, Switched):
     """A load under a contract, after He et al. (2024), doi:10.1109/ACCESS.2024.3419226. It is `on` while called."""
 
@@ -294,3 +307,26 @@ class Interruptible(Demand, Switched):
 
     def power_bounds(self, values: Mapping[str, Floats], step_h: float) -> PowerBounds:
         return np.maximum(values["power"], 0), 0.0
+
+
+@dataclass(frozen=True)
+class ShiftableLoadState(DeviceState):
+    """How far an appliance or a vehicle has come in its open time window."""
+
+    #: The energy that it still needs in that window. Infinity means unknown, as before the first step.
+    owed: Limit = math.inf
+
+
+@dataclass(frozen=True)
+class CallState(DeviceState):
+    """Whether an interruptible load is called, and how much of its contract's daily limits is used."""
+
+    discrete_fields = ("on", "hours")
+
+    on: bool = field(default=False, metadata={"required": True})
+    #: For how many hours the call, or the rest, has lasted.
+    hours: Limit = math.inf
+    #: How many calls have begun so far on this calendar day.
+    calls: Annotated[Whole, Field(ge=0)] = 0
+    #: For how many hours it has been called so far on this calendar day.
+    hours_today: NonNegative = 0.0

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
@@ -10,9 +11,17 @@ from pydantic import ValidationError, model_validator
 
 from gridcore.base.arrays import Floats
 from gridcore.base.clock import HOUR
-from gridcore.base.settings import Duration, Limit, NonNegative, Positive, PositiveShare, Settings, Share
-from gridcore.devices.base import Device, PowerBounds
-from gridcore.devices.state import SetPoint
+from gridcore.base.settings import (
+    Duration,
+    Limit,
+    NonNegative,
+    Positive,
+    PositiveShare,
+    Settings,
+    Share,
+)
+from gridcore.devices.base import Device, PowerBounds, register_device
+from gridcore.devices.state import DeviceState, SetPoint
 from gridcore.profiles.signals import Intensity, Price, Signal
 
 
@@ -80,6 +89,7 @@ class Unit(Switched):
         return self.min_down, self.min_up
 
 
+@register_device
 class Generator(Unit):
     known_ahead = ("heat_price",)
 
@@ -122,6 +132,19 @@ class Generator(Unit):
 
     def fallback_setpoint(self, *, grid_is_short: bool) -> SetPoint | None:
         return SetPoint(on=grid_is_short)
+
+
+@dataclass(frozen=True)
+class GeneratorState(DeviceState):
+    """The commitment and the output of a generator or a converter in the last step."""
+
+    discrete_fields = ("on", "hours")
+
+    on: bool = field(default=False, metadata={"required": True})
+    #: In the power unit.
+    power: NonNegative = 0.0
+    #: For how many hours the unit has been on, or off.
+    hours: Limit = math.inf
 
 
 def steps_left(least_hours: Any, hours_held: Any, step_h: float) -> Floats:

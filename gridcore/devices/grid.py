@@ -1,16 +1,19 @@
 """The connection to the public grid, with its tariff."""
 
+import datetime as dt
 import math
 from collections.abc import Mapping
-from typing import Any, Self
+from dataclasses import dataclass, replace
+from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import model_validator
+from pydantic import BeforeValidator, model_validator
 
 from gridcore.base.arrays import Floats
 from gridcore.base.clock import DAY, HOUR
 from gridcore.base.settings import Duration, NonNegative, Settings
-from gridcore.devices.base import Device, PowerBounds
+from gridcore.devices.base import Device, PowerBounds, register_device
+from gridcore.devices.state import DeviceState
 from gridcore.profiles.signals import Coefficient, Intensity, Price, Signal
 
 
@@ -19,6 +22,7 @@ class Imbalance(Settings):
     long_price: Price
 
 
+@register_device
 class Grid(Device):
     type = "grid"
     known_ahead = ("buy_price", "sell_price", "quadratic_cost")
@@ -79,3 +83,28 @@ class Grid(Device):
             np.maximum(values["short_price"], np.maximum(buy, sell)),
             np.minimum(values["long_price"], np.minimum(buy, sell)),
         )
+
+
+def _month_number(text: Any) -> int:
+    date = dt.datetime.strptime(str(text), "%Y-%m")
+    return 100 * date.year + date.month
+
+
+@dataclass(frozen=True)
+class GridState(DeviceState):
+    """The month's highest import so far, on which the `peak_price` has been paid."""
+
+    outlasts_gaps = True
+
+    #: The calendar month, as 202011, or 0 before the first step. The state file has it as "2020-11".
+    month: Annotated[int, BeforeValidator(_month_number)] = 0
+    #: In the power unit.
+    peak: NonNegative = 0.0
+
+    def stored(self) -> dict[str, Any]:
+        month = f"{self.month // 100}-{self.month % 100:02d}" if self.month else None
+        return super().stored() | {"month": month}
+
+    def updated_by(self, actual: Self) -> Self:
+        """Keep a peak that has already happened in the same month."""
+        return replace(self, peak=max(actual.peak, self.peak)) if actual.month == self.month else self

@@ -7,7 +7,7 @@ import numpy as np
 
 from gridcore.base.arrays import Floats
 from gridcore.base.settings import PositiveShare
-from gridcore.devices.base import Carried, Device, PowerBounds
+from gridcore.devices.base import Carried, Device, PowerBounds, register_device
 from gridcore.profiles.signals import Price, Signal
 
 
@@ -20,6 +20,7 @@ class Demand(Device):
         return math.tan(math.acos(self.power_factor)) * (-1 if self.leading else 1)
 
 
+@register_device
 class Load(Demand, Carried):
     type = "load"
     load_sign = 1

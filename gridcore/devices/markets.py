@@ -5,6 +5,7 @@ The stepped prices are those of Cai et al. (2024), doi:10.3389/fenrg.2024.136191
 
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -13,18 +14,20 @@ from pydantic import Field, model_validator
 
 from gridcore.base.arrays import Floats
 from gridcore.base.clock import HOUR, day_ends
-from gridcore.base.settings import Count, NonNegative, Positive, Settings, Share
-from gridcore.devices.base import ELECTRICITY, Account, Device, PowerBounds
+from gridcore.base.settings import Count, NonNegative, Number, Positive, Settings, Share
+from gridcore.devices.base import GRID, Account, Device, PowerBounds, devices_of, register_device
 from gridcore.devices.carriers import Coupler
 from gridcore.devices.generator import Unit
 from gridcore.devices.grid import Grid
 from gridcore.devices.load import Demand
 from gridcore.devices.renewable import Renewable
+from gridcore.devices.state import DeviceState
 from gridcore.profiles.signals import Price
 from gridcore.profiles.spans import WHOLE_DAY, Spans, covered_minutes, minutes_of
 from gridcore.profiles.time_of_use import MINUTE
 
 
+@register_device
 class Hub(Account):
     """The meter of the devices that name it."""
 
@@ -37,9 +40,9 @@ class Hub(Account):
     trade_price: Price | None = None
 
     def fit(self, devices: Mapping[str, Device], step: pd.Timedelta) -> list[str]:
-        if not any(devices.get(str(own.hub)) is self for own in devices.values()):
+        if not any(devices.get(str(device.hub)) is self for device in devices.values()):
             raise ValueError("no device belongs to it; give each of its devices the key hub")
-        if any(isinstance(own, Grid) and own.imbalance for own in devices.values()):
+        if any(grid.imbalance for grid in devices_of(devices, Grid).values()):
             raise ValueError("hubs pay their own tariffs, so the grid cannot also have an imbalance")
         return []
 
@@ -107,6 +110,7 @@ class Market(Account, Stairs):
         raise NotImplementedError
 
 
+@register_device
 class Carbon(Market):
     """Its volumes are in tonnes."""
 
@@ -118,15 +122,17 @@ class Carbon(Market):
     quota_factor: Annotated[NonNegative, Field(le=5)] = 0.0
 
     def fit(self, devices: Mapping[str, Device], step: pd.Timedelta) -> list[str]:
-        if not any("emission_factor" in own.signals for own in devices.values()):
+        if not any("emission_factor" in device.signals for device in devices.values()):
             raise ValueError("nothing emits; give the grid, a supply or a generator an emission_factor")
         return super().fit(devices, step)
 
     def terms(self, devices: Mapping[str, Device], unit_mw: float) -> tuple[float, Floats, float]:
-        makes = [isinstance(own, Unit) and own.port.carrier == ELECTRICITY for own in devices.values()]
-        return 1.0, -self.quota_factor * unit_mw * np.array(makes), -self.quota
+        units = devices_of(devices, Unit)
+        makes_electricity = [name in units and units[name].is_electric for name in devices]
+        return 1.0, -self.quota_factor * unit_mw * np.array(makes_electricity), -self.quota
 
 
+@register_device
 class Certificates(Market):
     """Its volumes are energy: each unit from a renewable earns a certificate."""
 
@@ -136,13 +142,14 @@ class Certificates(Market):
     share: Share
 
     def terms(self, devices: Mapping[str, Device], unit_mw: float) -> tuple[float, Floats, float]:
-        def term(own: Device) -> float:
-            draws = isinstance(own, Demand) or (isinstance(own, Coupler) and own.inlet.carrier == ELECTRICITY)
-            return -self.share if draws else -float(isinstance(own, Renewable))
+        converters = [name for name, unit in devices_of(devices, Coupler).items() if unit.inlet == GRID]
+        consumers, renewables = {*devices_of(devices, Demand), *converters}, devices_of(devices, Renewable)
+        # What a consumer feeds is negative, so its term adds to the volume.
+        by_energy = [-self.share if name in consumers else -float(name in renewables) for name in devices]
+        return 0.0, np.array(by_energy), 0.0
 
-        return 0.0, np.array([term(own) for own in devices.values()]), 0.0
 
-
+@register_device
 class DemandResponse(Demand):
     """A change to the demand at its bus. What is shifted returns that day outside its hours, and is paid once."""
 
@@ -198,3 +205,21 @@ class DemandResponse(Demand):
 
     def power_bounds(self, values: Mapping[str, Floats], step_h: float) -> PowerBounds:
         return self.most_return * (1 - values["open"]), (self.max_cut + self.max_shift) * values["open"]
+
+
+@dataclass(frozen=True)
+class MarketState(DeviceState):
+    """The open balance of a carbon or certificate market."""
+
+    #: What is short so far in this period, in the market's unit. It is negative if some is left over.
+    volume: Number = 0.0
+
+
+@dataclass(frozen=True)
+class ResponseState(DeviceState):
+    """What demand response has given so far on this calendar day."""
+
+    #: The energy that has been cut or shifted, and is paid for.
+    volume: Number = 0.0
+    #: The shifted energy that has yet to return.
+    owed: Number = 0.0

@@ -5,11 +5,12 @@ from collections.abc import Mapping
 import numpy as np
 
 from gridcore.base.arrays import Floats
-from gridcore.devices.base import PowerBounds
+from gridcore.devices.base import PowerBounds, register_device
 from gridcore.devices.inverter import InverterBased
 from gridcore.profiles.signals import Signal
 
 
+@register_device
 class Renewable(InverterBased):
     type = "renewable"
     load_sign = -1

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -10,12 +11,13 @@ from pydantic import Field, model_validator
 
 from gridcore.base.arrays import Floats
 from gridcore.base.settings import Limit, NonNegative, Positive, PositiveShare, Share
-from gridcore.devices.base import Device, PowerBounds
+from gridcore.devices.base import Device, PowerBounds, register_device
 from gridcore.devices.degradation import Layers
 from gridcore.devices.inverter import InverterBased
-from gridcore.devices.state import SetPoint
+from gridcore.devices.state import DeviceState, SetPoint
 
 
+@register_device
 class Storage(InverterBased):
     type = "storage"
 
@@ -84,3 +86,30 @@ class Storage(InverterBased):
     def fallback_setpoint(self, *, grid_is_short: bool) -> SetPoint | None:
         """Return a set-point at which a battery follows the meter. A store of another carrier has none."""
         return SetPoint(hold_import=0.0) if self.is_electric else None
+
+
+@dataclass(frozen=True)
+class StorageState(DeviceState):
+    """A store's state of charge."""
+
+    outlasts_gaps = True
+
+    #: As a share of the capacity.
+    soc: Share
+
+    def restored(self, keys: Mapping[str, Any], place: str) -> Self:
+        """Ignore any layers, which are left from a time when the case had a `cycle_life`."""
+        return replace(self, soc=LayeredState(self.soc).restored(keys, place).soc)
+
+
+@dataclass(frozen=True)
+class LayeredState(StorageState):
+    """The state of every store in a case in which any has a `cycle_life`."""
+
+    #: The share of the capacity that each of the `Layers` holds. They are made to add up to `soc` before use.
+    layers: tuple[Share, ...] = ()
+
+    def restored(self, keys: Mapping[str, Any], place: str) -> Self:
+        """Keep the initial layers if the cycle-life curve no longer has as many as were stored."""
+        found = DeviceState.restored(self, keys, place)
+        return found if len(found.layers) == len(self.layers) else replace(found, layers=self.layers)

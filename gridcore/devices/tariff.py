@@ -8,8 +8,15 @@ import pandas as pd
 from pydantic import model_validator
 
 from gridcore.base.arrays import Floats
-from gridcore.base.settings import Name, Names, NonNegative, Number, Positive, PositiveShare
-from gridcore.devices.base import GRID, Account, Device
+from gridcore.base.settings import (
+    Name,
+    Names,
+    NonNegative,
+    Number,
+    Positive,
+    PositiveShare,
+)
+from gridcore.devices.base import Account, Device, devices_of, register_device
 from gridcore.devices.load import Load
 from gridcore.errors import listing, suggestion
 from gridcore.profiles.signals import Price
@@ -19,6 +26,7 @@ from gridcore.profiles.time_of_use import MINUTE
 DESIGN_KEYS = ("design", "min_price", "max_price", "max_bill", "max_change", "keep_energy", "swing_weight")
 
 
+@register_device
 class Tariff(Account):
     """Its prices are given, or chosen with the dispatch."""
 
@@ -81,13 +89,13 @@ class Tariff(Account):
             )
 
     def fit(self, devices: Mapping[str, Device], step: pd.Timedelta) -> list[str]:
-        loads = [name for name, own in devices.items() if isinstance(own, Load) and own.port == GRID]
-        for name in sorted(set(self.loads or ()) - set(loads)):
-            raise ValueError(f'loads: there is no load of electricity "{name}"; {suggestion(name, loads)}')
-        if not (own := self.customers(devices)):
+        loads = _electric_loads(devices)
+        if unknown := sorted(set(self.loads or ()) - set(loads)):
+            raise ValueError(f'loads: there is no load of electricity "{unknown[0]}"; {suggestion(unknown[0], loads)}')
+        if not (customers := set(self.customers(devices))):
             raise ValueError("the case has no load to respond to it")
-        for name, other in devices.items():
-            if isinstance(other, Tariff) and other is not self and (both := set(own) & set(other.customers(devices))):
+        for name, other in devices_of(devices, Tariff).items():
+            if other is not self and (both := customers & set(other.customers(devices))):
                 raise ValueError(f'{listing(sorted(both))} are also under "{name}"; list the loads of each')
         for name, spans in self.periods.items():
             if any(minute * MINUTE % step.value for span in spans for minute in span):
@@ -95,7 +103,7 @@ class Tariff(Account):
         return []
 
     def customers(self, devices: Mapping[str, Device]) -> list[str]:
-        return list(self.loads or (name for name, own in devices.items() if isinstance(own, Load) and own.port == GRID))
+        return list(self.loads or _electric_loads(devices))
 
     @property
     def elasticities(self) -> Floats:
@@ -130,3 +138,7 @@ class Tariff(Account):
         """Return by what share each step's price can differ from the base price."""
         ends: list[Any] = [values["price"]] if self.price else [self.min_price, self.max_price]
         return np.max([np.abs(end / values["base_price"] - 1) for end in ends], axis=0)
+
+
+def _electric_loads(devices: Mapping[str, Device]) -> list[str]:
+    return [name for name, load in devices_of(devices, Load).items() if load.is_electric]

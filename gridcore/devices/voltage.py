@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Annotated, Self
 
 import numpy as np
@@ -10,8 +11,9 @@ from pydantic import Field, model_validator
 
 from gridcore.base.arrays import Floats
 from gridcore.base.clock import day_ends
-from gridcore.base.settings import Count, Names, NonNegative, Positive, Whole
-from gridcore.devices.base import Device, PowerBounds
+from gridcore.base.settings import Count, Names, NonNegative, Positive, Share, Whole
+from gridcore.devices.base import Device, PowerBounds, register_device
+from gridcore.devices.state import DeviceState
 
 _MOST_STEPS = 40
 
@@ -34,6 +36,7 @@ class Moving(Device):
         return 0.0, 0.0
 
 
+@register_device
 class Switches(Moving):
     """A feeder's switches. Each has the moves to itself, and together they keep it radial."""
 
@@ -69,6 +72,7 @@ class Stepped(Moving):
         return self
 
 
+@register_device
 class Capacitor(Stepped):
     type = "capacitor"
 
@@ -89,6 +93,7 @@ class Capacitor(Stepped):
         return True
 
 
+@register_device
 class TapChanger(Stepped):
     """Sets the voltage of the slack bus."""
 
@@ -115,3 +120,26 @@ class TapChanger(Stepped):
 
     def ratio(self, step: Floats) -> Floats:
         return 1 + self.step_voltage * np.asarray(step)
+
+
+@dataclass(frozen=True)
+class SteppedState(DeviceState):
+    """The position of a tap changer or a capacitor bank."""
+
+    outlasts_gaps = True
+
+    step: float = field(metadata={"stored_as": Whole})
+    #: How many moves it has made so far on this calendar day.
+    moves: Annotated[Whole, Field(ge=0)] = 0
+
+
+@dataclass(frozen=True)
+class SwitchState(DeviceState):
+    """The positions of a feeder's switches."""
+
+    outlasts_gaps = True
+
+    #: For each switch, 1 if it is open.
+    opened: tuple[Share, ...]
+    #: For each switch, how many moves it has made so far on this calendar day.
+    moves: tuple[Annotated[Whole, Field(ge=0)], ...]

@@ -1,132 +1,151 @@
-"""One step of a plant in many states at once: the devices' rules, the balance and the power flow."""
+"""One step of a plant in many states at once: the device models, the balance and the power flow.
+
+Power is in the case's unit, and positive where a device feeds.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from gridcore.base.arrays import Bools, Complexes, Floats, Ints
+from gridcore.base.columns import Quantity, split_column
 from gridcore.base.limits import UNLIMITED, clip
 from gridcore.cases.case import Case
 from gridcore.devices.base import Port
-from gridcore.devices.state import PlantState, SetPoint, SetPoints, Stacked, stacked
+from gridcore.devices.state import DeviceState, PlantState, SetPoint, SetPoints, Stacked, stacked
 from gridcore.networks import Flow
 from gridcore.networks.gas import GasFlow
 from gridcore.networks.powerflow import EXACT
 from gridcore.simulation.coupling import Coupled, Coupling, Offer
 from gridcore.simulation.devices import (
     DEVICE_MODELS,
-    AccountModel,
     AdjustmentRange,
     BalancingPriority,
-    Books,
     Outcome,
+    PlantTotals,
     Situation,
 )
 
-#: Relative to the power or the limit at hand. Below it, a breach is the solver's rounding.
+#: Relative to the power or the limit at hand. Below it, a violation is the solver's rounding.
 TOLERANCE = 5e-5
 _NO_SETPOINT = SetPoint()
 _LOSS_ROUNDS = 8
 
-#: By the `type` of a rule's devices, what concerns all of them, in arrays of shape (states, devices).
-ByKind = Mapping[str, Any]
+BatchT = TypeVar("BatchT")
+#: A batch for each device model, under the `type` of the model's `kind`. Its arrays have the shape (states, devices).
+ByKind = Mapping[str, BatchT]
+#: It is None for a kind without state. `StorageState.of(states, "storage")` returns an entry with its type.
+StatesByKind = ByKind[DeviceState | None]
+#: The signals and timetables, by key.
+ValuesByKind = ByKind[Mapping[str, Floats]]
+#: Batches with the fields of `SetPoint`.
+SetPointsByKind = ByKind[Any]
+Situations = ByKind[Situation[Any]]
 
 
 @dataclass(frozen=True, eq=False)
 class Steps:
-    """What happened in each state. Arrays have the shape (states, all devices)."""
+    """What one step led to from each of some states. Arrays have the shape (states, all devices), unless noted."""
 
-    outcomes: Mapping[str, Outcome]
-    #: Of electricity.
+    outcomes: ByKind[Outcome[Any]]
+    #: The electric power that each device feeds.
     powers: Floats
-    #: The powers, and then the network's other `Injections`.
+    #: Of shape (states, columns of the case's `Injections`): the powers, then reactive powers and the like.
     injections: Floats
+    #: In the case's currency, for the whole step.
     costs: Floats
+    #: The power of demand that went unmet although it may not be shed.
     unserved: Floats
+    #: The power that had nowhere to go.
     spilled: Floats
-    #: For each state, how much more demand could have been served without shedding any.
+    #: Of shape (states,), how much more power could have been served without shedding any.
     headroom: Floats
-    #: For each state, in tonnes.
+    #: Of shape (states,), in tonnes.
     emitted: Floats
+    #: The power flow, or None without a network.
     flow: Flow | None
-    #: By device and port, the flows of those that have another carrier.
+    #: By device and port, the power of shape (states,) that is fed by those with another carrier than electricity.
     carried: Mapping[str, Mapping[Port, Floats]]
     gas: GasFlow | None
 
     @property
-    def state(self) -> ByKind:
+    def state(self) -> StatesByKind:
+        """The states at the end of the step."""
         return {kind: outcome.state for kind, outcome in self.outcomes.items()}
 
     @property
     def violated(self) -> Bools:
+        """For each state, whether power was unserved or spilled, or a limit of the power network was broken."""
         unbalanced = (self.unserved + self.spilled).max(axis=1) > 0
         return unbalanced if self.flow is None else unbalanced | breaks_limits(self.flow)
 
 
 def breaks_limits(flow: Flow) -> Bools:
+    """Return for each state whether a line or a voltage is beyond its limit, or the power flow has no solution."""
     return (flow.overload > TOLERANCE) | (flow.voltage_excess > TOLERANCE / 5) | ~flow.converged
 
 
 class Physics:
+    """The simulator's core, which takes a batch of states through one step. `Simulator` wraps it for one state."""
+
     def __init__(self, case: Case, tolerance: float = EXACT) -> None:
         """`tolerance` is that of the power flow, in per unit."""
         self.case, self._tolerance = case, tolerance
+        #: A `DeviceModel` for each kind that the case has, in the order in which they run.
         self.device_models: dict[str, Any] = {
-            each.kind.type: each(case)
-            for each in DEVICE_MODELS
-            if any(isinstance(own, each.kind) for own in case.devices.values())
+            model.kind.type: model(case) for model in DEVICE_MODELS if case.devices_of(model.kind)
         }
-        #: By a device's name, the key of its rule.
+        #: By a device's name, the key of its model.
         self.kinds = {name: kind for kind, device_model in self.device_models.items() for name in device_model.names}
         self._coupling = Coupling(case) if case.balances.carriers else None
         self.injections = case.injections if case.network else None
-        #: By kind and suffix, for the levers other than powers: which devices have one, and its place among all.
+        #: By kind and suffix, for the injections other than powers: the devices that have one, and their columns.
         self._injection_places: dict[tuple[str, str], tuple[list[int], list[int]]] = {}
         for place, column in enumerate(self.injections.columns if self.injections else ()):
-            name, _, suffix = column.partition(".")
+            name, suffix = split_column(column)
             if suffix:
                 kind = self.kinds[name]
                 devices, places = self._injection_places.setdefault((kind, suffix), ([], []))
                 devices.append(self.device_models[kind].names.index(name))
                 places.append(place)
 
-    def pack_state(self, state: PlantState) -> ByKind:
+    def pack_state(self, state: PlantState) -> StatesByKind:
         """Return one state of the plant as a batch of one."""
         return {
             kind: stacked([state.get(name) for name in device_model.names])
             for kind, device_model in self.device_models.items()
         }
 
-    def pack_setpoints(self, setpoints: SetPoints, *, lazily: bool = False) -> ByKind:
-        """`lazily` is quicker, and serves a caller that only hands them to `advance`."""
+    def pack_setpoints(self, setpoints: SetPoints, *, lazily: bool = False) -> SetPointsByKind:
+        """Return set-points as a batch of one. `lazily` is quicker, for a caller that only hands them to `advance`."""
         pack = Stacked if lazily else stacked
         return {
             kind: pack([setpoints.get(name, _NO_SETPOINT) for name in device_model.names])
             for kind, device_model in self.device_models.items()
         }
 
-    def pack_values(self, values: Mapping[str, Mapping[str, Floats]], steps: slice = slice(None)) -> ByKind:
+    def pack_values(self, values: Mapping[str, Mapping[str, Floats]], steps: slice = slice(None)) -> ValuesByKind:
         """Return the devices' signals by kind and key, with each step as a state."""
         return {kind: device_model.pack_values(values, steps) for kind, device_model in self.device_models.items()}
 
-    def _with_other_injections(
-        self, situations: Mapping[str, Situation], powers: Floats, states: slice = slice(None)
-    ) -> Floats:
+    def _with_other_injections(self, situations: Situations, powers: Floats, states: slice = slice(None)) -> Floats:
+        """Return the powers of some states, followed by the columns of the network's other injections."""
         if not self.injections or not self._injection_places:
             return powers
         injections = np.zeros((len(next(iter(situations.values())).month), len(self.injections.columns)))
         injections[states, : powers.shape[1]] = powers
         for (kind, suffix), (devices, places) in self._injection_places.items():
             device_model = self.device_models[kind]
-            injections[:, places] = device_model.injections(situations[kind], injections[:, device_model.places])[
-                suffix
-            ][:, devices]
+            by_suffix = device_model.injections(situations[kind], injections[:, device_model.places])
+            injections[:, places] = by_suffix[suffix][:, devices]
         return injections[states]
 
-    def advance(self, state: ByKind, values: ByKind, setpoints: ByKind, months: Ints, outages: Ints) -> Steps:
-        """Apply set-points. `months` and `outages` have one entry for each state."""
+    def advance(
+        self, state: StatesByKind, values: ValuesByKind, setpoints: SetPointsByKind, months: Ints, outages: Ints
+    ) -> Steps:
+        """Apply set-points for one step. `months` and `outages` are as in `Conditions`, but by state."""
         situations = {
             kind: Situation(state[kind], values[kind], setpoints[kind], months[:, None]) for kind in self.device_models
         }
@@ -139,55 +158,60 @@ class Physics:
         ]
         if self._coupling:
             balanced, coupled = self._balance_carriers(offers, situations, outages)
-            own_powers = np.where(self._coupling.is_coupled, coupled.powers, balanced.powers)
+            carrier_powers = np.where(self._coupling.is_coupled, coupled.powers, balanced.powers)
         else:
             balanced, coupled = self._balance(offers, situations, outages), None
-            own_powers = balanced.powers
+            carrier_powers = balanced.powers
         powers, flow = balanced.powers, balanced.flow
         if "hub" in self.device_models and "grid" in self.device_models:
             metered = (powers @ self.device_models["hub"].members).sum(axis=1, keepdims=True)
             situations["grid"] = situations["grid"]._replace(values={**values["grid"], "metered": metered})
 
-        outcomes, (costs, unserved, spilled), emitted = {}, np.zeros((3, *powers.shape)), np.zeros(len(powers))
+        outcomes = {}
+        costs, unserved, spilled = np.zeros((3, *powers.shape))
+        emitted = np.zeros(len(powers))
         for kind, device_model in self.device_models.items():
-            if isinstance(device_model, AccountModel):
-                outcomes[kind] = own = device_model.account(situations[kind], Books(values, powers, emitted))
+            if device_model.is_account:
+                outcome = device_model.account(situations[kind], PlantTotals(values, powers, emitted))
             else:
-                outcomes[kind] = own = device_model.settle(situations[kind], own_powers[:, device_model.places])
-            if "emitted" in own.details:
-                emitted += np.nansum(own.details["emitted"], axis=1)
-            costs[:, device_model.places], unserved[:, device_model.places] = own.cost, own.unserved
-            spilled[:, device_model.places] = own.spilled
+                outcome = device_model.settle(situations[kind], carrier_powers[:, device_model.places])
+            outcomes[kind] = outcome
+            if Quantity.EMITTED in outcome.details:
+                emitted += np.nansum(outcome.details[Quantity.EMITTED], axis=1)
+            costs[:, device_model.places] = outcome.cost
+            unserved[:, device_model.places] = outcome.unserved
+            spilled[:, device_model.places] = outcome.spilled
         gas = None
         if coupled:
             unserved, spilled = unserved + coupled.unserved, spilled + coupled.spilled
             if self.case.gas:
                 gas = self.case.gas.solve(np.transpose(self.case.balances.at_gas_nodes(coupled.flows, 0 * emitted)))
-        negligible = TOLERANCE * np.abs(own_powers).max(axis=1, keepdims=True) + 1e-9
+        negligible = TOLERANCE * np.abs(carrier_powers).max(axis=1, keepdims=True) + 1e-9
         unserved *= unserved > negligible
         if unserved.any():
             costs += unserved * (self.case.step_h * self.case.unserved_price)
         return Steps(
-            outcomes,
-            powers,
-            self._with_other_injections(situations, powers),
-            costs,
-            unserved,
-            spilled * (spilled > negligible),
-            balanced.headroom + (coupled.headroom if coupled else 0),
-            emitted,
-            flow,
-            coupled.flows if coupled else {},
-            gas,
+            outcomes=outcomes,
+            powers=powers,
+            injections=self._with_other_injections(situations, powers),
+            costs=costs,
+            unserved=unserved,
+            spilled=spilled * (spilled > negligible),
+            headroom=balanced.headroom + (coupled.headroom if coupled else 0),
+            emitted=emitted,
+            flow=flow,
+            carried=coupled.flows if coupled else {},
+            gas=gas,
         )
 
-    def _balance(self, offers: Sequence[Offer], situations: Mapping[str, Situation], outages: Ints) -> "_Balanced":
+    def _balance(self, offers: Sequence[Offer], situations: Situations, outages: Ints) -> "_Balanced":
         """Share out what electricity is missing or left over, with the network's losses."""
         held = np.zeros(len(outages))
         if stores := situations.get("storage"):
             held = np.fmax.reduce(stores.setpoint.hold_import, axis=1)
             held[np.isnan(held)] = 0
-        sharing, flow, losses = _Sharing(offers, held, len(self.case.devices)), None, 0 * held
+        sharing = _Sharing(offers, held, len(self.case.devices))
+        flow, losses = None, 0 * held
         if to_network := self.injections:
 
             def cover(losses: Floats, states: slice) -> Complexes:
@@ -203,7 +227,7 @@ class Physics:
         return _Balanced(sharing.powers(losses), losses, sharing.headroom - losses, flow)
 
     def _balance_carriers(
-        self, offers: Sequence[Offer], situations: Mapping[str, Situation], outages: Ints
+        self, offers: Sequence[Offer], situations: Situations, outages: Ints
     ) -> tuple["_Balanced", Coupled]:
         """Settle the devices with other carriers, and then the rest, until the two agree on the losses."""
         assert self._coupling is not None
@@ -212,14 +236,14 @@ class Physics:
             now = situations["generator"]
             extracted[:, units.places] = now.setpoint.extracted
             running[:, units.places] = units.operating_range(now.state, now.setpoint.on)[0]
-        is_coupled, losses = self._coupling.is_coupled, np.zeros(len(outages))
-        coupled = self._coupling.settle(offers, extracted, running, losses)
+        is_coupled = self._coupling.is_coupled
+        coupled = self._coupling.settle(offers, extracted, running, losses=np.zeros(len(outages)))
         for attempt in range(_LOSS_ROUNDS):
             rest: list[Offer] = []
-            for places, power, rooms in offers:
+            for places, power, ranges in offers:
                 kept = [
-                    AdjustmentRange(turn, *(np.where(is_coupled[places], 0.0, span) for span in spans))
-                    for turn, *spans in rooms
+                    AdjustmentRange(priority, *(np.where(is_coupled[places], 0.0, span) for span in spans))
+                    for priority, *spans in ranges
                 ]
                 rest.append((places, np.where(is_coupled[places], coupled.electricity[:, places], power), kept))
             balanced = self._balance(rest, situations, outages)
@@ -240,23 +264,28 @@ class _Balanced(NamedTuple):
 
 
 class _Sharing:
-    """Each device's power once the difference between supply and demand is taken up, turn by turn."""
+    """Each device's power once the difference between supply and demand is taken up, priority by priority.
+
+    `held` is the import that the stores which follow the meter aim for, of shape (states,).
+    """
 
     def __init__(self, offers: Sequence[Offer], held: Floats, devices: int) -> None:
-        self._held, self._offered = held, np.empty((len(held), devices))
-        #: By direction, up and then down, and by turn.
+        self._held = held
+        self._offered = np.empty((len(held), devices))
+        #: By direction, up and then down, by priority and by state, the sum of the devices' ranges.
         self._totals = np.zeros((2, len(BalancingPriority), len(held)))
-        self._rooms: dict[tuple[int, int], list[tuple[Ints, Floats]]] = {}
+        self._ranges: dict[tuple[int, int], list[tuple[Ints, Floats]]] = {}
         unlimited = np.full((len(held), 1), UNLIMITED)
-        for places, power, rooms in offers:
+        for places, power, ranges in offers:
             self._offered[:, places] = power
-            for turn, *spans in rooms:
+            for priority, *spans in ranges:
                 for side, span in enumerate(spans):
                     if isinstance(span, np.ndarray) or span:
                         finite = np.minimum(span, unlimited)
-                        self._totals[side, turn] += finite.sum(axis=1)
-                        self._rooms.setdefault((side, turn), []).append((places, -finite if side else finite))
+                        self._totals[side, priority] += finite.sum(axis=1)
+                        self._ranges.setdefault((side, priority), []).append((places, -finite if side else finite))
         self._surplus = self._offered.sum(axis=1)
+        #: Likewise, what the earlier priorities take up, leaving aside the meter's.
         self._before = np.zeros_like(self._totals)
         self._before[:, BalancingPriority.GRID + 1 :] = self._totals[:, BalancingPriority.GRID : -1].cumsum(axis=1)
 
@@ -265,18 +294,22 @@ class _Sharing:
         return self._surplus + self._totals[0, : BalancingPriority.SHEDDING].sum(axis=0)
 
     def powers(self, losses: Floats | float, states: slice = slice(None)) -> Floats:
-        totals, missing = self._totals[..., states], losses - self._surplus[states]
+        """Return the powers, of shape (states, all devices), that also cover the network's losses."""
+        totals = self._totals[..., states]
+        missing = losses - self._surplus[states]
         by_meter = clip(
             missing - self._held[states], -totals[1, BalancingPriority.METER], totals[0, BalancingPriority.METER]
         )
         wanted = (missing - by_meter) * _SIDES - self._before[..., states]
         wanted[:, :1] = by_meter * _SIDES
-        taken, totals = clip(wanted, 0.0, totals), np.maximum(totals, 1e-300)
+        taken = clip(wanted, 0.0, totals)
+        totals = np.maximum(totals, 1e-300)
         powers = self._offered[states].copy()
-        for side, turn in np.argwhere(taken.any(axis=2)).tolist():
-            for places, spans in self._rooms[side, turn]:
-                powers[:, places] += taken[side, turn, :, None] * (spans[states] / totals[side, turn, :, None])
+        for side, priority in np.argwhere(taken.any(axis=2)).tolist():
+            for places, spans in self._ranges[side, priority]:
+                powers[:, places] += taken[side, priority, :, None] * (spans[states] / totals[side, priority, :, None])
         return powers
 
 
+#: The sign of each direction, up and then down.
 _SIDES = np.array([1.0, -1.0])[:, None, None]

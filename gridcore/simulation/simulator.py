@@ -3,20 +3,22 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
 
 from gridcore.base.arrays import Floats
+from gridcore.base.columns import Quantity, column_name, split_column
 from gridcore.cases.case import Case
 from gridcore.cases.conditions import Conditions
 from gridcore.devices import Coupler
 from gridcore.devices.base import GRID
 from gridcore.devices.ports import carrier_columns
-from gridcore.devices.state import PlantState, SetPoint, SetPoints, unstacked
+from gridcore.devices.state import DeviceState, PlantState, SetPoint, SetPoints, unstacked
 from gridcore.networks import INTACT, Flow
 from gridcore.networks.gas import GasFlow, GasNetwork
-from gridcore.simulation.physics import TOLERANCE, ByKind, Physics
+from gridcore.simulation.physics import TOLERANCE, Physics, StatesByKind, ValuesByKind
 from gridcore.simulation.schedule import Fault, Schedule, Violation
 
 
@@ -24,29 +26,42 @@ from gridcore.simulation.schedule import Fault, Schedule, Violation
 class Step:
     """What happened in one step."""
 
+    #: At the step's end.
     state: PlantState
+    #: The step's row of a schedule, by column.
     row: dict[str, float]
+    #: For each device, in the case's currency.
     costs: list[float]
+    #: For each bus, in per unit. None without a network.
     voltages: Floats | None
+    #: The energy of demand that went unmet although it may not be shed.
     unserved: float
+    #: How much more power could have been served without shedding any.
     headroom: float
     faults: list[Fault]
 
 
 class Simulator:
-    """`Physics` for one state at a time, with everything under its name."""
+    """Runs a case's `Physics` from one state at a time, with states, set-points and results by the device's name."""
 
     def __init__(self, case: Case) -> None:
-        self.case, self.physics = case, Physics(case)
+        self.case = case
+        self.physics = Physics(case)
+        #: Each device's model, by the device's name.
         self.device_models = {name: self.physics.device_models[self.physics.kinds[name]] for name in case.devices}
-        self._packed: tuple[Conditions | None, ByKind] = None, {}
-        self._own = {name: device.own_suffix.removeprefix(".") for name, device in case.devices.items()}
-        regions = {name: own.polygon for name, own in case.devices.items() if isinstance(own, Coupler)}
+        #: The conditions of the last step, with their packed values. The next step mostly has the same.
+        self._packed: tuple[Conditions | None, ValuesByKind] = None, {}
+        self._power_suffixes = {
+            name: split_column(device.power_column(name))[1] for name, device in case.devices.items()
+        }
+        regions = {name: coupler.polygon for name, coupler in case.devices_of(Coupler).items()}
+        #: For each converter with an operating region, the suffix of its second output's column.
         self._extracting = {
             name: "" if region.port == GRID else region.port.carrier for name, region in regions.items() if region
         }
 
     def initial_state(self) -> PlantState:
+        """Return the state before the first step, as the case gives it."""
         states = {
             name: device_model.initial_state(self.case.devices[name])
             for name, device_model in self.device_models.items()
@@ -57,63 +72,83 @@ class Simulator:
         """Return the set-points that carry out one step of a schedule's columns."""
         details: dict[str, dict[str, float]] = {name: {} for name in self.device_models}
         for column, values in columns.items():
-            name, _, suffix = column.partition(".")
+            name, suffix = split_column(column)
             details[name][suffix] = float(values[step])
         if units := self.physics.device_models.get("generator"):
-            is_off = np.array([columns[f"{name}.on"][step + 1 :] for name in units.names]) < 0.5
+            # A unit that is due to stop is capped, so that it can still ramp down in time.
+            is_off = np.array([columns[Quantity.ON.of(name)][step + 1 :] for name in units.names]) < 0.5
             stop_in = np.where(is_off, np.arange(1, is_off.shape[1] + 1), np.inf).min(axis=1, initial=np.inf)
             for name, cap in zip(units.names, units.stopping_caps(stop_in).tolist(), strict=True):
                 details[name]["cap"] = cap
         for name, carrier in self._extracting.items():
             details[name]["extracted"] = details[name][carrier]
         return {
-            name: device_model.setpoint(details[name][self._own[name]], details[name])
+            name: device_model.setpoint(details[name][self._power_suffixes[name]], details[name])
             for name, device_model in self.device_models.items()
         }
 
     def step(self, state: PlantState, conditions: Conditions, step: int, setpoints: SetPoints) -> Step:
-        """Apply set-points to one step of the conditions."""
-        physics, one, names, unit = self.physics, slice(step, step + 1), list(self.device_models), self.case.power_unit
+        """Apply set-points to the step of the conditions with this index, from the state at its start."""
+        physics, this_step = self.physics, slice(step, step + 1)
         if self._packed[0] is not conditions:
             self._packed = conditions, physics.pack_values(conditions.values)
-        values = {kind: {key: table[one] for key, table in own.items()} for kind, own in self._packed[1].items()}
-        months, outages = conditions.months, conditions.outages
+        values = {
+            kind: {key: table[this_step] for key, table in tables.items()} for kind, tables in self._packed[1].items()
+        }
         done = physics.advance(
-            physics.pack_state(state), values, physics.pack_setpoints(setpoints, lazily=True), months[one], outages[one]
+            physics.pack_state(state),
+            values,
+            physics.pack_setpoints(setpoints, lazily=True),
+            conditions.months[this_step],
+            conditions.outages[this_step],
         )
+        names = list(self.device_models)
         row = dict(
             zip(physics.injections.columns if physics.injections else names, done.injections[0].tolist(), strict=True)
         )
         for name, flows in done.carried.items():
-            row |= carrier_columns(name, self.case.devices[name], {port: float(own[0]) for port, own in flows.items()})
-        next_state, faults = dict[str, object](), []
+            row |= carrier_columns(
+                name, self.case.devices[name], {port: float(flow[0]) for port, flow in flows.items()}
+            )
+        next_state: dict[str, DeviceState] = {}
         for kind, outcome in done.outcomes.items():
-            own = physics.device_models[kind].names
+            kind_names = physics.device_models[kind].names
             if outcome.state is not None:
-                next_state.update(zip(own, unstacked(outcome.state), strict=True))
+                next_state.update(zip(kind_names, unstacked(outcome.state), strict=True))
             for suffix, table in outcome.details.items():
-                pairs = zip(own, table[0].tolist(), strict=True)
-                row |= {f"{name}.{suffix}": value for name, value in pairs if not math.isnan(value)}
+                for column, value in zip(_detail_columns(kind_names, suffix), table[0].tolist(), strict=True):
+                    if not math.isnan(value):
+                        row[column] = value
+        faults = []
         for place in (done.unserved[0] + done.spilled[0]).nonzero()[0]:
-            name, unserved, spilled = names[place], float(done.unserved[0, place]), float(done.spilled[0, place])
-            row[f"{name}.shed" if unserved else f"{name}.curtailed"] = unserved or spilled
+            name = names[place]
+            unserved, spilled = float(done.unserved[0, place]), float(done.spilled[0, place])
+            row[Quantity.SHED.of(name) if unserved else Quantity.CURTAILED.of(name)] = unserved or spilled
             problem = f'of "{name}" is not served' if unserved else f'from "{name}" has nowhere to go'
-            faults.append(Fault("balance", f"{unserved or spilled:.4g} {unit} {problem}"))
-        voltages = None if done.flow is None else np.abs(done.flow.voltage[0])
-        faults += network_faults(done.flow, 0) if done.flow else []
-        faults += pressure_faults(self.case.gas, done.gas) if self.case.gas and done.gas else []
-        in_order = {name: next_state[name] for name in names if name in next_state}
-        unserved = float(done.unserved.sum()) * self.case.step_h
-        return Step(in_order, row, done.costs[0].tolist(), voltages, unserved, float(done.headroom[0]), faults)
+            faults.append(Fault("balance", f"{unserved or spilled:.4g} {self.case.power_unit} {problem}"))
+        if done.flow:
+            faults += network_faults(done.flow, 0)
+        if self.case.gas and done.gas:
+            faults += pressure_faults(self.case.gas, done.gas)
+        return Step(
+            state={name: next_state[name] for name in names if name in next_state},
+            row=row,
+            costs=done.costs[0].tolist(),
+            voltages=None if done.flow is None else np.abs(done.flow.voltage[0]),
+            unserved=float(done.unserved.sum()) * self.case.step_h,
+            headroom=float(done.headroom[0]),
+            faults=faults,
+        )
 
     def replay(self, state: PlantState, conditions: Conditions, setpoints: Sequence[SetPoints]) -> Schedule:
-        """Return what set-points for every step of the conditions lead to."""
+        """Return the schedule that results from fixed set-points, given for every step of the conditions."""
         steps: list[Step] = []
         for index, step_setpoints in enumerate(setpoints):
             steps.append(self.step(steps[-1].state if steps else state, conditions, index, step_setpoints))
         return self.record(conditions.times, steps)
 
     def record(self, times: pd.DatetimeIndex, steps: Sequence[Step]) -> Schedule:
+        """Return the schedule of steps that have been taken, which began at these times."""
         names, network = list(self.device_models), self.case.network
         table = pd.DataFrame([step.row for step in steps], index=times).fillna(0.0)
         voltages = None
@@ -121,25 +156,30 @@ class Simulator:
             by_name = np.array([step.voltages for step in steps])[:, list(network.bus_numbers.values())]
             voltages = pd.DataFrame(by_name, index=times, columns=list(network.bus_numbers))
         return Schedule(
-            table=table[sorted(table, key=lambda column: names.index(column.partition(".")[0]))],
+            table=table[sorted(table, key=lambda column: names.index(split_column(column)[0]))],
             costs=pd.DataFrame([step.costs for step in steps], index=times, columns=names),
             voltages=voltages,
-            violations=tuple(Violation(times[i], tuple(s.faults)) for i, s in enumerate(steps) if s.faults),
+            violations=tuple(
+                Violation(times[index], tuple(step.faults)) for index, step in enumerate(steps) if step.faults
+            ),
             unserved_energy=sum(step.unserved for step in steps),
             headroom=np.array([step.headroom for step in steps]),
             end_state=steps[-1].state,
         )
 
     def closing_cost(self, state: PlantState, period: Conditions) -> float:
+        """Return the `closing_costs` of one state."""
         return float(self.closing_costs(self.physics.pack_state(state), period)[0])
 
-    def closing_costs(self, states: ByKind, period: Conditions) -> Floats:
-        """Return each state's bill for what is missing at the end of a period.
+    def closing_costs(self, states: StatesByKind, period: Conditions) -> Floats:
+        """Return each state's bill for the energy that is missing at the end of a period.
 
-        Charge pays that period's dearest energy, and what a job has left for later its cheapest.
+        A store's missing charge pays that period's highest price, and what a shiftable load has left for later its
+        lowest.
         """
-        bought = [own["buy_price"] for own in period.values.values() if "buy_price" in own]
-        made = [own["energy_cost"] for own in period.values.values() if "energy_cost" in own and not self.case.grid]
+        signals = period.values.values()
+        bought = [values["buy_price"] for values in signals if "buy_price" in values]
+        made = [] if self.case.grid else [values["energy_cost"] for values in signals if "energy_cost" in values]
         prices = np.array(bought + made or [np.zeros(1)])
         return sum(
             np.atleast_2d(
@@ -150,8 +190,14 @@ class Simulator:
         ) + np.zeros(1)
 
 
+@lru_cache(maxsize=1024)
+def _detail_columns(names: tuple[str, ...], suffix: str) -> tuple[str, ...]:
+    """Return some devices' columns with one suffix. Every step needs them, so they are built once."""
+    return tuple(column_name(name, suffix) for name in names)
+
+
 def pressure_faults(gas: GasNetwork, flow: GasFlow) -> list[Fault]:
-    """Return the lowest pressure in a flow's first state, if it is below its limit."""
+    """Return a fault for the gas node that is furthest below its pressure limit in a flow's first state, if any is."""
     shortfall = gas.shortfall(flow)[0]
     if shortfall[node := int(shortfall.argmax())] <= TOLERANCE:
         return []
@@ -160,10 +206,11 @@ def pressure_faults(gas: GasNetwork, flow: GasFlow) -> list[Fault]:
 
 
 def network_faults(flow: Flow, state: int) -> list[Fault]:
-    """Return the worst breach of each kind of network limit in one state of a flow."""
+    """Return the worst violation of each kind of network limit in one state of a flow."""
     if not flow.converged[state]:
         return [Fault("flow", "the power flow has no solution")]
-    network, faults, voltage = flow.network, [], np.abs(flow.voltage[state])
+    network, voltage = flow.network, np.abs(flow.voltage[state])
+    faults = []
     for excess, limits, side in (
         (network.min_voltage - voltage, network.min_voltage, "below min_voltage"),
         (voltage - network.max_voltage, network.max_voltage, "above max_voltage"),
@@ -172,7 +219,8 @@ def network_faults(flow: Flow, state: int) -> list[Fault]:
             where = f'bus "{network.buses[bus]}" is at {voltage[bus]:.4f} per unit'
             faults.append(Fault("voltage", f"{where}, {side} {limits[bus]:g}"))
     if flow.overload[state] > TOLERANCE:
-        branch, out = int((flow.branch_power[state] / flow.ratings[state]).argmax()), flow.outages[state]
+        branch = int((flow.branch_power[state] / flow.ratings[state]).argmax())
+        out = flow.outages[state]
         carried, limit = flow.branch_power[state, branch], flow.ratings[state, branch]
         rating = f"max_power {limit:g}"
         if out != INTACT:

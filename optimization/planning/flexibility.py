@@ -12,8 +12,7 @@ import numpy as np
 from gridcore.base.arrays import Floats
 from gridcore.base.clock import DAY
 from gridcore.cases.case import Case, Weights
-from gridcore.devices import Device, Generator, Load, Storage
-from gridcore.devices.state import GeneratorState, StorageState
+from gridcore.devices import Device, Generator, GeneratorState, Load, Storage, StorageState
 from gridcore.errors import InfeasibleError
 from gridcore.profiles.signals import Signal
 from gridcore.simulation.devices import GeneratorModel

@@ -1,4 +1,9 @@
-"""What a rule is. It serves all devices of its kind in many states at once, in arrays of shape (states, devices)."""
+"""The base of the device models, which say how devices behave in the simulator.
+
+One model serves all devices of its kind, in many states of the plant at once. Its arrays have the shape
+(states, devices), or broadcast to it. Power is in the case's unit and positive where it feeds, energy is that unit
+times hours, and costs are in the case's currency.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -9,97 +14,124 @@ from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 import numpy as np
 
 from gridcore.base.arrays import Floats, Ints
+from gridcore.base.columns import Quantity, column_name, split_column
 from gridcore.cases.case import Case
 from gridcore.cases.conditions import Conditions
 from gridcore.devices import Device
-from gridcore.devices.state import PlantState, SetPoint, Stacked, stacked
+from gridcore.devices.state import DeviceState, PlantState, SetPoint, Stacked, stacked
 
 DeviceT = TypeVar("DeviceT", bound=Device)
+#: It is None for a device without state.
+StateT = TypeVar("StateT", bound=DeviceState | None)
 
 
 class BalancingPriority(IntEnum):
-    """The order in which devices take up forecast error. Those of one turn share it by their room."""
+    """The order in which devices take up forecast error. Those of one priority share it by their ranges."""
 
+    #: Stores that follow the meter.
     METER = 0
     GRID = 1
     GENERATOR = 2
+    #: Stores at a set-point and shiftable loads. Loads that were to be shed are also served again here.
     STORAGE = 3
     CURTAILMENT = 4
+    #: Units that go above the cap from which they could stop on time, or below the heat that they should supply.
     LATE_STOP = 5
     SHEDDING = 6
+    #: Demand goes unserved, or power is spilled. Either is a violation.
     LAST_RESORT = 7
 
 
 class AdjustmentRange(NamedTuple):
-    """How far devices can raise and lower their power in a turn."""
+    """By how much devices can raise and lower their power at one priority. Neither amount is negative."""
 
-    turn: BalancingPriority
+    priority: BalancingPriority
     up: Floats | float
     down: Floats | float
 
 
-class Situation(NamedTuple):
-    """The devices of one kind in one step. `state` and `setpoint` have arrays in their fields."""
+class Situation(NamedTuple, Generic[StateT]):
+    """What the devices of one kind face in one step."""
 
-    state: Any
-    #: By key. A device without that signal has NaN.
+    #: At the step's start, as a batch: each field holds an array.
+    state: StateT
+    #: Their signals and timetables, by key. A device without that signal has NaN.
     values: Mapping[str, Floats]
+    #: A batch with the fields of `SetPoint`.
     setpoint: Any
-    #: Of shape (states, 1).
+    #: The calendar month, as 202011, of shape (states, 1).
     month: Ints
 
 
 @dataclass
-class Outcome:
-    state: Any = None
+class Outcome(Generic[StateT]):
+    """What one step did to the devices of one kind."""
+
+    #: At the step's end, as a batch.
+    state: StateT | None = None
+    #: For the whole step.
     cost: Floats | float = 0.0
     #: The columns in a schedule, other than the power, by suffix. A device without that column has NaN.
     details: dict[str, Any] = field(default_factory=dict)
-    #: Demand that went unmet although the load may not be shed.
+    #: The power of demand that went unmet although the load may not be shed.
     unserved: Floats | float = 0.0
     #: Power that was made and had nowhere to go.
     spilled: Floats | float = 0.0
 
 
-class Books(NamedTuple):
-    """What all devices did in a step, in arrays of shape (states, all devices)."""
+class PlantTotals(NamedTuple):
+    """What all devices did in a step, from which the accounts are settled."""
 
-    #: The signals by kind, before any tariff changed them.
+    #: The signals by kind and key, before any tariff changed them.
     values: Mapping[str, Mapping[str, Floats]]
-    #: Of electricity.
+    #: The electric power, of shape (states, all devices).
     powers: Floats
-    #: For each state, the tonnes of all devices.
+    #: The tonnes that all devices emitted, of shape (states,).
     emitted: Floats
 
 
-class DeviceModel(Generic[DeviceT]):
-    """Power is positive where it feeds the bus."""
+class DeviceModel(Generic[DeviceT, StateT]):
+    """The behaviour of all of a case's devices of one kind.
 
+    In each step the simulator asks every model for an `offer`, balances the plant within the offered ranges, and has
+    the models `settle` the powers that result.
+    """
+
+    #: The class of its devices, with its subclasses.
     kind: ClassVar[type[Device]]
+    #: Models with a lower number run first. Sums of floats follow that order, so changing it changes last digits.
+    order: ClassVar[int] = 100
+    is_account: ClassVar[bool] = False
 
     def __init__(self, case: Case) -> None:
-        own: dict[str, Any] = {name: each for name, each in case.devices.items() if isinstance(each, self.kind)}
-        self.names, self.step_h = tuple(own), case.step_h
-        self._tonnes = case.step_h * case.unit_mw
-        self.devices: Sequence[DeviceT] = tuple(own.values())
-        #: Where they are among the case's devices.
-        self.places = np.flatnonzero([name in own for name in case.devices])
-        self.signals = tuple(dict.fromkeys(key for each in self.devices for key in (*each.signals, *each.timed)))
+        devices: Mapping[str, Any] = case.devices_of(self.kind)
+        self.names = tuple(devices)
+        self.devices: Sequence[DeviceT] = tuple(devices.values())
+        self.step_h = case.step_h
+        #: Their indices among the case's devices.
+        self.places = np.flatnonzero([name in devices for name in case.devices])
+        #: The keys of a situation's `values`.
+        self.signals = tuple(dict.fromkeys(key for device in self.devices for key in (*device.signals, *device.timed)))
+        self._step_mwh = case.step_h * case.unit_mw
 
-    def each(self, key: str) -> Floats:
-        """Return a parameter of every device. Those without it have 0."""
+    def parameter(self, key: str) -> Floats:
+        """Return an attribute of every device, of shape (devices,). It is 0 where there is none, and NaN for None."""
         return np.array([getattr(device, key, 0) for device in self.devices], dtype=float)
 
-    def emitted(self, now: Situation, made: Floats) -> dict[str, Floats]:
-        """Return the column of tonnes, if any of the devices has an emission factor."""
+    def emitted(self, now: Situation[StateT], made: Floats) -> dict[str, Floats]:
+        """Return the detail with the tonnes that the power `made` emits, if any device has an emission factor."""
         factor = now.values.get("emission_factor")
-        return {} if factor is None else {"emitted": factor * made * self._tonnes}
+        return {} if factor is None else {Quantity.EMITTED: factor * made * self._step_mwh}
 
-    def initial_state(self, device: DeviceT) -> Any:
+    def initial_state(self, device: DeviceT) -> StateT | None:
+        """Return one device's state before the first step, or None if it has no state."""
         return None
 
+    def check_restored(self, name: str, state: StateT) -> None:
+        """Raise a `StateError` if one device's state from a state file does not suit the rest of the case."""
+
     def pack_values(self, values: Mapping[str, Mapping[str, Floats]], steps: slice = slice(None)) -> dict[str, Floats]:
-        """Return the devices' signals by key, with each step as a state."""
+        """Return the devices' signals by key, each of shape (steps, devices), from the signals of all devices."""
 
         def table(key: str) -> Floats:
             rows = [values[name].get(key) for name in self.names]
@@ -109,59 +141,83 @@ class DeviceModel(Generic[DeviceT]):
         return {key: table(key) for key in self.signals}
 
     def follow(self, state: PlantState, conditions: Conditions, plan: Mapping[str, Floats]) -> dict[str, Floats]:
-        """Return the columns of the devices if they follow a plan, and never have to take up an error."""
-        values, own = self.pack_values(conditions.values), stacked([state[name] for name in self.names])
-        planned = [
-            {column.partition(".")[2]: row for column, row in plan.items() if column.partition(".")[0] == name}
-            for name in self.names
-        ]
+        """Return the devices' columns if they follow those of a plan, and never have to take up an error."""
+        values = self.pack_values(conditions.values)
+        batch = stacked([state[name] for name in self.names])
+        planned: dict[str, dict[str, Floats]] = {name: {} for name in self.names}
+        for column, row in plan.items():
+            name, suffix = split_column(column)
+            if name in planned:
+                planned[name][suffix] = row
         rows = []
         for step in range(len(conditions)):
-            one = slice(step, step + 1)
+            this_step = slice(step, step + 1)
             setpoints = [
-                self.setpoint(each[""][step], {key: row[step] for key, row in each.items()}) for each in planned
+                self.setpoint(columns[""][step], {suffix: row[step] for suffix, row in columns.items()})
+                for columns in planned.values()
             ]
-            now = Situation(
-                own, {key: row[one] for key, row in values.items()}, Stacked(setpoints), conditions.months[one, None]
-            )
-            outcome = self.settle(now, power := self.offer(now)[0] + np.zeros((1, len(self.names))))
-            rows.append({"": power} | {f".{key}": row for key, row in outcome.details.items()})
-            own = outcome.state
-        tables = {key: np.concatenate([row[key] for row in rows]) for key in rows[0]}
-        return {name + key: table[:, place] for key, table in tables.items() for place, name in enumerate(self.names)}
+            step_values = {key: table[this_step] for key, table in values.items()}
+            now = Situation(batch, step_values, Stacked(setpoints), conditions.months[this_step, None])
+            power = self.offer(now)[0] + np.zeros((1, len(self.names)))
+            outcome = self.settle(now, power)
+            rows.append({"": power} | outcome.details)
+            batch = outcome.state
+        tables = {suffix: np.concatenate([row[suffix] for row in rows]) for suffix in rows[0]}
+        return {
+            column_name(name, suffix): table[:, place]
+            for suffix, table in tables.items()
+            for place, name in enumerate(self.names)
+        }
 
     def setpoint(self, power: float, details: Mapping[str, float]) -> SetPoint:
-        """Return the set-point that carries out one device's row of a schedule."""
+        """Return the set-point that carries out one device's power, and its other columns by suffix, in one step."""
         raise NotImplementedError
 
-    def offer(self, now: Situation) -> tuple[Floats | float, list[AdjustmentRange]]:
-        """Return the power at the set-point, clipped to what is possible, and the room around it."""
+    def offer(self, now: Situation[StateT]) -> tuple[Floats | float, list[AdjustmentRange]]:
+        """Return the power at the set-point, clipped to what is possible, and the ranges in which it may be moved."""
         raise NotImplementedError
 
-    def injections(self, now: Situation, power: Floats) -> Mapping[str, Floats]:
-        """Return what else the devices do to the network at this power, by its suffix in a schedule."""
+    def injections(self, now: Situation[StateT], power: Floats) -> Mapping[str, Floats]:
+        """Return what else the devices do to the network at this power, such as reactive power, by suffix."""
         return {}
 
-    def settle(self, now: Situation, power: Floats) -> Outcome:
+    def settle(self, now: Situation[StateT], power: Floats) -> Outcome[StateT]:
+        """Return the next state and the cost, given the power at which the plant is balanced."""
         raise NotImplementedError
 
-    def energy_owed(self, state: Any) -> Floats | float:
-        """Return the energy that must still be bought if a backtest ends in this state."""
+    def energy_owed(self, state: StateT) -> Floats | float:
+        """Return the energy that must still be bought if a backtest ends in this batch of states."""
         return 0.0
 
-    def energy_deferred(self, state: Any) -> Floats | float:
-        """Return the energy that is not yet due if a backtest ends in this state."""
+    def energy_deferred(self, state: StateT) -> Floats | float:
+        """Return the energy that is needed, but not yet due, if a backtest ends in this batch of states."""
         return 0.0
 
 
-class AccountModel(DeviceModel[DeviceT]):
-    """It is settled after all others."""
+class AccountModel(DeviceModel[DeviceT, StateT]):
+    """The model of an account, which has no power. It is settled after all other devices, from what they did."""
+
+    is_account = True
 
     def setpoint(self, power: float, details: Mapping[str, float]) -> SetPoint:
         return SetPoint()
 
-    def offer(self, now: Situation) -> tuple[float, list[AdjustmentRange]]:
+    def offer(self, now: Situation[StateT]) -> tuple[float, list[AdjustmentRange]]:
         return 0.0, []
 
-    def account(self, now: Situation, books: Books) -> Outcome:
+    def account(self, now: Situation[StateT], totals: PlantTotals) -> Outcome[StateT]:
+        """Return the next state and the cost. The simulator calls this in place of `settle`."""
         raise NotImplementedError
+
+
+#: The classes that `register_model` has seen, in the order in which they run.
+DEVICE_MODELS: list[type[DeviceModel[Any, Any]]] = []
+
+ModelT = TypeVar("ModelT", bound=DeviceModel[Any, Any])
+
+
+def register_model(model: type[ModelT]) -> type[ModelT]:
+    """Decorate a device model, so that the simulator uses it for the devices of its `kind`."""
+    DEVICE_MODELS.append(model)
+    DEVICE_MODELS.sort(key=lambda known: (known.is_account, known.order, known.kind.type))
+    return model

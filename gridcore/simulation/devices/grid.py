@@ -1,41 +1,53 @@
 """The grid in the simulator: it takes up what is left, and keeps the bill and the month's peak."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
 from gridcore.base.arrays import Floats
-from gridcore.devices import Grid
-from gridcore.devices.state import GridState, SetPoint
-from gridcore.simulation.devices.base import AdjustmentRange, BalancingPriority, DeviceModel, Outcome, Situation
+from gridcore.base.columns import Quantity
+from gridcore.devices import Grid, GridState
+from gridcore.devices.state import SetPoint
+from gridcore.simulation.devices.base import (
+    AdjustmentRange,
+    BalancingPriority,
+    DeviceModel,
+    Outcome,
+    Situation,
+    register_model,
+)
 
 
-class GridModel(DeviceModel[Grid]):
+@register_model
+class GridModel(DeviceModel[Grid, GridState]):
+    """The grid connection, of which a case has at most one. It takes up errors as far as its limits allow."""
+
     kind = Grid
+    order = 1
 
     def initial_state(self, device: Grid) -> GridState:
         return GridState()
 
     def setpoint(self, power: float, details: Mapping[str, float]) -> SetPoint:
-        return SetPoint(position=details.get("position", 0.0))
+        return SetPoint(position=details.get(Quantity.POSITION, 0.0))
 
-    def offer(self, now: Situation) -> tuple[float, list[AdjustmentRange]]:
+    def offer(self, now: Situation[GridState]) -> tuple[float, list[AdjustmentRange]]:
         most_export, most_import = self.devices[0].power_bounds(now.values, self.step_h)
         return 0.0, [AdjustmentRange(BalancingPriority.GRID, most_import, most_export)]
 
-    def settle(self, now: Situation, power: Floats) -> Outcome:
-        grid, imported = self.devices[0], np.maximum(power, 0)
+    def settle(self, now: Situation[GridState], power: Floats) -> Outcome[GridState]:
+        grid = self.devices[0]
+        imported = np.maximum(power, 0)
         details = self.emitted(now, imported)
+        # "metered" is what the hubs feed. They pay their own tariffs, so it is taken out of the grid's bill.
         traded = now.setpoint.position if grid.imbalance else power + now.values.get("metered", 0)
         per_hour = traded * np.where(traded > 0, now.values["buy_price"], now.values["sell_price"])
         if grid.imbalance:
             per_hour += (power - traded) * np.where(power > traded, *grid.marginal_prices(now.values))
-            details["position"] = traded
+            details[Quantity.POSITION] = traded
         if grid.quadratic_cost:
             per_hour += np.maximum(now.values["quadratic_cost"], 0) * imported**2
         peak = now.state.peak * (now.state.month == now.month)
-        new_peak: Any = np.maximum(peak, power)
-        month: Any = now.month
+        new_peak = np.maximum(peak, power)
         cost = per_hour * self.step_h + grid.peak_price * (new_peak - peak)
-        return Outcome(GridState(month, new_peak), cost, details)
+        return Outcome(GridState.batch(now.month, new_peak), cost, details)

@@ -1,69 +1,77 @@
-"""The rules of supplies and vents, hubs, markets and demand response."""
+"""Supplies and vents, hubs, markets and demand response in the simulator."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
 from gridcore.base.arrays import Floats
+from gridcore.base.columns import Quantity
 from gridcore.base.limits import UNLIMITED, clip
 from gridcore.cases.case import Case
-from gridcore.devices import DemandResponse, Hub, Market, SourceOrSink
-from gridcore.devices.state import MarketState, ResponseState, SetPoint
+from gridcore.devices import DemandResponse, Hub, Market, MarketState, ResponseState, SourceOrSink
+from gridcore.devices.state import SetPoint
 from gridcore.simulation.devices.base import (
     AccountModel,
     AdjustmentRange,
     BalancingPriority,
-    Books,
     DeviceModel,
     Outcome,
+    PlantTotals,
     Situation,
+    register_model,
 )
 
 
-class SourceOrSinkModel(DeviceModel[SourceOrSink]):
-    """Supplies take up errors first, like a grid. Venting is a curtailment."""
+@register_model
+class SourceOrSinkModel(DeviceModel[SourceOrSink, None]):
+    """Supplies take up errors first, like a grid. More venting comes as late as curtailment does."""
 
     kind = SourceOrSink
+    order = 11
 
     def __init__(self, case: Case) -> None:
         super().__init__(case)
-        self._direction = self.each("direction")
+        self._direction = self.parameter("direction")
 
     def setpoint(self, power: float, details: Mapping[str, float]) -> SetPoint:
         return SetPoint(power=power)
 
-    def offer(self, now: Situation) -> tuple[Floats, list[AdjustmentRange]]:
+    def offer(self, now: Situation[None]) -> tuple[Floats, list[AdjustmentRange]]:
         most = np.fmin(np.maximum(now.values.get("max_power", np.nan), 0), UNLIMITED)
-        amount, supplies = clip(now.setpoint.power * self._direction, 0.0, most), self._direction > 0
-        rooms = [
+        amount = clip(now.setpoint.power * self._direction, 0.0, most)
+        supplies = self._direction > 0
+        ranges = [
             AdjustmentRange(BalancingPriority.GRID, np.where(supplies, most - amount, amount), amount * supplies),
             AdjustmentRange(BalancingPriority.CURTAILMENT, 0.0, (most - amount) * ~supplies),
         ]
-        return amount * self._direction, rooms
+        return amount * self._direction, ranges
 
-    def settle(self, now: Situation, power: Floats) -> Outcome:
+    def settle(self, now: Situation[None], power: Floats) -> Outcome[None]:
         price = np.where(self._direction > 0, now.values.get("buy_price", 0), now.values.get("sell_price", 0))
         return Outcome(cost=price * power * self.step_h, details=self.emitted(now, power))
 
 
-class HubModel(AccountModel[Hub]):
+@register_model
+class HubModel(AccountModel[Hub, None]):
     """Hubs trade where it lowers their bills together: first the dearest buyer with the worst-paid seller."""
 
     kind = Hub
+    order = 14
 
     def __init__(self, case: Case) -> None:
         super().__init__(case)
-        #: Of shape (all devices, hubs).
+        #: Of shape (all devices, hubs), 1 where a device is behind a hub's meter.
         self.members = np.array(
-            [[own.hub == name for name in self.names] for own in case.devices.values()], dtype=float
+            [[device.hub == name for name in self.names] for device in case.devices.values()], dtype=float
         )
-        self._trades = np.array([own.trade_price is not None for own in self.devices])
+        self._trades = np.array([hub.trade_price is not None for hub in self.devices])
 
-    def account(self, now: Situation, books: Books) -> Outcome:
-        fed, buy, sell = books.powers @ self.members, now.values["buy_price"], now.values["sell_price"]
+    def account(self, now: Situation[None], totals: PlantTotals) -> Outcome[None]:
+        fed = totals.powers @ self.members
+        buy, sell = now.values["buy_price"], now.values["sell_price"]
         surplus, need = np.maximum(fed, 0), np.maximum(-fed, 0)
-        given, taken, states = np.zeros(fed.shape), np.zeros(fed.shape), np.arange(len(fed))
+        given, taken = np.zeros(fed.shape), np.zeros(fed.shape)
+        states = np.arange(len(fed))
         for buyer in np.argsort(-buy, axis=1).T:
             for seller in np.argsort(sell, axis=1).T:
                 pays = self._trades[buyer] & self._trades[seller] & (buy[states, buyer] > sell[states, seller])
@@ -73,61 +81,86 @@ class HubModel(AccountModel[Hub]):
         earned = given * np.nan_to_num(now.values.get("trade_price", 0.0))
         pool_price = earned.sum(axis=1, keepdims=True) / np.maximum(given.sum(axis=1, keepdims=True), 1e-300)
         hourly = (need - taken) * buy - (surplus - given) * sell + taken * pool_price - earned
-        details = {"export": fed, "traded": np.where(self._trades, given - taken, np.nan)}
+        details: dict[str, Floats] = {
+            Quantity.EXPORT: fed,
+            Quantity.TRADED: np.where(self._trades, given - taken, np.nan),
+        }
         return Outcome(cost=hourly * self.step_h, details=details)
 
 
-class MarketModel(AccountModel[Market]):
-    """Each step is billed what it adds to its period's bill."""
+@register_model
+class MarketModel(AccountModel[Market, MarketState]):
+    """Carbon and certificate markets. Each step costs what it adds to the bill of its period."""
 
     kind = Market
+    order = 15
 
     def __init__(self, case: Case) -> None:
         super().__init__(case)
-        terms = zip(*(own.terms(case.devices, case.unit_mw) for own in self.devices), strict=True)
+        terms = zip(*(market.terms(case.devices, case.unit_mw) for market in self.devices), strict=True)
         self._by_tonne, self._by_energy, self._by_period = map(np.array, terms)
 
     def initial_state(self, device: Market) -> MarketState:
         return MarketState()
 
-    def account(self, now: Situation, books: Books) -> Outcome:
-        added = books.emitted[:, None] * self._by_tonne + books.powers @ self._by_energy.T * self.step_h
+    def account(self, now: Situation[MarketState], totals: PlantTotals) -> Outcome[MarketState]:
+        added = totals.emitted[:, None] * self._by_tonne + totals.powers @ self._by_energy.T * self.step_h
         added += now.values["share"] * self._by_period
-        before, after = now.state.volume, now.state.volume + added
-        cost = [own.bill(after[:, place]) - own.bill(before[:, place]) for place, own in enumerate(self.devices)]
-        return Outcome(MarketState(after * (now.values["period_end"] < 0.5)), np.transpose(cost), {"volume": added})
+        before = np.asarray(now.state.volume)
+        after = before + added
+        cost = [
+            market.bill(after[:, place]) - market.bill(before[:, place]) for place, market in enumerate(self.devices)
+        ]
+        period_goes_on = now.values["period_end"] < 0.5
+        return Outcome(MarketState.batch(after * period_goes_on), np.transpose(cost), {Quantity.VOLUME: added})
 
 
-class DemandResponseModel(DeviceModel[DemandResponse]):
+@register_model
+class DemandResponseModel(DeviceModel[DemandResponse, ResponseState]):
+    """Demand is cut and shifted as the set-point says. Shifted energy that is not back by midnight is unserved."""
+
     kind = DemandResponse
+    order = 12
 
     def __init__(self, case: Case) -> None:
         super().__init__(case)
-        self._cut, self._shift, self._return = map(self.each, ("max_cut", "max_shift", "most_return"))
+        self._cut = self.parameter("max_cut")
+        self._shift = self.parameter("max_shift")
+        self._return = self.parameter("most_return")
 
     def initial_state(self, device: DemandResponse) -> ResponseState:
         return ResponseState()
 
     def setpoint(self, power: float, details: Mapping[str, float]) -> SetPoint:
-        return SetPoint(power=power, shed=details["cut"])
+        return SetPoint(power=power, shed=details[Quantity.CUT])
 
-    def _parts(self, now: Situation) -> tuple[Floats, Floats]:
-        """Return what is cut, and what is shifted. That is negative while it returns."""
+    def _parts(self, now: Situation[ResponseState]) -> tuple[Floats, Floats]:
+        """Return the power that is cut, and the power that is shifted away, which is negative while it returns."""
         is_open = now.values["open"] > 0.5
         cut = clip(now.setpoint.shed, 0.0, self._cut * is_open)
         return cut, clip(now.setpoint.power - cut, -self._return * ~is_open, self._shift * is_open)
 
-    def offer(self, now: Situation) -> tuple[Floats, list[AdjustmentRange]]:
+    def offer(self, now: Situation[ResponseState]) -> tuple[Floats, list[AdjustmentRange]]:
         cut, shifted = self._parts(now)
         return cut + shifted, [
             AdjustmentRange(BalancingPriority.LAST_RESORT, np.maximum(-shifted, 0), np.maximum(shifted, 0) + cut)
         ]
 
-    def settle(self, now: Situation, power: Floats) -> Outcome:
-        (cut, shifted), goes_on = self._parts(now), now.values["day_end"] < 0.5
-        before, owed = now.state.volume, now.state.owed + shifted * self.step_h
+    def settle(self, now: Situation[ResponseState], power: Floats) -> Outcome[ResponseState]:
+        cut, shifted = self._parts(now)
+        day_goes_on = now.values["day_end"] < 0.5
+        owed = now.state.owed + shifted * self.step_h
+        before = np.asarray(now.state.volume)
         after = before + (cut + np.maximum(shifted, 0)) * self.step_h
-        pay = [own.pay.cost(after[:, place]) - own.pay.cost(before[:, place]) for place, own in enumerate(self.devices)]
-        moved, state = power - cut - shifted, list[Any]((after * goes_on, owed * goes_on))
-        unserved = np.maximum(moved, 0) + np.maximum(owed, 0) * ~goes_on / self.step_h
-        return Outcome(ResponseState(*state), np.transpose(pay), {"cut": cut}, unserved, np.maximum(-moved, 0))
+        pay = [
+            offer.pay.cost(after[:, place]) - offer.pay.cost(before[:, place])
+            for place, offer in enumerate(self.devices)
+        ]
+        moved = power - cut - shifted
+        return Outcome(
+            state=ResponseState.batch(after * day_goes_on, owed * day_goes_on),
+            cost=np.transpose(pay),
+            details={Quantity.CUT: cut},
+            unserved=np.maximum(moved, 0) + np.maximum(owed, 0) * ~day_goes_on / self.step_h,
+            spilled=np.maximum(-moved, 0),
+        )

@@ -6,32 +6,37 @@ from collections.abc import Mapping
 import numpy as np
 
 from gridcore.base.arrays import Floats
+from gridcore.base.columns import Quantity
 from gridcore.base.limits import clip
 from gridcore.devices import Renewable
 from gridcore.devices.state import SetPoint
-from gridcore.simulation.devices.base import AdjustmentRange, BalancingPriority, Outcome, Situation
+from gridcore.simulation.devices.base import AdjustmentRange, BalancingPriority, Outcome, Situation, register_model
 from gridcore.simulation.devices.inverter import InverterBasedModel
 
 
-class RenewableModel(InverterBasedModel[Renewable]):
+@register_model
+class RenewableModel(InverterBasedModel[Renewable, None]):
+    """Renewables make what is available up to their cap, and are curtailed if nothing else takes up a surplus."""
+
     kind = Renewable
+    order = 3
 
     def setpoint(self, power: float, details: Mapping[str, float]) -> SetPoint:
         # Without planned curtailment there is no cap, so that more sun than forecast is not thrown away.
-        curtailed = details.get("curtailed", 0.0) > 1e-6 * abs(power)
-        return SetPoint(cap=power if curtailed else math.inf, reactive=details.get("reactive", 0.0))
+        curtailed = details.get(Quantity.CURTAILED, 0.0) > 1e-6 * abs(power)
+        return SetPoint(cap=power if curtailed else math.inf, reactive=details.get(Quantity.REACTIVE, 0.0))
 
-    def offer(self, now: Situation) -> tuple[Floats, list[AdjustmentRange]]:
+    def offer(self, now: Situation[None]) -> tuple[Floats, list[AdjustmentRange]]:
         available = np.maximum(now.values["power"], 0)
-        own_draw = available - now.values["power"]  # an inverter's, at night
+        standby = available - now.values["power"]  # what an inverter draws at night
         available = np.minimum(available, self.rating)
         made = clip(now.setpoint.cap, 0.0, available)
-        return made - own_draw, [
+        return made - standby, [
             AdjustmentRange(BalancingPriority.CURTAILMENT, available - made, made),
-            AdjustmentRange(BalancingPriority.LAST_RESORT, own_draw, 0.0),
+            AdjustmentRange(BalancingPriority.LAST_RESORT, standby, 0.0),
         ]
 
-    def settle(self, now: Situation, power: Floats) -> Outcome:
+    def settle(self, now: Situation[None], power: Floats) -> Outcome[None]:
         change = power - now.values["power"]
         unserved = np.maximum(change, 0.0)
-        return Outcome(details={"curtailed": unserved - change}, unserved=unserved)
+        return Outcome(details={Quantity.CURTAILED: unserved - change}, unserved=unserved)

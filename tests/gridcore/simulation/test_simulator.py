@@ -3,7 +3,8 @@ import datetime as dt
 import numpy as np
 import pytest
 
-from gridcore.devices.state import GeneratorState, GridState, SetPoint, StorageState
+from gridcore.devices import GeneratorState, GridState, StorageState
+from gridcore.devices.state import SetPoint
 from gridcore.simulation.simulator import Simulator
 from tests.helpers import generator, grid, load, make_case, one_line, renewable, storage
 

@@ -5,7 +5,7 @@ import pytest
 
 from gridahead import dispatch
 from gridcore.control.interface import InformationSet
-from gridcore.devices.state import GeneratorState, GridState, StorageState
+from gridcore.devices import GeneratorState, GridState, StorageState
 from gridcore.errors import CaseError, InfeasibleError, SolverError
 from gridcore.simulation.simulator import Simulator
 from optimization.schedulers.deterministic import DeterministicSettings, Scheduler
