@@ -52,7 +52,8 @@ class DeviceState:
 
         A wrong key raises a `StateError` whose message begins with `place`.
         """
-        return replace(self, **dict(validated(stored_form(type(self)), keys, place, StateError)))
+        kind: type = type(self)
+        return replace(self, **dict(validated(stored_form(kind), keys, place, StateError)))
 
     def updated_by(self, actual: Self) -> Self:
         """Return this planned state of a later time, with what the actual state has already settled."""

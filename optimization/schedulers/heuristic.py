@@ -116,7 +116,9 @@ class HeuristicScheduler(Scheduler):
         states: ByKind = {kind: repeated(batch) for kind, batch in physics.pack_state(state).items()}
         values = physics.pack_values(expected.values)
         distances = values[ShiftableLoad.type]["distance"]
-        discomfort = case.weights.discomfort * loads.each("discomfort") / np.maximum(loads.each("drawn_energy"), 1e-9)
+        discomfort = (
+            case.weights.discomfort * loads.parameter("discomfort") / np.maximum(loads.parameter("drawn_energy"), 1e-9)
+        )
         costs, peak = np.zeros(count), np.zeros(count)
         for step in range(len(expected)):
             setpoints = {kind: repeated(batch) for kind, batch in baseline[step].items()}

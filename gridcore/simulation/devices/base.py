@@ -9,9 +9,10 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
-from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple
 
 import numpy as np
+from typing_extensions import TypeVar
 
 from gridcore.base.arrays import Floats, Ints
 from gridcore.base.columns import Quantity, column_name, split_column
@@ -22,7 +23,7 @@ from gridcore.devices.state import DeviceState, PlantState, SetPoint, Stacked, s
 
 DeviceT = TypeVar("DeviceT", bound=Device)
 #: It is None for a device without state.
-StateT = TypeVar("StateT", bound=DeviceState | None)
+StateT = TypeVar("StateT", bound=DeviceState | None, default=Any)
 
 
 class BalancingPriority(IntEnum):
