@@ -95,13 +95,12 @@ def simulate(
 
 def _columns(system: dynamics.System, trace: dynamics.Trace) -> dict[str, Any]:
     """Return the curves of a trace's only event, by column name. A trace holds frequencies as deviations."""
-    stores = [name for name, unit in system.units.items() if unit.type == "storage"]
     nominal = system.frequency
     groups = [
         (["frequency"], nominal + trace.mean_frequency[0, :, None].astype(float)),
         ([column_name("frequency", bus) for bus in system.buses], nominal + trace.frequencies[0].astype(float)),
         ([column_name(name, "power") for name in system.units], trace.powers[0]),
-        ([Quantity.SOC.of(name) for name in stores], trace.soc[0]),
+        ([Quantity.SOC.of(name) for name in system.stores], trace.soc[0]),
         ([column_name(name, "measured") for name in system.listeners], nominal + trace.used[0].astype(float)),
     ]
     return {name: curve for names, curves in groups for name, curve in zip(names, curves.T, strict=True)}
