@@ -1,4 +1,8 @@
-"""What all devices have in common. Power is in the case's unit, and energy is that times hours."""
+"""What all devices have in common.
+
+Power is in the case's `power_unit`, kW or MW, and positive where a device feeds. Energy is that unit times hours, and
+prices are in the case's currency per unit of energy.
+"""
 
 from collections.abc import Mapping
 from typing import Annotated, ClassVar, NamedTuple, Self, TypeVar
@@ -12,6 +16,7 @@ from gridcore.base.settings import Name, Settings
 from gridcore.devices.state import SetPoint
 from gridcore.profiles.signals import Signal
 
+#: The most power that a device can draw, and the most that it can feed. Neither is negative.
 PowerBounds = tuple[Floats | float, Floats | float]
 
 ELECTRICITY = "electricity"
@@ -25,42 +30,51 @@ def _carrier(name: str) -> str:
     return name
 
 
+#: The name of a form of energy, such as electricity, heat or gas.
 Carrier = Annotated[Name, AfterValidator(_carrier)]
 
 
 class Port(NamedTuple):
-    """Where a device meets a carrier. Electricity has buses in place of nodes."""
+    """The place where a device meets a carrier. Electricity has buses in place of nodes, so its node is empty."""
 
     carrier: str
     node: str
 
     @classmethod
     def of(cls, carrier: str, node: str | None) -> "Port":
+        """Return a carrier's port at a node, which is `site` if none is given."""
         return cls(carrier, "" if carrier == ELECTRICITY else node or "site")
 
 
+#: The one port of electricity.
 GRID = Port.of(ELECTRICITY, None)
 
 
 class Device(Settings):
+    """The parameters of one device, as its entry in the case file gives them."""
+
+    #: Its `type` in the case file. A base class has one if a single device model serves all its subclasses.
     type: ClassVar[str]
-    #: The signals whose columns are published before their time.
+    #: The keys of the signals that are published before their time, and so need no forecast.
     known_ahead: ClassVar[tuple[str, ...]] = ()
-    #: The keys of `timetable`.
+    #: The keys of what `timetable` returns.
     timed: ClassVar[tuple[str, ...]] = ()
-    #: What a unit of its signal `power` adds to the net load.
+    #: What a unit of its signal `power` adds to the net load: 1 for a load, and -1 for a renewable.
     load_sign: ClassVar[int] = 0
 
+    #: Its bus in the power network.
     bus: Name | None = None
+    #: The hub behind whose meter it is.
     hub: Name | None = None
 
     @property
     def port(self) -> Port:
-        """Where its own power goes."""
+        """The port at which its own power is counted. For a converter, that is the output."""
         return GRID
 
     @property
     def ports(self) -> tuple[Port, ...]:
+        """All the ports at which it draws or feeds."""
         return (self.port,)
 
     @property
@@ -92,7 +106,7 @@ class Device(Settings):
 
     @property
     def reactive_ratio(self) -> float:
-        """Reactive power per unit of active power."""
+        """The reactive power that comes with each unit of its active power."""
         return 0.0
 
     @property
@@ -105,11 +119,11 @@ class Device(Settings):
         return []
 
     def timetable(self, times: pd.DatetimeIndex, step: pd.Timedelta) -> dict[str, Floats]:
-        """Return what the clock alone tells the device in each step. It is looked up like a signal."""
+        """Return the values that follow from the clock alone, each of shape (steps,). They are used like signals."""
         return {}
 
     def power_bounds(self, values: Mapping[str, Floats], step_h: float) -> PowerBounds:
-        """Return the most that the device can draw and the most that it can feed, given its signals' values."""
+        """Return the most power that the device can draw and the most that it can feed, given its signals by key."""
         raise NotImplementedError
 
     def energy_price_range(self, values: Mapping[str, Floats], power: Floats) -> list[Floats]:
@@ -128,17 +142,17 @@ class Device(Settings):
 
 
 class Carried(Device):
-    """It may have another carrier than electricity."""
+    """A device that may work on another carrier than electricity, such as a heat load or a gas store."""
 
     carrier: Carrier = ELECTRICITY
-    #: By default, its hub's.
+    #: Its node in that carrier's network. By default, that is the name of its hub, or else `site`.
     node: Name | None = None
 
     @model_validator(mode="after")
     def _check_carrier(self) -> Self:
         wrong = {"node"} if self.carrier == ELECTRICITY else {"power_factor", "leading", "max_apparent_power"}
-        for key in sorted(wrong & self.model_fields_set):
-            raise ValueError(f"{key} does not apply to the carrier {self.carrier}")
+        if given := sorted(wrong & self.model_fields_set):
+            raise ValueError(f"{given[0]} does not apply to the carrier {self.carrier}")
         return self
 
     @property
@@ -147,7 +161,7 @@ class Carried(Device):
 
 
 class Account(Device):
-    """It has no power of its own, and puts a price on what other devices do."""
+    """An entry among the devices that has no power, and puts a price on what the others do."""
 
     def power_bounds(self, values: Mapping[str, Floats], step_h: float) -> PowerBounds:
         return 0.0, 0.0

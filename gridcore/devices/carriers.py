@@ -18,11 +18,12 @@ from gridcore.profiles.signals import Intensity, Price, Signal
 
 
 class SourceOrSink(Carried):
-    """Where a carrier enters or leaves the case."""
+    """A place where a carrier other than electricity enters or leaves the case."""
 
     type = "terminus"
 
     carrier: Carrier
+    #: The most that enters or leaves, in the power unit.
     max_power: Signal | None = None
 
     @model_validator(mode="after")
@@ -33,6 +34,7 @@ class SourceOrSink(Carried):
 
     @property
     def direction(self) -> int:
+        """The sign of its power: 1 for a source, and -1 for a sink."""
         return 1
 
     def power_bounds(self, values: Mapping[str, Floats], step_h: float) -> PowerBounds:
@@ -42,18 +44,25 @@ class SourceOrSink(Carried):
 
 @register_device
 class Supply(SourceOrSink):
+    """A source from which a carrier is bought, such as a gas connection."""
+
     type = "supply"
     known_ahead = ("buy_price",)
 
+    #: Per unit of energy.
     buy_price: Price
+    #: Of what is bought, in t/MWh.
     emission_factor: Intensity | None = None
 
 
 @register_device
 class Vent(SourceOrSink):
+    """A sink that takes away a carrier's surplus, such as a cooling tower."""
+
     type = "vent"
     known_ahead = ("sell_price",)
 
+    #: What each unit of energy earns.
     sell_price: Price = Price(value=0.0)
 
     @property
@@ -61,6 +70,7 @@ class Vent(SourceOrSink):
         return -1
 
 
+#: A corner of an operating region: the power of the output, and that of the second output.
 Corner = tuple[NonNegative, NonNegative]
 
 
@@ -69,34 +79,40 @@ class Coupler(Unit):
 
     @property
     def inlet(self) -> Port:
+        """The port from which it draws."""
         raise NotImplementedError
 
     @property
     def by_shares(self) -> dict[Port, float]:
-        """Its further outputs, as shares of the input."""
+        """Its by-products, as shares of the input, by the port that they feed."""
         return {}
 
     @property
     def curve(self) -> tuple[Floats, Floats]:
-        """The outputs at which its efficiency is known, from 0, and the inputs that they take."""
+        """The output powers at which its efficiency is known, rising from 0, and the input powers that they take."""
         raise NotImplementedError
 
     @property
     def polygon(self) -> "Polygon | None":
+        """Its operating region, if it has a second output that is chosen freely."""
         return None
 
     def input_at(self, output: Any) -> tuple[Floats, Floats]:
-        """Return the input, and its slope upward from there."""
+        """Return the input power for an output power, and the curve's slope upward from there."""
         outputs, inputs = self.curve
         piece = np.clip(np.searchsorted(outputs, output, side="right") - 1, 0, len(outputs) - 2)
         slope = (np.diff(inputs) / np.diff(outputs))[piece]
         return inputs[piece] + slope * (output - outputs[piece]), slope
 
     def flows(self, output: Any, drawn: Any, extracted: Any = 0.0) -> dict[Port, Any]:
-        """Return what it feeds at each port. `drawn` is the output's input, and `extracted` the polygon's other."""
+        """Return the power that it feeds at each port, which is negative at the inlet.
+
+        `drawn` is the input that `output` alone takes. `extracted` is the second output of an operating region.
+        """
         flows = {self.port: output}
         if polygon := self.polygon:
-            flows[polygon.port], drawn = extracted, drawn + polygon.input_share * extracted
+            flows[polygon.port] = extracted
+            drawn = drawn + polygon.input_share * extracted
         return flows | {self.inlet: -drawn} | {port: share * drawn for port, share in self.by_shares.items()}
 
     @cached_property
@@ -104,7 +120,7 @@ class Coupler(Unit):
         return tuple(self.flows(0.0, 0.0))
 
     def port_bounds(self, most: Any) -> dict[Port, Any]:
-        """Return the largest flows, up to an output of `most`."""
+        """Return the largest flow at each port, with the signs of `flows`, up to an output of `most`."""
         return self.flows(most, self.input_at(most)[0], self.polygon.corners[:, 1].max() if self.polygon else 0.0)
 
     def fallback_setpoint(self, *, grid_is_short: bool) -> SetPoint | None:
@@ -112,31 +128,39 @@ class Coupler(Unit):
 
 
 class Polygon:
-    """Where a unit can run: `sides @ (output, extracted) <= limits`."""
+    """The convex operating region of a unit with two outputs: `sides @ (output, extracted) <= limits`.
+
+    `corners` and `sides` have the shape (corners, 2), and the sides are outward normals of length 1. The second output
+    feeds `port`, and each unit of it takes `input_share` more input.
+    """
 
     def __init__(self, corners: Floats, port: Port, input_share: float) -> None:
         self.corners, self.port, self.input_share = corners, port, input_share
         edges = np.roll(corners, -1, axis=0) - corners
-        outward = edges[:, ::-1] * [1, -1] * np.sign((corners[:, 0] * edges[:, 1] - corners[:, 1] * edges[:, 0]).sum())
+        # The sign of the area says whether the corners run anticlockwise, and so which normal points outward.
+        orientation = np.sign((corners[:, 0] * edges[:, 1] - corners[:, 1] * edges[:, 0]).sum())
+        outward = edges[:, ::-1] * [1, -1] * orientation
         self.sides = outward / np.maximum(np.hypot(*outward.T), 1e-300)[:, None]
         self.limits = (self.sides * corners).sum(axis=1)
 
 
 @register_device
 class Converter(Coupler):
+    """A unit that turns one carrier into others, such as a boiler, a heat pump or a CHP plant."""
+
     type = "converter"
 
     input: Carrier
     output: Carrier
     #: Where its carriers other than electricity are: one node, or one by carrier.
     node: Name | dict[Carrier, Name] | None = None
-    #: Output over input: one figure, or by the share of `max_power`.
+    #: Output over input: one figure, or one for each of some shares of `max_power`.
     efficiency: Positive | Annotated[dict[PositiveShare, Positive], Field(min_length=1, max_length=12)]
     #: Further outputs, as shares of the input.
     byproducts: dict[Carrier, Positive] = {}  # noqa: RUF012
-    #: For one further output that is chosen freely, the corners as pairs of the output and it.
+    #: For a second output that is chosen freely, the corners of the operating region, under that output's carrier.
     region: Annotated[dict[Carrier, Annotated[tuple[Corner, ...], Field(min_length=3)]], Field(max_length=1)] = {}  # noqa: RUF012
-    #: The output that each unit of it costs, at the same input.
+    #: The output that is lost for each unit of the second output, at the same input.
     power_loss: Share = 0.0
 
     @classmethod
@@ -144,14 +168,8 @@ class Converter(Coupler):
         try:
             outputs = [float(corner[0]) for corners in value["region"].values() for corner in corners]
             limits = {"min_power": min(outputs), "max_power": max(outputs)}
-        except (
-            KeyError,
-            TypeError,
-            ValueError,
-            AttributeError,
-            IndexError,
-        ):  # no region, or one that is reported later
-            return value
+        except (KeyError, TypeError, ValueError, AttributeError, IndexError):
+            return value  # it has no region, or one whose fault is reported later
         if any(value.get(key) is not None for key in limits):
             raise ValueError("its region sets min_power and max_power; leave them out")
         return {**value, **limits}
@@ -161,8 +179,8 @@ class Converter(Coupler):
         carriers = [self.input, self.output, *self.byproducts, *self.region]
         if len(set(carriers)) < len(carriers):
             raise ValueError("its input, output and further outputs must differ; a pipe joins two nodes of one carrier")
-        for carrier in sorted(set(self.node) - set(carriers)) if isinstance(self.node, dict) else ():
-            raise ValueError(f'node: it has no carrier "{carrier}"')
+        if isinstance(self.node, dict) and (unknown := sorted(set(self.node) - set(carriers))):
+            raise ValueError(f'node: it has no carrier "{unknown[0]}"')
         if not 0 < self.max_power < math.inf:
             raise ValueError("max_power is required, and is that of its output")
         if self.region and isinstance(self.efficiency, dict):
@@ -206,9 +224,10 @@ class Converter(Coupler):
 
     @cached_property
     def polygon(self) -> Polygon | None:
-        for carrier, corners in self.region.items():
-            return Polygon(np.array(corners), self._port(carrier), self.power_loss * self.curve[1][-1] / self.max_power)
-        return None
+        if not self.region:
+            return None
+        ((carrier, corners),) = self.region.items()
+        return Polygon(np.array(corners), self._port(carrier), self.power_loss * self.curve[1][-1] / self.max_power)
 
     @property
     def needs_commitment(self) -> bool:
@@ -217,14 +236,14 @@ class Converter(Coupler):
 
 @register_device
 class Pipe(Coupler):
-    """It carries one way, and its powers are what arrives."""
+    """A one-way link between two nodes of a carrier. Its powers are those that arrive at its end."""
 
     type = "pipe"
 
     carrier: Carrier
     start: Name = Field(alias="from")
     end: Name = Field(alias="to")
-    #: A share of what is sent.
+    #: The share of what is sent that does not arrive.
     loss: Annotated[Share, Field(le=0.5)] = 0.0
 
     @model_validator(mode="after")
@@ -253,9 +272,10 @@ class Pipe(Coupler):
 
 @register_device
 class Compressor(Pipe):
-    """Its `loss` is the gas that it burns."""
+    """A link that raises the pressure in a gas network. Its `loss` is the gas that it burns."""
 
     type = "compressor"
 
     carrier: Carrier = "gas"
+    #: The highest ratio of the pressure at its end to that at its start.
     max_ratio: Annotated[Limit, Field(ge=1, le=100)]

@@ -13,14 +13,19 @@ from gridcore.base.arrays import Floats
 
 
 class Layers(NamedTuple):
-    #: As shares of the capacity.
+    """The slices of a store's capacity, from the one that wears least. Both arrays have the shape (layers,)."""
+
+    #: The size of each layer, as a share of the capacity.
     sizes: Floats
     #: The share of the battery's life that emptying each would use, if it held the whole capacity.
     slopes: Floats
 
     @classmethod
     def of(cls, cycle_life: Mapping[float, float]) -> Self:
-        """Follow the curve's lower convex hull. Its last slope goes on to a depth of 1."""
+        """Return the layers for a number of cycles by depth of discharge.
+
+        They follow the lower convex hull of the life that one cycle uses. Its last slope goes on to a depth of 1.
+        """
         hull = [(0.0, 0.0)]
 
         def slope(first: tuple[float, float], second: tuple[float, float]) -> float:
@@ -39,7 +44,10 @@ class Layers(NamedTuple):
 
 
 def refilled(held: Floats, sizes: Floats, soc: Floats) -> Floats:
-    """Return what the layers, along the last axis, hold once their sum has moved to `soc`."""
+    """Return what the layers, along the last axis, hold once their sum has moved from `held` to `soc`.
+
+    All values are shares of the capacity. The first layers are filled first, and emptied first.
+    """
     held = np.minimum(held, sizes)
     change = soc[..., None] - held.sum(axis=-1, keepdims=True)
     room = np.where(change > 0, sizes - held, held)

@@ -31,40 +31,43 @@ from gridcore.profiles.time_of_use import MINUTE, ClockTime, Days
 
 
 class ShiftableLoad(Demand):
-    """It needs an amount of energy in each of its windows."""
+    """A load that must receive a given energy in each of its time windows, and is free as to when."""
 
     type = "job"
-    #: The most power in a step; the energy that falls due in it; the steps of the window after it; what is taken
-    #: to be owed if nothing is known; and the hours from the usual time.
     timed = ("most", "need", "left", "unstarted", "distance")
 
+    #: The weekdays on which it runs. By default, all.
     days: Days | None = None
-    #: What each hour away from the usual time weighs.
+    #: The weight of each hour that it runs away from its usual time. The case's `weights.discomfort` multiplies it.
     discomfort: NonNegative = 1.0
 
     @property
     def spans(self) -> tuple[Span, ...]:
+        """Its time windows, on the local clock."""
         raise NotImplementedError
 
     @property
     def is_switched(self) -> bool:
-        """Whether it is either on or off."""
+        """Whether it is either at full power or off."""
         return False
 
     @property
     def is_unbroken(self) -> bool:
+        """Whether a run that has begun must go on to its end."""
         return False
 
     @property
     def least_power(self) -> float:
+        """The least power that it draws throughout a window."""
         return 0.0
 
     @property
     def drawn_energy(self) -> float:
-        """In one window."""
+        """The energy that it draws from the bus in one window."""
         raise NotImplementedError
 
     def most_power(self, step_h: float) -> float:
+        """Return the most power that it draws in a step of `step_h` hours."""
         raise NotImplementedError
 
     def run_steps(self, step_h: float) -> int:
@@ -72,6 +75,7 @@ class ShiftableLoad(Demand):
         return math.ceil(self.drawn_energy / self.most_power(step_h) / step_h - 1e-9)
 
     def usual_minute(self, span: Span) -> int:
+        """Return when it usually starts in a window, in minutes from the midnight before the window's start."""
         return span.start
 
     @model_validator(mode="after")
@@ -81,24 +85,34 @@ class ShiftableLoad(Demand):
         return self
 
     def timetable(self, times: pd.DatetimeIndex, step: pd.Timedelta) -> dict[str, Floats]:
+        """Return these values for each step, which are 0 outside the windows.
+
+        `most` is the most power. `need` is the window's energy, in its first step only. `left` is the number of the
+        window's steps after this one. `unstarted` is the energy that is taken to be owed if no state is known.
+        `distance` is the hours from the usual run.
+        """
         table: dict[str, Floats] = {key: np.zeros(len(times)) for key in self.timed}
         step_h = step / HOUR
         most, need = self.most_power(step_h), self.drawn_energy
         for span in self.spans:
             for start, stop in occurrences(span, times, step, self.days).tolist():
                 first, last = math.ceil(start), math.floor(stop) - 1
-                own = np.arange(max(first, 0), min(last + 1, len(times)))
+                steps = np.arange(max(first, 0), min(last + 1, len(times)))
                 usual = start + (self.usual_minute(span) - span.start) * MINUTE / step.value
-                away = np.maximum(usual - own, own + 1 - usual - self.run_steps(step_h))
-                fits = (last + 1 - own) * most * step_h
+                away = np.maximum(usual - steps, steps + 1 - usual - self.run_steps(step_h))
+                fits = (last + 1 - steps) * most * step_h
                 if self.spreads_out:  # so it also needs an hour more when the clock is set back
                     per_step = need / span.whole_steps(step)
-                    due, unstarted = per_step * (last + 1 - first), per_step * (last + 1 - own)
+                    due, unstarted = per_step * (last + 1 - first), per_step * (last + 1 - steps)
+                elif self.is_unbroken:
+                    due, unstarted = need, np.where(fits > need - 1e-9, need, 0.0)
                 else:
-                    due, unstarted = need, need * (fits > need - 1e-9) if self.is_unbroken else np.minimum(need, fits)
-                rows = most, due * (own == first), last - own, unstarted, away.clip(min=0) * step_h
-                for key, row in zip(self.timed, rows, strict=True):
-                    table[key][own] = row
+                    due, unstarted = need, np.minimum(need, fits)
+                table["most"][steps] = most
+                table["need"][steps] = np.where(steps == first, due, 0.0)
+                table["left"][steps] = last - steps
+                table["unstarted"][steps] = unstarted
+                table["distance"][steps] = away.clip(min=0) * step_h
         return table
 
     @property
@@ -110,6 +124,7 @@ class ShiftableLoad(Demand):
         return values["most"], 0.0
 
 
+#: By kind, the keys that an appliance needs, and those that it may also have.
 _APPLIANCE_KEYS = {
     "uninterruptible": ({"duration"}, {"usual_start", "discomfort"}),
     "interruptible": ({"duration"}, {"usual_start", "discomfort"}),
@@ -120,24 +135,33 @@ _APPLIANCE_KEYS = {
 
 @register_device
 class Appliance(ShiftableLoad):
+    """A household or industrial appliance that runs within time windows.
+
+    In each window, the kind `uninterruptible` runs once for its `duration`, and `interruptible` is on for that long in
+    all. `flexible` draws its `energy` at between `min_power` and `power`, and `fixed` is on throughout.
+    """
+
     type = "appliance"
 
     kind: Literal["uninterruptible", "interruptible", "flexible", "fixed"]
+    #: What it draws while it is on, in the power unit.
     power: Positive
     window: Spans = WHOLE_DAY
     duration: Duration | None = None
+    #: The clock time at which it would start by habit. By default, that is the window's start.
     usual_start: ClockTime | None = None
     min_power: NonNegative = 0.0
+    #: For each window, in the power unit times hours.
     energy: Positive | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         needed, optional = _APPLIANCE_KEYS[self.kind]
-        for key in needed - self.model_fields_set:
-            raise ValueError(f"{key} is required, since its kind is {self.kind}")
+        if missing := sorted(needed - self.model_fields_set):
+            raise ValueError(f"{missing[0]} is required, since its kind is {self.kind}")
         others = {key for keys in _APPLIANCE_KEYS.values() for key in keys[0] | keys[1]} - needed - optional
-        for key in sorted(others & self.model_fields_set):
-            raise ValueError(f"{key} does not apply to the kind {self.kind}")
+        if given := sorted(others & self.model_fields_set):
+            raise ValueError(f"{given[0]} does not apply to the kind {self.kind}")
         if self.duration is not None and not self.duration:
             raise ValueError("duration must be above 0")
         if self.min_power > self.power:
@@ -147,7 +171,9 @@ class Appliance(ShiftableLoad):
         return self
 
     def fit(self, devices: Mapping[str, Device], step: pd.Timedelta) -> list[str]:
-        for span in self.window if self.kind != "fixed" else ():
+        if self.kind == "fixed":
+            return []
+        for span in self.window:
             length = span.whole_steps(step) * step
             holds = f"its window {span} holds {duration_text(length)} in whole steps of {duration_text(step)}"
             if self.duration and self.duration > length:
@@ -184,7 +210,7 @@ class Appliance(ShiftableLoad):
         return self.power * (self.duration / HOUR) if self.duration else self.energy or 0.0
 
     def most_power(self, step_h: float) -> float:
-        """A run that ends within a step has its energy spread over its whole steps."""
+        """Return its power. A run that ends within a step has its energy spread over its whole steps."""
         if not self.duration:
             return self.power
         return self.drawn_energy / (math.ceil(self.duration / HOUR / step_h - 1e-9) * step_h)
@@ -193,7 +219,9 @@ class Appliance(ShiftableLoad):
         return self.usual_start is not None and (self.usual_start - span.start) % 1440 < span.stop - span.start
 
     def usual_minute(self, span: Span) -> int:
-        return span.start + ((self.usual_start or 0) - span.start) % 1440 * self._holds_usual(span)
+        if self.usual_start is None or not self._holds_usual(span):
+            return span.start
+        return span.start + (self.usual_start - span.start) % 1440
 
     def timetable(self, times: pd.DatetimeIndex, step: pd.Timedelta) -> dict[str, Floats]:
         if self.kind != "fixed":
@@ -202,20 +230,24 @@ class Appliance(ShiftableLoad):
         power = np.zeros(len(times))
         for span in self.window:
             for start, stop in occurrences(span, times, step, self.days).tolist():
-                own = np.arange(max(math.floor(start), 0), min(math.ceil(stop), len(times)))
-                power[own] += self.power * (np.minimum(own + 1, stop) - np.maximum(own, start))
+                steps = np.arange(max(math.floor(start), 0), min(math.ceil(stop), len(times)))
+                power[steps] += self.power * (np.minimum(steps + 1, stop) - np.maximum(steps, start))
         return dict.fromkeys(self.timed, 0 * power) | {"most": power, "need": power * (step / HOUR)}
 
 
 @register_device
 class Vehicle(ShiftableLoad):
+    """An electric vehicle that charges between its arrival and its departure, and never feeds back."""
+
     type = "vehicle"
 
     arrival: ClockTime
     departure: ClockTime
-    #: What its battery must gain in each stay.
+    #: What its battery must gain in each stay, in the power unit times hours.
     energy: Positive
+    #: The most that it draws from the bus.
     max_power: Positive
+    #: The share of the drawn energy that reaches its battery.
     efficiency: PositiveShare = 1.0
     discomfort: NonNegative = 0.0
 
@@ -240,31 +272,43 @@ class Vehicle(ShiftableLoad):
         return self.max_power
 
 
-#: The share of the rest that has been shed, summed up to a share of the response time.
+#: By curve, the integral of the share of the slow part that has been shed, up to a share `u` of the response time.
 _CURVE_INTEGRALS = {"line": lambda u: u**2 / 2, "convex": lambda u: u**2 - u**3 / 3, "concave": lambda u: u**3 / 3}
 
 
 @register_device
 class Interruptible(Demand, Switched):
-    """A load under a contract, after He et al. (2024), doi:10.1109/ACCESS.2024.3419226. It is `on` while called."""
+    """A load that is paid to drop when it is called. It counts as `on` during a call.
+
+    After He et al. (2024), doi:10.1109/ACCESS.2024.3419226.
+    """
 
     type = "interruptible"
     timed = ("day_end",)
     known_ahead = ("base_price",)
     load_sign = 1
 
+    #: What it draws when it is not called, in the power unit.
     power: Signal
+    #: A call pays this price per unit of energy on the whole power, times `pay_factor`.
     base_price: Price
+    #: The share of the power that drops at once. The rest takes the `response_time`.
     instant_share: Share = 1.0
     response_time: Duration = 0 * HOUR
+    #: How the rest drops: evenly, quickly at first (`convex`), or slowly at first (`concave`).
     curve: Literal["line", "convex", "concave"] = "line"
+    #: The `pay_factor` of a load that drops at once.
     reference_factor: NonNegative = 1.6
+    #: The response time at which the slow part would earn nothing.
     reference_time: Duration = 2 * HOUR
-    #: In a calendar day, like the next.
+    #: The most calls in a calendar day.
     max_calls: Annotated[Whole, Field(ge=0)] | None = None
+    #: The longest time for which it is called in a calendar day.
     max_daily_time: Duration | None = None
+    #: The shortest call, and with `max_duration` the longest.
     min_duration: Duration = 0 * HOUR
     max_duration: Duration | None = None
+    #: The shortest time between two calls.
     min_rest: Duration = 0 * HOUR
 
     @model_validator(mode="after")
@@ -274,7 +318,7 @@ class Interruptible(Demand, Switched):
         return self
 
     def fit(self, devices: Mapping[str, Device], step: pd.Timedelta) -> list[str]:
-        shortest = max(-(-self.min_duration // step), 1) * step
+        shortest = max(math.ceil(self.min_duration / step), 1) * step
         for key in ("max_duration", "max_daily_time"):
             if (longest := getattr(self, key)) is not None and longest < shortest:
                 raise ValueError(f"{key} is below the shortest call, which takes {duration_text(shortest)}")
@@ -282,6 +326,7 @@ class Interruptible(Demand, Switched):
 
     @property
     def pay_factor(self) -> float:
+        """The multiple of the base price that a call pays. A slower response earns less."""
         late = 1 - self.response_time / self.reference_time
         return self.reference_factor * (self.instant_share + (1 - self.instant_share) * late)
 
@@ -290,9 +335,10 @@ class Interruptible(Demand, Switched):
         return self.min_rest, self.min_duration
 
     def most_steps(self, step: pd.Timedelta) -> tuple[float, float]:
-        """Return for how many steps it may be called on end, and in a day."""
-        on_end, in_a_day = (math.inf if x is None else x // step for x in (self.max_duration, self.max_daily_time))
-        return on_end, in_a_day
+        """Return for how many steps it may be called in one call, and in a day."""
+        in_a_call = math.inf if self.max_duration is None else self.max_duration // step
+        in_a_day = math.inf if self.max_daily_time is None else self.max_daily_time // step
+        return in_a_call, in_a_day
 
     def lags(self, step_h: float) -> Floats:
         """Return the mean share that is still drawn in each of the first steps of a call."""

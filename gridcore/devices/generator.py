@@ -26,44 +26,53 @@ from gridcore.profiles.signals import Intensity, Price, Signal
 
 
 class Switched(Device):
-    """Once it is on or off, it stays so for a time."""
+    """A device that is on or off, and must stay so for a minimum time."""
 
     @property
     def least_times(self) -> tuple[pd.Timedelta, pd.Timedelta]:
-        """Off, and on."""
+        """The minimum time off, and the minimum time on."""
         raise NotImplementedError
 
     def steps_owed(self, on: bool, hours_held: float, step_h: float) -> int:
-        """Return for how many more steps it must stay as it is."""
+        """Return for how many more steps it must stay on, or off, after it has been so for `hours_held`."""
         return int(steps_left(self.least_times[bool(on)] / HOUR, hours_held, step_h))
 
 
 class Fuel(Settings):
-    """The price is per unit of fuel, such as a cubic metre, and the heating value is that unit's energy."""
+    """A generator's fuel, from which its energy cost and its heat follow."""
 
+    #: Per unit of fuel, such as a cubic metre.
     price: NonNegative
+    #: The energy in one unit of fuel, in the power unit times hours.
     heating_value: Positive = 1.0
+    #: The share of the fuel's energy that becomes electricity.
     efficiency: PositiveShare
     #: The share of the fuel's energy that becomes neither power nor heat to sell. By default, all that is left.
     heat_loss: Share | None = None
 
 
 class Unit(Switched):
-    """What generators and converters share: they are committed, and ramp."""
+    """What generators and converters share: commitment, ramps and costs. Powers are those of the output."""
 
     type = "generator"
 
     max_power: Limit = math.inf
+    #: The least power while it is on.
     min_power: NonNegative = 0.0
+    #: Per unit of energy that it makes.
     energy_cost: Price = Price(value=0.0)
-    #: Per hour, times the square of the power.
+    #: A cost per hour, which is multiplied by the square of the power.
     quadratic_cost: NonNegative = 0.0
+    #: The cost of each start.
     start_cost: NonNegative = 0.0
-    #: For each hour that it is on.
+    #: The cost of each hour that it is on.
     running_cost: NonNegative = 0.0
+    #: The minimum time on, and with `min_down` the minimum time off.
     min_up: Duration = 0 * HOUR
     min_down: Duration = 0 * HOUR
+    #: The most by which its power may rise or fall in an hour.
     ramp_per_hour: Limit = math.inf
+    #: Of its output, in t/MWh.
     emission_factor: Intensity | None = None
 
     @model_validator(mode="after")
@@ -77,11 +86,11 @@ class Unit(Switched):
 
     @property
     def needs_commitment(self) -> bool:
-        """A unit that costs nothing to keep running stays on, so that it can take up forecast error."""
+        """Whether being on is a decision. A unit that runs at no cost stays on, to take up forecast error."""
         return bool(self.min_power or self.start_cost or self.running_cost)
 
     def switching_power(self, step_h: float) -> float:
-        """Return the most that the unit can start at or stop from."""
+        """Return the most power that the unit can start at or stop from."""
         return max(self.min_power, self.ramp_per_hour * step_h)
 
     @property
@@ -91,15 +100,19 @@ class Unit(Switched):
 
 @register_device
 class Generator(Unit):
+    """A dispatchable generator of electricity, which may also sell its heat."""
+
     known_ahead = ("heat_price",)
 
-    #: Stands for `energy_cost` and `heat_ratio`.
+    #: If it is given, `energy_cost` and `heat_ratio` are worked out from it.
     fuel: Fuel | None = None
     #: The heat that comes with each unit of power. It is sold, up to any `heat_demand`.
     heat_ratio: NonNegative = 0.0
+    #: What each unit of heat energy earns.
     heat_price: Price | None = None
+    #: The most heat that can be sold, in the power unit.
     heat_demand: Signal | None = None
-    #: It must cover the `heat_demand`, as far as its `max_power` reaches.
+    #: Whether it must cover the `heat_demand`, as far as its `max_power` reaches.
     heat_led: bool = False
 
     @classmethod
@@ -148,4 +161,5 @@ class GeneratorState(DeviceState):
 
 
 def steps_left(least_hours: Any, hours_held: Any, step_h: float) -> Floats:
+    """Return how many more whole steps it takes until `hours_held` reaches `least_hours`."""
     return np.ceil(np.maximum(least_hours - hours_held, 0) / step_h - 1e-9)

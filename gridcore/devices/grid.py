@@ -18,12 +18,21 @@ from gridcore.profiles.signals import Coefficient, Intensity, Price, Signal
 
 
 class Imbalance(Settings):
+    """The prices, per unit of energy, for the difference between the real flow and the day-ahead position."""
+
+    #: What import above the position costs.
     short_price: Price
+    #: What import below the position earns.
     long_price: Price
 
 
 @register_device
 class Grid(Device):
+    """The connection to the public grid. Its power is positive for import.
+
+    Prices are per unit of energy, and the limits are positive powers.
+    """
+
     type = "grid"
     known_ahead = ("buy_price", "sell_price", "quadratic_cost")
 
@@ -31,11 +40,15 @@ class Grid(Device):
     sell_price: Price = Price(value=0.0)
     max_import: Signal | None = None
     max_export: Signal | None = None
-    #: Per hour, times the square of the import.
+    #: A cost per hour, which is multiplied by the square of the import.
     quadratic_cost: Coefficient | None = None
+    #: Of imported energy, in t/MWh.
     emission_factor: Intensity | None = None
+    #: The demand charge, per unit of each calendar month's highest import.
     peak_price: NonNegative = 0.0
+    #: How long before midnight the next day's plan is fixed.
     day_ahead_lead: Duration = 0 * HOUR
+    #: With it, the planned flow is a position that is traded a day ahead.
     imbalance: Imbalance | None = None
 
     @classmethod
@@ -58,8 +71,9 @@ class Grid(Device):
         return super().signals | dict(self.imbalance or ())
 
     def power_bounds(self, values: Mapping[str, Any], step_h: float) -> PowerBounds:
-        export, imported = (np.maximum(values.get(key, math.inf), 0) for key in ("max_export", "max_import"))
-        return export, imported
+        most_export = np.maximum(values.get("max_export", math.inf), 0)
+        most_import = np.maximum(values.get("max_import", math.inf), 0)
+        return most_export, most_import
 
     @property
     def is_rigid(self) -> bool:

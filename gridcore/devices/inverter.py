@@ -7,12 +7,14 @@ from gridcore.devices.base import Carried
 
 
 class InverterBased(Carried):
-    """With a rating, it also gives or takes the reactive power that its active power leaves room for."""
+    """A renewable or a store. With a rating, it gives or takes the reactive power that its active power leaves."""
 
+    #: The inverter's rating, in kVA or MVA as the power unit is kW or MW.
     max_apparent_power: Positive | None = None
 
     @property
     def rating(self) -> float:
+        """The most apparent power, which is infinite if none is given."""
         return self.max_apparent_power or math.inf
 
     @property

@@ -12,7 +12,10 @@ from gridcore.profiles.signals import Price, Signal
 
 
 class Demand(Device):
+    """A device that consumes, and whose reactive power follows from a fixed power factor."""
+
     power_factor: PositiveShare = 1.0
+    #: Whether it feeds reactive power while it consumes, as a capacitive load does.
     leading: bool = False
 
     @property
@@ -22,10 +25,14 @@ class Demand(Device):
 
 @register_device
 class Load(Demand, Carried):
+    """A demand that follows a series. It must be served in full unless it has a `shed_cost`."""
+
     type = "load"
     load_sign = 1
 
+    #: In the power unit, and positive for consumption.
     power: Signal
+    #: The cost of each unit of energy that is not served.
     shed_cost: Price | None = None
 
     @property

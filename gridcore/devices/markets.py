@@ -29,14 +29,16 @@ from gridcore.profiles.time_of_use import MINUTE
 
 @register_device
 class Hub(Account):
-    """The meter of the devices that name it."""
+    """An energy hub: a meter with its own electricity prices, for the devices that name it as their `hub`."""
 
     type = "hub"
     known_ahead = ("buy_price", "sell_price", "trade_price")
 
+    #: What its net import costs, per unit of energy.
     buy_price: Price
+    #: What its net export earns, per unit of energy.
     sell_price: Price = Price(value=0.0)
-    #: What it gets from other hubs. Without one, it does not trade with them.
+    #: What other hubs pay it per unit of energy. Without one, it does not trade with them.
     trade_price: Price | None = None
 
     def fit(self, devices: Mapping[str, Device], step: pd.Timedelta) -> list[str]:
@@ -48,8 +50,9 @@ class Hub(Account):
 
 
 class Stairs(Settings):
-    """A price that rises by `growth` times itself with each `step_size`. The last step has no end."""
+    """A stepped price, which rises by `growth` times `price` with each `step_size`. The last step has no end."""
 
+    #: Per unit of the amount, on the first step.
     price: NonNegative
     growth: NonNegative = 0.0
     step_size: Positive | None = None
@@ -67,6 +70,7 @@ class Stairs(Settings):
 
     @property
     def factors(self) -> Floats:
+        """Each step's price as a multiple of `price`."""
         return 1 + self.growth * np.arange(self.steps if self.growth else 1)
 
     def filled(self, amount: Any) -> Floats:
@@ -75,24 +79,28 @@ class Stairs(Settings):
         return np.clip(np.asarray(amount)[..., None] - (self.step_size or 0) * np.arange(len(sizes)), 0, sizes)
 
     def cost(self, amount: Any) -> Floats:
+        """Return the cost of an amount, which is 0 for a negative one."""
         return self.price * self.filled(amount) @ self.factors
 
 
 class Market(Account, Stairs):
-    """What is short in each period is bought, and what is left over is sold, both up the stairs."""
+    """A market that is settled per period: what is short is bought, and what is left is sold, at stepped prices."""
 
     type = "market"
-    #: Whether a step ends a period, and the share of one that it makes up.
+    #: Whether a time step ends a period, and the share of a period that it makes up.
     timed = ("period_end", "share")
 
+    #: The first step's price for what is sold. By default, it is `price`.
     sell_price: NonNegative | None = None
     period: Literal["hour", "day"] = "day"
 
     @property
     def selling_price(self) -> float:
+        """The `sell_price`, with its default filled in."""
         return self.price if self.sell_price is None else self.sell_price
 
     def bill(self, volume: Any) -> Floats:
+        """Return a period's cost for a volume, which is positive if it is short and negative if it is left over."""
         return self.cost(volume) - self.selling_price * self.filled(-volume) @ self.factors
 
     def fit(self, devices: Mapping[str, Device], step: pd.Timedelta) -> list[str]:
@@ -106,19 +114,23 @@ class Market(Account, Stairs):
         return {"period_end": ends.astype(float), "share": np.full(len(times), share)}
 
     def terms(self, devices: Mapping[str, Device], unit_mw: float) -> tuple[float, Floats, float]:
-        """Return what adds to the volume: each tonne, each device's unit of electricity fed, and each whole period."""
+        """Return the coefficients of the volume.
+
+        They are what it gains for each tonne that is emitted, for each unit of electric energy that a device feeds, of
+        shape (devices,), and for each whole period. `unit_mw` is the case's power unit in MW.
+        """
         raise NotImplementedError
 
 
 @register_device
 class Carbon(Market):
-    """Its volumes are in tonnes."""
+    """A market for emission allowances. Its volumes are in tonnes of carbon dioxide."""
 
     type = "carbon"
 
-    #: Free for each period.
+    #: The tonnes that are free in each period.
     quota: NonNegative = 0.0
-    #: Free for each MWh of electricity from generators and converters.
+    #: The tonnes that are free for each MWh of electricity from generators and converters.
     quota_factor: Annotated[NonNegative, Field(le=5)] = 0.0
 
     def fit(self, devices: Mapping[str, Device], step: pd.Timedelta) -> list[str]:
@@ -134,11 +146,11 @@ class Carbon(Market):
 
 @register_device
 class Certificates(Market):
-    """Its volumes are energy: each unit from a renewable earns a certificate."""
+    """A market for green certificates. Its volumes are energy, and a renewable earns one for each unit it feeds."""
 
     type = "certificates"
 
-    #: Of the electricity that loads and converters draw, what needs certificates.
+    #: The share of the electricity that loads and converters draw for which certificates are needed.
     share: Share
 
     def terms(self, devices: Mapping[str, Device], unit_mw: float) -> tuple[float, Floats, float]:
@@ -151,19 +163,27 @@ class Certificates(Market):
 
 @register_device
 class DemandResponse(Demand):
-    """A change to the demand at its bus. What is shifted returns that day outside its hours, and is paid once."""
+    """A paid change to the demand at its bus. Its power is positive while demand is cut or shifted away.
+
+    What is shifted returns on the same day outside its `hours`, and is paid for once.
+    """
 
     type = "demand_response"
     timed = ("day_end", "open")
 
+    #: The clock times in which demand may be cut or shifted away.
     hours: Spans = WHOLE_DAY
+    #: The most power that is cut, and never returns.
     max_cut: NonNegative = 0.0
+    #: The most power that is shifted away.
     max_shift: NonNegative = 0.0
+    #: The most power at which shifted energy returns. By default, it is `max_shift`.
     max_return: NonNegative | None = None
-    #: For the day's energy.
+    #: The stepped price for a day's energy that is cut or shifted.
     pay: Stairs
-    #: Customers who choose weigh this per hour, times the square of their response.
+    #: The customers' cost per hour, which is multiplied by the square of their response.
     discomfort: NonNegative = 0.0
+    #: Who decides the amount: the schedule, or the customers as in `customers_choice`.
     chosen_by: Literal["operator", "customers"] = "operator"
 
     @model_validator(mode="after")
@@ -181,16 +201,19 @@ class DemandResponse(Demand):
 
     @property
     def open_hours(self) -> float:
+        """The length of its `hours` in a day, in hours."""
         return covered_minutes(self.hours).sum() / 60
 
     @property
     def most_return(self) -> float:
+        """The `max_return`, with its default filled in."""
         return self.max_shift if self.max_return is None else self.max_return
 
     def customers_choice(self) -> tuple[float, float]:
-        """Return the cut and the shift with the most pay less discomfort. Shifting loses no energy, so it comes first.
+        """Return the powers of the cut and the shift that give the most pay less discomfort.
 
-        That aim is not concave, but it is on each of the stairs, so their peaks and ends are compared.
+        Shifting loses no energy, so it comes first. The objective is not concave, but it is on each step of the price,
+        so their peaks and the two ends are compared.
         """
         hours = self.open_hours
         shift = min(self.max_shift, self.most_return * (24 - hours) / hours)

@@ -12,9 +12,12 @@ from gridcore.profiles.signals import Signal
 
 @register_device
 class Renewable(InverterBased):
+    """A plant whose available power follows a series. Curtailing it is free."""
+
     type = "renewable"
     load_sign = -1
 
+    #: The available power, in the power unit. A negative value is the plant's own draw, as at night.
     power: Signal
 
     def power_bounds(self, values: Mapping[str, Floats], step_h: float) -> PowerBounds:

@@ -19,21 +19,31 @@ from gridcore.devices.state import DeviceState, SetPoint
 
 @register_device
 class Storage(InverterBased):
+    """A battery or other store. Its power is measured at the bus, and is positive for discharge.
+
+    Efficiencies are one way, in (0, 1]. Each state of charge, `soc`, is a share of the capacity.
+    """
+
     type = "storage"
 
+    #: In the power unit times hours.
     capacity: Positive
+    #: For charge and discharge alike, in the power unit.
     max_power: Limit = math.inf
     charge_efficiency: PositiveShare = 1.0
     discharge_efficiency: PositiveShare = 1.0
     min_soc: Share = 0.0
     max_soc: Share = 1.0
     start_soc: Share = 0.5
+    #: The least state of charge at the end of each day. By default, it is `start_soc`.
     end_soc: Share | None = None
     #: The share of its charge that is lost in an hour.
     standing_loss: Annotated[Share, Field(lt=1)] = 0.0
+    #: Per unit of energy that is discharged.
     wear_cost: NonNegative = 0.0
-    #: By depth of discharge, how many cycles it lasts.
+    #: How many cycles it lasts, by their depth of discharge as a share of the capacity.
     cycle_life: Annotated[dict[PositiveShare, Positive], Field(min_length=1, max_length=20)] | None = None
+    #: The cost of the whole store, which those cycles use up.
     replacement_cost: Positive | None = None
 
     @model_validator(mode="after")
@@ -58,29 +68,30 @@ class Storage(InverterBased):
 
     @property
     def layers(self) -> Layers:
-        """Without a `cycle_life`, there is one, which does not wear."""
+        """The slices of the capacity for wear by depth. Without a `cycle_life`, there is one, which does not wear."""
         return Layers.of(self.cycle_life) if self.cycle_life else Layers(np.ones(1), np.zeros(1))
 
     @property
     def layer_costs(self) -> Floats:
-        """For each unit of energy that leaves a layer."""
+        """The cost of wear for each unit of energy that leaves a layer, of shape (layers,)."""
         return self.layers.slopes * (self.replacement_cost or 0) / self.capacity
 
     @property
     def day_end_soc(self) -> float:
-        """The least charge at the end of each day."""
+        """The least state of charge at the end of each day, with the default filled in."""
         return min(self.start_soc, self.max_soc) if self.end_soc is None else self.end_soc
 
     def kept(self, hours: Any) -> Any:
-        """Return the share of a charge that is left after so long."""
+        """Return the share of a charge that the standing loss leaves after this many hours."""
         return (1 - self.standing_loss) ** hours
 
     @property
     def most_power(self) -> float:
+        """The lower of `max_power` and the inverter's rating."""
         return min(self.max_power, self.rating)
 
     def power_bounds(self, values: Mapping[str, Floats], step_h: float) -> PowerBounds:
-        whole = self.capacity / step_h
+        whole = self.capacity / step_h  # the power that moves the whole capacity in one step
         return min(self.most_power, whole / self.charge_efficiency), min(self.most_power, whole)
 
     def fallback_setpoint(self, *, grid_is_short: bool) -> SetPoint | None:

@@ -23,42 +23,51 @@ from gridcore.profiles.signals import Price
 from gridcore.profiles.spans import WHOLE_DAY, Spans, clock_text, covered_minutes, minutes_of
 from gridcore.profiles.time_of_use import MINUTE
 
+#: The keys that only a tariff without a given `price` may have.
 DESIGN_KEYS = ("design", "min_price", "max_price", "max_bill", "max_change", "keep_energy", "swing_weight")
 
 
 @register_device
 class Tariff(Account):
-    """Its prices are given, or chosen with the dispatch."""
+    """A retail tariff whose prices change its loads' demand, by their price elasticities.
+
+    Its prices are given, or are designed together with the dispatch. All are per unit of energy.
+    """
 
     type = "tariff"
     #: The number of a step's period, and of the block that shares its price.
     timed = ("period", "block")
     known_ahead = ("base_price", "price")
 
-    #: By default, all.
+    #: The loads that respond to it. By default, all electric loads do.
     loads: Names | None = None
     #: What the loads paid when they were measured.
     base_price: Price
+    #: The clock times of each period, such as peak and valley. Together they cover the day once.
     periods: dict[Name, Spans] = {"day": WHOLE_DAY}  # noqa: RUF012
-    #: One for all periods, or how each period's demand follows each period's price.
+    #: The relative change in demand for a relative change in price: one number for all periods, or by the period of the
+    #: demand and then by that of the price.
     elasticity: Number | dict[Name, dict[Name, Number]]
+    #: The tariff's prices, if they are given.
     price: Price | None = None
+    #: Whether a price is chosen for each hour or for each period, between `min_price` and `max_price`.
     design: Literal["hourly", "periods"] | None = None
     min_price: NonNegative | None = None
     max_price: Positive | None = None
-    #: As a share of the bill at the base price.
+    #: The most that the customers pay, as a share of their bill at the base price.
     max_bill: Positive | None = None
     #: The share of the day's energy by which demand may change, counting both directions.
     max_change: PositiveShare | None = None
+    #: Whether the day's energy must stay the same.
     keep_energy: bool = False
-    #: What each unit of power between the day's highest and lowest demand weighs.
+    #: The weight, in money, of each unit of power between the day's highest and lowest demand.
     swing_weight: NonNegative = 0.0
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.price is not None:
-            for key in sorted(self.model_fields_set & set(DESIGN_KEYS)):
-                raise ValueError(f"{key} is for a tariff that is designed, and this one has a price")
+            if given := sorted(self.model_fields_set & set(DESIGN_KEYS)):
+                raise ValueError(f"{given[0]} is for a tariff that is designed, and this one has a price")
         elif self.design is None or self.min_price is None or self.max_price is None:
             raise ValueError("give a price, or else design, min_price and max_price")
         elif self.min_price > self.max_price:
@@ -73,7 +82,8 @@ class Tariff(Account):
     def _check_elasticities(self) -> None:
         if isinstance(self.elasticity, dict):
             named = {*self.elasticity, *(name for row in self.elasticity.values() for name in row)}
-            for name in sorted(named - self.periods.keys()):
+            if unknown := sorted(named - self.periods.keys()):
+                name = unknown[0]
                 raise ValueError(f'elasticity: there is no period "{name}"; {suggestion(name, self.periods)}')
         matrix, names = self.elasticities, np.array(list(self.periods))
         if (rising := np.diag(matrix) >= 0).any():
@@ -103,39 +113,39 @@ class Tariff(Account):
         return []
 
     def customers(self, devices: Mapping[str, Device]) -> list[str]:
+        """Return the names of the loads that respond to it."""
         return list(self.loads or _electric_loads(devices))
 
     @property
     def elasticities(self) -> Floats:
-        """Of shape (the period whose demand follows, the period whose price changes)."""
+        """The matrix of elasticities, with a row for the period of the demand and a column for that of the price."""
         if not isinstance(given := self.elasticity, dict):
             return given * np.eye(len(self.periods))
         return np.array([[given.get(row, {}).get(column, 0.0) for column in self.periods] for row in self.periods])
 
     @property
     def blocks(self) -> int:
+        """How many prices a day's design has."""
         return len(self.periods) if self.design == "periods" else 24
 
     def timetable(self, times: pd.DatetimeIndex, step: pd.Timedelta) -> dict[str, Floats]:
-        by_minute, minutes = (
-            np.argmax([covered_minutes(each) for each in self.periods.values()], axis=0),
-            minutes_of(times),
-        )
+        by_minute = np.argmax([covered_minutes(spans) for spans in self.periods.values()], axis=0)
+        minutes = minutes_of(times)
         period = by_minute[minutes].astype(float)
-        return {"period": period, "block": period if self.design == "periods" else minutes // 60 + 0.0}
+        return {"period": period, "block": period if self.design == "periods" else (minutes // 60).astype(float)}
 
     def response_matrix(self, values: Mapping[str, Floats], step_h: float) -> Floats:
-        """Return how each step's demand follows each step's price, both as shares.
+        """Return each step's relative change in demand for one in each step's price, of shape (steps, steps).
 
         A cross elasticity is divided among the steps of its period, or else a general rise would raise demand.
         """
         period, matrix = values["period"].round().astype(int), self.elasticities
-        steps = np.array([covered_minutes(each).sum() for each in self.periods.values()]) / 60 / step_h
+        steps = np.array([covered_minutes(spans).sum() for spans in self.periods.values()]) / 60 / step_h
         cross = (matrix - np.diag(np.diag(matrix))) / steps
         return cross[period][:, period] + np.diag(np.diag(matrix)[period])
 
     def widest_change(self, values: Mapping[str, Floats]) -> Floats:
-        """Return by what share each step's price can differ from the base price."""
+        """Return the largest share by which each step's price can differ from the base price."""
         ends: list[Any] = [values["price"]] if self.price else [self.min_price, self.max_price]
         return np.max([np.abs(end / values["base_price"] - 1) for end in ends], axis=0)
 

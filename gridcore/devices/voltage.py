@@ -1,4 +1,4 @@
-"""The devices that act on a network by moving in steps."""
+"""The devices that act on a power network by moving in steps: switches, capacitor banks and tap changers."""
 
 import math
 from collections.abc import Mapping
@@ -19,14 +19,18 @@ _MOST_STEPS = 40
 
 
 class Moving(Device):
+    """A device without active power, whose moves are limited and cost money."""
+
     timed = ("day_end",)
 
-    #: In a calendar day.
+    #: The most moves in a calendar day.
     max_moves: Annotated[Whole, Field(ge=0)] | None = None
+    #: The cost of each move.
     move_cost: NonNegative = 0.0
 
     @property
     def daily_moves(self) -> float:
+        """The most moves in a calendar day, which is infinite if there is no limit."""
         return math.inf if self.max_moves is None else self.max_moves
 
     def timetable(self, times: pd.DatetimeIndex, step: pd.Timedelta) -> dict[str, Floats]:
@@ -38,11 +42,11 @@ class Moving(Device):
 
 @register_device
 class Switches(Moving):
-    """A feeder's switches. Each has the moves to itself, and together they keep it radial."""
+    """A feeder's switches, which together keep it radial. `max_moves` holds for each switch."""
 
     type = "switches"
 
-    #: By default, all.
+    #: The lines that can be switched. By default, all can.
     lines: Names | None = None
 
     @property
@@ -51,8 +55,9 @@ class Switches(Moving):
 
 
 class Stepped(Moving):
-    """It has whole positions, and each step from one to the next is a move."""
+    """A device with whole positions from `lowest` to `highest`. Each step from one to the next is a move."""
 
+    #: Its position before the first time step.
     start_step: Whole = 0
 
     @property
@@ -74,10 +79,12 @@ class Stepped(Moving):
 
 @register_device
 class Capacitor(Stepped):
+    """A capacitor bank, whose position is the number of its steps that are on."""
+
     type = "capacitor"
 
     steps: Count = 1
-    #: The reactive power of one step.
+    #: The reactive power of one step, in kvar or Mvar, whatever the voltage.
     step_power: Positive
 
     @property
@@ -95,13 +102,13 @@ class Capacitor(Stepped):
 
 @register_device
 class TapChanger(Stepped):
-    """Sets the voltage of the slack bus."""
+    """An on-load tap changer, which sets the voltage of the slack bus."""
 
     type = "tap_changer"
 
     min_step: Whole = -5
     max_step: Whole = 5
-    #: As a share of the voltage at step 0.
+    #: What each step adds to the voltage, as a share of the voltage at step 0.
     step_voltage: Positive = 0.01
 
     @model_validator(mode="after")
@@ -119,6 +126,7 @@ class TapChanger(Stepped):
         return self.max_step
 
     def ratio(self, step: Floats) -> Floats:
+        """Return the factor on the slack bus's voltage at a position."""
         return 1 + self.step_voltage * np.asarray(step)
 
 
