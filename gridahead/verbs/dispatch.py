@@ -40,7 +40,7 @@ from gridcore.base.clock import (
 from gridcore.base.settings import Name, Settings, Share, validated
 from gridcore.cases.case import Case
 from gridcore.control.state_file import Memory, read_state, state_text
-from gridcore.devices import Storage
+from gridcore.devices import Storage, StorageState
 from gridcore.devices.state import PlantState
 from gridcore.errors import CheckpointError, InfeasibleError, SettingsError, SolverError, StateError, suggestion
 from gridcore.io.bundled import locate
@@ -239,4 +239,4 @@ def _with_measured(case: Case, states: PlantState, soc: Mapping[str, float] | No
     measured = validated(_Measured, {"soc": soc}).soc
     if unknown := [name for name in measured if name not in stores]:
         raise SettingsError(f'soc: the case has no store "{unknown[0]}"; {suggestion(unknown[0], stores)}')
-    return {**states, **{name: replace(states[name], soc=share) for name, share in measured.items()}}
+    return {**states, **{name: replace(StorageState.of(states, name), soc=share) for name, share in measured.items()}}

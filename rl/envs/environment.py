@@ -9,6 +9,7 @@ import numpy as np
 
 from gridcore.base.arrays import Bools, Floats, Ints
 from gridcore.cases.case import Case
+from gridcore.devices import StorageState
 from gridcore.networks import INTACT
 from gridcore.simulation.physics import ByKind, Physics, Steps
 from rl.envs.actions import Steering
@@ -135,7 +136,7 @@ class Plants:
         self.step += 1
         cost, stored = steps.costs.sum(axis=1), np.zeros(len(actions))
         if stores := physics.device_models.get("storage"):
-            after = steps.state["storage"]
+            after = StorageState.of(steps.state, "storage")
             value_when_full = stores.capacity * self.interface.scales.price
             if self.has_ended:
                 cost += stores.energy_owed(after).sum(axis=1) * self._highest_price()
