@@ -126,6 +126,14 @@ class Device(Settings):
         """Return the most power that the device can draw and the most that it can feed, given its signals by key."""
         raise NotImplementedError
 
+    def reach(self, values: Mapping[str, Floats], step_h: float) -> PowerBounds:
+        """Another name of `power_bounds`, which programs may rely on."""
+        return self.power_bounds(values, step_h)
+
+    def resized(self, key: str, size: float) -> Self:
+        """Return the device with another value for one of its sizes, such as `capacity`."""
+        return self.model_copy(update={key: size})
+
     def energy_price_range(self, values: Mapping[str, Floats], power: Floats) -> list[Floats]:
         """Return the prices at which the device can supply or take more energy, each of shape (steps,).
 

@@ -94,6 +94,12 @@ class Storage(InverterBased):
         whole = self.capacity / step_h  # the power that moves the whole capacity in one step
         return min(self.most_power, whole / self.charge_efficiency), min(self.most_power, whole)
 
+    def resized(self, key: str, size: float) -> Self:
+        """The `replacement_cost` grows with the capacity, so that wear costs the same for each unit of energy."""
+        if key != "capacity" or self.replacement_cost is None:
+            return super().resized(key, size)
+        return self.model_copy(update={key: size, "replacement_cost": self.replacement_cost * size / self.capacity})
+
     def fallback_setpoint(self, *, grid_is_short: bool) -> SetPoint | None:
         """Return a set-point at which a battery follows the meter. A store of another carrier has none."""
         return SetPoint(hold_import=0.0) if self.is_electric else None

@@ -1,4 +1,4 @@
-"""The programs of several scenarios as one, in which some decisions are shared.
+"""The programs of several scenarios as one, the extensive form, in which some decisions are shared.
 
 Each scenario's program is the deterministic one with other numbers. Joining them after they are compiled keeps the
 work linear in their number, which CVXPY's compilation of one large program is not.
@@ -15,60 +15,86 @@ from optimization.formulation.window import Risk
 from optimization.solvers.conic import ConicForm
 from optimization.solvers.mixed_integer import Choices
 
+_EQUALITY, _INEQUALITY, _CONE = range(3)
 
-class Stack(NamedTuple):
+
+class ExtensiveForm(NamedTuple):
+    """The joint program. Its named rows have those of the scenarios in turn along their last axis."""
+
     form: ConicForm
     choices: Choices
     #: Of shape (scenarios, a scenario's columns): where those are in the joint program.
     places: Ints
 
 
-def stack(parts: Sequence[tuple[ConicForm, Choices]], shared: Bools, weights: Floats, risk: Risk) -> Stack:
-    """Return the program whose cost is that of the parts, by weights that are 1 on average."""
+def stack(parts: Sequence[tuple[ConicForm, Choices]], shared: Bools, weights: Floats, risk: Risk) -> ExtensiveForm:
+    """Return the program whose cost is that of the parts, by weights that are 1 on average.
+
+    `shared` marks the columns of a part that have the same value in all.
+    """
     first, count = parts[0][0], len(parts)
     if count == 1:
-        return Stack(*parts[0], np.arange(len(shared))[None])
-    places, common, own = np.empty((count, len(shared)), dtype=int), int(shared.sum()), int((~shared).sum())
-    places[:, shared], places[:, ~shared] = np.arange(common), common + np.arange(count * own).reshape(count, own)
-    width = common + count * own
+        return ExtensiveForm(*parts[0], np.arange(len(shared))[None])
+    shared_count, recourse_count = int(shared.sum()), int((~shared).sum())
+    width = shared_count + count * recourse_count
+    places = np.empty((count, len(shared)), dtype=int)
+    places[:, shared] = np.arange(shared_count)
+    places[:, ~shared] = np.arange(shared_count, width).reshape(count, recourse_count)
 
-    def placed(rows: Sequence[sparse.csr_array]) -> sparse.csr_array:
-        """Return each scenario's rows, one below the other, in the joint program's columns."""
-        columns = np.concatenate([place[own.indices] for place, own in zip(places, rows, strict=True)])
-        ends = np.concatenate([[0], *(np.diff(own.indptr) for own in rows)]).cumsum()
-        return sparse.csr_array((np.concatenate([own.data for own in rows]), columns, ends), (len(ends) - 1, width))
-
-    matrix, bounds = placed([form.matrix.tocsr() for form, _ in parts]), np.array([form.bound for form, _ in parts])
+    matrix = _one_below_the_other([form.matrix for form, _ in parts], places, width)
+    bounds = np.array([form.bound for form, _ in parts])
     kinds = np.searchsorted([first.equalities, first.linear_rows], np.arange(len(first.bound)), side="right")
     # A linear row that holds shared decisions alone, and is the first scenario's again, is left out.
-    is_own = (
-        (abs(matrix) @ (np.arange(width) >= common) > 0).reshape(bounds.shape) | (kinds == 2) | (bounds != bounds[0])
-    )
-    is_own[0] = True
-    doubtful = np.flatnonzero(~is_own)
-    is_own.flat[doubtful] = abs(matrix[doubtful] - matrix[doubtful % len(kinds)]).sum(axis=1) > 0
-    rows, kinds = np.flatnonzero(is_own), np.tile(kinds, count)[is_own.ravel()]
-    rows = rows[np.argsort(kinds, kind="stable")]
+    has_recourse = (abs(matrix) @ (np.arange(width) >= shared_count) > 0).reshape(bounds.shape)
+    is_kept = has_recourse | (kinds == _CONE) | (bounds != bounds[0])
+    is_kept[0] = True
+    doubtful = np.flatnonzero(~is_kept)
+    is_kept.flat[doubtful] = abs(matrix[doubtful] - matrix[doubtful % len(kinds)]).sum(axis=1) > 0
+    kinds = np.tile(kinds, count)[is_kept.ravel()]
+    rows = np.flatnonzero(is_kept)[np.argsort(kinds, kind="stable")]
+    joint_rows = np.zeros(bounds.shape, dtype=int)
+    joint_rows.flat[rows] = np.arange(len(rows))
+    joint_rows = np.where(is_kept, joint_rows, joint_rows[0])
+
     costs = sparse.csr_array(
         (np.concatenate([form.cost for form, _ in parts]), places.ravel(), len(shared) * np.arange(count + 1)),
         (count, width),
     )
     joint = ConicForm(
-        weights @ costs,
-        matrix[rows].tocsc(),
-        bounds.ravel()[rows],
-        int((kinds == 0).sum()),
-        int((kinds == 1).sum()),
-        first.cones * count,
+        cost=weights @ costs,
+        matrix=matrix[rows].tocsc(),
+        bound=bounds.ravel()[rows],
+        equalities=int((kinds == _EQUALITY).sum()),
+        inequalities=int((kinds == _INEQUALITY).sum()),
+        cones=first.cones * count,
+        named_rows={name: np.concatenate(joint_rows[:, named], axis=-1) for name, named in first.named_rows.items()},
     )
-    pairs = np.hstack([place[choices.pairs] for place, (_, choices) in zip(places, parts, strict=True)])
+    if risk.weight:
+        joint = _with_cvar(joint, costs, weights, risk)
+    return ExtensiveForm(joint, _joint_choices([choices for _, choices in parts], places), places)
+
+
+def _one_below_the_other(matrices: Sequence[sparse.csc_array], places: Ints, width: int) -> sparse.csr_array:
+    """Return the scenarios' rows in the joint program's columns."""
+    by_rows = {id(matrix): matrix for matrix in matrices}  # most scenarios differ only in costs and bounds
+    by_rows = {key: matrix.tocsr() for key, matrix in by_rows.items()}
+    blocks = [by_rows[id(matrix)] for matrix in matrices]
+    columns = np.concatenate([place[block.indices] for place, block in zip(places, blocks, strict=True)])
+    ends = np.concatenate([[0], *(np.diff(block.indptr) for block in blocks)]).cumsum()
+    return sparse.csr_array((np.concatenate([block.data for block in blocks]), columns, ends), (len(ends) - 1, width))
+
+
+def _joint_choices(parts: Sequence[Choices], places: Ints) -> Choices:
+    pairs = np.hstack([place[choices.pairs] for place, choices in zip(places, parts, strict=True)])
     pairs, distinct = np.unique(pairs, axis=1, return_index=True)
-    limits = np.hstack([choices.limits for _, choices in parts])[:, distinct]
-    own_choices = parts[0][1]
-    ladders = tuple(ladder._replace(columns=places[0, ladder.columns]) for ladder in own_choices.ladders)
-    binaries, fines = np.unique(places[:, own_choices.binaries]), places[:, own_choices.fines].ravel()
-    choices = Choices(binaries, pairs, limits, fines, ladders)
-    return Stack(_with_cvar(joint, costs, weights, risk) if risk.weight else joint, choices, places)
+    first = parts[0]
+    return Choices(
+        binaries=np.unique(places[:, first.binaries]),
+        pairs=pairs,
+        limits=np.hstack([choices.limits for choices in parts])[:, distinct],
+        fines=places[:, first.fines].ravel(),
+        discrete_steps=tuple(steps._replace(columns=places[0, steps.columns]) for steps in first.discrete_steps),
+    )
 
 
 def _with_cvar(form: ConicForm, costs: sparse.csr_array, weights: Floats, risk: Risk) -> ConicForm:

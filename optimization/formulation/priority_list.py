@@ -7,7 +7,7 @@ import numpy as np
 from gridcore.base.arrays import Bools, Floats
 from gridcore.cases.case import Case
 from gridcore.cases.conditions import Conditions
-from gridcore.devices import Coupler, Load, ShiftableLoad, steps_left
+from gridcore.devices import Coupler, GeneratorState, Load, ShiftableLoad, steps_left
 from gridcore.devices.state import PlantState, stacked
 from gridcore.simulation.devices import GeneratorModel
 
@@ -51,7 +51,7 @@ def priority_list(case: Case, device_model: GeneratorModel, conditions: Conditio
         most_import = np.broadcast_to(grid.power_bounds(values[name], step_h)[1], steps)
         prices, sizes = np.column_stack([prices, values[name]["buy_price"]]), np.column_stack([sizes, most_import])
         reliable = reliable + most_import
-    was_on = np.array([state[name].on for name in device_model.names])
+    was_on = np.array([GeneratorState.of(state, name).on for name in device_model.names])
     full_day = steps * step_h * np.maximum(device_model.max_power, 1e-9)
     on = np.tile(is_free, (steps, 1))
     for unit in np.argsort(costs.mean(axis=0) + ~was_on * device_model.start_cost / full_day, kind="stable"):

@@ -1,224 +1,236 @@
 """A whole case as one program: its devices, joined at one bus or by a network."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
 
 import cvxpy as cp
 import numpy as np
 
 from gridcore.base.arrays import Floats
+from gridcore.base.columns import Quantity, column_name, split_column
 from gridcore.cases.case import Case
 from gridcore.devices.base import GRID
 from gridcore.devices.ports import carrier_columns
 from optimization.formulation.devices import FORMULATIONS
-from optimization.formulation.model import VIOLATION_PRICE, Explanation, Model, Shape, Verdict
+from optimization.formulation.devices.grid import UNMETERED_ROWS
+from optimization.formulation.model import BALANCE, VIOLATION_PRICE, Explanation, Model, Verdict
 from optimization.formulation.networks.branch_flow import BranchFlow
 from optimization.formulation.networks.dc_flow import DcFlow
 from optimization.formulation.networks.gas import PressureLimits
+from optimization.formulation.shape import Shape
+from optimization.formulation.shortfalls import explain_carrier, explain_reserve, explain_shortfall, explain_surplus
+from optimization.formulation.solution import Solution
 from optimization.formulation.window import Tree, Window
-from optimization.solvers.conic import Answer, Budget, ConicForm
-from optimization.solvers.mixed_integer import solve_mixed
+from optimization.solvers.conic import Answer, Budget, ConicForm, WarmSolver
+from optimization.solvers.mixed_integer import Choices, solve_mixed
 
 _NOTICEABLE_VIOLATION = 2e-5
 #: In units of the price level: above what holding a reserve costs, and far below unserved energy.
 _RESERVE_PRICE = VIOLATION_PRICE / 100
 
 
-@dataclass(frozen=True, eq=False)
-class Solution:
-    #: For each scenario, the decisions in the case's units, named like the columns of a schedule.
-    columns: tuple[dict[str, Floats], ...]
-    status: str
-    gap: float
-    #: For each scenario, the first limit that had to be broken, in words.
-    violations: tuple[str | None, ...]
-    #: The first wish that could not be met in any scenario, in words.
-    warning: str | None
-    #: Whether the relaxation invented losses, so that the answer is only known to be the best nearby.
-    tightened: bool
-    #: How far the network's losses may be from those that the program allowed for.
-    loss_error: float
-    #: In money, the least that the objective can be.
-    bound: float
-    #: In money, what the first scenario's objective holds beside its cost.
-    preferences: float
-    #: The most money that straight pieces for quadratic costs can have lost.
-    piecewise_error: float
-
-
 class PlantProgram:
+    """The program of a case for one shape of window. It is compiled once, and solved for any windows of that shape."""
+
     def __init__(self, case: Case, shape: Shape) -> None:
         self._model = model = Model(case, shape)
         # At the slack bus, a shortfall cannot pass for a cure for a voltage or a line. It comes first, since it
         # explains whatever else is broken in its step.
-        short = model.violation(VIOLATION_PRICE, self._explain_shortfall, model.power(lambda w: 2 * w.demand))
+        short = model.violation(VIOLATION_PRICE, self._in_words(explain_shortfall), model.power(lambda w: 2 * w.demand))
         self._terminals = {
             name: FORMULATIONS[type(device)](model, name, device) for name, device in case.devices.items()
         }
-        self._flows = {name: own.flows or {case.devices[name].port: own.power} for name, own in self._terminals.items()}
+        for investment in shape.investments:
+            if (investment.device, investment.key) not in model.sizes:
+                raise ValueError(f'the {investment.key} of "{investment.device}" is no size that a solve can choose')
+        #: The devices that can follow the meter within a band.
+        self.followers = tuple(name for name, terminal in self._terminals.items() if terminal.follows_meter)
+        self._flows = {
+            name: terminal.flows or {case.devices[name].port: terminal.power}
+            for name, terminal in self._terminals.items()
+        }
         electricity = {name: flows.get(GRID, model.nothing) for name, flows in self._flows.items()}
         powers = cp.vstack(list(electricity.values()))
-        if weight := case.weights.emissions:
-            model.prefer(model.price(lambda w: weight * model.step_h) @ model.common("emitted"))
-        model.define("emitted", sum(terminal.emitted for terminal in self._terminals.values()))
-        model.define("electricity", powers)
-        model.define("metered", sum(electricity[name] for name, own in case.devices.items() if own.hub))
-        for hub in filter(None, dict.fromkeys(own.hub for own in case.devices.values())):
-            model.define(
-                f"{hub}.export", sum(electricity[name] for name, own in case.devices.items() if own.hub == hub)
-            )
+        self._define_totals(electricity, powers)
         for number in range(1, len(case.balances.places)):
-            self._balance(number)
+            self._balance_carrier(number)
         self._pressures = None
         if case.gas:
-            self._pressures = PressureLimits(
-                model, case.gas, cp.vstack(case.balances.at_gas_nodes(self._flows, model.nothing))
-            )
-        imbalance = short - model.violation(VIOLATION_PRICE, self._explain_surplus)
-        self._network: BranchFlow | DcFlow | None = None
-        if model.endurance:
-            lacking = model.violation(_RESERVE_PRICE, self._explain_reserve, verdict="warning")
-            spare = sum(
-                (own.spare for name, own in self._terminals.items() if case.devices[name].port == GRID), model.nothing
-            )
-            model.require(spare + lacking >= model.power(lambda w: w.reserve and w.reserve.power))
+            fed = cp.vstack(case.balances.at_gas_nodes(self._flows, model.nothing))
+            self._pressures = PressureLimits(model, case.gas, fed)
+        imbalance = short - model.violation(VIOLATION_PRICE, self._in_words(explain_surplus))
+        if shape.endurance:
+            self._hold_reserve()
+        self._network = self._balance_electricity(powers, imbalance)
+
+    def _in_words(self, explain: Callable[[Window, int, float], str]) -> Explanation:
+        return lambda window, step, amount: explain(window, step, float(amount * self._model.base_power))
+
+    def _define_totals(self, electricity: Mapping[str, cp.Expression], powers: cp.Expression) -> None:
+        """Define the sums over devices that markets, hubs and weights refer to."""
+        model, devices = self._model, self._model.case.devices
+        if weight := model.case.weights.emissions:
+            model.prefer(model.price(lambda w: weight * w.hours) @ model.common("emitted"))
+        model.define("emitted", sum(terminal.emitted for terminal in self._terminals.values()))
+        model.define("electricity", powers)
+        model.define("metered", sum(electricity[name] for name, device in devices.items() if device.hub))
+        for hub in filter(None, dict.fromkeys(device.hub for device in devices.values())):
+            members = (name for name, device in devices.items() if device.hub == hub)
+            model.define(Quantity.EXPORT.of(hub), sum(electricity[name] for name in members))
+
+    def _balance_carrier(self, number: int) -> None:
+        """Balance a carrier other than electricity in one place."""
+        model, numbers = self._model, self._model.case.balances.number
+        lacking = partial(explain_carrier, number, "short", "raise its supply, or give its load a shed_cost")
+        surplus = partial(explain_carrier, number, "too much", "add a vent, or lower a min_power")
+        short = model.violation(VIOLATION_PRICE, self._in_words(lacking))
+        over = model.violation(VIOLATION_PRICE, self._in_words(surplus))
+        here = (flow for flows in self._flows.values() for port, flow in flows.items() if numbers[port] == number)
+        model.require(sum(here) + short - over == 0)
+
+    def _hold_reserve(self) -> None:
+        model, devices = self._model, self._model.case.devices
+        lacking = model.violation(_RESERVE_PRICE, self._in_words(explain_reserve), verdict="warning")
+        spares = (terminal.spare for name, terminal in self._terminals.items() if devices[name].is_electric)
+        model.require(sum(spares, model.nothing) + lacking >= model.power(lambda w: w.reserve and w.reserve.power))
+
+    def _balance_electricity(
+        self, powers: cp.Expression, imbalance: cp.Expression | float
+    ) -> BranchFlow | DcFlow | None:
+        """Balance the devices' powers at one bus, or on the case's network, which is then returned."""
+        model, case = self._model, self._model.case
         if case.network is None:
-            balance = model.variable()  # gives the program a variable even if no device has one
-            model.require(balance == 0, cp.sum(powers, axis=0) + imbalance == balance)
-            model.pay_energy(0, balance)
-            return
-        others = (column.split(".") for column in case.injections.columns[len(case.devices) :])
-        injections = cp.vstack(
-            [
-                powers,
-                *((self._terminals[name].powers | self._terminals[name].ratios)[key][None] for name, key in others),
-            ]
-        )
+            zero = model.variable()  # gives the program a variable even if no device has one
+            model.require(zero == 0)
+            model.require(cp.sum(powers, axis=0) + imbalance - zero == 0, name=BALANCE)
+            model.pay_energy(0, zero)
+            return None
+        others = []
+        for name, suffix in map(split_column, case.injections.columns[len(case.devices) :]):
+            others.append((self._terminals[name].powers | self._terminals[name].ratios)[suffix][None])
+        injections = cp.vstack([powers, *others])
         if not case.network.is_radial:
-            self._network = DcFlow(model, case.network, injections, imbalance, self._pressures)
-            return
+            return DcFlow(model, case.network, injections, imbalance, self._pressures)
         to_buses = case.injections.to_buses
         active = to_buses.real @ injections
-        if model.soft:
+        if model.shape.soft:
             active += case.network.incidence(np.array([case.network.slack])).T @ cp.vstack([imbalance])
-        squared_ratio = next((own.squared_ratio for own in self._terminals.values() if "ratio" in own.ratios), None)
+        ratios = (terminal.squared_ratio for terminal in self._terminals.values())
+        squared_ratio = next((ratio for ratio in ratios if ratio is not None), None)
         network, closed = case.network, None
         if case.switching and case.switch_device:
             network, closed = case.switching.network, self._terminals[case.switch_device[0]].closed
-        self._network = BranchFlow(model, network, active, to_buses.imag @ injections, squared_ratio, closed)
-        model.pay_energy(0, self._network.current)
-
-    def _balance(self, number: int) -> None:
-        """Balance a carrier other than electricity in one place."""
-        model, balances = self._model, self._model.case.balances
-
-        def explanation(problem: str, remedy: str) -> Explanation:
-            def explain(window: Window, step: int, amount: Floats) -> str:
-                size = f"{_amount(amount * model.base_power)} {model.case.power_unit}"
-                return f"{balances.text(number)} is {size} {problem} at {window.time(step)}; {remedy}"
-
-            return explain
-
-        short = model.violation(VIOLATION_PRICE, explanation("short", "raise its supply, or give its load a shed_cost"))
-        over = model.violation(VIOLATION_PRICE, explanation("too much", "add a vent, or lower a min_power"))
-        flows = (flow for own in self._flows.values() for port, flow in own.items() if balances.number[port] == number)
-        model.require(sum(flows) + short - over == 0)
+        branch_flow = BranchFlow(model, network, active, to_buses.imag @ injections, squared_ratio, closed)
+        model.pay_energy(0, branch_flow.current)
+        return branch_flow
 
     def solve(self, tree: Tree, budget: Budget) -> Solution:
-        model = self._model
-        form, choices = model.compile(tree)
-        gap, tightened, loss_error = budget.settings.gap, False, 0.0
+        """Return the cheapest decisions for some windows. Raise `NoSolutionError` if there are none."""
+        return self._solve(tree, *self._model.compile(tree), budget, len(tree.windows))
+
+    def solver_for(self, tree: Tree, budget: Budget) -> Callable[[float | None, int], Solution]:
+        """Return a function that solves for the same windows several times, each from the answer before if it can.
+
+        Its first argument is a price at which the first step can take or give any amount of energy past the grid's
+        tariff and limits, or None. The second says how many scenarios' columns are wanted. It serves until this
+        program is given other windows.
+        """
+        form, choices = self._model.compile(tree)
+        is_plain = self._network is None and self._pressures is None and not form.cones
+        warm = WarmSolver(form) if is_plain else None
+
+        def solve(price: float | None, scenarios: int) -> Solution:
+            priced = form if price is None else self._with_unmetered(form, tree, price)
+            return self._solve(tree, priced, choices, budget, scenarios, warm.solve(priced, budget) if warm else None)
+
+        return solve
+
+    def _with_unmetered(self, form: ConicForm, tree: Tree, price: float) -> ConicForm:
+        model, window = self._model, tree.first
+        assert model.case.grid is not None
+        unmetered = self._terminals[model.case.grid[0]].unmetered
+        cost, bound = form.cost.copy(), form.bound.copy()
+        cost[model.columns(unmetered)] = price / window.price_level * model.step_h * model.step_weights[:: model.steps]
+        ample = 2 * (window.most_import[0] + window.supply[0]) / model.base_power
+        for name in UNMETERED_ROWS:
+            bound[form.named_rows[name]] = ample
+        return replace(form, cost=cost, bound=bound)
+
+    def _solve(
+        self,
+        tree: Tree,
+        form: ConicForm,
+        choices: Choices,
+        budget: Budget,
+        scenarios: int,
+        relaxed: Answer | None = None,
+    ) -> Solution:
+        model, gap = self._model, budget.settings.gap
+        tightened, loss_error, congestion = False, 0.0, None
 
         def solve(form: ConicForm) -> Answer:
             nonlocal tightened
             if not isinstance(self._network, BranchFlow):
-                return solve_mixed(form, choices, budget, gap)
+                return solve_mixed(form, choices, budget, gap, relaxed)
             answer, tightened = self._network.solve(form, choices, budget, gap)
             return answer
 
-        if not isinstance(self._network, DcFlow):
-            answer = self._pressures.within(form, solve, budget) if self._pressures else solve(form)
+        if isinstance(self._network, DcFlow):
+            answer, loss_error, congestion = self._network.solve(form, choices, tree, budget, gap)
         else:
-            outages = np.concatenate([window.conditions.outages for window in tree.windows])
-            answer, loss_error = self._network.solve(form, choices, outages, budget, gap)
+            answer = self._pressures.within(form, solve, budget) if self._pressures else solve(form)
         columns, violations, preferences, warning = [], [], [], None
         money = model.base_power * tree.first.price_level
-        for scenario, window in enumerate(tree.windows):
+        for scenario, window in enumerate(tree.windows[:scenarios]):
             model.adopt(answer.x, scenario)
             columns.append(self._columns())
             preferences.append(model.preferences * money)
             violations.append(self._first_violation(window, "infeasible"))
             warning = warning or self._first_violation(window, "warning")
-        error = max(map(model.piecewise_error, tree.windows))
-        bound = (answer.bound - model.tie_costs(answer.x)) * money / len(columns) - error
-        status = "time_limit" if answer.timed_out else "optimal"
+        error = max(map(model.piecewise_error, tree.windows[:scenarios]))
+        has_duals = BALANCE in answer.duals
         return Solution(
-            tuple(columns),
-            status,
-            answer.gap,
-            tuple(violations),
-            warning,
-            tightened,
-            loss_error,
-            bound,
-            preferences[0],
-            error,
+            columns=tuple(columns),
+            weights=tree.weights,
+            status="time_limit" if answer.timed_out else "optimal",
+            gap=answer.gap,
+            violations=tuple(violations),
+            warning=warning,
+            tightened=tightened,
+            loss_error=loss_error,
+            bound=(answer.bound - model.tie_costs(answer.x)) * money / len(tree.windows) - error,
+            preferences=preferences[0],
+            piecewise_error=error,
+            sizes={key: float(size.value) for key, size in model.sizes.items()},
+            find_prices=partial(_prices, tree, answer.duals[BALANCE], congestion) if has_duals else None,
         )
 
     def _columns(self) -> dict[str, Floats]:
+        """Return the adopted scenario's decisions in the case's units."""
         columns, unit = {}, self._model.base_power
         for name, terminal in self._terminals.items():
             flows = {port: flow.value * unit for port, flow in self._flows[name].items()}
             columns[name] = flows.get(GRID, np.zeros(self._model.steps))
             columns |= carrier_columns(name, self._model.case.devices[name], flows)
-            columns |= {f"{name}.{key}": value.value * unit for key, value in terminal.powers.items()}
-            columns |= {f"{name}.{key}": value.value for key, value in terminal.ratios.items()}
-            columns |= {f"{name}.{key}": value.value.round() for key, value in terminal.switches.items()}
+            columns |= {column_name(name, key): power.value * unit for key, power in terminal.powers.items()}
+            columns |= {column_name(name, key): ratio.value for key, ratio in terminal.ratios.items()}
+            columns |= {column_name(name, key): switch.value.round() for key, switch in terminal.switches.items()}
         return columns
 
     def _first_violation(self, window: Window, verdict: Verdict) -> str | None:
         found = []
-        for violation in self._model.violations:
-            amounts = violation.amount.value
+        for constraint in self._model.soft_constraints:
+            amounts = constraint.amount.value
             steps = np.flatnonzero(np.atleast_2d(amounts).max(axis=0) > _NOTICEABLE_VIOLATION)
-            if len(steps) and violation.verdict == verdict:
-                found.append((steps[0], violation.explain(window, steps[0], amounts[..., steps[0]])))
+            if len(steps) and constraint.verdict == verdict:
+                found.append((steps[0], constraint.explain(window, steps[0], amounts[..., steps[0]])))
         return min(found, key=lambda item: item[0])[1] if found else None
 
-    def _place(self) -> str:
-        case = self._model.case
-        return f'bus "{case.network.buses[case.network.slack]}"' if case.network else f'"{case.name}"'
 
-    def _explain_shortfall(self, window: Window, step: int, amount: Floats) -> str:
-        case = window.case
-        load = sum(
-            window[name]["power"][step]
-            for name, device in case.devices.items()
-            if device.load_sign > 0 and device.port == GRID
-        )
-        limit, remedy = "no grid", "add generation"
-        if case.grid and "max_import" in window[case.grid[0]]:
-            limit = f"import limit {_amount(window[case.grid[0]]['max_import'][step])}"
-            remedy = f"raise {case.grid[0]}.max_import"
-        return (
-            f"{self._place()} is {_amount(amount * self._model.base_power)} {case.power_unit} short at "
-            f"{window.time(step)} (load {_amount(load)}, {limit}); {remedy} or give the load a shed_cost"
-        )
-
-    def _explain_reserve(self, window: Window, step: int, amount: Floats) -> str:
-        assert window.reserve is not None
-        return (
-            f"the reserve of {_amount(window.reserve.power[step])} {window.case.power_unit} at {window.time(step)} is "
-            f"{_amount(amount * self._model.base_power)} short; the plan holds what it can"
-        )
-
-    def _explain_surplus(self, window: Window, step: int, amount: Floats) -> str:
-        case = window.case
-        remedy = f"raise {case.grid[0]}.max_export" if case.grid else "add storage"
-        return (
-            f"{self._place()} has {_amount(amount * self._model.base_power)} {case.power_unit} too much at "
-            f"{window.time(step)}, from a unit that cannot go lower or a negative load; {remedy} or lower min_power"
-        )
-
-
-def _amount(value: float | Floats) -> str:
-    return str(float(f"{value:.4g}"))
+def _prices(tree: Tree, balance_duals: Floats, congestion: Callable[[], Floats] | None) -> Floats:
+    """Return (scenarios, buses, steps) in the case's units, from duals that have the scenarios' steps in turn."""
+    window, count = tree.first, len(tree.windows)
+    rises = np.atleast_2d(balance_duals) + (congestion() if congestion else 0)
+    by_scenario = rises.reshape(len(rises), count, window.steps).swapaxes(0, 1)
+    return by_scenario * window.price_level / window.hours / (count * tree.weights)[:, None, None]

@@ -1,10 +1,10 @@
-"""What a window knows about the time after it, mostly from the day-ahead plan."""
+"""The worth of what is left at a window's end: by the day-ahead plan, by prices, or by the closing bill."""
 
 import numpy as np
 
 from gridcore.base.arrays import Floats
 from gridcore.base.clock import steps_between
-from gridcore.devices import Generator, Grid, Hub, Market, Storage, Unit
+from gridcore.devices import Generator, Hub, Market, Storage, Unit
 from gridcore.profiles.spans import minutes_of
 from optimization.formulation.window import Window
 
@@ -22,15 +22,11 @@ def energy_prices(window: Window) -> Floats:
     if window.ends_the_plan:
         return np.zeros(2)
     later, case, planned = window.plan.conditions.values, window.case, window.plan.columns
-    prices = [own["shed_cost"] for own in later.values() if "shed_cost" in own]
-    for name, device in case.devices.items():
-        if isinstance(device, Generator):
-            cost = later[name]["energy_cost"] + 2 * device.quadratic_cost * planned[name]
-            prices += [cost, cost - device.heat_ratio * later[name].get("heat_price", 0)]
-        elif isinstance(device, Grid):
-            short, long = device.marginal_prices(later[name])
-            rise = 2 * later[name].get("quadratic_cost", 0) * np.maximum(planned[name], 0)
-            prices += [short + rise, np.where(rise > 0, np.minimum(short, later[name]["buy_price"]) + rise, long)]
+    prices = [
+        price
+        for name, device in case.devices.items()
+        for price in device.energy_price_range(later[name], planned[name])
+    ]
     rest = np.array(prices)[:, window.steps :] if prices else np.zeros(1)
     dearest, cheapest = max(rest.max(), 0), rest.min()
     curtails = any(name.endswith(".curtailed") and row[window.steps :].any() for name, row in planned.items())
@@ -38,18 +34,39 @@ def energy_prices(window: Window) -> Floats:
         cheapest = min(cheapest, 0)
     if case.weights.peak or case.weights.emissions:  # what energy is worth is then not in these prices
         dearest = max(dearest, HANDOVER_PRICE * window.price_level)
-    if case.balances.carriers or any(isinstance(own, Hub | Market) for own in case.devices.values()):
+    if any((case.balances.carriers, case.devices_of(Hub), case.devices_of(Market))):
         dearest, cheapest = max(dearest, HANDOVER_PRICE * window.price_level), min(cheapest, 0)
     return np.array([dearest, cheapest])
 
 
 def charge_prices(window: Window, store: Storage) -> Floats:
-    """Return what energy that is missing from the planned charge at the window's end costs, and what extra earns."""
-    dearest, cheapest = energy_prices(window)
+    """Return what energy that is missing from a store's target at the window's end costs, and what extra earns."""
+    if window.terminal.by == "bill":
+        return np.array([window.terminal.closing_prices[0] / store.charge_efficiency, 0.0])
+    if window.terminal.by == "plan":
+        dearest, cheapest = energy_prices(window)
+    elif store.is_electric:
+        # The next window can refill the store at its cheapest price, and saves at least that with what is left.
+        dearest = cheapest = cheapest_energy(window)
+    else:
+        dearest, cheapest = HANDOVER_PRICE * window.price_level, 0.0
     if cheapest < 0:  # room in the store is then worth something
         return np.array([dearest, cheapest]) / store.charge_efficiency
     earned = (cheapest - store.wear_cost) * store.discharge_efficiency - store.layer_costs[-1]
     return np.array([dearest / store.charge_efficiency, max(earned, 0)])
+
+
+def cheapest_energy(window: Window) -> float:
+    """Return the lowest price at which electricity is bought in the window, or else made, and at least 0."""
+    if window.case.grid:
+        return max(float(window[window.case.grid[0]]["buy_price"].min()), 0.0)
+    costs = (float(window[name]["energy_cost"].min()) for name in window.case.devices_of(Generator))
+    return max(min(costs, default=0.0), 0.0)
+
+
+def deferral_price(window: Window) -> float:
+    """Return the price of the energy that a job leaves for after a window that no plan follows."""
+    return window.terminal.closing_prices[1] if window.terminal.by == "bill" else cheapest_energy(window)
 
 
 def later_prices(window: Window, steps: int) -> Floats:

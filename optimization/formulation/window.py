@@ -1,25 +1,58 @@
 """The numbers behind one solve: the coming steps, the plant's state, and the scales that suit them."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from gridcore.base.arrays import Floats
+from gridcore.base.arrays import Bools, Floats
 from gridcore.base.clock import time_text
+from gridcore.base.columns import Quantity
 from gridcore.cases.case import Case
 from gridcore.cases.conditions import Conditions, Ensemble
 from gridcore.control.interface import Plan
-from gridcore.devices import Converter, Coupler, Generator, Grid, Pipe, PowerBounds, SourceOrSink, Tariff, Unit
+from gridcore.devices import (
+    Converter,
+    Coupler,
+    Generator,
+    GeneratorState,
+    Grid,
+    Pipe,
+    PowerBounds,
+    SourceOrSink,
+    Tariff,
+    Unit,
+)
 from gridcore.devices.base import GRID
 from gridcore.devices.state import PlantState
 from gridcore.errors import CaseError
 from gridcore.networks.switching import Opened
-from gridcore.simulation.devices import DeviceModel, GeneratorModel
+from gridcore.simulation.devices.base import DeviceModel
+from gridcore.simulation.devices.generator import GeneratorModel
+from optimization.formulation.blocks import Blocks
 from optimization.formulation.priority_list import achievable, priority_list
+from optimization.formulation.sizes import Investment
+
+T = TypeVar("T")
+#: The sides of `PowerBounds`.
+DRAW, FEED = 0, 1
+
+#: What values the charge, the unfinished jobs and the units' power at a window's end: nothing; the day-ahead plan
+#: that goes on after it; the window's own prices; or the closing bill of a backtest.
+Valuation = Literal["nothing", "plan", "prices", "bill"]
+
+
+class TerminalValue(NamedTuple):
+    """How a window values what is left at its end."""
+
+    by: Valuation = "nothing"
+    #: Whether stores must be back at their `start_soc` each midnight. A stated `end_soc` holds either way.
+    daily_cycle: bool = True
+    #: For the closing bill: the prices of missing charge, and of the energy that jobs have left for later.
+    closing_prices: tuple[float, float] = (0.0, 0.0)
 
 
 class Risk(NamedTuple):
@@ -35,13 +68,15 @@ class Risk(NamedTuple):
 
 
 class Reserve(NamedTuple):
+    """Spare power that a schedule must hold."""
+
     #: How much more demand the plant must be able to serve in each step.
     power: Floats
     #: For how many steps on end a store must be able to keep up its part.
     endurance: int
 
 
-class _Common(NamedTuple):
+class _Scales(NamedTuple):
     """What the scenarios of one solve must agree on."""
 
     base_power: float
@@ -51,44 +86,106 @@ class _Common(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Window:
-    """Scales come from the window alone, so that no later reading can sway a solver's choice among equals."""
+    """One scenario of the steps that a solve covers. Powers and prices are in the case's units.
+
+    Its scales come from the window alone, so that no later reading can sway a solver's choice among equals.
+    """
 
     case: Case
+    #: With `blocks`, each of its steps is a block.
     conditions: Conditions
+    #: At the window's start.
     state: PlantState
-    #: Intraday, the day-ahead plan from the window's first step on. It may reach further than the window.
+    #: The day-ahead plan from the window's first step on. It may end before the window, or after it.
     plan: Plan | None = None
+    #: For how many of the case's steps the plan's commitment, timetables, taps, prices and market position are given.
+    given_steps: int = 0
+    #: Whether the first step's set-points are the same in all scenarios, since they precede its readings.
+    shares_first_step: bool = False
+    terminal: TerminalValue = field(default_factory=TerminalValue)
+    #: Units and appliances are committed anew, although the plan's other decisions are given.
+    recommits: bool = False
     #: A day ahead, whether a priority list commits the units.
     by_priority: bool = False
-    common: _Common | None = None
     reserve: Reserve | None = None
     #: A day ahead, the open branches in each step. By default, the switches stay as they are.
     topology: tuple[Opened, ...] | None = None
+    #: The sizes that the solve chooses. `case` has these devices at their largest.
+    investments: tuple[Investment, ...] = ()
+    #: Where far steps are coarser, how they are joined, and the conditions before that.
+    blocks: Blocks | None = None
+    step_conditions: Conditions | None = None
+    #: By calendar month, as 202011: how many windows like this one a new peak would serve. By default, one.
+    peak_uses: Mapping[int, float] = field(default_factory=dict)
+    #: On a mesh, the apparent power that each branch keeps free for forecast error.
+    line_margins: Floats | None = None
+    #: Those of all scenarios, if there are several.
+    scales: _Scales | None = None
+    #: What is the same in all scenarios, and so is worked out once.
+    _memo: dict[str, Any] = field(default_factory=dict)
 
     def __getitem__(self, device: str) -> Mapping[str, Floats]:
+        """Return a device's signals and timetable, each of shape (steps,)."""
         return self.conditions.values[device]
 
     @cached_property
     def steps(self) -> int:
         return len(self.conditions)
 
+    @cached_property
+    def hours(self) -> Floats | float:
+        """The length of each step."""
+        return self.case.step_h * self.blocks.lengths if self.blocks else self.case.step_h
+
+    def once(self, key: str, work: Callable[[], T]) -> T:
+        """Return what `work` gives, which must be the same in all scenarios. Only the first does the work."""
+        if key not in self._memo:
+            self._memo[key] = work()
+        return self._memo[key]
+
     def time(self, step: int) -> str:
+        """Return a step's start, for a message."""
         return time_text(self.conditions.times[step])
 
-    def planned(self, column: str) -> Floats:
-        assert self.plan is not None
-        return self.plan.columns[column][: self.steps]
+    @cached_property
+    def is_given(self) -> Bools:
+        """For each step, whether the plan binds it."""
+        return (self.blocks.first_steps if self.blocks else np.arange(self.steps)) < self.given_steps
 
-    def followed(self, kind: type[DeviceModel[Any]], column: str) -> Floats:
-        """Return a column of a device that follows the plan as far as its real state allows."""
+    def planned(self, column: str, later: float = 0.0) -> Floats:
+        """Return a column of the plan for each step, and `later` after the plan's end."""
         assert self.plan is not None
-        if column not in self._followed:
-            self._followed.update(kind(self.case).follow(self.state, self.conditions, self.plan.columns))
-        return self._followed[column]
+        return self._on_steps(self.plan.columns[column], later)
+
+    def followed(
+        self, kind: type[DeviceModel[Any]], column: str, later: float | None = None, *, joined: bool = True
+    ) -> Floats:
+        """Return a column of a device that follows the plan as far as its real state allows.
+
+        After the given steps it is `later`, or else stays as it is. A block has the mean of its steps if they can
+        be `joined`, and else the first one's value.
+        """
+        assert self.plan is not None
+        # Only a device with signals can behave differently from one scenario to the next.
+        has_signals = any(device.signals for device in self.case.devices_of(kind.kind).values())
+        followed = self._followed if has_signals else self._memo
+        if column not in followed:
+            given = (self.step_conditions or self.conditions)[: self.given_steps]
+            followed.update(kind(self.case).follow(self.state, given, self.plan.columns))
+        values = followed[column]
+        if self.blocks and not joined:
+            return values[np.minimum(self.blocks.first_steps, len(values) - 1)]
+        return self._on_steps(values, values[-1] if later is None else later)
 
     @cached_property
     def _followed(self) -> dict[str, Floats]:
         return {}
+
+    def _on_steps(self, values: Floats, later: float) -> Floats:
+        """Return values for the case's steps as values for the window's."""
+        length = len(self.step_conditions or self.conditions)
+        values = values[:length] if len(values) >= length else np.append(values, np.full(length - len(values), later))
+        return self.blocks.mean(values) if self.blocks else values
 
     @property
     def ends_the_plan(self) -> bool:
@@ -96,34 +193,45 @@ class Window:
         return self.plan is None or len(self.plan) <= self.steps
 
     def widest_response(self, name: str) -> Floats:
-        """Return the largest share by which a tariff can change its loads."""
-        tariff, values = self.case.devices[name], self[name]
-        assert isinstance(tariff, Tariff)
+        """Return the largest share by which a tariff can change its loads in each step."""
+        tariff, values = self.case.devices_of(Tariff)[name], self[name]
         if (base := values["base_price"]).min() <= 0:
             raise CaseError(
                 f'the base_price of "{name}" must be above 0, and is not at {self.time(int(base.argmin()))}'
             )
-        if self.plan is not None:
-            return np.abs(self.planned(f"{name}.response"))
-        return np.abs(tariff.response_matrix(values, self.case.step_h)) @ tariff.widest_change(values)
+        if self.given_steps:
+            return np.abs(self.planned(Quantity.RESPONSE.of(name)))
+        return np.abs(self.response_matrix(name)) @ tariff.widest_change(values)
 
-    @cached_property
+    def response_matrix(self, name: str) -> Floats:
+        """Return how each step's demand follows each step's price under a tariff. Only prices of its day count."""
+        day: Any = np.cumsum(self.conditions.day_ends) - self.conditions.day_ends
+        matrix = self.case.devices_of(Tariff)[name].response_matrix(self[name], self.case.step_h)
+        return np.where(day[:, None] == day, matrix, 0.0)
+
+    @property
     def commitment(self) -> dict[str, Floats]:
-        """When each unit runs, unless the search decides that."""
-        device_model = GeneratorModel(self.case)
-        wanted = np.ones((self.steps, len(device_model.names)), dtype=bool)
-        if self.plan is not None:
-            wanted = np.array([self.planned(f"{name}.on") for name in device_model.names]).T > 0.5
+        """By unit, 1 in the steps in which it runs, unless the solve decides that."""
+        return self.once("commitment", self._commit)
+
+    def _commit(self) -> dict[str, Floats]:
+        units, length = GeneratorModel(self.case), len(self.step_conditions or self.conditions)
+        if self.plan is not None and self.given_steps:
+            planned = np.array([self.plan.columns[Quantity.ON.of(name)][:length] for name in units.names])
+            wanted = planned.T[: self.given_steps] > 0.5
         elif self.by_priority:
-            wanted = priority_list(self.case, device_model, self.conditions, self.state)
-        return dict(zip(device_model.names, achievable(device_model, self.state, wanted).T.astype(float), strict=True))
+            wanted = priority_list(self.case, units, self.conditions, self.state)
+        else:
+            wanted = np.ones((length, len(units.names)), dtype=bool)
+        on = achievable(units, self.state, wanted).T.astype(float)
+        return {name: self._on_steps(row, 1.0) for name, row in zip(units.names, on, strict=True)}
 
     @cached_property
     def price_level(self) -> float:
-        """The price that the objective is measured in."""
-        if self.common:
-            return self.common.price_level
-        prices = [row for own in self.conditions.values.values() for key, row in own.items() if _is_price(key)]
+        """The price that the objective is measured in: the highest in the window."""
+        if self.scales:
+            return self.scales.price_level
+        prices = [row for signals in self.conditions.values.values() for key, row in signals.items() if _is_price(key)]
         if self.case.grid and (rise := self[self.case.grid[0]].get("quadratic_cost")) is not None:
             prices.append(2 * rise * self.demand)
         return float(np.abs(prices).max(initial=0)) or 1.0
@@ -131,47 +239,50 @@ class Window:
     @cached_property
     def base_power(self) -> float:
         """The power of ten that variables are measured in."""
-        if self.common:
-            return self.common.base_power
+        if self.scales:
+            return self.scales.base_power
         # The limits of grids and generators are often far above anything that happens.
+        oversized = {*self.case.devices_of(Grid), *self.case.devices_of(Unit), *self.case.devices_of(SourceOrSink)}
         sizes = [
-            max(np.max(side) for side in reach)
-            for name, reach in self._stated_bounds.items()
-            if not isinstance(self.case.devices[name], Grid | Unit | SourceOrSink)
+            max(np.max(side) for side in bounds)
+            for name, bounds in self._stated_bounds.items()
+            if name not in oversized
         ]
         size = sum(sizes) / math.sqrt(len(sizes) or 1)
         return 10.0 ** round(math.log10(size)) if size > 1e-6 else 1.0
 
     @cached_property
     def _stated_bounds(self) -> dict[str, PowerBounds]:
-        reach = {name: device.power_bounds(self[name], self.case.step_h) for name, device in self.case.devices.items()}
+        step_h = self.case.step_h
+        bounds = {name: device.power_bounds(self[name], step_h) for name, device in self.case.devices.items()}
         responses = {tariff: self.widest_response(tariff) for tariff in set(self.case.tariff_of.values())}
         for load, tariff in self.case.tariff_of.items():
-            reach[load] = reach[load][0] * (1 + responses[tariff]), reach[load][1]
-        return reach
+            bounds[load] = bounds[load][DRAW] * (1 + responses[tariff]), bounds[load][FEED]
+        return bounds
 
-    def _electric(self, reach: Mapping[str, PowerBounds]) -> dict[str, PowerBounds]:
-        """Return the devices' reach at the bus, given that in their own carriers."""
-        found: dict[str, PowerBounds] = {}
-        for name, device in self.case.devices.items():
-            if isinstance(device, Coupler) and GRID in device.ports:
-                flow = device.port_bounds(reach[name][1])[GRID]
+    def _electric(self, bounds: Mapping[str, PowerBounds]) -> Mapping[str, PowerBounds]:
+        """Return the devices' bounds at the bus, given those in their own carriers."""
+        if not self.case.balances.carriers:
+            return bounds
+        found = {name: bounds[name] if device.is_electric else (0.0, 0.0) for name, device in self.case.devices.items()}
+        for name, coupler in self.case.devices_of(Coupler).items():
+            if GRID in coupler.ports:
+                flow = coupler.port_bounds(bounds[name][FEED])[GRID]
                 found[name] = max(-flow, 0.0), max(flow, 0.0)
-            else:
-                found[name] = reach[name] if device.port == GRID else (0.0, 0.0)
         return found
 
-    def _total(self, reach: Mapping[str, PowerBounds], side: int) -> Floats:
+    def _total(self, bounds: Mapping[str, PowerBounds], side: int) -> Floats:
         grid = self.case.grid[0] if self.case.grid else None
-        return np.zeros(self.steps) + sum(own[side] for name, own in reach.items() if name != grid)
+        return np.zeros(self.steps) + sum(sides[side] for name, sides in bounds.items() if name != grid)
 
     @cached_property
     def demand(self) -> Floats:
         """The most electricity that the devices, the grid aside, can draw in each step."""
-        return self._total(self._electric(self._stated_bounds), 0)
+        return self._total(self._electric(self._stated_bounds), DRAW)
 
     @cached_property
     def most_import(self) -> Floats:
+        """The most that it can be useful to import in each step."""
         # A network also has losses to cover.
         demand = self.demand * (2 if self.case.network else 1) + 1e-3 * self.base_power
         return demand + (self.reserve.power if self.reserve else 0)
@@ -179,68 +290,71 @@ class Window:
     @cached_property
     def supply(self) -> Floats:
         """The most electricity that the devices, the grid aside, can usefully feed in each step."""
-        return self._total(self._electric(self._useful_bounds), 1) + 1e-3 * self.base_power
+        return self._total(self._electric(self._useful_bounds), FEED) + 1e-3 * self.base_power
 
     @cached_property
     def _useful_bounds(self) -> dict[str, PowerBounds]:
-        reach, grid = dict(self._stated_bounds), self.case.grid[0] if self.case.grid else None
-        export_limit, demand = 0.0 if grid is None else reach[grid][0], self.most_import
-        for name, unit in self.case.devices.items():
-            if isinstance(unit, Generator):
-                useful = np.max(demand + export_limit)
-                if math.isinf(min(useful, unit.max_power)):
-                    self._refuse_endless_profit(name, str(grid))
-                    useful = demand.max()
-                reach[name] = 0.0, min(unit.max_power, max(useful, unit.min_power, self.state[name].power))
-            elif isinstance(unit, SourceOrSink | Pipe):
-                reach[name] = np.minimum(reach[name][0], self._ample), np.minimum(reach[name][1], self._ample)
-        return reach
+        bounds, grid = dict(self._stated_bounds), self.case.grid[0] if self.case.grid else None
+        export_limit, demand = 0.0 if grid is None else bounds[grid][DRAW], self.most_import
+        for name, unit in self.case.devices_of(Generator).items():
+            useful = np.max(demand + export_limit)
+            if math.isinf(min(useful, unit.max_power)):
+                self._refuse_endless_profit(name, unit, str(grid))
+                useful = demand.max()
+            bounds[name] = (
+                0.0,
+                min(unit.max_power, max(useful, unit.min_power, GeneratorState.of(self.state, name).power)),
+            )
+        if self.case.balances.carriers:
+            for name in (*self.case.devices_of(SourceOrSink), *self.case.devices_of(Pipe)):
+                bounds[name] = np.minimum(bounds[name][DRAW], self._ample), np.minimum(bounds[name][FEED], self._ample)
+        return bounds
 
     @cached_property
     def _ample(self) -> float:
         """More of another carrier than the devices can make or take, with room for the pipes' losses."""
-        total = self.base_power
+        total, converters, pipes = self.base_power, self.case.devices_of(Converter), self.case.devices_of(Pipe)
         for name, device in self.case.devices.items():
-            if isinstance(device, Converter):
-                total += sum(map(abs, device.port_bounds(device.max_power).values()))
-            elif device.port != GRID:
+            if converter := converters.get(name):
+                total += sum(map(abs, converter.port_bounds(converter.max_power).values()))
+            elif not device.is_electric and name not in pipes:
                 sizes = np.concatenate([np.ravel(side) for side in self._stated_bounds[name]])
-                total += sizes[np.isfinite(sizes)].max(initial=0) * (not isinstance(device, Pipe))
+                total += sizes[np.isfinite(sizes)].max(initial=0)
         return 4 * total
 
     @cached_property
     def power_bounds(self) -> dict[str, PowerBounds]:
-        """The most that each device can usefully draw and feed. Unlike stated limits, it is finite and tight."""
-        reach = dict(self._useful_bounds)
+        """The most that each device can usefully draw and feed. Unlike stated limits, they are finite and tight."""
+        bounds = dict(self._useful_bounds)
         if self.case.grid:
-            most_export, most_import = reach[self.case.grid[0]]
-            reach[self.case.grid[0]] = np.minimum(most_export, self.supply), np.minimum(most_import, self.most_import)
-        return reach
+            most_export, most_import = bounds[self.case.grid[0]]
+            bounds[self.case.grid[0]] = np.minimum(most_export, self.supply), np.minimum(most_import, self.most_import)
+        return bounds
 
     @cached_property
-    def electric_bounds(self) -> dict[str, PowerBounds]:
+    def electric_bounds(self) -> Mapping[str, PowerBounds]:
+        """The most electricity that each device can usefully draw and feed."""
         return self._electric(self.power_bounds)
 
     @property
     def position_bounds(self) -> PowerBounds:
         """The most that it can be useful to sell and to buy a day ahead."""
-        if self.common:
-            return self.common.position_bounds
+        if self.scales:
+            return self.scales.position_bounds
         return self.power_bounds[self.case.grid[0]] if self.case.grid else (0.0, 0.0)
 
-    def _refuse_endless_profit(self, unit: str, grid: str) -> None:
-        own: Any = self.case.devices[unit]
-        cost = self[unit]["energy_cost"] - own.heat_ratio * self[unit].get("heat_price", 0)
+    def _refuse_endless_profit(self, name: str, unit: Generator, grid: str) -> None:
+        cost = self[name]["energy_cost"] - unit.heat_ratio * self[name].get("heat_price", 0)
         if (profitable := self[grid]["sell_price"] > cost).any():
             raise CaseError(
-                f'"{unit}" could export without limit at a profit at {self.time(int(profitable.argmax()))}; '
+                f'"{name}" could export without limit at a profit at {self.time(int(profitable.argmax()))}; '
                 f"give it a max_power, or set {grid}.max_export"
             )
 
 
 @dataclass(frozen=True, eq=False)
 class Tree:
-    """The windows of one solve, one for each scenario."""
+    """The windows of one solve, one for each scenario, with weights that add up to 1."""
 
     windows: tuple[Window, ...]
     weights: Floats
@@ -254,13 +368,26 @@ class Tree:
         state: PlantState,
         plan: Plan | None = None,
         risk: Risk | None = None,
-        reserve: Reserve | None = None,
+        blocks: Blocks | None = None,
+        **fields: Any,
     ) -> Self:
-        windows = tuple(Window(case, conditions, state, plan, reserve=reserve) for conditions in ensemble.members)
+        """Return a window for each scenario, with these further `fields`.
+
+        Unless they say otherwise, a plan binds all its steps and values the window's end, and the first step is shared.
+        """
+        if plan is not None:
+            fields = {"given_steps": len(plan), "shares_first_step": True, "terminal": TerminalValue("plan")} | fields
+        fields |= {"blocks": blocks, "_memo": {}}
+        joined = blocks.joined(ensemble.members) if blocks else ensemble.members
+        windows = tuple(
+            Window(case, conditions, state, plan, step_conditions=member if blocks else None, **fields)
+            for conditions, member in zip(joined, ensemble.members, strict=True)
+        )
         if len(windows) > 1:
-            sold, bought = np.max([np.broadcast_arrays(*each.position_bounds) for each in windows], axis=0)
-            base_power, price_level = max(w.base_power for w in windows), max(w.price_level for w in windows)
-            windows = tuple(replace(each, common=_Common(base_power, price_level, (sold, bought))) for each in windows)
+            sold, bought = np.max([np.broadcast_arrays(*window.position_bounds) for window in windows], axis=0)
+            base_power = max(window.base_power for window in windows)
+            scales = _Scales(base_power, max(window.price_level for window in windows), (sold, bought))
+            windows = tuple(replace(window, scales=scales) for window in windows)
         return cls(windows, ensemble.weights, risk or Risk())
 
     @property

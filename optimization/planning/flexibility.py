@@ -18,7 +18,8 @@ from gridcore.profiles.signals import Signal
 from gridcore.simulation.devices import GeneratorModel
 from gridcore.simulation.devices.storage import StorageModel
 from optimization.formulation.devices import FORMULATIONS
-from optimization.formulation.model import Model, Shape
+from optimization.formulation.model import Model
+from optimization.formulation.shape import Shape
 from optimization.formulation.window import Risk, Tree, Window
 from optimization.solvers.conic import Budget, NoSolutionError, SolverSettings
 from optimization.solvers.mixed_integer import solve_mixed
@@ -103,7 +104,6 @@ class FlexibleResources:
         shape = Shape(
             steps=DAY // case.step,
             base_power=self._base,
-            intraday=False,
             soft=False,
             uncertain=False,
             committed=True,
@@ -169,7 +169,9 @@ class _MustRunWindow(Window):
 
     @property
     def power_bounds(self) -> dict[str, Any]:
-        most = 2 * float(self.demand.max()) + sum(self.state[name].power for name in self.case.devices_of(Generator))
+        most = 2 * float(self.demand.max()) + sum(
+            GeneratorState.of(self.state, name).power for name in self.case.devices_of(Generator)
+        )
         return {name: (draw, np.minimum(feed, most)) for name, (draw, feed) in self._stated_bounds.items()}
 
 

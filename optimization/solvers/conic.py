@@ -20,6 +20,7 @@ from gridcore.errors import SolverError
 UNKNOWN_GAP = 1e6
 _RESIDUAL = 1e-5
 _spare = threading.local()
+_WARM_OPTIONS = {"presolve": "off"}
 _HEURISTICS = ("rens", "rins", "root_reduced_cost", "feasibility_jump")
 
 
@@ -76,7 +77,10 @@ class ConicForm:
     bound: Floats
     equalities: int
     inequalities: int
+    #: The size of each cone.
     cones: tuple[int, ...]
+    #: By name, the numbers of some linear rows, in an array of any shape. An answer has their duals.
+    named_rows: Mapping[str, Ints] = field(default_factory=dict)
 
     @property
     def linear_rows(self) -> int:
@@ -87,17 +91,23 @@ class ConicForm:
         """Where each cone begins, counted from the first row of the cones."""
         return np.cumsum((0, *self.cones[:-1]))
 
-    def with_rows(self, rows: sparse.sparray, bound: Floats, *, equal: bool = False) -> Self:
+    def with_rows(self, rows: sparse.sparray, bound: Floats, *, equal: bool = False, name: str | None = None) -> Self:
         """Return the form with `rows @ x <= bound`, or `==`. Further columns of `rows` are variables without cost."""
         old, at = self.matrix.tocsr(), self.equalities
         old.resize((old.shape[0], rows.shape[1]))
+        named_rows = {
+            key: np.where(numbers < at, numbers, numbers + len(bound)) for key, numbers in self.named_rows.items()
+        }
+        if name is not None:
+            named_rows[name] = at + np.arange(len(bound))
         return replace(
             self,
             cost=np.pad(self.cost, (0, rows.shape[1] - len(self.cost))),
             matrix=sparse.vstack([old[:at], rows, old[at:]], format="csc"),
             bound=np.insert(self.bound, at, bound),
-            equalities=self.equalities + equal * len(bound),
-            inequalities=self.inequalities + (not equal) * len(bound),
+            equalities=self.equalities + (len(bound) if equal else 0),
+            inequalities=self.inequalities + (0 if equal else len(bound)),
+            named_rows=named_rows,
         )
 
     def fixed(self, columns: Ints, values: Floats | Bools) -> Self:
@@ -128,6 +138,9 @@ class Answer:
     timed_out: bool = False
     #: The dual variables of the cones.
     cone_duals: Floats | None = None
+    #: For the form's `named_rows`, in their shapes: by how much the objective rises with a unit more of each row's
+    #: bound. A search for binaries has none, until it is solved again with those fixed.
+    duals: Mapping[str, Floats] = field(default_factory=dict)
 
     @property
     def gap(self) -> float:
@@ -146,11 +159,11 @@ def solve_linear(
     if binaries is not None:
         # A search counts its time limit from its own start, and a linear solve from the solver's first use.
         options = {"mip_rel_gap": gap} | {f"mip_heuristic_run_{name}": heuristics for name in _HEURISTICS}
-        return _checked(form, _run(_load(highspy.Highs(), form, binaries, options), budget, is_mixed=True), "HiGHS")
+        return _checked(form, _run(_load(highspy.Highs(), form, binaries, options), budget, {}, is_mixed=True), "HiGHS")
     # Making a solver adds a fifth to a small program's time. One that is cleared starts as cold as a new one.
     highs = _spare.__dict__.pop("highs", None) or highspy.Highs()
     try:
-        answer = _run(_load(highs, form, None, {}), budget, is_mixed=False)
+        answer = _run(_load(highs, form, None, {}), budget, form.named_rows, is_mixed=False)
     finally:
         highs.clearModel()
         _spare.highs = highs
@@ -163,15 +176,16 @@ class Resolver:
     def __init__(self, form: ConicForm) -> None:
         self._form, self._highs = form, _load(highspy.Highs(), form, None, {})
 
-    def solve(self, rows: sparse.csr_array, upper: Floats, budget: Budget) -> Answer:
-        """`rows` must begin with those of the last call."""
+    def solve(self, rows: sparse.csr_array, upper: Floats, budget: Budget, name: str = "further") -> Answer:
+        """Solve with `rows @ x <= upper`, whose duals get this name. `rows` must begin with those of the last call."""
         highs, first, lower = self._highs, len(self._form.bound), np.full(len(upper), -np.inf)
         old = highs.getNumRow() - first
         highs.changeRowsBounds(old, np.arange(first, first + old, dtype=np.int32), lower[:old], upper[:old])
         new = rows[old:]
         starts, columns = new.indptr[:-1].astype(np.int32), new.indices.astype(np.int32)
         highs.addRows(new.shape[0], lower[old:], upper[old:], new.nnz, starts, columns, new.data)
-        return _checked(self._form, _run(highs, budget, is_mixed=False), "HiGHS")
+        named_rows = {**self._form.named_rows, name: first + np.arange(len(upper))}
+        return _checked(self._form, _run(highs, budget, named_rows, is_mixed=False), "HiGHS")
 
     def fix(self, columns: Ints, values: Floats | None) -> None:
         """Hold some variables at these values, or let them go."""
@@ -180,9 +194,59 @@ class Resolver:
         self._highs.changeColsBounds(len(columns), columns.astype(np.int32), lower, upper)
 
 
-def _load(highs: highspy.Highs, form: ConicForm, binaries: Ints | None, options: Mapping[str, object]) -> highspy.Highs:
+class WarmSolver:
+    """Solves linear programs that differ only in their costs and bounds, each from the last one's basis.
+
+    Rows with one entry become bounds of their variables, which leaves a third of the rows and nothing to presolve.
+    Those rows have no duals.
+    """
+
+    def __init__(self, form: ConicForm) -> None:
+        matrix = form.matrix.tocsr()
+        matrix.eliminate_zeros()
+        is_single = np.diff(matrix.indptr) == 1
+        self._singles, self._rows = np.flatnonzero(is_single), np.flatnonzero(~is_single)
+        self._columns, self._entries = (part[matrix.indptr[self._singles]] for part in (matrix.indices, matrix.data))
+        self._matrix, self._equalities = matrix[self._rows], int((self._rows < form.equalities).sum())
+        numbers = np.cumsum(~is_single) - 1
+        self._named_rows = {name: numbers[rows] for name, rows in form.named_rows.items() if not is_single[rows].any()}
+        self._highs: highspy.Highs | None = None
+        self._last: tuple[Floats, ...] = ()
+
+    def solve(self, form: ConicForm, budget: Budget) -> Answer:
+        """`form` must have the first one's matrix, and its bounds in all rows with several entries."""
+        limits, is_equality = form.bound[self._singles] / self._entries, self._singles < form.equalities
+        lower, upper = np.full(len(form.cost), -np.inf), np.full(len(form.cost), np.inf)
+        from_below, from_above = (self._entries < 0) | is_equality, (self._entries > 0) | is_equality
+        np.maximum.at(lower, self._columns[from_below], limits[from_below])
+        np.minimum.at(upper, self._columns[from_above], limits[from_above])
+        if (lower > upper + _RESIDUAL).any():
+            raise NoSolutionError
+        lower = np.minimum(lower, upper)
+        if self._highs is None:
+            bound = form.bound[self._rows]
+            rest = ConicForm(
+                form.cost, self._matrix.tocsc(), bound, self._equalities, len(bound) - self._equalities, ()
+            )
+            self._highs = _load(highspy.Highs(), rest, None, _WARM_OPTIONS, (lower, upper))
+        else:
+            changed = np.flatnonzero((np.array([form.cost, lower, upper]) != self._last).any(axis=0)).astype(np.int32)
+            self._highs.changeColsCost(len(changed), changed, form.cost[changed])
+            self._highs.changeColsBounds(len(changed), changed, lower[changed], upper[changed])
+        self._last = form.cost, lower, upper
+        return _checked(form, _run(self._highs, budget, self._named_rows, is_mixed=False), "HiGHS")
+
+
+def _load(
+    highs: highspy.Highs,
+    form: ConicForm,
+    binaries: Ints | None,
+    options: Mapping[str, object],
+    bounds: tuple[Floats, Floats] | None = None,
+) -> highspy.Highs:
     rows, columns = form.matrix.shape
-    lower, upper, kinds = np.full(columns, -np.inf), np.full(columns, np.inf), np.zeros(columns, dtype=np.int32)
+    lower, upper = bounds or (np.full(columns, -np.inf), np.full(columns, np.inf))
+    kinds = np.zeros(columns, dtype=np.int32)
     if binaries is not None:
         lower[binaries], upper[binaries], kinds[binaries] = 0, 1, 1
     row_lower = np.where(np.arange(rows) < form.equalities, form.bound, -np.inf)
@@ -200,7 +264,7 @@ def _load(highs: highspy.Highs, form: ConicForm, binaries: Ints | None, options:
     return highs
 
 
-def _run(highs: highspy.Highs, budget: Budget, *, is_mixed: bool) -> Answer:
+def _run(highs: highspy.Highs, budget: Budget, named_rows: Mapping[str, Ints], *, is_mixed: bool) -> Answer:
     if not budget.left:
         raise budget.exhausted()
     started = time.perf_counter()
@@ -218,7 +282,13 @@ def _run(highs: highspy.Highs, budget: Budget, *, is_mixed: bool) -> Answer:
         raise SolverError(f"HiGHS stopped with the status {highs.modelStatusToString(status)}")
     objective = info.objective_function_value
     bound = info.mip_dual_bound if is_mixed else objective
-    return Answer(np.array(highs.getSolution().col_value), objective, bound, timed_out)
+    solution = highs.getSolution()
+    duals = _by_name(np.array(solution.row_dual), named_rows) if named_rows else {}
+    return Answer(np.array(solution.col_value), objective, bound, timed_out, duals=duals)
+
+
+def _by_name(duals: Floats, named_rows: Mapping[str, Ints]) -> dict[str, Floats]:
+    return {name: duals[rows] for name, rows in named_rows.items()}
 
 
 def solve_quadratic(form: ConicForm, squares: Floats, budget: Budget) -> Answer:
@@ -249,8 +319,15 @@ def _clarabel(form: ConicForm, budget: Budget, squares: Floats | None = None, *,
         raise budget.exhausted()
     if status not in ("Solved", "AlmostSolved"):
         raise SolverError(f"Clarabel stopped with the status {status}")
-    duals = np.array(result.z)[form.linear_rows :]
-    return _checked(form, Answer(np.array(result.x), result.obj_val, result.obj_val, cone_duals=duals), "Clarabel")
+    multipliers = np.array(result.z)
+    answer = Answer(
+        np.array(result.x),
+        objective=result.obj_val,
+        bound=result.obj_val,
+        cone_duals=multipliers[form.linear_rows :],
+        duals=_by_name(-multipliers, form.named_rows),
+    )
+    return _checked(form, answer, "Clarabel")
 
 
 def _checked(form: ConicForm, answer: Answer, solver: str) -> Answer:

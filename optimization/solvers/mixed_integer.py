@@ -35,7 +35,7 @@ class Choices:
     limits: Floats
     #: The variables that pay for broken limits.
     fines: Ints
-    ladders: tuple[DiscreteSteps, ...] = ()
+    discrete_steps: tuple[DiscreteSteps, ...] = ()
 
     def overlapping(self, x: Floats) -> Bools:
         return x[self.pairs].min(axis=0) > _ZERO
@@ -43,8 +43,8 @@ class Choices:
     def rounded(self, x: Floats, threshold: float, side: int) -> Bools:
         """Return the binaries that are above a threshold, and the ladders' at the whole heights on a side of theirs."""
         made = x > threshold
-        for ladder in self.ladders:
-            made[ladder.columns] = np.arange(len(ladder.columns))[:, None] < ladder.heights(x, side)
+        for steps in self.discrete_steps:
+            made[steps.columns] = np.arange(len(steps.columns))[:, None] < steps.heights(x, side)
         return made[self.binaries]
 
     def are_made(self, x: Floats) -> bool:
@@ -76,7 +76,7 @@ def solve_mixed(form: ConicForm, choices: Choices, budget: Budget, gap: float, r
             # Within the gap, a search may leave the continuous part slightly wasteful.
             with suppress(NoSolutionError, TimeLimitError):
                 polished = solve_linear(with_modes.fixed(binaries, answer.x[binaries] > 0.5), budget)
-                answer = replace(answer, x=polished.x, objective=polished.objective)
+                answer = replace(answer, x=polished.x, objective=polished.objective, duals=polished.duals)
         answer = replace(answer, x=answer.x[: len(form.cost)])
     return answer
 

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from gridcore.base.arrays import Bools, Floats, Ints
+from gridcore.devices import SwitchState
 from gridcore.networks.switching import Opened
 from gridcore.profiles.spans import minutes_of
 from optimization.formulation.model import VIOLATION_PRICE
@@ -95,7 +96,7 @@ class Reconfiguration:
 
     def search(self) -> Topology:
         """Return the cheapest plan among all trees if they are few, and else among those met by branch exchange."""
-        budget, state = self._budget, self._tree.first.state[self._name]
+        budget, state = self._budget, SwitchState.of(self._tree.first.state, self._name)
         now: Opened = tuple(self._switching.switches[np.array(state.opened) > 0.5].tolist())
         all_trees = self._switching.all_trees(_ALL_TREES)
         hours = len(self._starts)

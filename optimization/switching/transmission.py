@@ -19,7 +19,8 @@ from gridcore.networks import Network
 from gridcore.networks.ptdf import dc_branches
 from gridcore.simulation.simulator import Simulator
 from optimization.formulation.devices import FORMULATIONS
-from optimization.formulation.model import Model, Shape
+from optimization.formulation.model import Model
+from optimization.formulation.shape import Shape
 from optimization.formulation.window import Risk, Tree, Window
 from optimization.solvers.conic import Budget, ConicForm, NoSolutionError, SolverSettings
 from optimization.solvers.mixed_integer import solve_mixed
@@ -138,7 +139,6 @@ class AreaProgram:
         shape = Shape(
             steps=1,
             base_power=window.base_power,
-            intraday=False,
             soft=False,
             uncertain=False,
             committed=False,

@@ -8,7 +8,7 @@ import numpy as np
 
 from gridcore.devices import Compressor, Converter, Coupler, Pipe, SourceOrSink, Supply, Vent
 from optimization.formulation.devices.emissions import emitted_by
-from optimization.formulation.devices.generator import add_generator
+from optimization.formulation.devices.generator import add_unit
 from optimization.formulation.devices.registry import formulation
 from optimization.formulation.devices.terminal import Terminal
 from optimization.formulation.model import Model
@@ -26,7 +26,7 @@ def add_source_or_sink(model: Model, name: str, device: SourceOrSink) -> Termina
 
 @formulation(Converter, Pipe, Compressor)
 def add_coupler(model: Model, name: str, unit: Coupler) -> Terminal:
-    terminal = add_generator(model, name, unit)
+    terminal = add_unit(model, name, unit)
     output, on, (outputs, inputs) = terminal.power, terminal.switches["on"], unit.curve
     drawn = output * (inputs[1] / outputs[1])
     if len(outputs) > 2:

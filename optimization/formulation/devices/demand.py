@@ -7,13 +7,13 @@ import cvxpy as cp
 import numpy as np
 
 from gridcore.base.arrays import Bools, Floats
-from gridcore.devices import Appliance, Interruptible, ShiftableLoad, Vehicle
+from gridcore.devices import Appliance, CallState, Interruptible, ShiftableLoad, ShiftableLoadState, Vehicle
 from gridcore.simulation.devices.demand import InterruptibleModel, ShiftableLoadModel, owed_at_start
 from optimization.formulation.devices.generator import commit
 from optimization.formulation.devices.registry import formulation
 from optimization.formulation.devices.terminal import Terminal
 from optimization.formulation.model import TIE, VIOLATION_PRICE, Model
-from optimization.formulation.terminal_value import energy_prices, later_prices
+from optimization.formulation.terminal_value import deferral_price, energy_prices, later_prices
 from optimization.formulation.window import Window
 
 
@@ -24,10 +24,14 @@ def add_shiftable_load(model: Model, name: str, job: ShiftableLoad) -> Terminal:
     step_h, most = model.step_h, job.most_power(model.step_h)
 
     def first_owed(window: Window) -> float:
-        return float(owed_at_start(window.state[name].owed, {key: row[0] for key, row in window[name].items()}))
+        return float(
+            owed_at_start(
+                ShiftableLoadState.of(window.state, name).owed, {key: row[0] for key, row in window[name].items()}
+            )
+        )
 
     def falling_due(window: Window) -> Floats:
-        return np.append(first_owed(window), window[name]["need"][1:])
+        return window.once(f"due of {name}", lambda: np.append(first_owed(window), window[name]["need"][1:]))
 
     def explain(window: Window, step: int, missing: Floats) -> str:
         return (
@@ -39,14 +43,20 @@ def add_shiftable_load(model: Model, name: str, job: ShiftableLoad) -> Terminal:
     owed = model.variable(model.power(lambda w: w[name]["left"] * step_h * job.least_power))
     missed = model.violation(VIOLATION_PRICE / 10, explain)
     model.require(
-        owed == model.previous(owed, np.zeros(1)) + model.power(falling_due) - step_h * (drawn + missed),
+        owed == model.previous(owed, np.zeros(1)) + model.power(falling_due) - model.energy(drawn + missed),
         owed <= model.power(lambda w: w[name]["left"] * step_h * most),
-        drawn + missed >= model.power(lambda w: np.minimum(w[name]["most"], job.least_power)),
+        drawn + missed >= model.power(lambda w: w[name]["most"] / most * job.least_power),
     )
     switches, starts = {}, None
     if not job.is_switched:
         model.decide_before_reading(drawn)
-    elif model.intraday:
+    elif model.shape.commitment == "some":
+        model.require(
+            drawn >= model.power(lambda w: -w.followed(ShiftableLoadModel, name, later=0)),
+            drawn <= model.power(lambda w: -w.followed(ShiftableLoadModel, name, later=-most)),
+        )
+        switches["on"] = drawn * (model.base_power / most)
+    elif model.shape.commitment == "all":
         model.require(drawn == model.power(lambda w: -w.followed(ShiftableLoadModel, name)))
         switches["on"] = model.data(lambda w: w.followed(ShiftableLoadModel, f"{name}.on"))
     else:
@@ -54,7 +64,7 @@ def add_shiftable_load(model: Model, name: str, job: ShiftableLoad) -> Terminal:
         model.require(drawn == most / model.base_power * switches["on"])
     _value_the_rest(model, name, job, owed, starts)
     _weigh_discomfort(model, name, job, drawn)
-    return Terminal(-drawn, {"owed": owed}, switches)
+    return Terminal(-drawn, {"owed": owed}, switches, follows_meter=not job.is_switched)
 
 
 def _switch(model: Model, name: str, job: ShiftableLoad, first_owed: Any) -> tuple[cp.Expression, cp.Variable | None]:
@@ -75,7 +85,11 @@ def _switch(model: Model, name: str, job: ShiftableLoad, first_owed: Any) -> tup
 def _value_the_rest(model: Model, name: str, job: ShiftableLoad, owed: cp.Variable, starts: cp.Variable | None) -> None:
     """Put a price on what is still owed at the window's end."""
     step_h, most = model.step_h, job.most_power(model.step_h)
-    if model.intraday:
+    if model.shape.terminal in ("prices", "bill"):
+        # Where it costs the same, a job gets done.
+        model.prefer((model.price(deferral_price, 1) + TIE) @ owed[-1:])
+        return
+    if model.shape.terminal == "plan":
         behind, ahead = model.variable(0, shape=1), model.variable(0, shape=1)
         model.require(owed[-1:] == model.power(lambda w: w.planned(f"{name}.owed")[-1], 1) + behind - ahead)
         prices = model.price(energy_prices, 2)
@@ -132,31 +146,39 @@ def _weigh_discomfort(model: Model, name: str, job: ShiftableLoad, drawn: cp.Var
         moved = model.variable(0)
         model.require(moved >= drawn - even)
         model.avoid(moved)
-        model.prefer(model.price(lambda w: weight * step_h / job.most_power(step_h)) @ moved)
+        model.prefer(model.price(lambda w: weight * w.hours / job.most_power(step_h)) @ moved)
         return
     # Among equal times, the usual one is best. An hour counts less than the preference for waiting.
     model.pay_energy(model.data(lambda w: w[name]["distance"] * TIE / 4), drawn)
-    model.prefer(model.price(lambda w: weight * step_h / job.drawn_energy * w[name]["distance"]) @ drawn)
+    model.prefer(model.price(lambda w: weight * w.hours / job.drawn_energy * w[name]["distance"]) @ drawn)
 
 
 @formulation(Interruptible)
 def add_interruptible(model: Model, name: str, contract: Interruptible) -> Terminal:
-    if model.intraday:
-        on = model.data(lambda w: w.followed(InterruptibleModel, f"{name}.on"))
-        return Terminal(model.power(lambda w: w.followed(InterruptibleModel, name)), switches={"on": on})
-    on, starts, stops = commit(model, name, contract)
+    def demand(window: Window) -> Floats:
+        return np.maximum(window[name]["power"], 0)
+
+    if model.shape.follows_plan:
+        on = model.data(lambda w: w.followed(InterruptibleModel, f"{name}.on", later=0))
+        power = model.power(lambda w: np.where(w.is_given, w.followed(InterruptibleModel, name), -demand(w)))
+        return Terminal(power, switches={"on": on})
+    on, starts, stops = commit(model, name, contract, CallState)
     on_end, in_a_day = contract.most_steps(model.case.step)
 
     def age(window: Window) -> float:
         """Return for how many steps a call has been in force at the window's start."""
-        state = window.state[name]
+        state = CallState.of(window.state, name)
         return round(min(state.hours / model.step_h, 1e6)) if state.on else math.inf
 
-    if contract.max_calls is not None:
-        model.require(cp.sum(starts) <= model.data(lambda w: max(contract.max_calls - w.state[name].calls, 0), 1))
+    today, *later_days = model.days
+    if (max_calls := contract.max_calls) is not None:
+        model.require(
+            cp.sum(starts[today]) <= model.data(lambda w: max(max_calls - CallState.of(w.state, name).calls, 0), 1)
+        )
+        model.require(*(cp.sum(starts[day]) <= max_calls for day in later_days))
     if in_a_day < math.inf:
-        left = model.data(lambda w: max(in_a_day - round(w.state[name].hours_today / model.step_h), 0), 1)
-        model.require(cp.sum(on) <= left)
+        left = model.data(lambda w: max(in_a_day - round(CallState.of(w.state, name).hours_today / model.step_h), 0), 1)
+        model.require(cp.sum(on[today]) <= left, *(cp.sum(on[day]) <= in_a_day for day in later_days))
     if on_end < math.inf:
         still_allowed = model.data(lambda w: np.arange(model.steps) + age(w) < on_end)
         model.require(on <= model.recent(int(on_end)) @ starts + still_allowed)
@@ -171,9 +193,6 @@ def add_interruptible(model: Model, name: str, contract: Interruptible) -> Termi
         model.require(aged[-1] >= before - stops, sum(aged) <= on)
     drawn_share = model.variable()
     model.require(drawn_share == 1 - on + sum(lag * each for lag, each in zip(lags, aged, strict=False)))
-
-    def demand(window: Window) -> Floats:
-        return np.maximum(window[name]["power"], 0)
 
     model.pay_energy(
         model.price(lambda w: contract.pay_factor * w[name]["base_price"] * demand(w) / model.base_power), on

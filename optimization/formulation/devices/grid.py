@@ -2,77 +2,142 @@
 
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 
 from gridcore.base.arrays import Floats
-from gridcore.devices import Grid, PowerBounds
+from gridcore.base.columns import Quantity
+from gridcore.devices import Grid, GridState, PowerBounds
 from optimization.formulation.devices.emissions import emitted_by
 from optimization.formulation.devices.registry import formulation
 from optimization.formulation.devices.terminal import Terminal
 from optimization.formulation.model import Model
-from optimization.formulation.window import Window
+from optimization.formulation.window import DRAW, FEED, Window
+
+#: The suffix of the column with the import that adds nothing to the peak that the month is expected to reach.
+PEAK_LEVEL = "peak_level"
+#: The names of the rows that hold the first step's unmetered power at 0, from above and from below.
+UNMETERED_ROWS = "unmetered import", "unmetered export"
 
 
 @formulation(Grid)
 def add_grid(model: Model, name: str, grid: Grid) -> Terminal:
+    shape = model.shape
     # With one scenario a day ahead, imbalance is never cheaper than trading, so the position is the expected flow.
-    may_deviate = grid.imbalance is not None and (model.intraday or model.uncertain)
-    has_hubs = any(own.hub for own in model.case.devices.values())
+    may_deviate = grid.imbalance is not None and (shape.follows_plan or shape.uncertain)
+    has_hubs = any(device.hub for device in model.case.devices.values())
 
-    def power_bounds(window: Window) -> PowerBounds:
-        if has_hubs:  # the grid's prices are for what the hubs' meters leave
-            return window.supply, window.most_import
-        return window.position_bounds if may_deviate else window.power_bounds[name]
-
-    if model.intraday and may_deviate:
-        position = model.power(lambda w: w.planned(f"{name}.position"))
-    else:
-        sold = model.variable(0, model.power(lambda w: power_bounds(w)[0]))
-        bought = model.variable(0, model.power(lambda w: power_bounds(w)[1]))
-        position = bought - sold
-        model.pay_energy(model.price(lambda w: w[name]["buy_price"]), bought)
-        model.pay_energy(-model.price(lambda w: w[name]["sell_price"]), sold)
-        model.never_both(sold, bought, lambda w: (*power_bounds(w), w[name]["sell_price"] > w[name]["buy_price"]))
-        if may_deviate:
-            model.decide_ahead(sold, bought)
+    position = _position(model, name, may_deviate=may_deviate, has_hubs=has_hubs)
     net = position - model.common("metered") if has_hubs else position
     if may_deviate:
         short, long = model.variable(0), model.variable(0)
         net = position + short - long
         model.pay_energy(model.price(lambda w: grid.marginal_prices(w[name])[0]), short)
-        model.pay_energy(-model.price(lambda w: grid.marginal_prices(w[name])[1]), long)
+        model.pay_energy(model.price(lambda w: -grid.marginal_prices(w[name])[1]), long)
         model.avoid(short, long)
     if may_deviate or has_hubs:
         model.require(
-            net <= model.power(lambda w: w.power_bounds[name][1]),
-            net >= -model.power(lambda w: w.power_bounds[name][0]),
+            net <= model.power(lambda w: w.power_bounds[name][FEED]),
+            net >= -model.power(lambda w: w.power_bounds[name][DRAW]),
         )
+    powers = {Quantity.POSITION.value: position} if grid.imbalance else {}
     if grid.peak_price:
-        new_peaks = model.variable(0, shape=2)  # a window touches at most two months
-        in_first = model.data(lambda w: w.conditions.months == w.conditions.months[0])
-        paid = model.power(lambda w: _peak_paid(w, name))
-        model.require(net <= paid + in_first * new_peaks[0] + (1 - in_first) * new_peaks[1])
-        model.pay(model.price(lambda w: grid.peak_price, 2) @ new_peaks)
-    if weight := model.case.weights.peak:
-        above = model.variable(0, shape=1)
-        model.require(net <= above + model.power(lambda w: w.plan.columns[name].max(initial=0) if w.plan else 0, 1))
-        model.prefer(model.price(lambda w: weight, 1) @ above)
+        powers |= _charge_peaks(model, name, grid, net)
+    if model.case.weights.peak:
+        _weigh_daily_peaks(model, name, net)
+
+    unmetered = None
+    if shape.has_bands:
+        unmetered = model.variable(shape=1)
+        model.require(unmetered <= 0, name=UNMETERED_ROWS[0])
+        model.require(unmetered >= 0, name=UNMETERED_ROWS[1])
+        net = net + np.eye(model.steps, 1) @ unmetered
     if grid.quadratic_cost:
-        model.pay_squared([net], lambda w: np.maximum(w[name]["quadratic_cost"], 0), lambda w: w.power_bounds[name][1])
+        model.pay_squared(
+            [net], lambda w: np.maximum(w[name]["quadratic_cost"], 0), lambda w: w.power_bounds[name][FEED]
+        )
     emitted: Any = 0.0
     if grid.emission_factor:
         imported = model.variable(0)
         model.require(imported >= net)
         emitted = emitted_by(model, name, imported)
-    spare = model.power(lambda w: w.power_bounds[name][1]) - net if model.endurance else 0.0
-    return Terminal(net, {"position": position} if grid.imbalance else {}, spare=spare, emitted=emitted)
+    spare = model.power(lambda w: w.power_bounds[name][FEED]) - net if shape.endurance else 0.0
+    return Terminal(net, powers, spare=spare, emitted=emitted, unmetered=unmetered)
+
+
+def _position(model: Model, name: str, *, may_deviate: bool, has_hubs: bool) -> cp.Expression:
+    """Return the import that is traded at the buy and sell prices, and pay for what the plan has not yet traded."""
+    is_given = may_deviate and model.shape.follows_plan
+    given = model.power(lambda w: w.planned(Quantity.POSITION.of(name))) if is_given else None
+    if given is not None and model.shape.given == "all":
+        return given
+
+    def bounds(window: Window) -> PowerBounds:
+        if has_hubs:  # the grid's prices are for what the hubs' meters leave
+            return window.supply, window.most_import
+        if is_given:
+            most_sold, most_bought = window.power_bounds[name]
+            return np.where(window.is_given, 0, most_sold), np.where(window.is_given, 0, most_bought)
+        return window.position_bounds if may_deviate else window.power_bounds[name]
+
+    sold = model.variable(0, model.power(lambda w: bounds(w)[DRAW]))
+    bought = model.variable(0, model.power(lambda w: bounds(w)[FEED]))
+    model.pay_energy(model.price(lambda w: w[name]["buy_price"]), bought)
+    model.pay_energy(model.price(lambda w: -w[name]["sell_price"]), sold)
+    model.never_both(sold, bought, lambda w: (*bounds(w), w[name]["sell_price"] > w[name]["buy_price"]))
+    if given is not None:  # later days are traded once more is known, so each scenario has its own position
+        return given + bought - sold
+    if may_deviate:
+        model.decide_ahead(sold, bought)
+    return bought - sold
+
+
+def _charge_peaks(model: Model, name: str, grid: Grid, net: cp.Expression) -> dict[str, cp.Expression]:
+    """Pay for each calendar month's import above the peak that is already paid for.
+
+    Where a new peak also serves the rest of its month, the scenarios share a level, whose price is divided among the
+    windows that use it. Only what a scenario imports above that costs the whole price. This is the bound
+    E[max] <= level + n E[excess] on the highest of n windows' peaks, divided by n.
+    """
+    count = model.shape.months
+
+    def month_numbers(window: Window) -> Any:
+        months = window.conditions.months
+        return np.cumsum(np.diff(months, prepend=months[0]) != 0)
+
+    def uses(window: Window) -> Floats:
+        months = np.unique(window.conditions.months).tolist()
+        return np.array([window.peak_uses.get(month, 1.0) for month in months] + [1.0] * (count - len(months)))
+
+    new_peaks = model.variable(0, shape=count)
+    in_month = model.data(lambda w: month_numbers(w)[:, None] == np.arange(count), (model.steps, count))
+    level = model.power(lambda w: _peak_paid(w, name))
+    if model.shape.shares_peaks:
+        raised = model.variable(0, shape=count)
+        model.decide_ahead(raised)
+        level = level + in_month @ raised
+        # At one use both cost the same. The level should take it then, since set-points keep to that.
+        model.pay(model.price(lambda w: grid.peak_price / np.maximum(uses(w), 1.001), count) @ raised)
+    model.require(net <= level + in_month @ new_peaks)
+    model.pay(model.price(lambda w: grid.peak_price, count) @ new_peaks)
+    return {PEAK_LEVEL: level} if model.shape.shares_peaks else {}
 
 
 def _peak_paid(window: Window, name: str) -> Floats:
-    """Return the import that adds no peak charge: the month's peak so far, or one that is planned anyway."""
-    state, months = window.state[name], window.conditions.months
+    """Return the import that adds no peak charge: the month's peak so far, or one that a guiding plan has anyway."""
+    state, months = GridState.of(window.state, name), window.conditions.months
     paid = np.where(months == state.month, state.peak, 0.0)
-    if window.plan is not None:
+    if window.plan is not None and window.terminal.by == "plan":
         same_month = months[:, None] == window.plan.conditions.months
         paid = np.maximum(paid, np.where(same_month, window.plan.columns[name], 0).max(axis=1))
     return paid
+
+
+def _weigh_daily_peaks(model: Model, name: str, net: cp.Expression) -> None:
+    """Weigh each day's highest import, beyond that of a plan that is being followed."""
+    weight = model.case.weights.peak
+    for day in model.days:
+        above = model.variable(0, shape=1)
+        planned = model.power(lambda w: w.plan.columns[name].max(initial=0) if w.plan and w.given_steps else 0, 1)
+        model.require(net[day] <= above + planned)
+        model.prefer(model.price(lambda w: weight, 1) @ above)

@@ -7,12 +7,12 @@ import cvxpy as cp
 import numpy as np
 
 from gridcore.base.arrays import Bools, Floats
-from gridcore.devices import Carbon, Certificates, DemandResponse, Hub, Load, Market
+from gridcore.devices import Carbon, Certificates, DemandResponse, Hub, Load, Market, MarketState, ResponseState
 from gridcore.simulation.devices.markets import DemandResponseModel
 from optimization.formulation.devices.registry import formulation
 from optimization.formulation.devices.terminal import Terminal
 from optimization.formulation.model import PRESSING, VIOLATION_PRICE, Model
-from optimization.formulation.window import Window
+from optimization.formulation.window import DRAW, Window
 
 
 @formulation(Hub)
@@ -51,7 +51,7 @@ def add_hub(model: Model, name: str, hub: Hub) -> Terminal:
     model.require(sum(map(cp.multiply, shares, (imported, exported))) <= 1)
     model.never_both(imported, exported, lambda w: (power_bounds(w, 0), power_bounds(w, 1), PRESSING * tempts(w)))
     model.pay_energy(model.price(lambda w: w[name]["buy_price"]), bought)
-    model.pay_energy(-model.price(lambda w: w[name]["sell_price"]), sold)
+    model.pay_energy(model.price(lambda w: -w[name]["sell_price"]), sold)
     if len(partners) > 1:
         model.require(model.common(f"{name}.traded") == exported - sold - imported + bought)
         if name == partners[0]:
@@ -72,8 +72,8 @@ def add_market(model: Model, name: str, market: Market) -> Terminal:
     def outside(window: Window) -> Floats:
         """Return what each step gets apart from the devices: its quota, and what is before and after the window."""
         added = by_period * window[name]["share"]
-        added[0] += window.state[name].volume
-        if window.plan is not None:
+        added[0] += MarketState.of(window.state, name).volume
+        if window.plan is not None and window.terminal.by == "plan":
             is_end = window.plan.conditions.values[name]["period_end"][model.steps - 1 :] > 0.5
             added[-1] += window.plan.columns[f"{name}.volume"][model.steps :][: is_end.argmax()].sum()
         return added
@@ -90,7 +90,7 @@ def add_market(model: Model, name: str, market: Market) -> Terminal:
                 * window[device].get("emission_factor", 0)
                 * window.power_bounds[device][1]
             )
-        totals = np.cumsum(rates * model.step_h + sign * outside(window))
+        totals = np.cumsum(rates * window.hours + sign * outside(window))
         most = np.zeros(model.steps)
         most[ends(window)] = np.diff(totals[ends(window)], prepend=0)
         return market.filled(most + 1e-3 * unit * ends(window)).T / unit
@@ -101,7 +101,7 @@ def add_market(model: Model, name: str, market: Market) -> Terminal:
     model.require(
         so_far
         == model.previous(carried, np.zeros(1))
-        + rate * (model.step_h * model.base_power / unit)
+        + model.by_length(lambda hours: hours * model.base_power / unit, rate)
         + model.data(lambda w: outside(w) / unit),
         carried == cp.multiply(model.data(lambda w: ~ends(w)), so_far),
     )
@@ -124,9 +124,9 @@ def add_market(model: Model, name: str, market: Market) -> Terminal:
 
 @formulation(DemandResponse)
 def add_demand_response(model: Model, name: str, offer: DemandResponse) -> Terminal:
-    if model.intraday:
-        cut = model.power(lambda w: w.followed(DemandResponseModel, f"{name}.cut"))
-        return Terminal(model.power(lambda w: w.followed(DemandResponseModel, name)), {"cut": cut})
+    if model.shape.follows_plan:
+        cut = model.power(lambda w: w.followed(DemandResponseModel, f"{name}.cut", later=0))
+        return Terminal(model.power(lambda w: w.followed(DemandResponseModel, name, later=0)), {"cut": cut})
 
     def in_hours(power: float) -> cp.Parameter:
         return model.power(lambda w: power * w[name]["open"])
@@ -144,17 +144,28 @@ def add_demand_response(model: Model, name: str, offer: DemandResponse) -> Termi
 
         def fitting_shift(window: Window) -> Floats:
             """Return their shift, less what cannot return in a short day or in the rest of one."""
-            room = np.sum(window.power_bounds[name][0]) - window.state[name].owed / model.step_h
-            return np.clip(room / max(window[name]["open"].sum(), 1), 0, chosen_shift) * window[name]["open"]
+            shift, owed = np.zeros(model.steps), ResponseState.of(window.state, name).owed
+            for day in model.days:
+                is_open = window[name]["open"][day]
+                returnable = np.sum(np.asarray(window.power_bounds[name][DRAW])[day]) - owed / model.step_h
+                shift[day], owed = np.clip(returnable / max(is_open.sum(), 1), 0, chosen_shift) * is_open, 0.0
+            return shift
 
         model.require(cut == in_hours(chosen_cut), shifted == model.power(fitting_shift))
-    owed = model.power(lambda w: max(w.state[name].owed, 0) / model.step_h, 1) + cp.sum(shifted - returned)
-    model.require(owed == cp.sum(model.violation(VIOLATION_PRICE / 10, explain)))
-    paid = model.variable(0, shape=len(offer.pay.factors))
-    before = model.power(lambda w: offer.pay.filled(w.state[name].volume), paid.size)
-    model.require(cp.sum(paid) == model.step_h * cp.sum(cut + shifted))
-    if paid.size > 1:
-        model.require((before + paid)[:-1] <= (offer.pay.step_size or 0) / model.base_power)
-    model.pay(model.price(lambda w: offer.pay.price * offer.pay.factors, paid.size) @ paid)
+    unreturned = model.nothing + model.violation(VIOLATION_PRICE / 10, explain)
+    for day in model.days:
+        owed: Any = 0.0
+        before: Any = 0.0
+        if day.start == 0:
+            owed = model.power(lambda w: max(ResponseState.of(w.state, name).owed, 0) / model.step_h, 1)
+            before = model.power(
+                lambda w: offer.pay.filled(ResponseState.of(w.state, name).volume), len(offer.pay.factors)
+            )
+        model.require(owed + cp.sum((shifted - returned)[day]) == cp.sum(unreturned[day]))
+        paid = model.variable(0, shape=len(offer.pay.factors))
+        model.require(cp.sum(paid) == model.step_h * cp.sum((cut + shifted)[day]))
+        if paid.size > 1:
+            model.require((before + paid)[:-1] <= (offer.pay.step_size or 0) / model.base_power)
+        model.pay(model.price(lambda w: offer.pay.price * offer.pay.factors, paid.size) @ paid)
     model.avoid(cut, shifted)
     return Terminal(cut + shifted - returned, {"cut": cut})

@@ -22,10 +22,10 @@ def add_tariff(model: Model, name: str, tariff: Tariff) -> Terminal:
 
     def given(window: Window) -> Floats:
         change = window[name]["price"] / window[name]["base_price"] - 1
-        return np.maximum(tariff.response_matrix(window[name], model.step_h) @ change, -1)
+        return np.maximum(window.response_matrix(name) @ change, -1)
 
-    if model.intraday:
-        price = model.data(lambda w: w.planned(f"{name}.price"))
+    if model.shape.follows_plan:
+        price = model.data(lambda w: np.where(w.is_given, w.planned(f"{name}.price"), w[name]["base_price"]))
         model.require(response == model.data(lambda w: w.planned(f"{name}.response")))
     elif tariff.price:
         price = model.data(lambda w: w[name]["price"])
@@ -33,36 +33,40 @@ def add_tariff(model: Model, name: str, tariff: Tariff) -> Terminal:
     else:
         price = _design(model, name, tariff, usual)
     change = cp.multiply(model.power(usual), response)
-    if not model.intraday:
+    if not model.shape.follows_plan:
 
         def curvature(window: Window) -> Floats:
-            own = np.diag(tariff.response_matrix(window[name], model.step_h))
+            own = np.diag(window.response_matrix(name))
             return np.divide(window[name]["base_price"], -2 * own * usual(window), out=0 * own, where=usual(window) > 0)
 
-        model.pay_energy(-model.price(lambda w: w[name]["base_price"] * usual(w) / model.base_power), response)
+        model.pay_energy(model.price(lambda w: -w[name]["base_price"] * usual(w) / model.base_power), response)
         model.pay_squared([change, -change], curvature, lambda w: usual(w) * w.widest_response(name))
     if tariff.swing_weight:
-        highest, lowest, demand = model.variable(shape=1), model.variable(shape=1), model.power(usual) + change
-        model.require(demand <= highest, demand >= lowest)
-        model.prefer(model.price(lambda w: tariff.swing_weight, 1) @ (highest - lowest))
+        demand = model.power(usual) + change
+        for day in model.days:
+            highest, lowest = model.variable(shape=1), model.variable(shape=1)
+            model.require(demand[day] <= highest, demand[day] >= lowest)
+            model.prefer(model.price(lambda w: tariff.swing_weight, 1) @ (highest - lowest))
     return Terminal(model.nothing, ratios={"price": price, "response": response})
 
 
 def _design(model: Model, name: str, tariff: Tariff, usual: Callable[[Window], Floats]) -> cp.Expression:
-    """Return the prices, which are chosen for each block as shares of `max_price`."""
+    """Return the prices, which are chosen for each block of each day as shares of `max_price`."""
     assert tariff.min_price is not None and tariff.max_price is not None
-    response, shape, top = model.common(f"{name}.response"), (model.steps, tariff.blocks), tariff.max_price
-    chosen, change = model.variable(tariff.min_price / top, 1, tariff.blocks), model.variable()
+    response, top = model.common(f"{name}.response"), tariff.max_price
+    day_numbers = np.concatenate([np.full(day.stop - day.start, number) for number, day in enumerate(model.days)])
+    shape = (model.steps, tariff.blocks * len(model.days))
+    chosen, change = model.variable(tariff.min_price / top, 1, shape[1]), model.variable()
     model.decide_ahead(chosen)
 
     def blocks(window: Window) -> Floats:
-        return window[name]["block"].round()[:, None] == np.arange(tariff.blocks)
+        return (window[name]["block"].round() + tariff.blocks * day_numbers)[:, None] == np.arange(shape[1])
 
     def relative(window: Window) -> Floats:
         return blocks(window) * top / window[name]["base_price"][:, None]
 
     def matrix(window: Window) -> Floats:
-        return tariff.response_matrix(window[name], model.step_h)
+        return window.response_matrix(name)
 
     model.require(
         change == model.data(relative, shape) @ chosen - 1,
@@ -72,7 +76,8 @@ def _design(model: Model, name: str, tariff: Tariff, usual: Callable[[Window], F
     )
 
     def shares(amounts: Floats) -> Floats:
-        return amounts / (amounts.sum() or 1)
+        """Return each step's share of its day's total."""
+        return np.concatenate([amounts[day] / (amounts[day].sum() or 1) for day in model.days])
 
     def bills(window: Window) -> Floats:
         return shares(window[name]["base_price"] * usual(window))
@@ -84,24 +89,26 @@ def _design(model: Model, name: str, tariff: Tariff, usual: Callable[[Window], F
         most = np.diag(weighted) + (cross.sum(axis=0) + cross.sum(axis=1)) / 2
         return np.maximum(most, 0) * tariff.widest_change(window[name])
 
-    def limit(amount: cp.Expression, key: str) -> None:
+    def limit(amounts: cp.Expression, most: float, key: str) -> None:
+        """Keep each day's sum of the steps' amounts at most so high."""
+
         def explain(window: Window, *_: object) -> str:
             return f'no prices of "{name}" between min_price and max_price meet its {key} from {window.time(0)}'
 
-        model.require(amount <= cp.sum(model.violation(VIOLATION_PRICE, explain)))
+        excess = model.nothing + model.violation(VIOLATION_PRICE, explain)
+        model.require(*(cp.sum(amounts[day]) - most <= cp.sum(excess[day]) for day in model.days))
 
     if tariff.max_bill is not None:
         size = model.variable(change)
         model.require(size >= -change)
-        limit(
-            1 + model.data(bills) @ (change + response) + model.data(second_order) @ size - tariff.max_bill, "max_bill"
-        )
+        rise = cp.multiply(model.data(bills), change + response) + cp.multiply(model.data(second_order), size)
+        limit(rise, tariff.max_bill - 1, "max_bill")
     energies = model.data(lambda w: shares(usual(w)))
     if tariff.max_change is not None:
         size = model.variable(response)
         model.require(size >= -response)
-        limit(energies @ size - tariff.max_change, "max_change")
+        limit(cp.multiply(energies, size), tariff.max_change, "max_change")
     if tariff.keep_energy:
-        limit(energies @ response, "keep_energy")
-        limit(-energies @ response, "keep_energy")
+        limit(cp.multiply(energies, response), 0, "keep_energy")
+        limit(-cp.multiply(energies, response), 0, "keep_energy")
     return top * model.data(blocks, shape) @ chosen

@@ -25,6 +25,11 @@ class Terminal:
     emitted: cp.Expression | float = 0.0
     #: Of shape (branches, steps): 0 where switches have opened one.
     closed: cp.Parameter | None = None
+    #: Whether it can follow the meter within a band.
+    follows_meter: bool = False
+    #: Of the grid, with shape (1,): a power in the first step that no tariff and no limit sees. It is 0 until
+    #: a search for bands frees it and gives it a price.
+    unmetered: cp.Variable | None = None
     #: A store's energy at the end of each step.
     stored: cp.Variable | None = None
     #: The square of a tap's ratio.

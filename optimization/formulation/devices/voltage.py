@@ -1,10 +1,13 @@
 """Tap changers, capacitors and switches in the program."""
 
+from typing import Any
+
 import cvxpy as cp
 import numpy as np
 
 from gridcore.base.arrays import Floats
-from gridcore.devices import Capacitor, Stepped, Switches, TapChanger
+from gridcore.devices import Capacitor, Stepped, SteppedState, Switches, SwitchState, TapChanger
+from gridcore.simulation.devices.base import DeviceModel
 from gridcore.simulation.devices.voltage import CapacitorModel, SwitchesModel, TapChangerModel
 from optimization.formulation.devices.registry import formulation
 from optimization.formulation.devices.terminal import Terminal
@@ -14,13 +17,16 @@ from optimization.formulation.window import Window
 
 @formulation(Capacitor)
 def add_capacitor(model: Model, name: str, bank: Capacitor) -> Terminal:
-    step = cp.sum(_rungs(model, name, bank), axis=0)
+    step = cp.sum(_positions(model, name, bank, CapacitorModel), axis=0)
     return Terminal(model.nothing, {"reactive": step * (bank.step_power / model.base_power)}, {"step": step})
 
 
 @formulation(TapChanger)
 def add_tap_changer(model: Model, name: str, tap: TapChanger) -> Terminal:
-    rungs, squares = _rungs(model, name, tap), tap.ratio(np.arange(tap.lowest, tap.highest + 1.0)) ** 2
+    rungs, squares = (
+        _positions(model, name, tap, TapChangerModel),
+        tap.ratio(np.arange(tap.lowest, tap.highest + 1.0)) ** 2,
+    )
     step = tap.lowest + cp.sum(rungs, axis=0)
     return Terminal(
         model.nothing,
@@ -40,10 +46,10 @@ def add_switches(model: Model, name: str, device: Switches) -> Terminal:
         if window.topology is not None:
             return np.transpose([switching.closed(each) for each in window.topology])
         table = np.ones((len(switching.network.branches), model.steps))
-        if window.plan is None:
-            table[switching.switches] -= np.array(window.state[name].opened)[:, None]
+        if not window.given_steps:
+            table[switching.switches] -= np.array(SwitchState.of(window.state, name).opened)[:, None]
         else:
-            table[switching.switches] -= [window.followed(SwitchesModel, column) for column in columns]
+            table[switching.switches] -= [window.followed(SwitchesModel, column, joined=False) for column in columns]
         return table
 
     given = model.data(closed, (len(switching.network.branches), model.steps))
@@ -53,25 +59,28 @@ def add_switches(model: Model, name: str, device: Switches) -> Terminal:
     return Terminal(model.nothing, switches=opened, closed=given)
 
 
-def _rungs(model: Model, name: str, device: Stepped) -> cp.Expression:
+def _positions(model: Model, name: str, device: Stepped, device_model: type[DeviceModel[Any]]) -> cp.Expression:
     """Return (rungs, steps): 1 where the device is at least so many steps above its lowest."""
     count = device.highest - device.lowest
-    if model.intraday:
+    if model.shape.follows_plan:
         heights = np.arange(count)[:, None] + device.lowest
-        device_model = TapChangerModel if isinstance(device, TapChanger) else CapacitorModel
-        return model.data(lambda w: w.followed(device_model, f"{name}.step") > heights, (count, model.steps))
+        return model.data(
+            lambda w: w.followed(device_model, f"{name}.step", joined=False) > heights, (count, model.steps)
+        )
 
     def start(window: Window) -> float:
-        return min(max(window.state[name].step - device.lowest, 0), count)
+        return min(max(SteppedState.of(window.state, name).step - device.lowest, 0), count)
 
     def moves_left(window: Window) -> float:
-        return min(max(device.daily_moves - window.state[name].moves, 0), count * model.steps)
+        return min(max(device.daily_moves - SteppedState.of(window.state, name).moves, 0), count * model.steps)
 
-    rungs, moves = model.ladder(count, lambda w: (start(w), moves_left(w))), model.variable()
+    rungs, moves = model.discrete_steps(count, lambda w: (start(w), moves_left(w))), model.variable()
     model.decide_ahead(rungs, moves)
     height = cp.sum(rungs, axis=0)
     rise = height - model.previous(height, model.data(start, 1))
-    model.require(moves >= rise, moves >= -rise, cp.sum(moves) <= model.data(moves_left, 1))
+    today, *later_days = model.days
+    model.require(moves >= rise, moves >= -rise, cp.sum(moves[today]) <= model.data(moves_left, 1))
+    model.require(*(cp.sum(moves[day]) <= min(device.daily_moves, count * model.steps) for day in later_days))
     model.pay(model.price(lambda w: device.move_cost / model.base_power) @ moves)
     model.avoid(moves)
     return rungs

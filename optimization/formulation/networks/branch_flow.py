@@ -11,7 +11,7 @@ import numpy as np
 from gridcore.base.arrays import Complexes, Floats
 from gridcore.errors import SolverError
 from gridcore.networks import Network
-from optimization.formulation.model import VIOLATION_PRICE, Model
+from optimization.formulation.model import BALANCE, VIOLATION_PRICE, Model
 from optimization.formulation.networks.violations import line_violation, voltage_violation
 from optimization.solvers.conic import Answer, Budget, ConicForm, NoSolutionError, solve_convex
 from optimization.solvers.mixed_integer import Choices, solve_mixed
@@ -76,24 +76,23 @@ class BranchFlow:
             model.require(self.voltage[network.slack] == network.held_voltage[network.slack] ** 2 * squared_ratio)
         if len(held):
             model.require(self.voltage[held] == network.held_voltage[held, None] ** 2)
-        model.require(
-            active + at_end.T @ arriving[0] == at_start.T @ leaving[0],
-            mismatch == 0,
-        )
+        model.require(active + at_end.T @ arriving[0] - at_start.T @ leaving[0] == 0, name=BALANCE)
+        model.require(mismatch == 0)
         model.require_norm(self.current + sending, 2 * self.active, 2 * self.reactive, self.current - sending)
         if len(network.floating):
             model.require((reactive + at_end.T @ arriving[1] - at_start.T @ leaving[1])[network.floating] == 0)
             self._limit_voltages()
         self._limit_lines(leaving, arriving)
-        lost = model.step_h * cp.sum(r.T @ current)
+        losses = (r.T @ current)[0]
         weights = model.case.weights
         if weights.losses:
-            model.prefer(model.price(lambda w: weights.losses, 1)[0] * lost)
+            model.prefer(model.price(lambda w: weights.losses * w.hours) @ losses)
         if weights.loading:  # the current stands for the apparent power
             loadings = model.base_power * network.max_power**-2 @ current
-            model.prefer(model.price(lambda w: weights.loading * model.step_h) @ loadings)
-        if model.case.max_losses is not None and not model.intraday:
-            model.require(lost <= model.case.max_losses / model.base_power)
+            model.prefer(model.price(lambda w: weights.loading * w.hours) @ loadings)
+        if model.case.max_losses is not None and not model.shape.follows_plan:
+            most = model.case.max_losses / model.base_power
+            model.require(*(model.step_h * cp.sum(losses[day]) <= most for day in model.days))
 
     def _with_shunt(self, power: Powers, admittance: Complexes, voltage: cp.Expression) -> Powers:
         """Return active and reactive power, plus what an admittance draws."""
@@ -125,7 +124,7 @@ class BranchFlow:
         The relaxation invents losses where they pay: at negative prices, or to pull a voltage down. Their price
         rises in those steps until they are gone, and the rounds go on until the cost stops falling.
         """
-        precision = gap / (1000 if self._model.soft else 10)
+        precision = gap / (1000 if self._model.shape.soft else 10)
         # Past the top of the voltage curve, less feed-in raises the voltage: hence a second start, from small flows.
         for first_weight in (_LIGHT, 30.0):
             weights = np.full(len(self._model.step_weights), first_weight)
@@ -137,7 +136,7 @@ class BranchFlow:
                 with_choices |= not tightened and self._invented_losses(answer.x).max() <= _INVENTED_LOSSES
                 answer = solve_mixed(priced, choices, budget, gap, answer) if with_choices else answer
                 if (slack := self._invented_losses(answer.x) > _INVENTED_LOSSES).any():
-                    if weights.max() > 1e3 * (VIOLATION_PRICE if self._model.soft else 1):
+                    if weights.max() > 1e3 * (VIOLATION_PRICE if self._model.shape.soft else 1):
                         break
                     weights[slack] = np.where(weights[slack] < _MILD, _MILD, np.maximum(4 * weights[slack], 0.5))
                 else:
@@ -152,7 +151,7 @@ class BranchFlow:
                 point = answer.x if weights.max() > _LIGHT else point
             if best is not None:
                 return best, True
-        if self._model.soft:
+        if self._model.shape.soft:
             raise SolverError("no schedule was found whose AC power flow agrees with the network's model")
         raise NoSolutionError
 

@@ -1,5 +1,6 @@
 """A meshed network's limits as rows in the devices' levers, each added once an answer breaks it."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import cvxpy as cp
@@ -71,13 +72,15 @@ class Limits:
         self._limited = limited = np.flatnonzero(np.isfinite(network.max_power))
         self._watched = watched = network.floating if network.schedules_reactive else network.floating[:0]
         self._voltages = np.ones((len(network.buses), model.steps))
+        #: The apparent power that each branch keeps free in the next solve, beyond the rows' own margin.
+        self.margins: Floats | None = None
         excess: dict[str, cp.Variable | float] = {}
         if len(limited):
             # Where generators hold voltages, other set-points might cure what only the AC flow shows.
             excess["line"] = line_violation(model, network, limited, excused=not network.schedules_reactive)
             if not network.schedules_reactive:
                 excess["active"] = line_violation(model, network, limited)
-            if model.secure:
+            if model.shape.secure:
                 excess["outage"] = model.variable(0, shape=(len(limited), model.steps))
                 model.pay_energy(_INSECURITY_PRICE, excess["outage"])
         if len(watched):
@@ -114,6 +117,31 @@ class Limits:
             self._narrow_angles(review, active, steps[~flow.converged], flow.outages)
         return rows.bounds != before
 
+    def congestion(self, duals: Mapping[Place, float], powers: Floats, outages: Ints) -> Floats:
+        """Return (buses, steps): by how much the objective rises with a unit more demand, through the binding rows.
+
+        A line's row moves with a bus by its PTDF, and a voltage's by its tangent in the AC flow.
+        """
+        buses, unit = len(self._network.buses), self._model.base_power
+        by_bus, rises = DcFactors(self._network, sparse.eye_array(buses, format="csr")), np.zeros((buses, len(powers)))
+        for place, dual in duals.items():
+            if place.kind == "voltage":
+                step, nudges = powers[place.step], _NUDGE * unit * np.eye(buses + 1, buses)
+                ratio = np.full(buses + 1, step[-1] / unit) if self._injections.has_tap else None
+                injection, outage = (
+                    self._injections.injection(step[None]) + nudges,
+                    outages[place.step].repeat(buses + 1),
+                )
+                flow = self._injections.power_flow.solve(injection, outage, slack_ratio=ratio)
+                voltages = np.abs(flow.voltage[:, self._watched[place.element]])
+                slopes = (voltages[:-1] - voltages[-1]) / _NUDGE
+            else:
+                branch = place.element if place.kind == "angle" else self._limited[place.element]
+                slopes = by_bus.slopes(np.array(branch), np.array(place.outage))
+            # More demand lowers the row's left side, like a bound that rises by the slope.
+            rises[:, place.step] += dual * place.side * slopes
+        return rises
+
     def _secure(self, review: "_Review", intact: Floats, carried: Floats, steps: Ints) -> None:
         lost, ratings = self._network.redundant, self._network.emergency_power
         reactive = np.maximum(carried**2 - intact**2, 0)
@@ -137,6 +165,8 @@ class Limits:
         """`active` and `carried` are the branches' DC flows and apparent powers in these steps and outages."""
         rows, limited, unit, excess = review.rows, self._limited, self._model.base_power, review.excess.get(kind)
         ratings, active = self._network.ratings(outages)[:, limited], active[:, limited]
+        if self.margins is not None and kind == "line":
+            ratings = ratings - self.margins[limited]
         room = ratings * (1 - _LINE_MARGIN) - carried[:, limited]
         left = (room + (0 if excess is None else unit * review.x[excess[:, steps].T])) / (_LINE_MARGIN * ratings)
         states = {pair: state for state, pair in enumerate(zip(steps.tolist(), outages.tolist(), strict=True))}

@@ -10,8 +10,8 @@ from gridcore.cases.conditions import Ensemble
 from gridcore.errors import InfeasibleError, SolverError
 from gridcore.simulation.simulator import Simulator
 from gridcore.uncertainty.scenarios import cvar
-from optimization.formulation.model import Shape
 from optimization.formulation.program import PlantProgram
+from optimization.formulation.shape import Shape
 from optimization.formulation.window import Tree
 from optimization.schedulers.stochastic import StochasticScheduler
 from tests.helpers import (
@@ -185,9 +185,7 @@ def test_the_program_grows_in_a_line_with_the_scenarios(tmp_path):
     devices = {"grid": MARKET, "load": load("load"), "store": storage(), "unit": generator(min_power=5)}
     case = make_case(tmp_path, devices, frame({"load": np.ones(48)}))
     fixed, sizes = case.fixed_conditions(case.day_steps(dt.date.fromisoformat(DAY))), []
-    model = PlantProgram(
-        case, Shape(24, 10.0, intraday=False, soft=False, uncertain=True, committed=False, secure=False)
-    )._model
+    model = PlantProgram(case, Shape(24, 10.0, uncertain=True))._model
     for count in (2, 4, 40):
         members = tuple(case.with_columns(fixed, {"load": np.full(24, 5.0 + each)}) for each in range(count))
         form, choices = model.compile(
