@@ -1,4 +1,4 @@
-"""Which units run when, where that is not left to the search."""
+"""Unit commitment without a search: by a priority list, and within what the units' real states allow."""
 
 from typing import Any
 
@@ -34,37 +34,43 @@ def priority_list(case: Case, device_model: GeneratorModel, conditions: Conditio
     Stores and the network are left out. Converters, and units that cost nothing to keep running, stay on.
     """
     values, steps, step_h = conditions.values, len(conditions), case.step_h
-    demand = sum(
-        (values[name]["power"] for name, own in case.devices.items() if isinstance(own, Load) and not own.own_suffix),
-        np.zeros(steps),
-    )
+    electric_loads = [name for name, load in case.devices_of(Load).items() if load.is_electric]
+    demand = sum((values[name]["power"] for name in electric_loads), np.zeros(steps))
     needed = case.net_load(conditions) + _SPARE * demand
-    needed += sum(values[name]["most"] for name, own in case.devices.items() if isinstance(own, ShiftableLoad))
+    needed += sum(values[name]["most"] for name in case.devices_of(ShiftableLoad))
     costs = np.array([values[name]["energy_cost"] for name in device_model.names]).T
-    is_converter = np.array([isinstance(unit, Coupler) for unit in device_model.devices], dtype=bool)
+    converters = case.devices_of(Coupler)
+    is_converter = np.array([name in converters for name in device_model.names], dtype=bool)
     is_free = ~device_model.needs_commitment | is_converter
     # What covers the need without a start, by step and source.
-    prices, sizes = costs[:, is_free], np.tile(np.where(is_converter, 0, device_model.max_power)[is_free], (steps, 1))
+    prices = costs[:, is_free]
+    sizes = np.tile(np.where(is_converter, 0, device_model.max_power)[is_free], (steps, 1))
     reliable = _RELIED_ON * sizes.sum(axis=1)
     if case.grid:
         name, grid = case.grid
-        most_import = np.broadcast_to(grid.power_bounds(values[name], step_h)[1], steps)
-        prices, sizes = np.column_stack([prices, values[name]["buy_price"]]), np.column_stack([sizes, most_import])
+        _, import_limit = grid.power_bounds(values[name], step_h)
+        most_import = np.broadcast_to(import_limit, steps)
+        prices = np.column_stack([prices, values[name]["buy_price"]])
+        sizes = np.column_stack([sizes, most_import])
         reliable = reliable + most_import
     was_on = np.array([GeneratorState.of(state, name).on for name in device_model.names])
-    full_day = steps * step_h * np.maximum(device_model.max_power, 1e-9)
+    most_energy = steps * step_h * np.maximum(device_model.max_power, 1e-9)
+    full_load_costs = costs.mean(axis=0) + np.where(was_on, 0, device_model.start_cost) / most_energy
     on = np.tile(is_free, (steps, 1))
-    for unit in np.argsort(costs.mean(axis=0) + ~was_on * device_model.start_cost / full_day, kind="stable"):
+    for unit in np.argsort(full_load_costs, kind="stable"):
         if is_free[unit]:
             continue
-        dearer, is_vital, start_cost = prices > costs[:, unit, None], needed > reliable, device_model.start_cost[unit]
+        dearer = prices > costs[:, unit, None]
+        is_vital = needed > reliable
+        start_cost = device_model.start_cost[unit]
         rest = needed - np.where(dearer, 0, sizes).sum(axis=1)
         made = np.clip(rest, device_model.min_power[unit], device_model.max_power[unit])
         rival = np.where(dearer, prices, np.inf).min(axis=1, initial=case.unserved_price)
         gain = (rival * np.clip(rest, 0, made) - costs[:, unit] * made - device_model.running_cost[unit]) * step_h
         least_off = int(steps_left(device_model.min_down_h[unit], 0, step_h))
         for start, stop in _runs((gain > 0) | is_vital, bool(was_on[unit]), least_off, gain, start_cost):
-            if is_vital[start:stop].any() or gain[start:stop].sum() > start_cost * (start > 0 or not was_on[unit]):
+            needs_start = start > 0 or not was_on[unit]
+            if is_vital[start:stop].any() or gain[start:stop].sum() > (start_cost if needs_start else 0):
                 on[max(start - 1, 0) : stop, unit] = True  # a step early, for its ramp
         on[:, unit] = achievable(device_model, state, on)[:, unit]
         needed = needed - np.where(on[:, unit], device_model.max_power[unit], 0)

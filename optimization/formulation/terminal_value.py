@@ -4,16 +4,17 @@ import numpy as np
 
 from gridcore.base.arrays import Floats
 from gridcore.base.clock import steps_between
+from gridcore.base.columns import Quantity
 from gridcore.devices import Generator, Hub, Market, Storage, Unit
 from gridcore.profiles.spans import minutes_of
-from optimization.formulation.window import Window
+from optimization.formulation.window import FEED, Window
 
-#: In units of the price level. It is above what leaving the plan usually gains, and far below a breach.
+#: In units of the price level. It is above what leaving the plan usually gains, and far below a violation.
 HANDOVER_PRICE = 3.0
 
 
 def energy_prices(window: Window) -> Floats:
-    """Return the dearest and the cheapest energy in the rest of the plan.
+    """Return the highest and the lowest price of energy in the rest of the plan.
 
     The true value of energy at the window's end lies between the two, so a right forecast gives no reason to leave
     the plan.
@@ -29,7 +30,7 @@ def energy_prices(window: Window) -> Floats:
     ]
     rest = np.array(prices)[:, window.steps :] if prices else np.zeros(1)
     dearest, cheapest = max(rest.max(), 0), rest.min()
-    curtails = any(name.endswith(".curtailed") and row[window.steps :].any() for name, row in planned.items())
+    curtails = any(Quantity.CURTAILED.is_in(column) and row[window.steps :].any() for column, row in planned.items())
     if curtails or not case.grid:
         cheapest = min(cheapest, 0)
     if case.weights.peak or case.weights.emissions:  # what energy is worth is then not in these prices
@@ -65,7 +66,7 @@ def cheapest_energy(window: Window) -> float:
 
 
 def deferral_price(window: Window) -> float:
-    """Return the price of the energy that a job leaves for after a window that no plan follows."""
+    """Return the price of the energy that a shiftable load leaves for after a window that no plan follows."""
     return window.terminal.closing_prices[1] if window.terminal.by == "bill" else cheapest_energy(window)
 
 
@@ -76,13 +77,10 @@ def later_prices(window: Window, steps: int) -> Floats:
     """
     case, times = window.case, window.conditions.times
     if case.grid is None:
-        return np.full(
-            steps,
-            min(
-                (own["energy_cost"].mean() for own in window.conditions.values.values() if "energy_cost" in own),
-                default=0.0,
-            ),
-        )
+        costs = [
+            signals["energy_cost"].mean() for signals in window.conditions.values.values() if "energy_cost" in signals
+        ]
+        return np.full(steps, min(costs, default=0.0))
     name, grid = case.grid
     later = steps_between(times[-1] + case.step, times[-1] + (steps + 1) * case.step, case.step)
     varying = window[name]["buy_price"] - grid.buy_price.offset(times, case.step)
@@ -97,9 +95,11 @@ def later_prices(window: Window, steps: int) -> Floats:
 def handover_range(window: Window, name: str, unit: Unit) -> Floats:
     """Return the lowest and the highest power at the window's end from which a unit can rejoin the plan."""
     assert window.plan is not None
-    on, step_h = window.plan.columns[f"{name}.on"][window.steps - 1 :], window.case.step_h
+    planned, step_h = window.plan.columns, window.case.step_h
+    # From the window's last step on.
+    on = planned[Quantity.ON.of(name)][window.steps - 1 :]
     if len(on) == 1 or not on[0]:
-        return np.array([0, window.power_bounds[name][1]])
+        return np.array([0, window.power_bounds[name][FEED]])
     if not on[1]:
         return np.array([0, unit.switching_power(step_h)])
-    return window.plan.columns[name + unit.own_suffix][window.steps] + unit.ramp_per_hour * step_h * np.array([-1, 1])
+    return planned[unit.power_column(name)][window.steps] + unit.ramp_per_hour * step_h * np.array([-1, 1])

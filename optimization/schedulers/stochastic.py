@@ -20,6 +20,8 @@ _MOST_INTRADAY_PATHS = 200
 
 
 class StochasticSettings(SchedulerSettings, Sampling):
+    """The keys of the `stochastic` controller: how its scenarios are drawn, and how it weighs risk."""
+
     name: Literal["stochastic"] = "stochastic"
     match: bool = True
     #: Scenarios in each intraday solve. 1 replans on their mean.
@@ -31,7 +33,10 @@ class StochasticSettings(SchedulerSettings, Sampling):
 
 @dataclass(frozen=True, eq=False)
 class Appraisal:
-    """Two other ways to meet the scenarios of a plan."""
+    """Two schedules to compare a stochastic plan with.
+
+    They give the expected value of perfect information (EVPI), and the value of the stochastic solution (VSS).
+    """
 
     #: Each scenario planned as if it were certain.
     foresight: Schedule
@@ -40,6 +45,11 @@ class Appraisal:
 
 
 class StochasticScheduler(Scheduler):
+    """A controller that plans on weighted scenarios, for the least blend of expected cost and CVaR.
+
+    A day ahead, all scenarios share the commitment and the market position. Within the day, they share the first step.
+    """
+
     _settings: StochasticSettings
 
     def __init__(self, case: Case, settings: StochasticSettings, solver: SolverSettings) -> None:
@@ -64,8 +74,9 @@ class StochasticScheduler(Scheduler):
         )
 
     def appraise(self, information: InformationSet, state: PlantState) -> Appraisal:
+        """Plan the same scenarios with perfect foresight, and on their mean."""
         ensemble = information.scenarios(self._settings)
-        foresight = mean_schedule([self._on(each, state) for each in ensemble.members], ensemble.weights)
+        foresight = mean_schedule([self._on(scenario, state) for scenario in ensemble.members], ensemble.weights)
         return Appraisal(foresight, self._with_recourse(self._on(ensemble.mean(), state), ensemble, state))
 
     def _ahead(self, information: InformationSet) -> Ensemble:
@@ -74,4 +85,4 @@ class StochasticScheduler(Scheduler):
     def _with_recourse(self, schedule: Schedule, ensemble: Ensemble, state: PlantState) -> Schedule:
         """Return a schedule's commitment and position with the cheapest recourse in each scenario."""
         plan = self._first_stage(schedule, ensemble.members[0])
-        return mean_schedule([self._on(each, state, plan) for each in ensemble.members], ensemble.weights)
+        return mean_schedule([self._on(scenario, state, plan) for scenario in ensemble.members], ensemble.weights)

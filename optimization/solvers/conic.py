@@ -18,13 +18,17 @@ from gridcore.errors import SolverError
 
 #: The gap of an answer without a bound. JSON has no infinity.
 UNKNOWN_GAP = 1e6
+#: By how much an answer may violate a constraint, as a share of its largest entry or of 1.
 _RESIDUAL = 1e-5
+#: Each thread keeps one HiGHS here between linear solves.
 _spare = threading.local()
 _WARM_OPTIONS = {"presolve": "off"}
 _HEURISTICS = ("rens", "rins", "root_reduced_cost", "feasibility_jump")
 
 
 class SolverSettings(Settings):
+    """When the solvers stop: the config's `solver` keys."""
+
     #: The relative distance from the best possible cost at which a search may stop.
     gap: Share = 0.001
     #: Seconds for one schedule.
@@ -49,11 +53,12 @@ class Budget:
 
     @property
     def left(self) -> float:
+        """The seconds until the time limit."""
         return max(self.settings.time_limit - (time.perf_counter() - self._started), 0.0)
 
     @contextmanager
     def keeping(self, share: float) -> Iterator[None]:
-        """Hold back a share of what is left."""
+        """Hold back a share of the time that is left, until the `with` block ends."""
         kept = share * min(self.left, 1e9)
         self._started -= kept
         try:
@@ -62,6 +67,7 @@ class Budget:
             self._started += kept
 
     def exhausted(self) -> TimeLimitError:
+        """Return the error to raise when the time has run out without a schedule."""
         return TimeLimitError(
             f"the solver found no schedule within its time limit of {self.settings.time_limit:g} s; "
             "raise solver.time_limit"
@@ -70,7 +76,11 @@ class Budget:
 
 @dataclass(frozen=True, eq=False)
 class ConicForm:
-    """Minimise `cost @ x`, where `bound - matrix @ x` is first zero, then non-negative, then in second-order cones."""
+    """A program as the solvers take it: minimise `cost @ x`, subject to rows of `bound - matrix @ x`.
+
+    The first `equalities` rows are zero, the next `inequalities` are non-negative, and the rest lie in second-order
+    cones, whose first entry is at least the norm of the others.
+    """
 
     cost: Floats
     matrix: sparse.csc_array
@@ -111,6 +121,7 @@ class ConicForm:
         )
 
     def fixed(self, columns: Ints, values: Floats | Bools) -> Self:
+        """Return the form with some variables held at these values."""
         return self.with_rows(sparse.eye_array(len(self.cost), format="csr")[columns], values.astype(float), equal=True)
 
     def without_cones(self) -> Self:
@@ -118,7 +129,7 @@ class ConicForm:
         return replace(self, matrix=self.matrix[:rows], bound=self.bound[:rows], cones=())
 
     def residual(self, x: Floats) -> float:
-        """Return by how much `x` breaks the constraints."""
+        """Return by how much `x` violates the constraints at worst."""
         slack = self.bound - self.matrix @ x
         violations = [np.abs(slack[: self.equalities]), -slack[self.equalities : self.linear_rows]]
         if self.cones:
@@ -131,6 +142,9 @@ class ConicForm:
 
 @dataclass(frozen=True, eq=False)
 class Answer:
+    """What a solver found for a `ConicForm`, in that form's units."""
+
+    #: The value of each variable.
     x: Floats
     objective: float
     #: No answer is cheaper than this.
@@ -144,11 +158,13 @@ class Answer:
 
     @property
     def gap(self) -> float:
+        """How far the objective can be above the best possible one, as a share of it."""
         excess = self.objective - self.bound
         return 0.0 if excess <= 1e-6 else min(excess / max(abs(self.objective), 1e-6), UNKNOWN_GAP)
 
 
 def solve_convex(form: ConicForm, budget: Budget) -> Answer:
+    """Solve a program without binaries: by Clarabel if it has cones, and else by HiGHS."""
     return _clarabel(form, budget) if form.cones else solve_linear(form, budget)
 
 
@@ -174,11 +190,13 @@ class Resolver:
     """A linear program with further rows that grow and move. Each solve starts from the last one's basis."""
 
     def __init__(self, form: ConicForm) -> None:
-        self._form, self._highs = form, _load(highspy.Highs(), form, None, {})
+        self._form = form
+        self._highs = _load(highspy.Highs(), form, None, {})
 
     def solve(self, rows: sparse.csr_array, upper: Floats, budget: Budget, name: str = "further") -> Answer:
         """Solve with `rows @ x <= upper`, whose duals get this name. `rows` must begin with those of the last call."""
-        highs, first, lower = self._highs, len(self._form.bound), np.full(len(upper), -np.inf)
+        highs, first = self._highs, len(self._form.bound)
+        lower = np.full(len(upper), -np.inf)
         old = highs.getNumRow() - first
         highs.changeRowsBounds(old, np.arange(first, first + old, dtype=np.int32), lower[:old], upper[:old])
         new = rows[old:]
@@ -207,15 +225,17 @@ class WarmSolver:
         is_single = np.diff(matrix.indptr) == 1
         self._singles, self._rows = np.flatnonzero(is_single), np.flatnonzero(~is_single)
         self._columns, self._entries = (part[matrix.indptr[self._singles]] for part in (matrix.indices, matrix.data))
-        self._matrix, self._equalities = matrix[self._rows], int((self._rows < form.equalities).sum())
+        self._matrix = matrix[self._rows]
+        self._equalities = int((self._rows < form.equalities).sum())
         numbers = np.cumsum(~is_single) - 1
         self._named_rows = {name: numbers[rows] for name, rows in form.named_rows.items() if not is_single[rows].any()}
         self._highs: highspy.Highs | None = None
         self._last: tuple[Floats, ...] = ()
 
     def solve(self, form: ConicForm, budget: Budget) -> Answer:
-        """`form` must have the first one's matrix, and its bounds in all rows with several entries."""
-        limits, is_equality = form.bound[self._singles] / self._entries, self._singles < form.equalities
+        """Solve a form with the first one's matrix, and with its bounds in all rows that have several entries."""
+        limits = form.bound[self._singles] / self._entries
+        is_equality = self._singles < form.equalities
         lower, upper = np.full(len(form.cost), -np.inf), np.full(len(form.cost), np.inf)
         from_below, from_above = (self._entries < 0) | is_equality, (self._entries > 0) | is_equality
         np.maximum.at(lower, self._columns[from_below], limits[from_below])
@@ -226,7 +246,12 @@ class WarmSolver:
         if self._highs is None:
             bound = form.bound[self._rows]
             rest = ConicForm(
-                form.cost, self._matrix.tocsc(), bound, self._equalities, len(bound) - self._equalities, ()
+                cost=form.cost,
+                matrix=self._matrix.tocsc(),
+                bound=bound,
+                equalities=self._equalities,
+                inequalities=len(bound) - self._equalities,
+                cones=(),
             )
             self._highs = _load(highspy.Highs(), rest, None, _WARM_OPTIONS, (lower, upper))
         else:
@@ -244,6 +269,7 @@ def _load(
     options: Mapping[str, object],
     bounds: tuple[Floats, Floats] | None = None,
 ) -> highspy.Highs:
+    """Hand a linear form to HiGHS. `bounds` are the variables' lower and upper ones, by default infinite."""
     rows, columns = form.matrix.shape
     lower, upper = bounds or (np.full(columns, -np.inf), np.full(columns, np.inf))
     kinds = np.zeros(columns, dtype=np.int32)
@@ -254,6 +280,7 @@ def _load(
         if highs.setOptionValue(option, value) == highspy.HighsStatus.kError:
             raise SolverError(f"HiGHS {highs.version()} refuses the option {option}={value}")
     matrix = form.matrix
+    # HiGHS takes these by position only: the sizes and the layout, the costs and bounds, then the matrix.
     status = highs.passModel(
         *(columns, rows, matrix.nnz, int(highspy.MatrixFormat.kColwise), int(highspy.ObjSense.kMinimize), 0.0),
         *(form.cost, lower, upper, row_lower, form.bound),
@@ -292,20 +319,26 @@ def _by_name(duals: Floats, named_rows: Mapping[str, Ints]) -> dict[str, Floats]
 
 
 def solve_quadratic(form: ConicForm, squares: Floats, budget: Budget) -> Answer:
-    """Add `squares @ x ** 2` to the cost."""
+    """Solve a program without binaries, with `squares @ x ** 2` added to its cost."""
     return _clarabel(form, budget, squares, refine=True)
 
 
 def _clarabel(form: ConicForm, budget: Budget, squares: Floats | None = None, *, refine: bool = False) -> Answer:
-    """Refining each linear solve takes a third of the time and seldom matters, so it is left to a second try."""
+    """Solve by Clarabel.
+
+    Refining each linear solve takes a third of the time and seldom matters, so it is left to a second try.
+    """
     if not budget.left:
         raise budget.exhausted()
     settings = clarabel.DefaultSettings()
-    settings.verbose, settings.time_limit, settings.max_threads = False, budget.left, 1
+    settings.verbose = False
+    settings.time_limit = budget.left
+    settings.max_threads = 1
     settings.iterative_refinement_enable = refine
     cones = [clarabel.ZeroConeT(form.equalities), clarabel.NonnegativeConeT(form.inequalities)]
     cones += map(clarabel.SecondOrderConeT, form.cones)
-    quadratic = sparse.csc_array((len(form.cost),) * 2 if squares is None else sparse.diags_array(2 * squares))
+    size = len(form.cost)
+    quadratic = sparse.csc_array((size, size) if squares is None else sparse.diags_array(2 * squares))
     started = time.perf_counter()
     result = clarabel.DefaultSolver(quadratic, form.cost, form.matrix, form.bound, cones, settings).solve()
     budget.solver_seconds += time.perf_counter() - started
@@ -331,6 +364,7 @@ def _clarabel(form: ConicForm, budget: Budget, squares: Floats | None = None, *,
 
 
 def _checked(form: ConicForm, answer: Answer, solver: str) -> Answer:
+    """Return the answer if it meets the constraints. One with NaN does not."""
     if not (residual := form.residual(answer.x)) <= _RESIDUAL * max(np.abs(answer.x).max(), 1):
         raise SolverError(f"the answer of {solver} breaks a constraint by {residual:.2g} per unit")
     return answer

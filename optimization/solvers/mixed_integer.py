@@ -1,4 +1,7 @@
-"""Binary decisions, added only where the convex relaxation breaks physics."""
+"""Mixed-integer linear and cone programs.
+
+A pair that excludes each other, such as charge and discharge, gets a binary only once the relaxation uses both.
+"""
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -20,7 +23,9 @@ from optimization.solvers.conic import (
 from optimization.solvers.rounding import DiscreteSteps
 
 _ZERO = 1e-5
+#: For so many searches, only the pairs that have overlapped get a binary. After that, all do.
 _SELECTIVE_ROUNDS = 2
+#: The thresholds and sides for `Choices.rounded`, in the order in which they are tried.
 _ROUNDINGS = ((0.5, 0), (_ZERO, 0), (0.5, -1), (_ZERO, -1), (_ZERO, 1))
 
 
@@ -28,32 +33,42 @@ _ROUNDINGS = ((0.5, 0), (_ZERO, 0), (0.5, -1), (_ZERO, -1), (_ZERO, 1))
 class Choices:
     """The variables that must be 0 or 1, and the pairs of which at most one may be above 0."""
 
+    #: Like `pairs` and `fines`, it holds columns of the program.
     binaries: Ints
     #: Of shape (2, pairs).
     pairs: Ints
     #: Of shape (3, pairs): the two upper limits, and 1 for a pair that every search must guard.
     limits: Floats
-    #: The variables that pay for broken limits.
+    #: The variables that pay for violations of soft constraints.
     fines: Ints
+    #: The groups of binaries that each stand for the position of a tap changer or a capacitor.
     discrete_steps: tuple[DiscreteSteps, ...] = ()
 
     def overlapping(self, x: Floats) -> Bools:
+        """Return for each pair whether both of its variables are above 0."""
         return x[self.pairs].min(axis=0) > _ZERO
 
     def rounded(self, x: Floats, threshold: float, side: int) -> Bools:
-        """Return the binaries that are above a threshold, and the ladders' at the whole heights on a side of theirs."""
+        """Return the binaries of a relaxed answer, rounded up where they are above a threshold.
+
+        Those of discrete steps are rounded together, to the `side` that `DiscreteSteps.positions` takes.
+        """
         made = x > threshold
         for steps in self.discrete_steps:
-            made[steps.columns] = np.arange(len(steps.columns))[:, None] < steps.heights(x, side)
+            made[steps.columns] = np.arange(len(steps.columns))[:, None] < steps.positions(x, side)
         return made[self.binaries]
 
     def are_made(self, x: Floats) -> bool:
+        """Return whether an answer's binaries are whole, and none of its pairs overlaps."""
         fractions = np.abs(x[self.binaries] - x[self.binaries].round())
         return not self.overlapping(x).any() and not (fractions > _ZERO).any()
 
 
 def solve_mixed(form: ConicForm, choices: Choices, budget: Budget, gap: float, relaxed: Answer | None = None) -> Answer:
-    """`relaxed` is the answer of `solve_convex`, if it is at hand."""
+    """Solve a program with its discrete choices, to within a relative `gap`.
+
+    `relaxed` is the answer of `solve_convex`, if it is at hand. No search is needed if that has made the choices.
+    """
     answer = relaxed or solve_convex(form, budget)
     # Fines dwarf the money, which a relative gap would then no longer see.
     fines = float(form.cost[choices.fines] @ answer.x[choices.fines])
@@ -69,7 +84,7 @@ def solve_mixed(form: ConicForm, choices: Choices, budget: Budget, gap: float, r
         binaries = np.concatenate([choices.binaries, np.arange(len(form.cost), len(with_modes.cost))])
         if form.cones:
             modes = answer.x[pairs[0]] > answer.x[pairs[1]]
-            guesses = [np.append(choices.rounded(answer.x, *how), modes) for how in _ROUNDINGS]
+            guesses = [np.append(choices.rounded(answer.x, threshold, side), modes) for threshold, side in _ROUNDINGS]
             answer = _outer_approximation(with_modes, binaries, answer, guesses, budget, gap)
         else:
             answer = solve_linear(with_modes, budget, binaries, gap)
@@ -103,6 +118,7 @@ def _outer_approximation(
     best: Answer | None = None
 
     def price(choice: Bools) -> None:
+        """Solve with the binaries fixed, and keep the cones' duals for new tangents."""
         nonlocal best
         if choice.tobytes() not in tried:
             tried.add(choice.tobytes())

@@ -1,4 +1,4 @@
-"""Supplies, vents and converters."""
+"""Heat, gas and other carriers in the program: their supplies and vents, and the devices that couple them."""
 
 from dataclasses import replace
 from typing import Any
@@ -12,12 +12,15 @@ from optimization.formulation.devices.generator import add_unit
 from optimization.formulation.devices.registry import formulation
 from optimization.formulation.devices.terminal import Terminal
 from optimization.formulation.model import Model
+from optimization.formulation.window import DRAW, FEED
 
 
 @formulation(Supply, Vent)
 def add_source_or_sink(model: Model, name: str, device: SourceOrSink) -> Terminal:
+    """Model a supply that buys a carrier, or a vent that sells or wastes it, up to its limit and at its price."""
     supplies = device.direction > 0
-    amount = model.variable(0, model.power(lambda w: w.power_bounds[name][supplies]))
+    side = FEED if supplies else DRAW
+    amount = model.variable(0, model.power(lambda w: w.power_bounds[name][side]))
     model.pay_energy(model.price(lambda w: w[name]["buy_price"] if supplies else -w[name]["sell_price"]), amount)
     model.avoid(amount)
     emitted = emitted_by(model, name, amount) if "emission_factor" in device.signals else 0.0
@@ -26,12 +29,18 @@ def add_source_or_sink(model: Model, name: str, device: SourceOrSink) -> Termina
 
 @formulation(Converter, Pipe, Compressor)
 def add_coupler(model: Model, name: str, unit: Coupler) -> Terminal:
+    """Model a converter, a pipe or a compressor: a unit whose input is a piecewise linear function of its output.
+
+    If it has an operating region, the output and what is extracted beside it stay within that polygon while it is on.
+    """
     terminal = add_unit(model, name, unit)
-    output, on, (outputs, inputs) = terminal.power, terminal.switches["on"], unit.curve
+    output, on = terminal.power, terminal.switches["on"]
+    outputs, inputs = unit.curve
     drawn = output * (inputs[1] / outputs[1])
     if len(outputs) > 2:
         points = np.array([unit.min_power, *outputs[outputs > unit.min_power]])
-        needs, sizes = unit.input_at(points)[0] / model.base_power, np.diff(points) / model.base_power
+        needs = unit.input_at(points)[0] / model.base_power
+        sizes = np.diff(points) / model.base_power
         slopes = np.diff(needs) / sizes
         fills = model.in_order(on, is_pressing=(np.diff(slopes) < 0).tolist()) if len(sizes) else []
         model.require(output == points[0] / model.base_power * on + sum(map(cp.multiply, sizes, fills)))

@@ -1,12 +1,13 @@
-"""Appliances, vehicles and interruptible contracts."""
+"""Flexible demand in the program: appliances, vehicles and interruptible contracts."""
 
 import math
-from typing import Any
+from collections.abc import Callable
 
 import cvxpy as cp
 import numpy as np
 
 from gridcore.base.arrays import Bools, Floats
+from gridcore.base.columns import Quantity
 from gridcore.devices import Appliance, CallState, Interruptible, ShiftableLoad, ShiftableLoadState, Vehicle
 from gridcore.simulation.devices.demand import InterruptibleModel, ShiftableLoadModel, owed_at_start
 from optimization.formulation.devices.generator import commit
@@ -18,17 +19,19 @@ from optimization.formulation.window import Window
 
 
 @formulation(Appliance, Vehicle)
-def add_shiftable_load(model: Model, name: str, job: ShiftableLoad) -> Terminal:
-    if not job.drawn_energy:
+def add_shiftable_load(model: Model, name: str, load: ShiftableLoad) -> Terminal:
+    """Model a load that must receive a given energy in each of its time windows.
+
+    The energy that it is `owed` rises when a time window opens, falls with what it draws, and never exceeds what the
+    remaining steps can deliver. A switched load is at full power or off, and follows the plan where one is given.
+    """
+    if not load.drawn_energy:
         return Terminal(-model.power(lambda w: w[name]["most"]))
-    step_h, most = model.step_h, job.most_power(model.step_h)
+    step_h, most = model.step_h, load.most_power(model.step_h)
 
     def first_owed(window: Window) -> float:
-        return float(
-            owed_at_start(
-                ShiftableLoadState.of(window.state, name).owed, {key: row[0] for key, row in window[name].items()}
-            )
-        )
+        first_step = {key: row[0] for key, row in window[name].items()}
+        return float(owed_at_start(ShiftableLoadState.of(window.state, name).owed, first_step))
 
     def falling_due(window: Window) -> Floats:
         return window.once(f"due of {name}", lambda: np.append(first_owed(window), window[name]["need"][1:]))
@@ -40,15 +43,15 @@ def add_shiftable_load(model: Model, name: str, job: ShiftableLoad) -> Terminal:
         )
 
     drawn = model.variable(0, model.power(lambda w: w[name]["most"]))
-    owed = model.variable(model.power(lambda w: w[name]["left"] * step_h * job.least_power))
+    owed = model.variable(model.power(lambda w: w[name]["left"] * step_h * load.least_power))
     missed = model.violation(VIOLATION_PRICE / 10, explain)
     model.require(
         owed == model.previous(owed, np.zeros(1)) + model.power(falling_due) - model.energy(drawn + missed),
         owed <= model.power(lambda w: w[name]["left"] * step_h * most),
-        drawn + missed >= model.power(lambda w: w[name]["most"] / most * job.least_power),
+        drawn + missed >= model.power(lambda w: w[name]["most"] / most * load.least_power),
     )
     switches, starts = {}, None
-    if not job.is_switched:
+    if not load.is_switched:
         model.decide_before_reading(drawn)
     elif model.shape.commitment == "some":
         model.require(
@@ -58,64 +61,74 @@ def add_shiftable_load(model: Model, name: str, job: ShiftableLoad) -> Terminal:
         switches["on"] = drawn * (model.base_power / most)
     elif model.shape.commitment == "all":
         model.require(drawn == model.power(lambda w: -w.followed(ShiftableLoadModel, name)))
-        switches["on"] = model.data(lambda w: w.followed(ShiftableLoadModel, f"{name}.on"))
+        switches["on"] = model.data(lambda w: w.followed(ShiftableLoadModel, Quantity.ON.of(name)))
     else:
-        switches["on"], starts = _switch(model, name, job, first_owed)
+        switches["on"], starts = _switch(model, name, load, first_owed)
         model.require(drawn == most / model.base_power * switches["on"])
-    _value_the_rest(model, name, job, owed, starts)
-    _weigh_discomfort(model, name, job, drawn)
-    return Terminal(-drawn, {"owed": owed}, switches, follows_meter=not job.is_switched)
+    _value_the_rest(model, name, load, owed, starts)
+    _weigh_discomfort(model, name, load, drawn)
+    return Terminal(-drawn, {"owed": owed}, switches, follows_meter=not load.is_switched)
 
 
-def _switch(model: Model, name: str, job: ShiftableLoad, first_owed: Any) -> tuple[cp.Expression, cp.Variable | None]:
-    """Return when the job is on and, if its runs may not break, when they start."""
-    chosen, length = model.binary(), job.run_steps(model.step_h)
+def _switch(
+    model: Model, name: str, load: ShiftableLoad, first_owed: Callable[[Window], float]
+) -> tuple[cp.Expression, cp.Variable | None]:
+    """Return when the load is on and, if its runs may not break, when they start."""
+    length = load.run_steps(model.step_h)
+    chosen = model.binary()
     model.decide_ahead(chosen)
-    if not job.is_unbroken:
+    if not load.is_unbroken:
         return chosen, None
 
     def still_running(window: Window) -> Bools:
-        steps = round(first_owed(window) / job.drawn_energy * length)
+        steps = round(first_owed(window) / load.drawn_energy * length)
         return np.arange(model.steps) < (steps if steps < length else 0)
 
     model.require(chosen <= model.data(lambda w: (w[name]["most"] > 0) & (w[name]["left"] > length - 1.5)))
     return model.recent(length) @ chosen + model.data(still_running), chosen
 
 
-def _value_the_rest(model: Model, name: str, job: ShiftableLoad, owed: cp.Variable, starts: cp.Variable | None) -> None:
-    """Put a price on what is still owed at the window's end."""
-    step_h, most = model.step_h, job.most_power(model.step_h)
+def _value_the_rest(
+    model: Model, name: str, load: ShiftableLoad, owed: cp.Variable, starts: cp.Variable | None
+) -> None:
+    """Put a price on the energy that is still owed at the window's end.
+
+    If a time window runs past midnight and the plan ends here, the steps after it are priced by `later_prices`.
+    """
+    step_h, most = model.step_h, load.most_power(model.step_h)
     if model.shape.terminal in ("prices", "bill"):
-        # Where it costs the same, a job gets done.
+        # Where it costs the same, the load is served now.
         model.prefer((model.price(deferral_price, 1) + TIE) @ owed[-1:])
         return
     if model.shape.terminal == "plan":
         behind, ahead = model.variable(0, shape=1), model.variable(0, shape=1)
-        model.require(owed[-1:] == model.power(lambda w: w.planned(f"{name}.owed")[-1], 1) + behind - ahead)
+        model.require(owed[-1:] == model.power(lambda w: w.planned(Quantity.OWED.of(name))[-1], 1) + behind - ahead)
         prices = model.price(energy_prices, 2)
         model.pay((prices[0] + TIE) * behind[0] - (prices[1] - TIE) * ahead[0])
-    after_midnight = max(span.stop for span in job.spans) - 1440
+    after_midnight = max(span.stop for span in load.spans) - 1440
     if after_midnight <= 0:
         return
     slots = math.ceil((after_midnight / 60 + 1) / step_h)  # the clock may be set back
 
     def left(window: Window) -> int:
+        """Return how many steps of the load's time window lie after the end."""
         return min(round(window[name]["left"][-1]), slots)
 
     def slot_prices(window: Window) -> Floats:
+        """Return the price of energy, with the discomfort, in each step after the end."""
         if not window.ends_the_plan:
             return np.zeros(slots)
         # The usual time lies before these steps, or else at most as far from them as from the window's last.
         distance = window[name]["distance"][-2:]
         is_nearing = len(distance) > 1 and distance[1] < distance[0]
         hours = np.abs(distance[-1] + (-1 if is_nearing else 1) * step_h * np.arange(1, slots + 1))
-        weight = 0 if job.spreads_out else window.case.weights.discomfort * job.discomfort / job.drawn_energy
-        # Where it costs the same, a job waits: each day then holds one night's work.
+        weight = 0 if load.spreads_out else window.case.weights.discomfort * load.discomfort / load.drawn_energy
+        # Where it costs the same, the load waits: each day then holds one night's work.
         return later_prices(window, slots) + weight * hours - 10 * TIE * window.price_level
 
     if starts is None:
         later = model.variable(0, model.power(lambda w: most * (np.arange(slots) < left(w)), slots), slots)
-        model.require(later >= model.power(lambda w: job.least_power * (np.arange(slots) < left(w)), slots))
+        model.require(later >= model.power(lambda w: load.least_power * (np.arange(slots) < left(w)), slots))
         model.require(
             step_h * cp.sum(later) >= owed[-1],
             step_h * cp.sum(later)
@@ -123,9 +136,10 @@ def _value_the_rest(model: Model, name: str, job: ShiftableLoad, owed: cp.Variab
         )
         model.prefer(step_h * model.price(slot_prices, slots) @ later)
         return
-    length = job.run_steps(model.step_h)
+    length = load.run_steps(model.step_h)
 
     def best_run(window: Window) -> float:
+        """Return the mean price of the cheapest unbroken run after the end."""
         prices = slot_prices(window)[: left(window)]
         return float(np.convolve(prices, np.ones(length), "valid").min()) / length if len(prices) >= length else 0.0
 
@@ -139,31 +153,38 @@ def _value_the_rest(model: Model, name: str, job: ShiftableLoad, owed: cp.Variab
     model.prefer(model.price(best_run, 1) @ owed[-1:] + model.price(overrun) @ starts)
 
 
-def _weigh_discomfort(model: Model, name: str, job: ShiftableLoad, drawn: cp.Variable) -> None:
-    weight, step_h = model.case.weights.discomfort * job.discomfort, model.step_h
-    if job.spreads_out:
+def _weigh_discomfort(model: Model, name: str, load: ShiftableLoad, drawn: cp.Variable) -> None:
+    """Add the discomfort of running away from the usual time, or for a flexible load, above an even power."""
+    weight, step_h = model.case.weights.discomfort * load.discomfort, model.step_h
+    if load.spreads_out:
         even = model.power(lambda w: w[name]["unstarted"] / (w[name]["left"] + 1) / step_h)
         moved = model.variable(0)
         model.require(moved >= drawn - even)
         model.avoid(moved)
-        model.prefer(model.price(lambda w: weight * w.hours / job.most_power(step_h)) @ moved)
+        model.prefer(model.price(lambda w: weight * w.hours / load.most_power(step_h)) @ moved)
         return
     # Among equal times, the usual one is best. An hour counts less than the preference for waiting.
     model.pay_energy(model.data(lambda w: w[name]["distance"] * TIE / 4), drawn)
-    model.prefer(model.price(lambda w: weight * w.hours / job.drawn_energy * w[name]["distance"]) @ drawn)
+    model.prefer(model.price(lambda w: weight * w.hours / load.drawn_energy * w[name]["distance"]) @ drawn)
 
 
 @formulation(Interruptible)
 def add_interruptible(model: Model, name: str, contract: Interruptible) -> Terminal:
+    """Model a load that is paid to drop when it is called. It is `on` during a call.
+
+    Calls are committed like a unit's runs, within the contract's limits on their number and length. The slow part of
+    the load drops over a call's first steps. Where a plan is given, its calls are followed.
+    """
+
     def demand(window: Window) -> Floats:
         return np.maximum(window[name]["power"], 0)
 
     if model.shape.follows_plan:
-        on = model.data(lambda w: w.followed(InterruptibleModel, f"{name}.on", later=0))
+        on = model.data(lambda w: w.followed(InterruptibleModel, Quantity.ON.of(name), later=0))
         power = model.power(lambda w: np.where(w.is_given, w.followed(InterruptibleModel, name), -demand(w)))
         return Terminal(power, switches={"on": on})
     on, starts, stops = commit(model, name, contract, CallState)
-    on_end, in_a_day = contract.most_steps(model.case.step)
+    in_a_call, in_a_day = contract.most_steps(model.case.step)
 
     def age(window: Window) -> float:
         """Return for how many steps a call has been in force at the window's start."""
@@ -179,9 +200,9 @@ def add_interruptible(model: Model, name: str, contract: Interruptible) -> Termi
     if in_a_day < math.inf:
         left = model.data(lambda w: max(in_a_day - round(CallState.of(w.state, name).hours_today / model.step_h), 0), 1)
         model.require(cp.sum(on[today]) <= left, *(cp.sum(on[day]) <= in_a_day for day in later_days))
-    if on_end < math.inf:
-        still_allowed = model.data(lambda w: np.arange(model.steps) + age(w) < on_end)
-        model.require(on <= model.recent(int(on_end)) @ starts + still_allowed)
+    if in_a_call < math.inf:
+        still_allowed = model.data(lambda w: np.arange(model.steps) + age(w) < in_a_call)
+        model.require(on <= model.recent(int(in_a_call)) @ starts + still_allowed)
     # Each of `aged` is 1 where a call has been in force for exactly so many steps.
     lags, aged = contract.lags(model.step_h), [starts]
     for steps in range(1, len(lags)):
@@ -192,7 +213,7 @@ def add_interruptible(model: Model, name: str, contract: Interruptible) -> Termi
         aged.append(model.variable(0, before))
         model.require(aged[-1] >= before - stops, sum(aged) <= on)
     drawn_share = model.variable()
-    model.require(drawn_share == 1 - on + sum(lag * each for lag, each in zip(lags, aged, strict=False)))
+    model.require(drawn_share == 1 - on + sum(lag * is_that_old for lag, is_that_old in zip(lags, aged, strict=False)))
 
     model.pay_energy(
         model.price(lambda w: contract.pay_factor * w[name]["base_price"] * demand(w) / model.base_power), on

@@ -11,11 +11,15 @@ _SIDES = 32
 
 
 def inverter_reactive(model: Model, inverter: InverterBased, power: cp.Expression) -> dict[str, cp.Expression]:
-    """Keep an inverter within its rating, and return its reactive power if it has one."""
+    """Keep an inverter's apparent power within its rating, and return its reactive power for `Terminal.powers`.
+
+    The rating is a cone on a radial network, and a polygon on a mesh. Nothing is added if it sets no reactive power.
+    """
     network = model.case.network
     if not inverter.sets_reactive or network is None:
         return {}
-    given, taken, rating = model.variable(0), model.variable(0), inverter.rating / model.base_power
+    rating = inverter.rating / model.base_power
+    given, taken = model.variable(0), model.variable(0)
     model.decide_before_reading(given, taken)
     model.avoid(given, taken, weight=0.1)
     if network.is_radial:

@@ -1,4 +1,4 @@
-"""Hubs' meters, carbon and certificate markets, and demand response."""
+"""Hubs' meters, carbon and certificate markets, and demand response in the program."""
 
 from functools import partial
 from typing import Any
@@ -7,60 +7,80 @@ import cvxpy as cp
 import numpy as np
 
 from gridcore.base.arrays import Bools, Floats
+from gridcore.base.columns import Quantity
 from gridcore.devices import Carbon, Certificates, DemandResponse, Hub, Load, Market, MarketState, ResponseState
 from gridcore.simulation.devices.markets import DemandResponseModel
 from optimization.formulation.devices.registry import formulation
 from optimization.formulation.devices.terminal import Terminal
 from optimization.formulation.model import PRESSING, VIOLATION_PRICE, Model
-from optimization.formulation.window import DRAW, Window
+from optimization.formulation.window import DRAW, FEED, Window
 
 
 @formulation(Hub)
 def add_hub(model: Model, name: str, hub: Hub) -> Terminal:
-    """What hubs pay each other cancels, so only the energy is traded here."""
-    devices = model.case.devices
-    members = [member for member, own in devices.items() if own.hub == name]
-    traders = [other for other, own in devices.items() if isinstance(own, Hub) and own.trade_price]
+    """Model a hub's meter, which imports or exports its devices' net power, at its own prices or by trade.
+
+    What hubs pay each other cancels in the total cost, so their trades only have to balance in energy.
+    """
+    case = model.case
+    members = [member for member, device in case.devices.items() if device.hub == name]
+    firm_loads = [
+        member
+        for member, load in case.devices_of(Load).items()
+        if load.hub == name and load.shed_cost is None and load.is_electric
+    ]
+    traders = [other for other, other_hub in case.devices_of(Hub).items() if other_hub.trade_price]
     partners = traders if name in traders else [name]
 
     def power_bounds(window: Window, side: int) -> Floats:
-        """The tighter this is, the less the relaxation gains by importing and exporting at once."""
+        """Return the most that the hub can import (`DRAW`) or export (`FEED`) in each step.
+
+        The tighter this is, the less the relaxation gains by importing and exporting at once.
+        """
         most = np.zeros(window.steps) + sum(window.electric_bounds[member][side] for member in members)
-        for member in members if side else ():
-            load, tariff = devices[member], model.case.tariff_of.get(member)
-            if isinstance(load, Load) and load.shed_cost is None and not load.own_suffix:
+        if side == FEED:
+            for member in firm_loads:
+                tariff = case.tariff_of.get(member)
                 kept = np.maximum(1 - window.widest_response(tariff), 0) if tariff else 1
                 most -= kept * np.maximum(window[member]["power"], 0)
         return np.maximum(most, 0)
 
-    def tempts(window: Window) -> Bools:
+    def arbitrage_pays(window: Window) -> Bools:
         """Return where it would pay to pass energy through the meter."""
         buy, sell = ([window[other][key] for other in partners] for key in ("buy_price", "sell_price"))
-        own_buy, own_sell = window[name]["buy_price"], window[name]["sell_price"]
-        return (np.max(buy, axis=0) > own_buy) | (np.min(sell, axis=0) < own_sell) | (own_sell > own_buy)
+        hub_buy, hub_sell = window[name]["buy_price"], window[name]["sell_price"]
+        return (np.max(buy, axis=0) > hub_buy) | (np.min(sell, axis=0) < hub_sell) | (hub_sell > hub_buy)
 
-    def per_reach(window: Window, side: int) -> Floats:
+    def inverse_bound(window: Window, side: int) -> Floats:
         return model.base_power / np.maximum(power_bounds(window, side), 1e-3 * model.base_power)
 
-    imported, exported = (model.variable(0, model.power(partial(power_bounds, side=side))) for side in (0, 1))
-    bought, sold = (
-        (model.variable(0, each) for each in (imported, exported)) if len(partners) > 1 else (imported, exported)
-    )
-    model.require(exported - imported == model.common(f"{name}.export"))
-    shares = (model.data(partial(per_reach, side=side)) for side in (0, 1))
+    imported, exported = (model.variable(0, model.power(partial(power_bounds, side=side))) for side in (DRAW, FEED))
+    if len(partners) > 1:
+        bought, sold = model.variable(0, imported), model.variable(0, exported)
+    else:
+        bought, sold = imported, exported
+    model.require(exported - imported == model.common(Quantity.EXPORT.of(name)))
+    shares = (model.data(partial(inverse_bound, side=side)) for side in (DRAW, FEED))
     model.require(sum(map(cp.multiply, shares, (imported, exported))) <= 1)
-    model.never_both(imported, exported, lambda w: (power_bounds(w, 0), power_bounds(w, 1), PRESSING * tempts(w)))
+    model.never_both(
+        imported, exported, lambda w: (power_bounds(w, DRAW), power_bounds(w, FEED), PRESSING * arbitrage_pays(w))
+    )
     model.pay_energy(model.price(lambda w: w[name]["buy_price"]), bought)
     model.pay_energy(model.price(lambda w: -w[name]["sell_price"]), sold)
     if len(partners) > 1:
-        model.require(model.common(f"{name}.traded") == exported - sold - imported + bought)
+        model.require(model.common(Quantity.TRADED.of(name)) == exported - sold - imported + bought)
         if name == partners[0]:
-            model.require(sum(model.common(f"{other}.traded") for other in partners) == 0)
+            model.require(sum(model.common(Quantity.TRADED.of(other)) for other in partners) == 0)
     return Terminal(model.nothing)
 
 
 @formulation(Carbon, Certificates)
 def add_market(model: Model, name: str, market: Market) -> Terminal:
+    """Model a market for carbon allowances or green certificates, which is settled at the end of each period.
+
+    The volume that is short adds up from step to step. At a period's end, and at the window's, it is bought, or what
+    is left over is sold, at stepped prices.
+    """
     case = model.case
     by_tonne, by_energy, by_period = market.terms(case.devices, case.unit_mw)
     # Tonnes are counted in the energy that emits them at 1 kg per kWh, which keeps them of the size of all else.
@@ -75,21 +95,17 @@ def add_market(model: Model, name: str, market: Market) -> Terminal:
         added[0] += MarketState.of(window.state, name).volume
         if window.plan is not None and window.terminal.by == "plan":
             is_end = window.plan.conditions.values[name]["period_end"][model.steps - 1 :] > 0.5
-            added[-1] += window.plan.columns[f"{name}.volume"][model.steps :][: is_end.argmax()].sum()
+            added[-1] += window.plan.columns[Quantity.VOLUME.of(name)][model.steps :][: is_end.argmax()].sum()
         return added
 
     def widths(window: Window, sign: int) -> Floats:
-        """Return the stairs' sizes, cut off at the most that can be bought, or sold, in each period."""
+        """Return the price steps' sizes, cut off at the most that can be bought (`sign` 1) or sold (-1) in a period."""
         rates = np.zeros(model.steps)
         for (device, (draw, feed)), term in zip(window.electric_bounds.items(), sign * by_energy, strict=True):
             rates += term * (feed if term > 0 else -draw)
-            rates += (
-                (sign > 0)
-                * by_tonne
-                * case.unit_mw
-                * window[device].get("emission_factor", 0)
-                * window.power_bounds[device][1]
-            )
+            if sign > 0:
+                emission_factor = window[device].get("emission_factor", 0)
+                rates += by_tonne * case.unit_mw * emission_factor * window.power_bounds[device][FEED]
         totals = np.cumsum(rates * window.hours + sign * outside(window))
         most = np.zeros(model.steps)
         most[ends(window)] = np.diff(totals[ends(window)], prepend=0)
@@ -105,15 +121,17 @@ def add_market(model: Model, name: str, market: Market) -> Terminal:
         + model.data(lambda w: outside(w) / unit),
         carried == cp.multiply(model.data(lambda w: ~ends(w)), so_far),
     )
-    steps, fills, amounts = len(market.factors), {}, []
+    tiers = len(market.factors)
+    fills, amounts = {}, []
     for sign, price in ((1, market.price), (-1, market.selling_price)):
         # Rising prices are taken in their order when buying. When selling, only binaries keep that order.
-        fills[sign] = model.in_order(1, [sign < 0] * (steps - 1), matters=ends if sign < 0 else lambda _: False)
-        sizes = model.data(lambda w, sign=sign: widths(w, sign), (steps, model.steps))  # type: ignore[misc]
-        taken = model.variable(shape=(steps, model.steps))
+        sells = sign < 0
+        fills[sign] = model.in_order(1, [sells for _ in range(tiers - 1)], matters=ends if sells else lambda _: False)
+        sizes = model.data(lambda w, sign=sign: widths(w, sign), (tiers, model.steps))  # type: ignore[misc]
+        taken = model.variable(shape=(tiers, model.steps))
         model.require(taken == cp.multiply(sizes, cp.vstack(fills[sign])))
         prices: Any = sign * price * market.factors * unit / model.base_power
-        model.pay(cp.sum(model.price(lambda w, prices=prices: prices, steps) @ taken))  # type: ignore[misc]
+        model.pay(cp.sum(model.price(lambda w, prices=prices: prices, tiers) @ taken))  # type: ignore[misc]
         amounts.append(sign * cp.sum(taken, axis=0))
     model.require(so_far - carried == sum(amounts))
     if market.selling_price * market.factors[-1] > market.price:
@@ -124,8 +142,12 @@ def add_market(model: Model, name: str, market: Market) -> Terminal:
 
 @formulation(DemandResponse)
 def add_demand_response(model: Model, name: str, offer: DemandResponse) -> Terminal:
+    """Model demand that is cut or shifted away for a stepped daily pay. What is shifted returns on the same day.
+
+    The amounts are decided a day ahead, by the schedule or by the customers. Where a plan is given, it is followed.
+    """
     if model.shape.follows_plan:
-        cut = model.power(lambda w: w.followed(DemandResponseModel, f"{name}.cut", later=0))
+        cut = model.power(lambda w: w.followed(DemandResponseModel, Quantity.CUT.of(name), later=0))
         return Terminal(model.power(lambda w: w.followed(DemandResponseModel, name, later=0)), {"cut": cut})
 
     def in_hours(power: float) -> cp.Parameter:
@@ -137,7 +159,7 @@ def add_demand_response(model: Model, name: str, offer: DemandResponse) -> Termi
         )
 
     cut, shifted = model.variable(0, in_hours(offer.max_cut)), model.variable(0, in_hours(offer.max_shift))
-    returned = model.variable(0, model.power(lambda w: w.power_bounds[name][0]))
+    returned = model.variable(0, model.power(lambda w: w.power_bounds[name][DRAW]))
     model.decide_ahead(cut, shifted, returned)
     if offer.chosen_by == "customers":
         chosen_cut, chosen_shift = offer.customers_choice()

@@ -9,14 +9,16 @@ from optimization.formulation.devices.inverter import inverter_reactive
 from optimization.formulation.devices.registry import formulation
 from optimization.formulation.devices.terminal import Terminal
 from optimization.formulation.model import Model
+from optimization.formulation.window import FEED
 
 
 @formulation(Renewable)
 def add_renewable(model: Model, name: str, renewable: Renewable) -> Terminal:
+    """Model a source that feeds its available power, less what is curtailed or clipped at its inverter's rating."""
     clipped: Any = 0
     if renewable.sets_reactive:
         clipped = model.power(lambda w: np.maximum(w[name]["power"] - renewable.rating, 0))
-    curtailed = model.variable(clipped, model.power(lambda w: w.power_bounds[name][1]))
+    curtailed = model.variable(clipped, model.power(lambda w: w.power_bounds[name][FEED]))
     model.avoid(curtailed)
     power = model.power(lambda w: w[name]["power"]) - curtailed
     return Terminal(

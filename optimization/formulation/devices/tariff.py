@@ -6,6 +6,7 @@ import cvxpy as cp
 import numpy as np
 
 from gridcore.base.arrays import Floats
+from gridcore.base.columns import Quantity
 from gridcore.devices import Tariff
 from optimization.formulation.devices.registry import formulation
 from optimization.formulation.devices.terminal import Terminal
@@ -15,18 +16,26 @@ from optimization.formulation.window import Window
 
 @formulation(Tariff)
 def add_tariff(model: Model, name: str, tariff: Tariff) -> Terminal:
-    response, customers = model.common(f"{name}.response"), tariff.customers(model.case.devices)
+    """Model price-based demand response: a tariff's prices, and the share by which they change its loads.
+
+    The prices are the plan's, or the stated ones, or else chosen here. Without a plan, the customers' benefit from
+    what they draw is part of the cost. A `swing_weight` prices the gap between each day's peak and valley.
+    """
+    response = model.common(Quantity.RESPONSE.of(name))
+    customers = tariff.customers(model.case.devices)
 
     def usual(window: Window) -> Floats:
+        """Return the customers' demand at the base price."""
         return np.maximum([window[load]["power"] for load in customers], 0).sum(axis=0)
 
     def given(window: Window) -> Floats:
+        """Return the response to the stated prices."""
         change = window[name]["price"] / window[name]["base_price"] - 1
         return np.maximum(window.response_matrix(name) @ change, -1)
 
     if model.shape.follows_plan:
-        price = model.data(lambda w: np.where(w.is_given, w.planned(f"{name}.price"), w[name]["base_price"]))
-        model.require(response == model.data(lambda w: w.planned(f"{name}.response")))
+        price = model.data(lambda w: np.where(w.is_given, w.planned(Quantity.PRICE.of(name)), w[name]["base_price"]))
+        model.require(response == model.data(lambda w: w.planned(Quantity.RESPONSE.of(name))))
     elif tariff.price:
         price = model.data(lambda w: w[name]["price"])
         model.require(response == model.data(given))
@@ -36,8 +45,11 @@ def add_tariff(model: Model, name: str, tariff: Tariff) -> Terminal:
     if not model.shape.follows_plan:
 
         def curvature(window: Window) -> Floats:
-            own = np.diag(window.response_matrix(name))
-            return np.divide(window[name]["base_price"], -2 * own * usual(window), out=0 * own, where=usual(window) > 0)
+            """Return the benefit that customers lose with the square of a change in their power."""
+            self_elasticity, demand = np.diag(window.response_matrix(name)), usual(window)
+            return np.divide(
+                window[name]["base_price"], -2 * self_elasticity * demand, out=0 * self_elasticity, where=demand > 0
+            )
 
         model.pay_energy(model.price(lambda w: -w[name]["base_price"] * usual(w) / model.base_power), response)
         model.pay_squared([change, -change], curvature, lambda w: usual(w) * w.widest_response(name))
@@ -53,13 +65,16 @@ def add_tariff(model: Model, name: str, tariff: Tariff) -> Terminal:
 def _design(model: Model, name: str, tariff: Tariff, usual: Callable[[Window], Floats]) -> cp.Expression:
     """Return the prices, which are chosen for each block of each day as shares of `max_price`."""
     assert tariff.min_price is not None and tariff.max_price is not None
-    response, top = model.common(f"{name}.response"), tariff.max_price
+    response, top = model.common(Quantity.RESPONSE.of(name)), tariff.max_price
     day_numbers = np.concatenate([np.full(day.stop - day.start, number) for number, day in enumerate(model.days)])
     shape = (model.steps, tariff.blocks * len(model.days))
-    chosen, change = model.variable(tariff.min_price / top, 1, shape[1]), model.variable()
+    chosen = model.variable(tariff.min_price / top, 1, shape[1])
+    # Of each step's price, as a share of its base price.
+    change = model.variable()
     model.decide_ahead(chosen)
 
     def blocks(window: Window) -> Floats:
+        """Return (steps, blocks of all days): 1 where a step lies in a block."""
         return (window[name]["block"].round() + tariff.blocks * day_numbers)[:, None] == np.arange(shape[1])
 
     def relative(window: Window) -> Floats:

@@ -11,9 +11,11 @@ from gridcore.devices.base import Port
 class Terminal:
     """A device's power, positive where it feeds, and its other decisions by their suffix in a schedule."""
 
+    #: In the model's unit, of shape (steps,), as is all else here unless it says otherwise.
     power: cp.Expression
     #: Decisions that are powers, and so in the model's unit.
     powers: dict[str, cp.Expression] = field(default_factory=dict)
+    #: Decisions that are whole numbers, such as whether a unit is on.
     switches: dict[str, cp.Expression] = field(default_factory=dict)
     #: Decisions without a unit.
     ratios: dict[str, cp.Expression] = field(default_factory=dict)
@@ -21,7 +23,7 @@ class Terminal:
     spare: cp.Expression | float = 0.0
     #: For a device with several ports, what it feeds at each.
     flows: dict[Port, cp.Expression] = field(default_factory=dict)
-    #: In tonnes per hour, over the base power.
+    #: Its emissions in tonnes per hour, over the base power.
     emitted: cp.Expression | float = 0.0
     #: Of shape (branches, steps): 0 where switches have opened one.
     closed: cp.Parameter | None = None

@@ -18,16 +18,23 @@ from optimization.solvers.mixed_integer import Choices, solve_mixed
 
 #: Far below any real limit. It keeps the relaxation away from the point of voltage collapse.
 _LOWEST_VOLTAGE = 0.5
+#: A step's cones count as tight while the losses that no flow causes are below this share of the base power.
 _INVENTED_LOSSES = 5e-6
 #: Prices of invented losses that break ties only, and that hardly move an answer.
 _LIGHT, _MILD = 1e-4, 1e-2
 _TIGHTENING_ROUNDS = 60
 
+#: Active and reactive power.
 Powers = tuple[cp.Expression, cp.Expression]
 
 
 class BranchFlow:
-    """Variables are (branches or buses, steps); `current` and `voltage` are squared magnitudes."""
+    """The power flow and the limits of a radial network, as constraints of a model.
+
+    `active` and `reactive` are the powers that enter each branch's series impedance, and `current` is the square of
+    its current, all of shape (branches, steps). `voltage` is the square of each bus's voltage in per unit, of shape
+    (buses, steps). Powers are in the model's unit.
+    """
 
     def __init__(
         self,
@@ -44,7 +51,8 @@ class BranchFlow:
         """
         self._model, self._network = model, network
         impedance = network.impedance[:, None] * model.base_power
-        r, x, self._size = impedance.real, impedance.imag, np.abs(impedance)
+        r, x = impedance.real, impedance.imag
+        self._abs_impedance = np.abs(impedance)
         shape = (len(r), model.steps)
         self.active, self.reactive, self.current = (model.variable(shape=shape) for _ in range(3))
         self.voltage = model.variable(shape=(len(network.buses), model.steps))
@@ -54,7 +62,7 @@ class BranchFlow:
         sending, receiving = cp.multiply(self._turns, at_start @ self.voltage), at_end @ self.voltage
         arriving = self.active - cp.multiply(r, self.current), self.reactive - cp.multiply(x, self.current)
         drop = 2 * (cp.multiply(r, self.active) + cp.multiply(x, self.reactive)) - cp.multiply(
-            self._size**2, self.current
+            self._abs_impedance**2, self.current
         )
         leaving = self._with_shunt((self.active, self.reactive), network.start_shunt, sending)
         arriving = self._with_shunt(arriving, -network.end_shunt, receiving)
@@ -63,10 +71,8 @@ class BranchFlow:
         if closed is not None:
             # An open branch keeps its variables and its cone, which then touch nothing.
             leaving, arriving = ((cp.multiply(closed, p), cp.multiply(closed, q)) for p, q in (leaving, arriving))
-            mismatch, current = (
-                cp.multiply(closed, mismatch) + cp.multiply(1 - closed, self.active),
-                model.variable(shape=shape),
-            )
+            mismatch = cp.multiply(closed, mismatch) + cp.multiply(1 - closed, self.active)
+            current = model.variable(shape=shape)
             model.require(current == cp.multiply(closed, self.current))
         active, reactive = self._with_shunt((active, reactive), -network.shunt, self.voltage)
         reactive += network.reactive[:, None] / model.base_power
@@ -109,6 +115,7 @@ class BranchFlow:
         model.require(self.voltage[buses] + excess >= lowest, self.voltage[buses] - excess <= highest)
 
     def _limit_lines(self, *ends: Powers) -> None:
+        """Keep the apparent power at both ends of each branch within its rating."""
         model, network = self._model, self._network
         # A rating of thousands of times the plant's size stands for none, and would only spoil the scaling.
         if not len(limited := np.flatnonzero(network.max_power < 1e4 * model.base_power)):
@@ -129,12 +136,15 @@ class BranchFlow:
         for first_weight in (_LIGHT, 30.0):
             weights = np.full(len(self._model.step_weights), first_weight)
             point: Floats = np.zeros(len(form.cost))
-            last_cost, with_choices, best = np.inf, False, None
+            last_cost, best = np.inf, None
+            with_choices = False
             for _ in range(_TIGHTENING_ROUNDS):
                 priced = replace(form, cost=form.cost + self._tightening_cost(point, weights))
-                answer, tightened = solve_convex(priced, budget), bool(weights.max() > _MILD)
+                answer = solve_convex(priced, budget)
+                tightened = bool(weights.max() > _MILD)
                 with_choices |= not tightened and self._invented_losses(answer.x).max() <= _INVENTED_LOSSES
-                answer = solve_mixed(priced, choices, budget, gap, answer) if with_choices else answer
+                if with_choices:
+                    answer = solve_mixed(priced, choices, budget, gap, answer)
                 if (slack := self._invented_losses(answer.x) > _INVENTED_LOSSES).any():
                     if weights.max() > 1e3 * (VIOLATION_PRICE if self._model.shape.soft else 1):
                         break
@@ -148,7 +158,8 @@ class BranchFlow:
                         if settled:
                             return answer, tightened
                     with_choices |= settled
-                point = answer.x if weights.max() > _LIGHT else point
+                if weights.max() > _LIGHT:
+                    point = answer.x
             if best is not None:
                 return best, True
         if self._model.shape.soft:
@@ -156,6 +167,7 @@ class BranchFlow:
         raise NoSolutionError
 
     def _point(self, x: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return each branch's active power, reactive power and squared sending voltage in an answer."""
         columns = self._model.columns
         sending = x[columns(self.voltage)][self._network.starts] * self._turns
         return x[columns(self.active)], x[columns(self.reactive)], np.maximum(sending, 1e-3)
@@ -163,7 +175,7 @@ class BranchFlow:
     def _invented_losses(self, x: Floats) -> Floats:
         """Return, for each step, the apparent power that an answer loses beyond what its flows cause."""
         active, reactive, sending = self._point(x)
-        invented = self._size * (x[self._model.columns(self.current)] - (active**2 + reactive**2) / sending)
+        invented = self._abs_impedance * (x[self._model.columns(self.current)] - (active**2 + reactive**2) / sending)
         return (invented if self._closed is None else invented * self._model.values(self._closed)).sum(axis=0)
 
     def _tightening_cost(self, x: Floats, weights: Floats) -> Floats:
@@ -174,7 +186,8 @@ class BranchFlow:
         """
         active, reactive, sending = self._point(x)
         model = self._model
-        weight, columns = model.step_h * self._size * weights * model.step_weights, model.columns
+        columns = model.columns
+        weight = model.step_h * self._abs_impedance * weights * model.step_weights
         cost = np.zeros(len(x))
         cost[columns(self.current)] = weight
         cost[columns(self.active)] = -2 * weight * active / sending

@@ -14,7 +14,7 @@ from gridcore.base.arrays import Floats
 from gridcore.errors import SolverError
 from gridcore.networks.gas import GasNetwork
 from optimization.formulation.model import VIOLATION_PRICE, Model
-from optimization.formulation.networks.lazy_limits import Rows
+from optimization.formulation.networks.lazy_limits import LimitRows
 from optimization.formulation.window import Window
 from optimization.solvers.conic import Answer, Budget, ConicForm, solve_convex
 
@@ -25,12 +25,16 @@ _ROUNDS = 40
 
 
 class PressureLimits:
+    """The lowest pressures of a gas network's nodes, as constraints that are added where an answer violates them."""
+
     def __init__(self, model: Model, gas: GasNetwork, fed: cp.Expression) -> None:
-        self._model, self._gas, self._fed = model, gas, model.variable(shape=fed.shape)
+        """Watch the gas that is `fed` at the nodes, in the model's unit and of shape (nodes, steps)."""
+        self._model, self._gas = model, gas
+        self._fed = model.variable(shape=fed.shape)
         model.require(self._fed == fed)
         self._excess = model.violation(10 * VIOLATION_PRICE, self._explain, rows=len(gas.nodes))
 
-    def correct(self, rows: Rows, x: Floats) -> bool:
+    def correct(self, rows: LimitRows, x: Floats) -> bool:
         """Add rows for an answer's pressures that are furthest below their limits. Return whether there are any."""
         columns, unit = self._model.columns(self._fed).T, self._model.base_power
         excess = self._model.columns(self._excess).T if isinstance(self._excess, cp.Variable) else None
@@ -41,17 +45,18 @@ class PressureLimits:
             _MARGIN, (self._gas.max_pressure**2 - self._gas.min_pressure**2) / self._gas.max_pressure.max() ** 2
         )
         missing = self._gas.shortfall(flow) + margin
-        left, before = missing - (0 if excess is None else x[excess]), len(rows.bounds)
-        for step, nodes in enumerate(np.argsort(-left, axis=1)[:, :_ROWS_PER_STEP]):
-            for node in nodes[left[step, nodes] > np.maximum(margin[nodes] / 2, 1e-6)]:
+        unpaid = missing - (0 if excess is None else x[excess])
+        rows_before = len(rows.bounds)
+        for step, nodes in enumerate(np.argsort(-unpaid, axis=1)[:, :_ROWS_PER_STEP]):
+            for node in nodes[unpaid[step, nodes] > np.maximum(margin[nodes] / 2, 1e-6)]:
                 slopes = -flow.slopes[step, node] * unit / self._gas.max_pressure.max() ** 2
                 bound = slopes @ x[columns[step]] - missing[step, node]
                 rows.append(columns[step], slopes, bound, None if excess is None else excess[step, node])
-        return len(rows.bounds) > before
+        return len(rows.bounds) > rows_before
 
     def within(self, form: ConicForm, solve: Callable[[ConicForm], Answer], budget: Budget) -> Answer:
         """Solve until the pressures hold. Most rows are found on the relaxation, which is quicker."""
-        rows = Rows(np.zeros((0, 0), dtype=int), len(form.cost))
+        rows = LimitRows(np.zeros((0, 0), dtype=int), len(form.cost))
         for solver in (partial(solve_convex, budget=budget), solve):
             for _ in range(_ROUNDS):
                 answer = solver(form.with_rows(rows.matrix(), np.array(rows.bounds)))

@@ -1,4 +1,4 @@
-"""By how much a network's limits are broken when there is no schedule, and how that is put into words."""
+"""A network's limits as soft constraints, with the messages that explain a violation to the user."""
 
 from collections.abc import Callable
 
@@ -13,7 +13,10 @@ from optimization.formulation.window import Window
 def voltage_violation(
     model: Model, network: Network, buses: Ints, voltages: Callable[[], Floats]
 ) -> cp.Variable | float:
-    """Return the excess at these buses. `voltages` gives an answer's, of shape (all buses, steps)."""
+    """Return by how much the voltage limits of these buses are violated: (buses, steps), or 0 if they are hard.
+
+    `voltages` gives an answer's magnitudes in per unit, of shape (all buses, steps).
+    """
 
     def explain(window: Window, step: int, excess: Floats) -> str:
         bus = buses[excess.argmax()]
@@ -30,6 +33,11 @@ def voltage_violation(
 
 
 def line_violation(model: Model, network: Network, branches: Ints, *, excused: bool = False) -> cp.Variable | float:
+    """Return the power above these branches' ratings: (branches, steps), or 0 if the ratings are hard.
+
+    A violation that is `excused` has its price, but does not make the schedule infeasible.
+    """
+
     def explain(window: Window, step: int, excess: Floats) -> str:
         branch = branches[excess.argmax()]
         return (

@@ -116,7 +116,7 @@ def test_moves_are_carried_in_the_state_file(tmp_path):
 )
 def test_rounding_keeps_to_the_moves(moves, side, heights):
     relaxed = (np.array([0.1, 1.9, 0.1, 3]) - np.arange(3)[:, None]).clip(0, 1)
-    assert DiscreteSteps(np.arange(12).reshape(3, 4), 0, moves).heights(relaxed.ravel(), side).tolist() == heights
+    assert DiscreteSteps(np.arange(12).reshape(3, 4), 0, moves).positions(relaxed.ravel(), side).tolist() == heights
 
 
 @pytest.mark.parametrize(
