@@ -139,7 +139,7 @@ def measured(name):
     return Path(os.environ["GRIDAHEAD_TEST_DATA"]) / name
 
 
-TINY_KEYS = [f"{group}.{key}={value}" for group, own in TINY.items() for key, value in own.items()]
+TINY_KEYS = [f"{group}.{key}={value}" for group, keys in TINY.items() for key, value in keys.items()]
 STORED_MODELS = ("cnn_lstm", "elm", "timegan", "timevae", "delay_lstm", "ppo", "sac")
 
 
@@ -168,16 +168,16 @@ def stored_results(folder, name):
     checkpoint = folder / f"{name}.ckpt"
     if name == "case":
         return [
-            plan(folder / each, day="2025-02-08", solver={"gap": 1e-4}).cost
-            for each in ("case.yaml", "everything.yaml")
+            plan(folder / case_file, day="2025-02-08", solver={"gap": 1e-4}).cost
+            for case_file in ("case.yaml", "everything.yaml")
         ]
     if name == "state":
         memory, warnings = read_state(folder / "state.json", load_case(folder / "everything.yaml"))
         values = [
             np.ravel(value)
-            for own in (*memory.devices.values(), *memory.setpoints[0].values())
-            for key, value in vars(own).items()
-            if value is not None and value != getattr(type(own), key, None)
+            for record in (*memory.devices.values(), *memory.setpoints[0].values())
+            for key, value in vars(record).items()
+            if value is not None and value != getattr(type(record), key, None)
         ]
         (stored,) = memory.plans.values()
         return [len(warnings), *np.concatenate(values).tolist(), *stored.columns["grid"].tolist()]

@@ -74,7 +74,7 @@ def test_half_a_chance_and_no_width_are_deterministic(two_loads):
 def test_fresh_draws_fall_short_no_more_often_than_allowed(tmp_path, confidence):
     case = make_case(tmp_path, {"load": load(normal("load")), **units(100, *[1] * 20)}, twice(load=100))
     plan, simulator = dispatch(case, day=DAY, controller={"name": "chance", "confidence": confidence}), Simulator(case)
-    columns = {name: own.to_numpy() for name, own in plan.table.items()}
+    columns = {name: column.to_numpy() for name, column in plan.table.items()}
     setpoints, fixed = (
         [simulator.setpoints(columns, step) for step in range(24)],
         case.fixed_conditions(plan.table.index),
@@ -170,7 +170,7 @@ def test_the_search_equals_one_model_of_all_vertices_and_no_inner_day_is_worse(i
 
     ensemble = Ensemble(tuple(map(record.conditions, days)), np.full(len(days), 1 / len(days)))
     whole = scheduler._plan(Tree.of(island, ensemble, state, risk=Risk(1, 0.999)), strict=True)
-    assert figures["upper_bound"] == pytest.approx(max(each.cost for _, each in whole.branches), rel=1e-3)
+    assert figures["upper_bound"] == pytest.approx(max(branch.cost for _, branch in whole.branches), rel=1e-3)
     assert figures["upper_bound"] * 0.998 < figures["lower_bound"] <= figures["upper_bound"]
     for weights in np.random.default_rng(0).dirichlet(np.full(len(days), 0.2), 8):
         day = record.conditions(np.tensordot(weights, days, 1))

@@ -75,7 +75,9 @@ def test_one_scenario_and_its_copies_give_the_deterministic_cost(tmp_path, seed)
     devices, series = random_case(seed)
     case, path = make_case(tmp_path, devices, series), series.loc[DAY].to_dict("list")
     alone, copies = (
-        dispatch(case, day=DAY, controller="stochastic", scenarios=scenario_table([(each, path) for each in weights]))
+        dispatch(
+            case, day=DAY, controller="stochastic", scenarios=scenario_table([(weight, path) for weight in weights])
+        )
         for weights in ([1], [0.7, 0.3])
     )
     pd.testing.assert_frame_equal(alone.table, dispatch(case, day=DAY, forecast="perfect").table)
@@ -92,8 +94,8 @@ def test_commitment_and_position_are_those_of_brute_force(solve, seed):
     scenarios = [(w, {"load": d.repeat(6), "price": price.repeat(6)}) for w, d in zip(weights, demand, strict=True)]
 
     def step_cost(step, on):
-        position, power, own = np.arange(21)[:, None, None], np.arange(4, 11) * on, demand[:, step, None]
-        short = own - power - position
+        position, power, step_demand = np.arange(21)[:, None, None], np.arange(4, 11) * on, demand[:, step, None]
+        short = step_demand - power - position
         costs = price[step] * position + 0.25 * power + np.where(short > 0, 0.8, 0.02) * short
         return 6 * (costs.min(axis=2) @ weights).min()
 
@@ -136,7 +138,7 @@ def test_foresight_beats_the_plan_which_beats_the_mean_plan_and_only_recourse_di
     for column in ("unit.on", "grid.position"):
         assert all(table[column].tolist() == result.table[column].tolist() for table in tables)
     assert not np.allclose(tables[0]["store"], tables[1]["store"], atol=0.1)
-    assert result.table["load"].to_numpy() == pytest.approx(-sum(w * own["load"] for w, own in scenarios))
+    assert result.table["load"].to_numpy() == pytest.approx(-sum(w * columns["load"] for w, columns in scenarios))
 
 
 def test_a_scenario_that_cannot_be_served_is_a_warning_and_all_of_them_an_error(solve):
@@ -187,7 +189,7 @@ def test_the_program_grows_in_a_line_with_the_scenarios(tmp_path):
     fixed, sizes = case.fixed_conditions(case.day_steps(dt.date.fromisoformat(DAY))), []
     model = PlantProgram(case, Shape(24, 10.0, uncertain=True))._model
     for count in (2, 4, 40):
-        members = tuple(case.with_columns(fixed, {"load": np.full(24, 5.0 + each)}) for each in range(count))
+        members = tuple(case.with_columns(fixed, {"load": np.full(24, 5.0 + number)}) for number in range(count))
         form, choices = model.compile(
             Tree.of(case, Ensemble(members, np.full(count, 1 / count)), Simulator(case).initial_state())
         )

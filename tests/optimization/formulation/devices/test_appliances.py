@@ -183,7 +183,7 @@ def test_a_car_behind_a_weak_connection_is_named():
 
 def test_the_bundled_home_has_a_timetable():
     result = plan("home", day="2020-11-04")
-    assert {each["device"] for each in result.summary["timetable"]} >= {"washer", "dryer", "water heater", "car"}
+    assert {entry["device"] for entry in result.summary["timetable"]} >= {"washer", "dryer", "water heater", "car"}
     assert "<h2>Timetable</h2>" in result.files()["report.html"]
 
 

@@ -94,7 +94,9 @@ def test_a_store_loses_its_share_each_hour_at_any_step():
 def test_part_load_is_that_of_a_search_over_all_outputs(curve):
     demands, outputs = np.linspace(5, 120, 24), np.linspace(0, 100, 2001)
     fuel = np.interp(
-        outputs, [0, *(100 * share for share in curve)], [0, *(100 * share / own for share, own in curve.items())]
+        outputs,
+        [0, *(100 * share for share in curve)],
+        [0, *(100 * share / efficiency for share, efficiency in curve.items())],
     )
     best = sum((0.05 * fuel + 0.16 * (demand - outputs))[outputs <= demand + 1e-9].min() for demand in demands)
     devices = {
@@ -187,7 +189,7 @@ def test_every_carrier_balances_at_every_node_in_random_cases(seed, controller):
     options = {"name": controller, "count": 20, "keep": 2, "intraday_keep": 2, "history_days": 6, "set": "box"}
     for run in gridahead.backtest(case, day="2025-01-10", days=1, controller=options).operations.values():
         assert not [text for text in run.happened.warnings if "solve failed" in text]
-        for table in (run.happened.table, *(each.schedule.table for each in run.plans.values())):
+        for table in (run.happened.table, *(day_plan.schedule.table for day_plan in run.plans.values())):
             for port, left in imbalances(case, table).items():
                 assert left < (0.2 if case.network and port.carrier == "electricity" else 1e-4), port
 

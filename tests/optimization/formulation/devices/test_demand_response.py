@@ -84,8 +84,8 @@ def test_the_simulator_keeps_a_contracts_limits_whatever_it_is_told():
 def test_demand_follows_prices_by_the_matrix_and_a_general_rise_lowers_it():
     changes = np.array([-0.5, 0.1, 0.5])
     lines = [
-        {"from": f"{hour}:00", "to": f"{hour + 1}:00", "price": 0.6 * (1 + changes[own])}
-        for hour, own in enumerate(PERIOD_OF)
+        {"from": f"{hour}:00", "to": f"{hour + 1}:00", "price": 0.6 * (1 + changes[period])}
+        for hour, period in enumerate(PERIOD_OF)
     ]
     assert -plan(priced(price={"periods": lines})).table["town"].to_numpy() == pytest.approx(
         DEMAND * (1 + MATRIX @ changes)[PERIOD_OF]
@@ -110,7 +110,7 @@ def test_a_designed_tariff_is_the_optimum_that_another_solver_finds():
 def test_the_bill_stays_under_its_cap_and_the_sheet_reads_back(design):
     limits = {"design": design, "min_price": 0.2, "max_price": 1.2}
     free, capped, flat = plan(priced(**limits)), plan(priced(**limits, max_bill=1)), plan(priced(price=0.6))
-    bills = [-each.table["town"] @ each.table["retail.price"] for each in (free, capped, flat)]
+    bills = [-result.table["town"] @ result.table["retail.price"] for result in (free, capped, flat)]
     assert bills[0] > bills[2] >= bills[1] > 0.98 * bills[2]
     assert free.cost < capped.cost < flat.cost
     assert capped.summary["customers_bills"] == {"retail": pytest.approx(bills[1])}

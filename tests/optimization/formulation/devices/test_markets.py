@@ -33,8 +33,8 @@ def test_the_hourly_ladder_is_the_formula_on_both_sides_of_the_quota():
     prices = np.linspace(520, 780, 24)
     result = plan(two_units(LADDER | {"quota": 45}, prices))
     coal = result.table["coal"].to_numpy()
-    assert result.schedule.costs["co2"].tolist() == pytest.approx([formula(each - 45) for each in coal])
-    best = [min(300 * each + price * (100 - each) + formula(each - 45) for each in range(101)) for price in prices]
+    assert result.schedule.costs["co2"].tolist() == pytest.approx([formula(power - 45) for power in coal])
+    best = [min(300 * power + price * (100 - power) + formula(power - 45) for power in range(101)) for price in prices]
     assert result.schedule.costs.sum(axis=1).tolist() == pytest.approx(best)
     assert coal.min() < 45 < coal.max()
 
@@ -146,13 +146,13 @@ def test_potentials_hold_alone_and_together_and_the_front_is_convex():
     case = plant(devices, step="12h", network=one_line(5, max_voltage=1.05))
     hubs = Hubs(case, actual_day(case, DAY), SolverSettings())
     front = hubs.front(4)
-    losses, costs = np.array([(hubs.losses(each), each.cost) for each in front]).T
+    losses, costs = np.array([(hubs.losses(point), point.cost) for point in front]).T
     assert np.diff(losses) == pytest.approx([-np.ptp(losses) / 3] * 3, rel=1e-3)
     assert losses[-1] < 0.05 * losses[0]
     assert (np.diff(costs) > 0).all() and (np.diff(costs, 2) > 0).all()
     # At 1.05 per unit the bus feeds 1.05 * 0.05 * 10 kV ** 2 / 5 ohm, which is 1050 kW.
     potential = hubs.potential(front[0])
-    assert [each.iloc[0, 0] for each in potential] == pytest.approx(
+    assert [table.iloc[0, 0] for table in potential] == pytest.approx(
         [1900, 1050 + 200 + 100, (1050 + 200) / 2], rel=1e-3
     )
 

@@ -71,7 +71,7 @@ def test_steps_are_as_good_as_enumeration(tmp_path, moves):
     result, simulator = dispatch(case, day=DAY, solver={"gap": 1e-6}), Simulator(case)
     costs = [
         simulator.replay(
-            simulator.initial_state(), result.expected, [{"bank": SetPoint(step=each)} for each in steps]
+            simulator.initial_state(), result.expected, [{"bank": SetPoint(step=position)} for position in steps]
         ).cost
         for steps in product(range(4), repeat=4)
         if np.abs(np.diff(steps, prepend=0)).sum() <= moves
@@ -97,7 +97,9 @@ def test_the_simulator_counts_moves_by_the_day(tmp_path):
     case = make_case(tmp_path, {"grid": grid(bus=1), "tap": tap(max_moves=3)}, network=one_line(1), step="8h")
     simulator, wanted = Simulator(case), [2, -2, 5, 5, None, -9]
     conditions = case.fixed_conditions(case.day_steps(np.datetime64(DAY).item(), 2))
-    done = simulator.replay(simulator.initial_state(), conditions, [{"tap": SetPoint(step=each)} for each in wanted])
+    done = simulator.replay(
+        simulator.initial_state(), conditions, [{"tap": SetPoint(step=position)} for position in wanted]
+    )
     assert done.table["tap.step"].tolist() == [2, 1, 1, 4, 4, 4]
     assert done.voltages["2"].tolist() == pytest.approx([1.02, 1.01, 1.01, 1.04, 1.04, 1.04])
 

@@ -30,7 +30,7 @@ def rts():
     case = load_case("rts73")
     physics, powers = Physics(case), np.zeros(len(case.devices))
     loads, units = physics.device_models["load"], physics.device_models["generator"]
-    powers[loads.places] = [-1900 * each.power.scale for each in loads.devices]
+    powers[loads.places] = [-1900 * load.power.scale for load in loads.devices]
     powers[units.places] = 5700 * units.max_power / units.max_power.sum()
     return case, physics, powers
 
@@ -62,11 +62,11 @@ def test_the_flow_with_a_branch_out_agrees_with_pandapower(rts):
     outages = np.array([INTACT, *map(network.branches.index, ("103-124", "106-110", "113-215", "115-121/2"))])
     flow = case.injections.power_flow.solve(np.tile(injection, (len(outages), 1)), outages)
     for state, outage in enumerate(outages):
-        own = copy.deepcopy(tables)
-        own["branch"] = own["branch"][np.arange(120) != outage]
+        after_outage = copy.deepcopy(tables)
+        after_outage["branch"] = after_outage["branch"][np.arange(120) != outage]
         # pandapower puts a tap on the high-voltage side, whichever end that is.
-        own["bus"][:, 9] = 230
-        net = from_ppc({"version": "2", "baseMVA": 100.0, **own})
+        after_outage["bus"][:, 9] = 230
+        net = from_ppc({"version": "2", "baseMVA": 100.0, **after_outage})
         pp.runpp(net, numba=False, tolerance_mva=1e-9, trafo_model="pi")
         theirs = net.res_bus["vm_pu"] * np.exp(1j * np.radians(net.res_bus["va_degree"]))
         assert flow.voltage[state] == pytest.approx(theirs.to_numpy(), abs=1e-8)
