@@ -209,8 +209,8 @@ def _discriminative(made: Floats, real: Floats, seed: int) -> float:
     days = np.concatenate([sample[np.linspace(0, len(sample) - 1, size).astype(int)] for sample in (made, real)])
     eighths = [
         part.mean(axis=2)
-        for view in (days, np.abs(np.diff(days)))
-        for part in np.array_split(view, min(8, view.shape[2]), axis=2)
+        for values in (days, np.abs(np.diff(days)))
+        for part in np.array_split(values, min(8, values.shape[2]), axis=2)
     ]
     forest = RandomForestClassifier(30, random_state=seed % 2**32)
     return abs(float(cross_val_score(forest, np.hstack(eighths), np.arange(2 * size) < size, cv=3).mean()) - 0.5)

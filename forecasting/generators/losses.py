@@ -16,17 +16,17 @@ def scoring_loss(first: Tensor, second: Tensor, real: Tensor) -> Tensor:
     errors, traits = _differences(days), _differences(traits)
     size = max(errors.shape[3] // 8, 1)
     hours = errors.unfold(3, size, size).mean(-1)
-    views = errors, 2 * errors.diff(dim=3), errors.mean(2, keepdim=True), hours, 2 * traits
-    sizes = sum(view.abs().mean((1, 2, 3)) for view in views) + _rms(errors.flatten(2)).mean(1)
+    aspects = errors, 2 * errors.diff(dim=3), errors.mean(2, keepdim=True), hours, 2 * traits
+    sizes = sum(aspect.abs().mean((1, 2, 3)) for aspect in aspects) + _rms(errors.flatten(2)).mean(1)
     return (sizes[0] + sizes[1] - sizes[2]) / 2
 
 
 def moment_loss(made: Tensor, real: Tensor) -> Tensor:
     """Return how far two sets of days differ in the spreads and correlations of values, of anomalies and of ramps."""
     loss = made.new_zeros(())
-    for made_view, real_view in zip(_views(made), _views(real), strict=True):
-        made_spread, made_correlation = _moments(made_view)
-        spread, correlation = _moments(real_view)
+    for made_aspect, real_aspect in zip(_aspects(made), _aspects(real), strict=True):
+        made_spread, made_correlation = _moments(made_aspect)
+        spread, correlation = _moments(real_aspect)
         loss = loss + (made_spread / spread).log().abs().mean() + (made_correlation - correlation).abs().mean()
     return loss / 2
 
@@ -45,7 +45,7 @@ def _traits(days: Tensor) -> Tensor:
     return torch.stack([_rms(days), 2 * _rms(days.diff(dim=-1))], -1)
 
 
-def _views(days: Tensor) -> tuple[Tensor, ...]:
+def _aspects(days: Tensor) -> tuple[Tensor, ...]:
     """Return the days' values, their anomalies, and their changes over one step and over an eighth of a day."""
     lag = max(days.shape[2] // 8, 1)
     anomalies = (days - days.mean(0)) * (len(days) / max(len(days) - 1, 1)) ** 0.5

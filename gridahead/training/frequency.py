@@ -66,7 +66,7 @@ def train_regulator(
     controls = {
         settings.name: lambda _: model.control(system),
         "pi": tuned(system, validation_events(system), proportional_integral, _TUNING_GENERATIONS),
-        "none": lambda _: lambda simulation: simulation.orders,
+        "none": lambda _: lambda simulation: simulation.setpoints,
     }
     events = unseen_events(system, _TEST_EVENTS)
     test = pd.DataFrame({name: figures(system, events, make(len(events))) for name, make in controls.items()}).T

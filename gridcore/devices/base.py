@@ -89,7 +89,7 @@ class Device(Settings):
 
     @property
     def own_suffix(self) -> str:
-        """What follows the device's name in its `power_column`."""
+        """What follows the device's name in its `power_column`. Programs may rely on it."""
         return self.power_column("")
 
     def power_column(self, name: str) -> str:

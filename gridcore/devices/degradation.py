@@ -50,5 +50,5 @@ def refilled(held: Floats, sizes: Floats, soc: Floats) -> Floats:
     """
     held = np.minimum(held, sizes)
     change = soc[..., None] - held.sum(axis=-1, keepdims=True)
-    room = np.where(change > 0, sizes - held, held)
-    return held + np.sign(change) * np.clip(np.abs(change) - (room.cumsum(axis=-1) - room), 0, room)
+    movable = np.where(change > 0, sizes - held, held)
+    return held + np.sign(change) * np.clip(np.abs(change) - (movable.cumsum(axis=-1) - movable), 0, movable)

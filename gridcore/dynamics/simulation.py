@@ -28,7 +28,7 @@ class Simulation:
     """A batch of events in progress, which `advance` takes one step further.
 
     A secondary controller is handed this object. It finds its measurement in the last column of `samples`, and its
-    previous set-points in `orders`. `seed` drives the channels' jitter, dropout and noise.
+    previous set-points in `setpoints`. `seed` drives the channels' jitter, dropout and noise.
     """
 
     def __init__(self, system: System, events: Events, seed: int = 0) -> None:
@@ -70,7 +70,7 @@ class Simulation:
         #: The states of charge, of shape (events, stores).
         self.soc = np.tile(parameter("start_soc")[self._stores], (count, 1))
         #: The secondary controller's last set-points in kW, within its units' limits, of shape (events, units).
-        self.orders: Floats = np.zeros((count, len(self._controlled)))
+        self.setpoints: Floats = np.zeros((count, len(self._controlled)))
 
         channels = [channel for _, channel in system.channels]
         self._jitter = np.array([channel.jitter / system.step for channel in channels])
@@ -111,9 +111,9 @@ class Simulation:
         powers = self.powers
         return np.abs(powers) @ self._linear_cost + powers**2 @ self._quadratic_cost
 
-    def order(self, orders: Floats) -> None:
+    def command(self, setpoints: Floats) -> None:
         """Give the secondary controller's units new set-points in kW, which are clipped to their limits."""
-        self.orders = clip(orders, -self._down[:, self._controlled], self._up[:, self._controlled])
+        self.setpoints = clip(setpoints, -self._down[:, self._controlled], self._up[:, self._controlled])
 
     def advance(self, used: Floats | None = None) -> None:
         """Take a step in which the listeners act on the frequencies `used`, or else on their samples."""
@@ -132,7 +132,7 @@ class Simulation:
         sensed[:, self._listening] = self.samples[:, : len(self._listening)] if used is None else used
         error = sensed - clip(sensed, -self._dead_band, self._dead_band)
         wanted = -self._kp * error - self._ki * (self._integrals + error * step_s / 2)
-        wanted[:, self._controlled] += self.orders
+        wanted[:, self._controlled] += self.setpoints
         commands = clip(clip(wanted, self._commands - self._ramp, self._commands + self._ramp), *self._limits())
         # An integral stops where it would push further against a limit.
         self._integrals += np.where((wanted - commands) * error >= 0, error * step_s, 0.0)
@@ -216,7 +216,7 @@ def simulate(
     records: list[Floats] = []
     for step in range(events.steps):
         if control and not step % period:
-            run.order(control(run))
+            run.command(control(run))
         samples, ages = run.samples[:, :listeners], run.ages[:, :listeners]
         used = compensate(samples, ages) if compensate else samples
         true = run.frequencies[:, run.model.channel_buses[:listeners]]

@@ -174,12 +174,12 @@ class GasNetwork:
 
     def _raised(self, levels: Floats) -> Floats:
         """Return the squared pressures, each part raised as far as its limits and its feeding compressors allow."""
-        states, room = np.arange(len(levels)), -levels
-        room[..., 0] += self.max_pressure**2
+        states, headroom = np.arange(len(levels)), -levels
+        headroom[..., 0] += self.max_pressure**2
         offsets = np.empty((self.part.max() + 1, len(levels), levels.shape[2]))
         for part in range(len(offsets)):
-            part_room = room[:, self.part == part]
-            offsets[part] = part_room[states, part_room[..., 0].argmin(axis=1)]
+            part_headroom = headroom[:, self.part == part]
+            offsets[part] = part_headroom[states, part_headroom[..., 0].argmin(axis=1)]
         # A limit travels through at least one more compressor in each pass, so a pass per part is enough.
         for _ in range(len(offsets)):
             for inlet, outlet, ratio in self.compressors:

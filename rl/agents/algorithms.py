@@ -50,7 +50,9 @@ class _ActorAndCritic(nn.Module):
 def _on_policy(actor: Actor, exploration: float) -> type[ActorCriticPolicy]:
     """Return a policy class for PPO and A2C, whose actions are Gaussian around the actor's."""
 
-    class Policy(ActorCriticPolicy):
+    class GaussianPolicy(ActorCriticPolicy):
+        """Stable-Baselines3's actor-critic policy, with our actor in place of its own networks."""
+
         def _build_mlp_extractor(self) -> None:
             self.mlp_extractor = _ActorAndCritic(actor)  # type: ignore[assignment]
 
@@ -60,13 +62,15 @@ def _on_policy(actor: Actor, exploration: float) -> type[ActorCriticPolicy]:
             self.action_net = nn.Identity()
             self.log_std.data = torch.tensor(np.log(exploration * actor.noise), dtype=torch.float32)
 
-    return Policy
+    return GaussianPolicy
 
 
 def _off_policy(actor: Actor) -> type[TD3Policy]:
     """Return a policy class for DDPG, whose actions are the actor's, clipped to between -1 and 1."""
 
-    class Policy(TD3Policy):
+    class DeterministicPolicy(TD3Policy):
+        """Stable-Baselines3's policy for DDPG, with our actor in place of its own."""
+
         def make_actor(self, features_extractor: Any = None) -> Any:
             made = super().make_actor(features_extractor)
             # The first is the one that learns, and the second is its target network.
@@ -74,7 +78,7 @@ def _off_policy(actor: Actor) -> type[TD3Policy]:
             made.mu = nn.Sequential(network, nn.Hardtanh())
             return made
 
-    return Policy
+    return DeterministicPolicy
 
 
 def _default_gae_lambda(env: BatchedEnv) -> float:

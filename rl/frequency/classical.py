@@ -36,7 +36,7 @@ def proportional_integral(system: System) -> tuple[Design, list[tuple[float, flo
             error = simulation.samples[:, -1:] * scales.power / scales.frequency
             change = kp * (error - last_error) + ki * error
             last_error = error
-            return simulation.orders * (1 - leak) - change
+            return simulation.setpoints * (1 - leak) - change
 
         return control
 
@@ -78,9 +78,9 @@ def linear_quadratic(system: System) -> tuple[Design, list[tuple[float, float]]]
 
         def control(simulation: Simulation) -> Floats:
             nonlocal estimate
-            estimate = estimate @ step.T + (simulation.orders - estimate[:, -units:]) @ by_change.T
+            estimate = estimate @ step.T + (simulation.setpoints - estimate[:, -units:]) @ by_change.T
             estimate += correction * (simulation.samples[:, -1] - estimate @ reading)[:, None]
-            return simulation.orders - (feedback @ estimate[..., None])[..., 0]
+            return simulation.setpoints - (feedback @ estimate[..., None])[..., 0]
 
         return control
 

@@ -133,7 +133,7 @@ def run_period(simulation: Simulation, setpoints: Floats) -> tuple[Floats, Float
     Return each event's integral of the absolute deviation in Hz s, its largest deviation in Hz, and its cost.
     """
     system, deviations, costs = simulation.system, [], []
-    simulation.order(setpoints)
+    simulation.command(setpoints)
     for _ in range(min(secondary_of(system).period // system.step, simulation.events.steps - simulation.step)):
         simulation.advance()
         deviations.append(np.abs(simulation.mean_frequency))
@@ -163,9 +163,9 @@ def learned(scales: FrequencyScales, act: Callable[[Floats], Floats]) -> Control
     def control(simulation: Simulation) -> Floats:
         nonlocal interface
         if interface is None:  # the number of events is not known before
-            interface = RegulatorInterface(scales, *simulation.orders.shape)
-        features = interface.observe(simulation.samples[:, -1], simulation.orders, simulation.soc)
-        return interface.setpoints(act(features), simulation.orders)
+            interface = RegulatorInterface(scales, *simulation.setpoints.shape)
+        features = interface.observe(simulation.samples[:, -1], simulation.setpoints, simulation.soc)
+        return interface.setpoints(act(features), simulation.setpoints)
 
     return control
 
@@ -187,15 +187,17 @@ class FrequencyEnv(Batched):
     def reset(self) -> Floats:
         events = draw_events(self._system, self.num_envs, self.random)
         self._simulation = Simulation(self._system, events, int(self.random.integers(2**63)))
-        self._interface = RegulatorInterface(self._scales, *self._simulation.orders.shape)
+        self._interface = RegulatorInterface(self._scales, *self._simulation.setpoints.shape)
         return self._observe()
 
     def _observe(self) -> Floats:
-        return self._interface.observe(self._simulation.samples[:, -1], self._simulation.orders, self._simulation.soc)
+        return self._interface.observe(
+            self._simulation.samples[:, -1], self._simulation.setpoints, self._simulation.soc
+        )
 
     def advance(self, actions: Floats) -> tuple[Floats, Floats, bool, list[dict[str, Any]]]:
         simulation, typical = self._simulation, self._scales.frequency
-        deviation, largest, cost = run_period(simulation, self._interface.setpoints(actions, simulation.orders))
+        deviation, largest, cost = run_period(simulation, self._interface.setpoints(actions, simulation.setpoints))
         loss = (deviation + cost / self._secondary.deviation_cost) / (typical * self._secondary.period.total_seconds())
         has_ended = simulation.step == simulation.events.steps
         infos = [{"TimeLimit.truncated": has_ended} for _ in actions]

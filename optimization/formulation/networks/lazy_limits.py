@@ -193,8 +193,8 @@ class LazyLimits:
         ratings, active = self._network.ratings(outages)[:, limited], active[:, limited]
         if self.margins is not None and kind == "line":
             ratings = ratings - self.margins[limited]
-        room = ratings * (1 - _LINE_MARGIN) - carried[:, limited]
-        left = (room + (0 if excess is None else unit * review.x[excess[:, steps].T])) / (_LINE_MARGIN * ratings)
+        headroom = ratings * (1 - _LINE_MARGIN) - carried[:, limited]
+        left = (headroom + (0 if excess is None else unit * review.x[excess[:, steps].T])) / (_LINE_MARGIN * ratings)
         states = {pair: state for state, pair in enumerate(zip(steps.tolist(), outages.tolist(), strict=True))}
         loose = [(states.get((key.step, key.outage)), key.element) for key in review.loose if key.kind == kind]
         moved = [(state, line) for state, line in loose if state is not None and left[state, line] > 1]
@@ -203,7 +203,7 @@ class LazyLimits:
             step = int(steps[state])
             key = LimitKey(kind, step, line, side, int(outages[state]))
             slopes = side * self._factors.slopes(limited[line], outages[state])
-            bound = float(room[state, line] + slopes @ review.powers[step]) / unit
+            bound = float(headroom[state, line] + slopes @ review.powers[step]) / unit
             if key in rows.numbers:
                 rows.bounds[rows.numbers[key]] = bound
             else:
@@ -214,8 +214,8 @@ class LazyLimits:
         network, watched, unit = self._network, self._watched, self._model.base_power
         excess = review.excess.get("voltage")
         voltage = np.abs(flow.voltage[:, watched])
-        room = np.array([network.max_voltage[watched] - voltage, voltage - network.min_voltage[watched]])
-        left = room + (0 if excess is None else review.x[excess.T])
+        headroom = np.array([network.max_voltage[watched] - voltage, voltage - network.min_voltage[watched]])
+        left = headroom + (0 if excess is None else review.x[excess.T])
         redrawn = left < _VOLTAGE_MARGIN / 2
         for key in review.loose:
             if key.kind == "voltage":
@@ -227,7 +227,7 @@ class LazyLimits:
             tangents = np.nan_to_num((np.abs(nudged.voltage[:, watched]) - voltage[step]) / _NUDGE)
             for is_lower, bus in np.argwhere(redrawn[:, step]).tolist():
                 side = -1 if is_lower else 1
-                bound = room[is_lower, step, bus] - _VOLTAGE_MARGIN + side * tangents[:, bus] @ powers / unit
+                bound = headroom[is_lower, step, bus] - _VOLTAGE_MARGIN + side * tangents[:, bus] @ powers / unit
                 column = None if excess is None else excess[bus, step]
                 review.rows.add(LimitKey("voltage", step, bus, side), side * tangents[:, bus], bound, column)
 

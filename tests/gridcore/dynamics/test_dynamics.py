@@ -35,7 +35,7 @@ def test_integral_control_restores_the_frequency_and_loses_stability_where_theor
     secondary = {"units": ["diesel"], "bus": 1, "period": "10ms"}
     system, gains = load_system(one_bus({"diesel": DIESEL}, secondary=secondary)), np.array([[200], [635], [670]])
     trace = simulate(
-        system, events(system, 3, 60, sizes=10.0), control=lambda run: run.orders - gains * run.samples * 0.01
+        system, events(system, 3, 60, sizes=10.0), control=lambda run: run.setpoints - gains * run.samples * 0.01
     )
     assert (trace.mean_frequency[0, -1], trace.powers[0, -1, 0]) == pytest.approx((0, 10), abs=1e-4)
     assert (growth(trace.mean_frequency[1:]) > 1).tolist() == [False, True]  # on either side of 653

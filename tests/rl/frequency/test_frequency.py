@@ -54,7 +54,7 @@ def test_setpoints_add_up_to_the_total_and_the_plant_keeps_its_limits():
     trace = simulate(
         system,
         draw_events(system, 50, random),
-        control=lambda run: interface.setpoints(random.uniform(-1, 1, (50, 2)), run.orders),
+        control=lambda run: interface.setpoints(random.uniform(-1, 1, (50, 2)), run.setpoints),
     )
     assert np.abs(trace.powers[..., 0]).max() == pytest.approx(75, rel=0.02)
     assert (np.abs(trace.powers) <= [75, 600]).all()
@@ -67,7 +67,7 @@ def test_a_tuned_rival_restores_the_frequency(rival):
     make = tuned(system, tuning, rival, 8)
     assert (
         score(system, test, make(8)).deviation.mean()
-        < 0.15 * score(system, test, lambda run: run.orders).deviation.mean()
+        < 0.15 * score(system, test, lambda run: run.setpoints).deviation.mean()
     )
 
 
