@@ -1,7 +1,7 @@
 defaults:
   - _self_
   - launcher: serial
-  - controller: deterministic
+  - controller: null  # mpc with now, and else deterministic
   - experiment: null
 
 case: feeder14

@@ -9,7 +9,7 @@ from gridahead.inputs.checkpoints import Models, compensator_warnings
 from gridahead.point_in_time.forecasts import Basis
 from gridcore.base.settings import Duration, Seed, Settings, validated
 from gridcore.cases.case import Case
-from gridcore.control.baselines import FollowPlan, SelfConsumption
+from gridcore.control.baselines import FollowPlan, Idle, SelfConsumption
 from gridcore.control.interface import Controller
 from gridcore.errors import SettingsError, listing, suggestion
 from gridcore.uncertainty.scenarios import PathCount, Sampling
@@ -20,18 +20,25 @@ from optimization.schedulers.chance import (
     ReserveScheduler,
     ReserveSettings,
 )
-from optimization.schedulers.deterministic import DeterministicSettings, LineMargin, Scheduler, SchedulerSettings
+from optimization.schedulers.deterministic import (
+    LONGEST_PLAN,
+    DeterministicSettings,
+    LineMargin,
+    Scheduler,
+    SchedulerSettings,
+)
 from optimization.schedulers.heuristic import HeuristicScheduler, HeuristicSettings
 from optimization.schedulers.interval import IntervalScheduler, IntervalSettings
+from optimization.schedulers.mpc import MpcScheduler, MpcSettings
 from optimization.schedulers.robust import RobustScheduler, RobustSettings
 from optimization.schedulers.stochastic import StochasticScheduler, StochasticSettings
 from optimization.solvers.conic import SolverSettings
 
 
 class FollowerSettings(Settings):
-    """A controller with no options, which takes its day-ahead plans from `deterministic`."""
+    """A controller with no options. `plan` and `rule` take their day-ahead plans from `deterministic`."""
 
-    name: Literal["plan", "rule"]
+    name: Literal["plan", "rule", "idle", "optimum"]
 
 
 class AgentControlSettings(Settings):
@@ -54,6 +61,7 @@ ControllerSettings = SchedulerSettings | FollowerSettings | AgentControlSettings
 
 _SETTINGS: dict[str, type[ControllerSettings]] = {
     "deterministic": DeterministicSettings,
+    "mpc": MpcSettings,
     "stochastic": StochasticSettings,
     "chance": ChanceSettings,
     "reserve": ReserveSettings,
@@ -63,9 +71,12 @@ _SETTINGS: dict[str, type[ControllerSettings]] = {
     "ppo": AgentControlSettings,
     "plan": FollowerSettings,
     "rule": FollowerSettings,
+    "idle": FollowerSettings,
+    "optimum": FollowerSettings,
 }
 _SCHEDULERS: dict[str, Callable[[Case, Any, SolverSettings], Scheduler]] = {
     "deterministic": Scheduler,
+    "mpc": MpcScheduler,
     "stochastic": StochasticScheduler,
     "chance": ChanceScheduler,
     "reserve": ReserveScheduler,
@@ -73,6 +84,7 @@ _SCHEDULERS: dict[str, Callable[[Case, Any, SolverSettings], Scheduler]] = {
     "robust": RobustScheduler,
     "heuristic": HeuristicScheduler,
 }
+_BASELINES: dict[str, Callable[[Case], Controller]] = {"plan": FollowPlan, "rule": SelfConsumption, "idle": Idle}
 #: The runs that every backtest has. They are also the values of `forecast=`.
 ALWAYS_RUN = ("perfect", "naive")
 #: How delayed readings are treated.
@@ -93,6 +105,11 @@ class Run:
     planner: SchedulerSettings
     readings: Readings = "as_given"
 
+    @property
+    def uses_analogs(self) -> bool:
+        """Whether recent days, and not yesterday alone, stand in where it has no forecast."""
+        return self.controller.name == "mpc"
+
 
 def build_scheduler(case: Case, settings: SchedulerSettings, solver: SolverSettings) -> Scheduler:
     return _SCHEDULERS[settings.name](case, settings, solver)
@@ -104,7 +121,7 @@ def build_controller(case: Case, settings: ControllerSettings, solver: SolverSet
         return _agent_controller(case, settings, solver, models)
     if isinstance(settings, SchedulerSettings):
         return build_scheduler(case, settings, solver)
-    return FollowPlan(case) if settings.name == "plan" else SelfConsumption(case)
+    return _BASELINES[settings.name](case)
 
 
 def _agent_controller(case: Case, settings: AgentControlSettings, solver: SolverSettings, models: Models) -> Controller:
@@ -145,7 +162,11 @@ def define_runs(
         raise SettingsError(f'controller: unknown key "{unknown[0]}"; {suggestion(unknown[0], options)}')
     if taken := [name for name in variants if name in ALWAYS_RUN]:
         raise SettingsError(f'variants: "{taken[0]}" is the name of a run that is always there; choose another')
-    planner = validated(DeterministicSettings, _those_of(DeterministicSettings, shared), "controller")
+    planner_options = _those_of(DeterministicSettings, shared)
+    has_mpc = any(variants.get(name, {}).get("controller", name) == "mpc" for name in names)
+    if has_mpc and validated(MpcSettings, _those_of(MpcSettings, shared), "controller").window > LONGEST_PLAN:
+        planner_options["window"] = LONGEST_PLAN  # only mpc can look further
+    planner = validated(DeterministicSettings, planner_options, "controller")
     runs = {
         "perfect": Run(FollowerSettings(name="plan"), "perfect", planner),
         "naive": Run(planner, "naive", planner),
@@ -162,6 +183,7 @@ def define_runs(
             choose_basis(variant.pop("forecast"), False, f"{place}.forecast") if "forecast" in variant else basis
         )
         settings = validated(_SETTINGS[kind], {**_those_of(_SETTINGS[kind], shared), **variant, "name": kind}, place)
+        run_basis = "perfect" if kind == "optimum" else run_basis
         runs[name] = Run(settings, run_basis, settings if isinstance(settings, SchedulerSettings) else planner)
     return runs
 
@@ -173,7 +195,7 @@ def check_models(runs: Collection[Run], models: Models, case: Case) -> dict[str,
     """
     warnings = compensator_warnings(models, case)
     if models.generators and not any(
-        isinstance(run.controller, StochasticSettings | ConfidenceSettings) for run in runs
+        isinstance(run.controller, StochasticSettings | ConfidenceSettings | MpcSettings) for run in runs
     ):
         log.info("the generator is left unused; controller=stochastic takes its scenarios")
     if not any(isinstance(run.controller, AgentControlSettings) for run in runs):
@@ -189,10 +211,12 @@ def check_models(runs: Collection[Run], models: Models, case: Case) -> dict[str,
     return warnings
 
 
-def split_controller(controller: str | Mapping[str, Any], seed: int) -> tuple[str, dict[str, Any]]:
+def split_controller(
+    controller: str | Mapping[str, Any] | None, seed: int, default: str = "deterministic"
+) -> tuple[str, dict[str, Any]]:
     """Return the name and the options of `controller=`, which is a name or a mapping with a `name`."""
-    options = {"name": controller} if isinstance(controller, str) else dict(controller)
-    return options.pop("name", "deterministic"), {"seed": seed} | options
+    options = {"name": controller} if isinstance(controller, str) else dict(controller or {})
+    return options.pop("name", default), {"seed": seed} | options
 
 
 def _those_of(kind: type[Settings], options: Mapping[str, Any]) -> dict[str, Any]:

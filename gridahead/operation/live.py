@@ -1,7 +1,7 @@
 """Operating a real plant: carrying its state forward, planning what is due, and the fallbacks."""
 
 import datetime as dt
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 
@@ -56,14 +56,17 @@ class Operator:
         schedule = self._planner.plan(information, state, strict=True)
         plan = Plan.of(schedule, information.expected)
         if self._controller is not None:
-            done, _ = self._carried_out(self._controller, plan, information, state)
+            done, *_ = self._carried_out(self._controller, plan, information, state)
             schedule = replace(done, status=schedule.status, gap=schedule.gap, warnings=schedule.warnings)
         # A later plan rests on the one that this replaces.
         earlier = {date: stored for date, stored in memory.plans.items() if date < day}
         return LiveOutcome(schedule, information, state, replace(memory, plans=earlier | {day: plan}))
 
-    def replan(self, memory: Memory, steps: int) -> LiveOutcome:
-        """Make the plans that are due, and give set-points for the next `steps` steps. `memory` is of this moment."""
+    def replan(self, memory: Memory, steps: int, *, beyond_plans: bool = False) -> LiveOutcome:
+        """Make the plans that are due, and give set-points for the next `steps` steps. `memory` is of this moment.
+
+        The set-points end with the plans, unless the controller can go `beyond_plans`.
+        """
         assert self._controller is not None
         timeline, now = self._timeline, self._now
         today = timeline.times[now].date()
@@ -91,8 +94,13 @@ class Operator:
 
         running = reduce(Plan.followed_by, [plans[day] for day in (today, tomorrow) if day in plans])
         running = running[now - timeline.row(running.conditions.times[0]) :]
-        information = self._provider.look_ahead(now, min(steps, len(running)))
-        schedule, setpoints = self._carried_out(self._controller, running, information, memory.devices)
+        information = self._provider.look_ahead(now, steps if beyond_plans else min(steps, len(running)))
+        schedule, setpoints, revised = self._carried_out(self._controller, running, information, memory.devices)
+        if revised is not None:
+            running, first = revised, 0
+            for day in sorted(day for day in plans if day <= tomorrow):
+                stop = timeline.day_rows(day)[1] - now
+                plans[day], first = revised[first:stop], stop
         if "solver_failed" in self.warnings:
             status = "fallback"
         elif "time_limit" in self.warnings or any(new.status == "time_limit" for new in made):
@@ -139,18 +147,21 @@ class Operator:
 
     def _carried_out(
         self, controller: Controller, plan: Plan, information: InformationSet, state: PlantState
-    ) -> tuple[Schedule, Sequence[SetPoints]]:
-        """Return what a controller makes of a plan if the forecast comes true, and the set-points that it gives."""
+    ) -> tuple[Schedule, Sequence[SetPoints], Plan | None]:
+        """Return what a controller makes of a plan if the forecast comes true, its set-points, and any revised plan."""
 
         def observe(step: int, state: PlantState) -> Observation:
+            if step == 0 and information.extended:
+                return Observation(state, plan, partial(_from_the_start, information))
             return Observation(state, plan[step:], partial(_rest, information, step))
 
         expected, simulator = information.expected, self._simulator
-        trajectory = rollout(simulator, _OpenLoop(controller, simulator), state, expected, observe)
+        open_loop = _OpenLoop(controller, simulator)
+        trajectory = rollout(simulator, open_loop, state, expected, observe)
         for text, flag in trajectory.warnings.items():
             self.warnings = {flag: text} | self.warnings  # a flag keeps its first text
         self.shielded_steps += trajectory.shielded_steps
-        return simulator.record(expected.times, trajectory.steps), trajectory.setpoints
+        return simulator.record(expected.times, trajectory.steps), trajectory.setpoints, open_loop.revised
 
     def _by_rule(self, expected: Conditions, state: PlantState) -> Schedule:
         """Return a plan that needs no solver: stores follow the meter, and units run where the grid may fall short."""
@@ -182,15 +193,27 @@ class _OpenLoop:
     def __init__(self, controller: Controller, simulator: Simulator) -> None:
         self._controller, self._simulator = controller, simulator
         self._schedule: Mapping[str, Floats] | None = None
+        self._later: Iterator[SetPoints] | None = None
         self._step = 0
+        #: The plan that the controller has put in place of the one it was given, if any.
+        self.revised: Plan | None = None
 
     def decide(self, seen: Observation) -> Decision:
+        if self._later is not None:
+            return Decision(next(self._later))
         if self._schedule is None:
             decision = self._controller.decide(seen)
-            self._schedule = decision.ahead
+            self._schedule, self.revised = decision.ahead, decision.plan
+            self._later = iter(decision.later()) if decision.later else None
             return decision
         self._step += 1
         return Decision(self._simulator.setpoints(self._schedule, self._step))
+
+
+def _from_the_start(whole: InformationSet, count: int) -> InformationSet:
+    """Return the information on the first `count` steps, which may be more than `whole` has."""
+    more = count - len(whole.expected)
+    return whole.extended(more) if more > 0 and whole.extended else _rest(whole, 0, count)
 
 
 def _rest(whole: InformationSet, first: int, count: int) -> InformationSet:

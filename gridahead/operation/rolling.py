@@ -14,7 +14,7 @@ from gridcore.base.arrays import Floats
 from gridcore.base.columns import Quantity
 from gridcore.cases.case import Case
 from gridcore.cases.conditions import Conditions
-from gridcore.control.interface import Controller, Observation, Plan, Planner
+from gridcore.control.interface import Controller, Decision, Observation, Plan, Planner
 from gridcore.control.loop import rollout
 from gridcore.devices import Renewable
 from gridcore.devices.state import PlantState
@@ -43,6 +43,8 @@ class Operation:
     closing_cost: float
     #: The share of the steps that a shield took over.
     shield_share: float
+    #: Short codes of the controller's warnings.
+    flags: tuple[str, ...] = ()
 
     @property
     def cost(self) -> float:
@@ -94,6 +96,7 @@ def operate(
     planner: Planner | Mapping[dt.date, DayPlan],
     controller: Controller,
     day_done: Callable[[], object] = lambda: None,
+    plant: Case | None = None,
 ) -> Operation:
     """Operate the plant through the days of the provider's timeline, from the case's initial state.
 
@@ -102,14 +105,16 @@ def operate(
     provider
         Gives the planner and the controller what is known at each moment.
     actual
-        What really happens in each step of those days.
+        What really happens in each of the timeline's `rows`.
     planner
         Makes each day's plan when it is due. It may instead be the plans of another run.
     day_done
         Is called after each day, to show progress.
+    plant
+        What is simulated, if it is a variation of the timeline's case. The closing bill is still that of the case.
     """
     timeline, case = provider.timeline, provider.timeline.case
-    simulator = Simulator(case)
+    simulator = Simulator(plant or case)
     # With perfect knowledge there is nothing to gain from planning early, and the day's real start is known.
     due = [
         (timeline.day_rows(day)[0] if provider.basis == "perfect" else timeline.row(case.planning_time(day)), day)
@@ -123,12 +128,12 @@ def operate(
             return planner[day]
         start, stop = timeline.day_rows(day)
         information = provider.look(due_row, start, stop, day_ahead=True)
-        at_midnight = state if start == row else _left_by(plans[day - dt.timedelta(1)].schedule, state)
+        at_midnight = state if start == row else _left_by(plans[max(plans)].schedule, state)
         return DayPlan(planner.plan(information, at_midnight, strict=False), information.expected, information.fans)
 
     def observe(step: int, state: PlantState) -> Observation:
         nonlocal running
-        row = timeline.first + step
+        row = int(timeline.rows[step])
         if running is not None:
             running = running[1:]
             if actual.day_ends[step - 1]:
@@ -141,7 +146,11 @@ def operate(
         assert running is not None
         return Observation(state, running, partial(provider.look_ahead, row))
 
-    trajectory = rollout(simulator, controller, simulator.initial_state(), actual, observe)
+    def adopt(decision: Decision) -> None:
+        nonlocal running
+        running = decision.plan or running
+
+    trajectory = rollout(simulator, controller, simulator.initial_state(), actual, observe, adopt)
     if actual.day_ends[-1]:
         day_done()
 
@@ -156,8 +165,9 @@ def operate(
     return Operation(
         happened=happened,
         plans=plans,
-        closing_cost=simulator.closing_cost(trajectory.end_state, actual),
+        closing_cost=Simulator(case).closing_cost(trajectory.end_state, actual),
         shield_share=trajectory.shielded_steps / len(trajectory.steps),
+        flags=tuple(dict.fromkeys(trajectory.warnings.values())),
     )
 
 

@@ -4,11 +4,13 @@ Planners and controllers get their series only through this package, so that non
 
 - When a reading arrives is decided by `Timeline.available_at` in `timeline`: at the end of its interval, plus the
   case's `measurement_delay`.
-- When a price is published is decided by `ForecastProvider` in `forecasts`. A price has no publication time of its own:
-  each column in `Case.known` counts as published as far ahead as its series has values. `gridcore.cases.loader` puts a
-  column there if a device lists its key in `known_ahead`, as the grid does its prices, or a series lists it as `known`.
+- When a price is published is decided by `Timeline.published_at`, from the price's key `published`, and
+  `ForecastProvider` in `forecasts` forecasts it until then. Any other column in `Case.known` counts as published as far
+  ahead as its series has values. `gridcore.cases.loader` puts a column there if a device lists its key in
+  `known_ahead`, as the grid does its prices, or a series lists it as `known`.
 - When a day's plan is fixed is decided by `Case.planning_time`.
 
-`scenarios` draws paths around the forecasts, and `past_errors` measures how earlier forecasts did. `case_forecaster`,
-`case_generator` and `late_readings` adapt trained models to a case's columns, units and steps.
+`scenarios` draws paths around the forecasts, `analogs` takes them from recent days, and `past_errors` measures how
+earlier forecasts did. `case_forecaster`, `case_generator` and `late_readings` adapt trained models to a case's columns,
+units and steps.
 """

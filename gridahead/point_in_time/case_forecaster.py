@@ -35,6 +35,8 @@ class CaseForecaster:
         The quantile levels, in (0, 1).
     compensators
         They estimate the readings that are delayed, so that a forecast can start from the present.
+    in_batches
+        Whether long forecasts are computed in batches too, once they are asked for step after step.
 
     Attributes
     ----------
@@ -54,6 +56,8 @@ class CaseForecaster:
         stop: pd.Timestamp,
         levels: Sequence[float],
         compensators: Sequence["Compensator"] = (),
+        *,
+        in_batches: bool = False,
     ) -> None:
         from forecasting.pipeline.forecaster import Predictor, build_panel
 
@@ -73,6 +77,7 @@ class CaseForecaster:
         self._origin = self._panel.times[0].value
         #: By the panel's row of issue, quantiles of shape (leads, columns, levels) on the model's steps.
         self._cached: dict[int, Floats] = {}
+        self._in_batches = in_batches
         self._delay = case.measurement_delay.value
         #: By the index of the forecaster's target, what stands in for the readings that are delayed.
         self._estimates: dict[int, LateReadingEstimates] = {}
@@ -123,7 +128,8 @@ class CaseForecaster:
             return resample(rates, issued, self._model_step, new_start=start, new_step=self._step, count=steps)
         if len(self._cached.get(issue, ())) < leads:
             # Replanning asks again at every step, and a batch is far faster. Each window still reads its own past only.
-            is_replanning = start == now and leads * self._model_step < DAY.value / 2
+            is_short = leads * self._model_step < DAY.value / 2
+            is_replanning = start == now and (is_short or (self._in_batches and issue - 1 in self._cached))
             batch_size = _ISSUES_AT_ONCE if is_replanning else 1
             issues = np.arange(issue, min(issue + batch_size, len(self._panel.times) - horizon))
             batch = self._predictor.quantiles(issues, leads, self._sites)

@@ -10,14 +10,15 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 import pandas as pd
 
+from forecasting.scenarios.analogs import HISTORY_DAYS, AnalogEnsemble
 from forecasting.scenarios.sampling import PATH_LEVELS
 from gridahead.point_in_time.case_forecaster import CaseForecaster
 from gridahead.point_in_time.timeline import HISTORY, Timeline
-from gridcore.base.arrays import Floats
-from gridcore.base.clock import DAY, HOUR, duration_text, time_text
+from gridcore.base.arrays import Floats, Ints
+from gridcore.base.clock import DAY, HOUR, duration_text, steps_between, time_text
 from gridcore.base.columns import column_name
 from gridcore.cases.conditions import Conditions
-from gridcore.errors import DataError
+from gridcore.errors import CheckpointError, DataError
 from gridcore.uncertainty.scenario_file import ScenarioFile
 from gridcore.uncertainty.scenarios import Scenarios, weighted_quantile
 
@@ -31,6 +32,8 @@ Basis = Literal["trained", "naive", "perfect"]
 #: A fan is a forecast's quantiles at these levels.
 _FAN_LEVELS = (0.1, 0.5, 0.9)
 _FAN = [PATH_LEVELS.index(level) for level in _FAN_LEVELS]
+#: How many days an analog ensemble holds.
+ANALOGS = 20
 #: A point forecast's errors are taken from so many days.
 _ERROR_DAYS = HISTORY // DAY - 2
 
@@ -41,11 +44,12 @@ class ForecastProvider:
     In each step, a column takes the first of these that has a value:
 
     1. The quantiles of the user's scenario file. Intraday, that applies only if there are no forecasters.
-    2. Its published value, if the column is in `Case.known`, as buy and sell prices are. Such a column counts as
-       published as far ahead as its series has values, whatever the time of issue.
+    2. Its published value, if the column is in `Case.known`, as buy and sell prices are. A price with a time of
+       publication is known from `Timeline.published_at`, and any other such column as far as its series has values.
     3. A trained forecaster's quantiles.
     4. The user's own forecast column.
-    5. Yesterday's value: the latest reading at the same clock time that has arrived by `Timeline.available_at`.
+    5. For a price that is not yet published, the mean of its analog ensemble.
+    6. Yesterday's value: the latest reading at the same clock time that has arrived by `Timeline.available_at`.
 
     The basis "naive" skips 1, 3 and 4. With "perfect", all that really happened counts as published.
 
@@ -59,6 +63,9 @@ class ForecastProvider:
     warnings
         By flag and column, a message about the first time that a forecast had to fall back on something poorer.
     """
+
+    #: Whether long forecasts are asked for at every step, so that computing them in batches pays.
+    _forecasts_in_batches = False
 
     def __init__(
         self,
@@ -80,7 +87,15 @@ class ForecastProvider:
             self.warnings |= {("gap", text): text for text in bridged}
         start, stop = timeline.times[timeline.first] - 2 * DAY, timeline.times[-1] + case.step
         self._forecasters = [
-            CaseForecaster(forecaster, case, start, stop, levels=PATH_LEVELS, compensators=compensators)
+            CaseForecaster(
+                forecaster,
+                case,
+                start,
+                stop,
+                levels=PATH_LEVELS,
+                compensators=compensators,
+                in_batches=self._forecasts_in_batches,
+            )
             for forecaster in forecasters
             if basis == "trained"
         ]
@@ -91,6 +106,13 @@ class ForecastProvider:
             if basis == "trained"
         }
         inputs = {column for forecaster in self._forecasters for column in forecaster.known}
+        self._published_at = {} if basis == "perfect" else timeline.published_at
+        if early := sorted(inputs & self._published_at.keys()):
+            raise CheckpointError(
+                f'a forecaster takes "{early[0]}" as known ahead, and would see it before it is published; '
+                "train it without that column under known"
+            )
+        self._analog_ensembles: dict[str, AnalogEnsemble] = {}
         self._missing_inputs = {
             column: np.isnan(case.table_of(column).rates(column, timeline.times, case.step))
             for column in sorted(inputs)
@@ -205,10 +227,35 @@ class ForecastProvider:
                 np.copyto(fan, self._user_forecasts[column][start:stop, None], where=np.isnan(fan))
             if column in self._published:
                 published = self._published[column][start:stop, None]
-                np.copyto(fan, published, where=~np.isnan(published))
+                count = max(self._published_rows(column, now) - start, 0)
+                np.copyto(fan[:count], published[:count], where=~np.isnan(published[:count]))
+                if np.isnan(fan[count:, 1]).any():
+                    self._forecast_unpublished(column, now, start + count, fan[count:])
             if len(open_steps := np.flatnonzero(np.isnan(fan[:, 1]))):
                 fan[open_steps] = self._fall_back(column, now, start + open_steps)[:, None]
         return fans
+
+    def _published_rows(self, column: str, now: int) -> int:
+        """Return the row up to which a known column is published at the beginning of row `now`."""
+        if column not in self._published_at:
+            return len(self.timeline.times)
+        return int(np.searchsorted(self._published_at[column], self.timeline.moments[now], side="right"))
+
+    def _forecast_unpublished(self, column: str, now: int, start: int, fan: Floats) -> None:
+        """Fill in the quantiles (steps, levels) of prices from `start` on, none of which is published yet."""
+        paths = self._analog_paths(column, self._published_rows(column, now) - 1, start, start + len(fan))
+        if paths is not None:
+            np.copyto(fan, paths.mean(axis=0)[:, None], where=np.isnan(fan))
+
+    def _analog_paths(self, column: str, last: int, start: int, stop: int) -> Floats | None:
+        """Return a column's analog ensemble (paths, steps) from its values up to row `last`, if it has any."""
+        timeline, case = self.timeline, self.timeline.case
+        earlier = HISTORY_DAYS * (DAY // case.step)
+        if column not in self._analog_ensembles:
+            times = steps_between(timeline.times[0] - earlier * case.step, timeline.times[-1] + case.step, case.step)
+            rates = case.table_of(column).rates(column, times, case.step)
+            self._analog_ensembles[column] = AnalogEnsemble(rates, times, case.step)
+        return self._analog_ensembles[column].paths(earlier + last, earlier + start, earlier + stop, ANALOGS)
 
     def _past_errors(self, column: str, now: int, start: int, stop: int) -> Floats:
         """Return the point forecast's errors (days, steps) in these steps of earlier days, at the same lead.
@@ -230,7 +277,7 @@ class ForecastProvider:
         timeline, naive = self.timeline, self.timeline.yesterday[column]
         is_known = column in timeline.case.known
         # A published column need not wait for readings, so all of its earlier values may stand in.
-        moment = timeline.moments[rows[-1] if is_known else now]
+        moment = timeline.moments[min(rows[-1], self._published_rows(column, now)) if is_known else now]
         last = int(naive.last_row(moment))
         if last < 0 or (now - last - 1) * timeline.case.step > timeline.oldest_reading:
             raise DataError(
@@ -273,8 +320,8 @@ class ForecastProvider:
         return list(dict.fromkeys(flag for flag, _ in self.warnings))
 
 
-def fan_tables(timeline: Timeline, fans: Mapping[str, Floats], start: int) -> dict[str, pd.DataFrame]:
-    """Return a table of `low`, `median`, `high` and `actual` for each uncertain column, from row `start` on.
+def fan_tables(timeline: Timeline, fans: Mapping[str, Floats], rows: Ints) -> dict[str, pd.DataFrame]:
+    """Return a table of `low`, `median`, `high` and `actual` for each uncertain column, in these rows.
 
     A table is in the case's units. It is the sum over the devices that use the column, and is keyed by their names.
     If they use it for different parameters, only the first parameter counts.
@@ -285,7 +332,6 @@ def fan_tables(timeline: Timeline, fans: Mapping[str, Floats], start: int) -> di
         _, first_key = uses[0]
         uses = [(name, key) for name, key in uses if key == first_key]
         names = [name if key == "power" else column_name(name, key) for name, key in uses]
-        rows = slice(start, start + len(fans[column]))
         values = np.column_stack([fans[column], timeline.rates[column][rows]]) * sum(case.gains[use] for use in uses)
         label = ", ".join(names)
         tables[label] = pd.DataFrame(values, timeline.times[rows], ["low", "median", "high", "actual"])

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from functools import cache, cached_property
 
 import numpy as np
+import pandas as pd
 
 from forecasting.probabilistic.copula import Copula, PastErrors
 from forecasting.scenarios.reduction import match_marginals, reduce_scenarios
@@ -25,9 +26,10 @@ from gridahead.point_in_time.timeline import Timeline
 from gridcore.base.arrays import Floats
 from gridcore.cases.case import Case
 from gridcore.cases.conditions import Conditions, Ensemble
-from gridcore.control.interface import InformationSet
+from gridcore.control.interface import Ending, InformationSet
 from gridcore.errors import SettingsError
 from gridcore.profiles.signals import Price
+from gridcore.simulation.simulator import closing_prices
 from gridcore.uncertainty.scenario_file import ScenarioFile
 from gridcore.uncertainty.scenarios import Draws, Sampling, Scenarios
 from gridcore.uncertainty.spread import Spread, TrackRecord
@@ -118,11 +120,28 @@ class ScenarioProvider(ForecastProvider):
                 return None
             return record_of_days(timeline, now, np.concatenate([earlier, [list(fans.values())]]), readings, conditions)
 
-        return InformationSet(expected, ensemble, spread, track_record, fans)
+        def extended(steps: int) -> InformationSet:
+            return self.look(now, start, min(stop + steps, self.timeline.stop), day_ahead=day_ahead)
+
+        return InformationSet(expected, ensemble, spread, track_record, fans, extended, self._ending(now))
+
+    def _ending(self, now: int) -> Ending | None:
+        timeline = self.timeline
+
+        @cache
+        def prices() -> tuple[float, float]:
+            period = self.as_far_as_known(now, timeline.first, timeline.stop)
+            return closing_prices(timeline.case, period[timeline.rows - timeline.first])
+
+        return Ending(self._end, prices) if timeline.is_final else None
+
+    @cached_property
+    def _end(self) -> pd.Timestamp:
+        return self.timeline.times[self.timeline.stop - 1] + self.timeline.case.step
 
     def look_ahead(self, now: int, steps: int) -> InformationSet:
         """Return what is known at the beginning of row `now` about so many steps from there on, for replanning."""
-        return self.look(now, now, now + steps)
+        return self.look(now, now, min(now + steps, self.timeline.stop))
 
     def draw(self, now: int, start: int, stop: int, settings: Sampling) -> Scenarios | None:
         """Return equally likely day-ahead paths of the columns' rates, unreduced, or None if nothing is uncertain."""
@@ -133,7 +152,7 @@ class ScenarioProvider(ForecastProvider):
     ) -> Scenarios | None:
         """Draw paths around each column's quantiles (steps, levels). The same seed and time give the same paths."""
         timeline, case = self.timeline, self.timeline.case
-        columns = tuple(column for column in case.columns if column in case.uncertain or column in case.distributions)
+        columns = tuple(column for column in quantiles if column in case.uncertain or column in case.distributions)
         if self.basis == "perfect" or not columns:
             return None
         stop = start + len(quantiles[columns[0]])

@@ -5,8 +5,8 @@ import datetime as dt
 import numpy as np
 import pandas as pd
 
-from gridcore.base.arrays import Floats
-from gridcore.base.clock import DAY, HOUR, duration_text, nanoseconds, steps_between, time_text
+from gridcore.base.arrays import Floats, Ints
+from gridcore.base.clock import DAY, HOUR, duration_text, localize, nanoseconds, steps_between, time_text
 from gridcore.cases.case import Case
 from gridcore.errors import DataError
 from gridcore.uncertainty.naive import Yesterday
@@ -38,6 +38,12 @@ class Timeline:
     available_at
         By column, the moment at which each row's reading arrives: the end of its interval, plus the case's
         `measurement_delay` unless the column is known ahead.
+    published_at
+        By price column with a time of publication, the moment from which each row's value is known.
+    is_final
+        Whether the plant stops at `stop`, as in a backtest.
+    skipped_days, rows
+        The days that are left out for their gaps, and the rows of the others.
     yesterday
         By column, its naive forecast.
     oldest_reading
@@ -45,7 +51,14 @@ class Timeline:
     """
 
     def __init__(
-        self, case: Case, first_day: dt.date, days: int, oldest_reading: pd.Timedelta = OLDEST_READING
+        self,
+        case: Case,
+        first_day: dt.date,
+        days: int,
+        oldest_reading: pd.Timedelta = OLDEST_READING,
+        *,
+        is_final: bool = False,
+        skips_gaps: bool = False,
     ) -> None:
         self.oldest_reading = oldest_reading
         self.case = case
@@ -66,6 +79,26 @@ class Timeline:
         self.yesterday = {
             column: Yesterday(rates, self.times, self.available_at[column]) for column, rates in self.rates.items()
         }
+        self.published_at = {
+            column: publication_moments(self.times, minute, case.timezone)
+            for column, minute in case.publication_minutes.items()
+        }
+        self.is_final = is_final
+        self.rows = np.arange(self.first, self.stop)
+        self.skipped_days: list[dt.date] = []
+        if skips_gaps:
+            dates = self.times[self.first :].date
+            self.skipped_days = sorted(
+                {dates[row - self.first] for column in self.rates for row in self._long_gaps(column)}
+            )
+            self.days = [day for day in self.days if day not in self.skipped_days]
+            self.rows = self.rows[~pd.Index(dates).isin(self.skipped_days)]
+            if not self.days:
+                raise DataError(
+                    f"each of the {days} days from {first_day} has a gap of more than {duration_text(LONGEST_BRIDGE)}; "
+                    f"choose other days ({'; '.join(map(self.span_text, self.rates))})"
+                )
+            self.stop = int(self.rows[-1]) + 1
 
     def row(self, moment: pd.Timestamp) -> int:
         """Return the row whose step contains a time. It may lie outside the timeline."""
@@ -82,6 +115,15 @@ class Timeline:
         first, last = (time_text(moment.tz_convert(self.times.tz)) for moment in table.span(column))
         return f'"{column}" in {table.name} runs from {first} to {last}'
 
+    def _long_gaps(self, column: str) -> Ints:
+        """Return the rows from `first` on that lie in a gap of more than `LONGEST_BRIDGE`."""
+        values = self.rates[column]
+        present = np.flatnonzero(~np.isnan(values))
+        missing = self.first + np.flatnonzero(np.isnan(values[self.first :]))
+        edges = np.concatenate([[-np.inf], present, [np.inf]])
+        after = np.searchsorted(present, missing)
+        return missing[edges[after + 1] - edges[after] - 1 > LONGEST_BRIDGE // self.case.step]
+
     def actual(self) -> tuple[dict[str, Floats], list[str]]:
         """Return what really happened in each column, for all rows, and warnings about the gaps that were bridged.
 
@@ -89,14 +131,8 @@ class Timeline:
         """
         columns, warnings = {}, []
         for column, values in self.rates.items():
-            present = np.flatnonzero(~np.isnan(values))
-            missing = self.first + np.flatnonzero(np.isnan(values[self.first :]))
-            edges = np.concatenate([[-np.inf], present, [np.inf]])
-            after = np.searchsorted(present, missing)
-            gap_steps = edges[after + 1] - edges[after] - 1
-            too_long = gap_steps > LONGEST_BRIDGE // self.case.step
-            if too_long.any():
-                moment = self.times[missing[too_long][0]]
+            if len(too_long := np.intersect1d(self._long_gaps(column), self.rows)):
+                moment = self.times[too_long[0]]
                 first, last = self.case.table_of(column).span(column)
                 problem = (
                     f"has a gap of more than {duration_text(LONGEST_BRIDGE)} at"
@@ -105,13 +141,23 @@ class Timeline:
                 )
                 raise DataError(
                     f'"{column}" {problem} {time_text(moment)}, so what happened on {moment.date()} is not known; '
-                    f"choose other days ({self.span_text(column)})"
+                    f"choose other days{', or set gaps=skip' if self.is_final else ''} ({self.span_text(column)})"
                 )
             columns[column] = values.copy()
+            present = np.flatnonzero(~np.isnan(values))
+            missing = self.first + np.flatnonzero(np.isnan(values[self.first :]))
             if len(missing):
                 columns[column][missing] = np.interp(missing, present, values[present])
+            if len(missing := np.intersect1d(missing, self.rows)):
                 first_gap = time_text(self.times[missing[0]])
                 warnings.append(
                     f'"{column}" has no reading in {len(missing)} steps from {first_gap}; they were interpolated'
                 )
         return columns, warnings
+
+
+def publication_moments(times: pd.DatetimeIndex, minute: int, zone: str) -> Ints:
+    """Return when each step's price is published: at that minute of the local day before."""
+    days, numbers = np.unique(times.tz_localize(None).normalize(), return_inverse=True)
+    moments = [localize(pd.Timestamp(day) - DAY + pd.Timedelta(minutes=minute), zone).value for day in days]
+    return np.array(moments)[numbers]

@@ -1,6 +1,7 @@
 """The result of `backtest`: what each controller would have cost on past days."""
 
 import datetime as dt
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -47,6 +48,10 @@ class Backtest(Result):
     #: Short codes of warnings, for programs to test.
     flags: tuple[str, ...]
     warnings: tuple[str, ...]
+    #: The days that `gaps="skip"` left out. They are not among `days`.
+    skipped_days: Sequence[dt.date] = ()
+    #: The days that each overlapping window of `optimum` settled. None if it solved the whole period at once.
+    optimum_window_days: int | None = None
     #: Returns the HTML of `report.html`. It must be a module-level function, since results are pickled.
     render: Callable[["Backtest"], str] = field(kw_only=True, repr=False)
 
@@ -74,6 +79,23 @@ class Backtest(Result):
     def saving(self) -> float:
         """How much less the main run cost than `naive`."""
         return self.operations["naive"].cost - self.cost
+
+    def yardstick(self, controller: str) -> float | None:
+        """Return the cost of `idle`, `rule` or `optimum`, or None if no run of that name has that controller."""
+        is_there = controller in self.runs and self.runs[controller].controller.name == controller
+        return self.operations[controller].cost if is_there else None
+
+    def saving_of(self, name: str) -> float | None:
+        """Return how much less a run cost than `idle`, or None without that run."""
+        idle = self.yardstick("idle")
+        return None if idle is None else idle - self.operations[name].cost
+
+    def score(self, name: str) -> float | None:
+        """Return the share of the way from `rule` to `optimum` that a run goes, or None if there is no such way."""
+        rule, optimum = self.yardstick("rule"), self.yardstick("optimum")
+        if rule is None or optimum is None or math.isclose(rule, optimum, rel_tol=1e-6, abs_tol=1e-9):
+            return None
+        return (rule - self.operations[name].cost) / (rule - optimum)
 
     def gain(self, name: str) -> Gain | None:
         """Return the share of another run's regret that a run avoids, or None if that cannot be told.
@@ -132,6 +154,8 @@ class Backtest(Result):
             {
                 "run": name,
                 "cost": operation.cost,
+                "saving": self.saving_of(name),
+                "score": self.score(name),
                 "regret": operation.cost - self.operations["perfect"].cost,
                 "regret_avoided": (gain := self.gain(name)) and gain._asdict(),
                 "violations": len(operation.happened.violations),
@@ -161,6 +185,8 @@ class Backtest(Result):
             "day": self.days[0].isoformat(),
             "days": len(self.days),
             "rows": rows,
+            "skipped_days": [day.isoformat() for day in self.skipped_days],
+            "optimum_window_days": self.optimum_window_days,
             **self.traffic.summary,
             **({"delay": self.delay} if self.delay else {}),
             **({"outages": self.outages} if self.screens else {}),

@@ -112,6 +112,9 @@ class Dispatch(Result):
 
     @property
     def resolved_settings(self) -> dict[str, Any]:
+        # A day beside a time would change the default controller.
+        if self.plan and self.controller == "mpc":
+            return {"now": self.issued.isoformat()}
         return {"day": self.day.isoformat()} | ({"now": self.issued.isoformat()} if self.plan else {})
 
     def tables(self) -> Files:

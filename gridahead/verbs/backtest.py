@@ -2,43 +2,42 @@
 
 import datetime as dt
 import logging
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from gridahead.inputs.checkpoints import Checkpoints, Models, match_models
 from gridahead.inputs.loading import CaseLike, ScenariosLike, open_case, open_scenarios
+from gridahead.operation.bench import Bench
 from gridahead.operation.controllers import (
     Readings,
     Run,
-    build_controller,
     build_scheduler,
     check_models,
     choose_basis,
     define_runs,
     split_controller,
 )
-from gridahead.operation.rolling import Operation, operate
-from gridahead.point_in_time.forecasts import Basis, fan_tables
-from gridahead.point_in_time.scenarios import ScenarioProvider
-from gridahead.point_in_time.timeline import Timeline
+from gridahead.operation.rolling import Operation
+from gridahead.point_in_time.forecasts import fan_tables
+from gridahead.point_in_time.timeline import OLDEST_READING, Timeline
 from gridahead.report.schedules import backtest_page
 from gridahead.report.terminal import progress
 from gridahead.results.backtest import Backtest
 from gridahead.verbs.dispatch import day_after_the_readings
 from gridcore.analysis.contingency import Screen
-from gridcore.base.clock import HOUR, Moment, parse_day
+from gridcore.base.clock import DAY, HOUR, Moment, parse_day
 from gridcore.base.settings import validated
 from gridcore.cases.case import Case
 from gridcore.cases.conditions import Conditions
-from gridcore.errors import SettingsError
-from gridcore.uncertainty.scenario_file import ScenarioFile
+from gridcore.devices import Renewable
+from gridcore.errors import SettingsError, listing
 from optimization.solvers.conic import SolverSettings
 
 MOST_DAYS = 3660
 _WARNINGS_PER_RUN = 5
 _SCREENED_BUSES = 200
-_PERFECT: tuple[Basis, Readings] = "perfect", "as_given"
 
 log = logging.getLogger("gridahead")
 
@@ -57,21 +56,24 @@ def backtest(
     solver: Mapping[str, Any] | None = None,
     screen: bool | None = None,
     seed: int = 0,
+    gaps: str = "refuse",
 ) -> Backtest:
-    """Operate a case over past days, beside the runs `perfect` and `naive`.
+    """Operate a case over past days, beside the runs `perfect`, `naive`, `optimum` and `idle`.
 
     Parameters
     ----------
     day, days
         The first day and their number. By default they end with the readings.
     controllers
-        Names of controllers or of `variants`. By default, `controller` and every variant.
+        Names of controllers or of `variants`. By default `controller`, every variant, `mpc` and `rule`.
     controller
         A name, or a mapping of a `name` and options, which reach every controller that has them.
     variants
         By the name of a run: its `controller`, that controller's options and, if it differs, its `forecast`.
     screen
         Try every step with each line out. By default this is done on meshed networks of up to 200 buses.
+    gaps
+        "skip" leaves out the days that a gap of more than two hours spoils. By default such a gap is an error.
     case, checkpoints, forecast, scenarios, solver
         As for `dispatch`.
     """
@@ -79,35 +81,54 @@ def backtest(
         raise SettingsError(f"days: must be a whole number from 1 to {MOST_DAYS}, not {days!r}")
     if not isinstance(screen, bool | None):
         raise SettingsError(f"screen: must be true or false, not {screen!r}")
+    if gaps not in ("refuse", "skip"):
+        raise SettingsError(f"gaps: must be refuse or skip, not {gaps!r}")
     solver_settings = validated(SolverSettings, solver, "solver")
     basis = choose_basis(forecast, bool(checkpoints), has_scenarios=scenarios is not None)
     default, options = split_controller(controller, seed)
     names = ([controllers] if isinstance(controllers, str) else list(controllers)) or [default, *(variants or ())]
     runs = define_runs(names, variants or {}, options, basis)
     case = open_case(case)
-    timeline = Timeline(case, _first_day(case, days) if day is None else parse_day(day, case.timezone), days)
+    first_day = _first_day(case, days) if day is None else parse_day(day, case.timezone)
+    # After a gap that is skipped, the last reading is as old as the gap is long.
+    oldest_reading = OLDEST_READING if gaps == "refuse" else max(days * DAY, OLDEST_READING)
+    new_timeline = partial(
+        Timeline,
+        first_day=first_day,
+        days=days,
+        oldest_reading=oldest_reading,
+        is_final=True,
+        skips_gaps=gaps == "skip",
+    )
+    timeline = new_timeline(case)
     models = match_models(case, checkpoints)
     given = open_scenarios(scenarios, case, map(case.day_steps, timeline.days))
     flagged = check_models(runs.values(), models, case)
     for run in runs.values():  # options that do not fit the case fail now, not after the first runs
         build_scheduler(case, run.planner, solver_settings)
     runs |= _delay_runs(case, runs, runs[names[0]], models)
-    providers = _providers(timeline, runs, models, given)
-    actual = providers[_PERFECT].expected(timeline.first, timeline.first, timeline.stop)
-    first_day = timeline.days[0]
-    for provider in providers.values():  # missing readings fail now, not after the first runs
-        provider.look(timeline.row(case.planning_time(first_day)), *timeline.day_rows(first_day), day_ahead=True)
+    yardsticks = [name for name in _yardsticks(case, has_defaults=not controllers) if name not in runs]
+    runs |= {name: run for name, run in define_runs(yardsticks, {}, options, basis).items() if name in yardsticks}
+    undelayed = new_timeline(replace(case, measurement_delay=0 * HOUR)) if case.measurement_delay else timeline
+    bench = Bench(timeline, undelayed, models, given, solver_settings)
+    bench.check_readings(runs.values())
+    actual = bench.actual
     if not (models.forecasters or models.generators or given or case.own_forecasts):
         runs = {name: replace(run, basis="naive") if run.basis == "trained" else run for name, run in runs.items()}
 
-    operations = _operate_all(runs, providers, actual, solver_settings, models)
+    with progress("backtest", bench.days_of_work(runs.values())) as day_done:
+        operations = {name: bench.operation(run, day_done) for name, run in runs.items()}
+    if timeline.skipped_days:
+        skipped = listing([day.isoformat() for day in timeline.skipped_days], 10)
+        flagged["days_skipped"] = f"left out {skipped}, for gaps in the readings; the plant stands still meanwhile"
     screens = _screen_all(case, operations, actual, screen)
     in_sample = models.days_in_sample(timeline.days, case.timezone)
-    warnings = list(dict.fromkeys(text for provider in providers.values() for text in provider.warnings.values()))
+    warnings = list(dict.fromkeys(text for provider in bench.providers.values() for text in provider.warnings.values()))
     warnings += flagged.values()
-    flags = [flag for provider in providers.values() for flag in provider.flags] + list(flagged)
+    flags = [flag for provider in bench.providers.values() for flag in provider.flags] + list(flagged)
     for name, operation in operations.items():
         run_warnings = operation.happened.warnings
+        flags += operation.flags
         warnings += [f"{name}: {text}" for text in run_warnings[:_WARNINGS_PER_RUN]]
         if len(run_warnings) > _WARNINGS_PER_RUN:
             warnings.append(f"{name}: {len(run_warnings) - _WARNINGS_PER_RUN} more warnings")
@@ -119,6 +140,7 @@ def backtest(
     schedules = [plan.schedule for operation in operations.values() for plan in operation.plans.values()]
     if any(schedule.assurance and not schedule.assurance.holds for schedule in schedules):
         flags.append("not_guaranteed")
+    main = operations[names[0]]
     return Backtest(
         case=case,
         days=timeline.days,
@@ -127,33 +149,21 @@ def backtest(
         operations=operations,
         screens=screens,
         actual=actual,
-        fans=fan_tables(timeline, operations[names[0]].fans, timeline.first),
+        fans=fan_tables(timeline, (main if main.plans else operations["perfect"]).fans, timeline.rows),
         in_sample_days=in_sample,
         flags=tuple(dict.fromkeys(flags)),
         warnings=tuple(warnings),
+        skipped_days=timeline.skipped_days,
+        optimum_window_days=bench.optimum_window_days,
         render=backtest_page,
     )
 
 
-def _providers(
-    timeline: Timeline, runs: Mapping[str, Run], models: Models, given: ScenarioFile | None
-) -> dict[tuple[Basis, Readings], ScenarioProvider]:
-    """Return a source of forecasts for each kind of forecast and of readings, which runs of that kind share."""
-    undelayed = timeline
-    if timeline.case.measurement_delay:
-        undelayed = Timeline(replace(timeline.case, measurement_delay=0 * HOUR), timeline.days[0], len(timeline.days))
-    kinds: list[tuple[Basis, Readings]] = [(run.basis, run.readings) for run in runs.values()]
-    # A run that turns out to have no forecast plans on yesterday's values.
-    kinds += [("naive", run.readings) for run in runs.values()]
-    return {
-        (basis, readings): ScenarioProvider(
-            undelayed if readings == "no_delay" else timeline,
-            basis,
-            models._replace(compensators=()) if readings == "uncompensated" else models,
-            given,
-        )
-        for basis, readings in dict.fromkeys(kinds)
-    }
+def _yardsticks(case: Case, *, has_defaults: bool) -> list[str]:
+    """Return the runs that come after those that were asked for."""
+    renewables = case.devices_of(Renewable)
+    can_schedule = any(not device.is_rigid and name not in renewables for name, device in case.devices.items())
+    return [*(("mpc", "rule") if has_defaults else ()), "optimum", *(("idle",) if can_schedule else ())]
 
 
 def _delay_runs(case: Case, runs: Mapping[str, Run], main: Run, models: Models) -> dict[str, Run]:
@@ -190,32 +200,3 @@ def _first_day(case: Case, days: int) -> dt.date:
     while case.day_steps(after)[0] > end:
         after -= dt.timedelta(1)
     return after - dt.timedelta(days)
-
-
-def _operate_all(
-    runs: Mapping[str, Run],
-    providers: Mapping[tuple[Basis, Readings], ScenarioProvider],
-    actual: Conditions,
-    solver: SolverSettings,
-    models: Models,
-) -> dict[str, Operation]:
-    """Operate the case once for each distinct run, and return the operations by the runs' names."""
-    timeline = providers[_PERFECT].timeline
-    done: dict[Run, Operation] = {}
-
-    def leader(run: Run) -> Run | None:
-        """Return the run whose day-ahead plans this one follows, or None if it makes its own."""
-        plans_itself = run.controller == run.planner or run.basis == "perfect"
-        return None if plans_itself else replace(run, controller=run.planner)
-
-    def carry_out(run: Run, day_done: Callable[[], object]) -> Operation:
-        ahead = leader(run)
-        planner = done[ahead].plans if ahead else build_scheduler(timeline.case, run.planner, solver)
-        controller = build_controller(timeline.case, run.controller, solver, models)
-        return operate(providers[run.basis, run.readings], actual, planner, controller, day_done)
-
-    in_order = dict.fromkeys(needed for run in runs.values() for needed in (leader(run), run) if needed)
-    with progress("backtest", len(in_order) * len(timeline.days)) as day_done:
-        for run in in_order:
-            done[run] = carry_out(run, day_done)
-    return {name: done[run] for name, run in runs.items()}

@@ -7,12 +7,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from gridahead.inputs.checkpoints import Checkpoints, as_list, load_checkpoints, match_models
 from gridahead.inputs.loading import CaseLike, ScenariosLike, open_case, open_scenarios
 from gridahead.operation.controllers import (
     AgentControlSettings,
+    Run,
     build_controller,
     build_scheduler,
     check_models,
@@ -21,6 +23,7 @@ from gridahead.operation.controllers import (
     split_controller,
 )
 from gridahead.operation.live import Operator
+from gridahead.point_in_time.analogs import AnalogProvider
 from gridahead.point_in_time.forecasts import fan_tables
 from gridahead.point_in_time.scenarios import ScenarioProvider
 from gridahead.point_in_time.timeline import OLDEST_READING, Timeline
@@ -46,6 +49,7 @@ from gridcore.errors import CheckpointError, InfeasibleError, SettingsError, Sol
 from gridcore.io.bundled import locate
 from gridcore.io.writing import write_files
 from gridcore.simulation.simulator import Simulator
+from optimization.schedulers.mpc import MpcSettings
 from optimization.schedulers.stochastic import StochasticScheduler
 from optimization.solvers.conic import SolverSettings
 
@@ -75,7 +79,7 @@ def dispatch(
     now: Moment | None = None,
     state: str | Path | None = None,
     soc: Mapping[str, float] | None = None,
-    controller: str | Mapping[str, Any] = "deterministic",
+    controller: str | Mapping[str, Any] | None = None,
     checkpoints: Checkpoints = (),
     forecast: str | None = None,
     scenarios: ScenariosLike | None = None,
@@ -97,7 +101,7 @@ def dispatch(
     soc
         Measured states of charge, from 0 to 1, by the store's name. They replace those in the state.
     controller
-        A name, or a mapping of its `name` and options.
+        A name, or a mapping of its `name` and options. By default "mpc" with `now` alone, and else "deterministic".
     checkpoints
         Files, or results of `train`. Columns without one take their own `forecast` column, or yesterday's values.
     forecast
@@ -109,7 +113,9 @@ def dispatch(
     """
     solver_settings = validated(SolverSettings, solver, "solver")
     basis = choose_basis(forecast, bool(checkpoints), has_scenarios=scenarios is not None)
-    name, options = split_controller(controller, seed)
+    name, options = split_controller(controller, seed, "mpc" if now is not None and day is None else "deterministic")
+    if name in ("optimum", "idle"):
+        raise SettingsError(f'controller: "{name}" is a yardstick of backtest, and runs no plant; try mpc or rule')
     run = define_runs([name], {}, options, basis)[name]
     case = open_case(case)
     date, issued = _date_and_issue(case, day, now)
@@ -128,8 +134,8 @@ def dispatch(
         run = replace(run, controller=run.planner)
     flagged |= check_models([run], models, case)
     oldest_reading = _OLDEST_READING_IN_OPERATION if is_replanning else OLDEST_READING
-    timeline = Timeline(case, date, 2 if is_replanning else 1, oldest_reading)
-    provider = ScenarioProvider(timeline, run.basis, models, given)
+    timeline = Timeline(case, date, _days_in_view(case, date, run, is_replanning=is_replanning), oldest_reading)
+    provider = (AnalogProvider if run.uses_analogs else ScenarioProvider)(timeline, run.basis, models, given)
     row = timeline.row(issued)
     provider.check_freshness(row, HOUR if is_replanning else DAY)
     follower = build_controller(case, run.controller, solver_settings, models)
@@ -143,7 +149,7 @@ def dispatch(
         )
     memory = replace(memory, devices=_with_measured(case, memory.devices, soc))
     if is_replanning:
-        outcome = operator.replan(memory, max(run.planner.window // case.step, 1))
+        outcome = operator.replan(memory, max(run.planner.window // case.step, 1), beyond_plans=run.uses_analogs)
     else:
         outcome = operator.plan_day(date, memory)
 
@@ -170,6 +176,7 @@ def dispatch(
         log.warning("%s", warning)
     if path is not None:
         write_files(path.parent, {path.name: state_text(outcome.memory, case)})
+    expected = outcome.information.expected
     return Dispatch(
         case=case,
         day=date,
@@ -178,8 +185,8 @@ def dispatch(
         issued=issued,
         schedule=outcome.schedule,
         plan=outcome.plan,
-        expected=outcome.information.expected,
-        fans=fan_tables(timeline, outcome.information.fans, timeline.row(outcome.information.expected.times[0])),
+        expected=expected,
+        fans=fan_tables(timeline, outcome.information.fans, timeline.row(expected.times[0]) + np.arange(len(expected))),
         in_sample=in_sample,
         flags=tuple(flags),
         warnings=tuple(warnings),
@@ -187,6 +194,19 @@ def dispatch(
         shield_share=operator.shielded_steps / len(outcome.schedule.table) if run.controller.name == "ppo" else None,
         render=dispatch_page,
     )
+
+
+def _days_in_view(case: Case, date: dt.date, run: Run, *, is_replanning: bool) -> int:
+    """Return how many days from `date` on the run may look at: those that it plans, and for `mpc` those after."""
+    planned = 2 if is_replanning else 1
+    if not isinstance(run.controller, MpcSettings):
+        return planned
+    days = max(planned + 1, run.controller.window // DAY + 2 if is_replanning else 0)
+    if run.basis == "perfect" and case.columns:  # it can know no more than the series hold
+        end = min(case.table_of(column).span(column)[1] for column in case.columns)
+        while days > planned and midnight(date + dt.timedelta(days), case.timezone) > end:
+            days -= 1
+    return days
 
 
 def _date_and_issue(case: Case, day: Moment | None, now: Moment | None) -> tuple[dt.date, pd.Timestamp]:

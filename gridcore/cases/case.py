@@ -167,6 +167,16 @@ class Case:
                 raise CaseError(f'devices.{name}.{key}.distribution: "{signal.column}" already has another')
         return found
 
+    @cached_property
+    def publication_minutes(self) -> dict[str, int]:
+        """By price column that states one, the minute of the day at which the next day's values are published."""
+        found: dict[str, int] = {}
+        for name, key, signal in self.signals():
+            minute = signal.published if isinstance(signal, Price) else None
+            if signal.column and minute is not None and found.setdefault(signal.column, minute) != minute:
+                raise CaseError(f'devices.{name}.{key}.published: "{signal.column}" already has another time')
+        return found
+
     def table_of(self, column: str) -> SeriesTable:
         """Return the table of series that holds a column."""
         return table_holding(self.tables, column)

@@ -31,7 +31,7 @@ class Conditions:
     def __len__(self) -> int:
         return len(self.months)
 
-    def __getitem__(self, steps: slice) -> Self:
+    def __getitem__(self, steps: slice | Ints) -> Self:
         values = {name: {key: row[steps] for key, row in signals.items()} for name, signals in self.values.items()}
         return type(self)(self.times[steps], values, self.months[steps], self.day_ends[steps], self.outages[steps])
 

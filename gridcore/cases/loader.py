@@ -146,6 +146,7 @@ def build_case(draft: Draft, series: Any = None) -> Case:
         switching=switching,
     )
     case.balances.check()
+    _ = case.publication_minutes  # two times for one column are refused now
     return case
 
 
@@ -189,12 +190,12 @@ def _check_weights(weights: Weights, devices: Mapping[str, Device], network: Net
 
 
 def _known_columns(settings: CaseSettings, devices: Mapping[str, Device]) -> Iterator[str]:
-    """Yield the columns that are published ahead: a series' `known` ones, and those of a device's `known_ahead`."""
+    """Yield the columns known ahead: a series' `known` ones, a device's `known_ahead`, and `published` ones."""
     for source in settings.series:
         yield from source.known
     for device in devices.values():
         for key, signal in device.signals.items():
-            if signal.column and key in device.known_ahead:
+            if signal.column and (key in device.known_ahead or getattr(signal, "published", None) is not None):
                 yield signal.column
 
 

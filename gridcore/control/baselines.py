@@ -1,12 +1,13 @@
-"""The controllers that need no solver: following a plan, and the inverter's self-consumption rule."""
+"""The controllers that need no solver: following a plan, the inverter's self-consumption rule, and doing nothing."""
 
 import math
 from dataclasses import replace
 
+from gridcore.base.limits import UNLIMITED
 from gridcore.cases.case import Case
 from gridcore.control.interface import Decision, Observation, Plan
-from gridcore.devices import Load, Renewable, Storage
-from gridcore.devices.state import SetPoints
+from gridcore.devices import Load, Renewable, ShiftableLoad, Storage
+from gridcore.devices.state import SetPoint, SetPoints
 from gridcore.simulation.simulator import Simulator
 
 
@@ -41,3 +42,24 @@ class SelfConsumption:
         plain = {name: replace(planned[name], cap=math.inf, shed=0.0) for name in self._optimised}
         stores = {name: replace(planned[name], power=0.0, hold_import=0.0) for name in self._stores}
         return planned | plain | stores
+
+
+class Idle(SelfConsumption):
+    """The controller `idle`, for a case `with_stores_at_rest`: appliances and cars start as soon as they may.
+
+    Nothing is curtailed or shed on purpose, and all else follows the plan.
+    """
+
+    def __init__(self, case: Case) -> None:
+        super().__init__(case)
+        self._at_once = dict.fromkeys(case.devices_of(ShiftableLoad), SetPoint(power=-UNLIMITED, on=True))
+
+    def setpoints(self, plan: Plan, step: int) -> SetPoints:
+        return {**super().setpoints(plan, step), **self._at_once}
+
+
+def with_stores_at_rest(case: Case) -> Case:
+    """Return the case in which no store can charge or discharge, nor has to."""
+    at_rest = {"max_power": 0.0, "min_soc": 0.0, "max_soc": 1.0, "end_soc": 0.0}
+    stores = {name: store.model_copy(update=at_rest) for name, store in case.devices_of(Storage).items()}
+    return replace(case, devices={**case.devices, **stores})

@@ -1,10 +1,11 @@
 """What every controller is given at the start of a step, and what it returns."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Protocol, Self
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
+import pandas as pd
 
 from gridcore.base.arrays import Floats
 from gridcore.cases.conditions import Conditions, Ensemble
@@ -40,6 +41,15 @@ class Plan:
         return type(self)(columns, self.conditions.followed_by(other.conditions))
 
 
+class Ending(NamedTuple):
+    """When a backtest stops, and what it then bills."""
+
+    #: The end of its last step.
+    time: pd.Timestamp
+    #: Returns the prices of missing charge and of energy that jobs have left for later, as far as they are known.
+    closing_prices: Callable[[], tuple[float, float]]
+
+
 @dataclass(frozen=True, eq=False)
 class InformationSet:
     """What is known about some coming steps."""
@@ -54,6 +64,10 @@ class InformationSet:
     track_record: Callable[[int, Draws], TrackRecord | None]
     #: By a series' column, its forecast quantiles 0.1, 0.5 and 0.9, of shape (steps, 3).
     fans: Mapping[str, Floats] = field(default_factory=dict)
+    #: Returns what is known at the same time about these steps and so many more, or as many as there are.
+    extended: Callable[[int], "InformationSet"] | None = None
+    #: None for a plant that goes on running.
+    ending: Ending | None = None
 
     @classmethod
     def certain(cls, conditions: Conditions) -> Self:
@@ -73,7 +87,8 @@ class Observation:
     state: PlantState
     #: The day-ahead plans from this step on.
     plan: Plan
-    #: Returns what is known now about a given number of steps, from this one on.
+    #: Returns what is known now about a given number of steps, from this one on. At the end of a
+    #: backtest there may be fewer.
     information: Callable[[int], InformationSet]
 
 
@@ -88,6 +103,10 @@ class Decision:
     ahead: Mapping[str, Floats] | None = None
     #: Whether a shield has put these set-points in place of its controller's.
     shielded: bool = False
+    #: Returns the set-points of the later steps that the controller looked at, in place of those of `ahead`.
+    later: Callable[[], Sequence[SetPoints]] | None = None
+    #: The plans from this step on, if the controller has revised them.
+    plan: Plan | None = None
 
 
 class Planner(Protocol):

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 from gridcore.cases.conditions import Conditions
-from gridcore.control.interface import Controller, Observation
+from gridcore.control.interface import Controller, Decision, Observation
 from gridcore.devices.state import PlantState, SetPoints
 from gridcore.simulation.simulator import Simulator, Step
 
@@ -32,17 +32,20 @@ def rollout(
     state: PlantState,
     actual: Conditions,
     observe: Callable[[int, PlantState], Observation],
+    decided: Callable[[Decision], object] = lambda _: None,
 ) -> Trajectory:
     """Operate a plant from `state` through every step of `actual`.
 
     The controller never sees `actual`. It gets what `observe` returns for the step's number and the state at its
-    start, so `observe` is also the place to make the day-ahead plans that fall due.
+    start, so `observe` is also the place to make the day-ahead plans that fall due. `decided` gets each
+    decision, which may hold a revised plan.
     """
     steps, setpoints = [], []
     warnings: dict[str, str] = {}
     shielded_steps = 0
     for step in range(len(actual)):
         decision = controller.decide(observe(step, state))
+        decided(decision)
         warnings |= {text: flag for flag, text in decision.warnings.items()}
         shielded_steps += decision.shielded
         setpoints.append(decision.setpoints)

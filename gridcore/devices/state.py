@@ -82,7 +82,8 @@ class SetPoint:
     shed: Number = 0.0
     #: The grid's import that was bought day-ahead.
     position: Number = 0.0
-    #: If given, a store follows the meter: starting from `power`, it works to hold the import at this power.
+    #: The import that the meter is to be held at. A store that has one works for it with all its power, starting from
+    #: `power`. The grid's is the target of all devices that have a band.
     hold_import: Number | None = None
     #: The reactive power that an inverter feeds.
     reactive: Number = 0.0
@@ -96,6 +97,11 @@ class SetPoint:
     extracted: Number = 0.0
     #: For each switch, 1 if it is to be open. Without any, they stay as they are.
     opened: tuple[Share, ...] = ()
+    #: The band: the lowest and the highest `power` that a device takes to hold the meter at the grid's target.
+    min_power: Number | None = None
+    max_power: Number | None = None
+    #: The grid's import above which devices leave their bands, to keep a month's peak down.
+    max_import: Number | None = None
 
     def stored(self) -> dict[str, Any]:
         """Return the keys that the state file holds, which are the fields that differ from their defaults."""

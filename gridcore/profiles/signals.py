@@ -11,7 +11,7 @@ from gridcore.base.clock import nanoseconds
 from gridcore.base.day_types import HOLIDAY, Holidays, day_types
 from gridcore.base.settings import ColumnName, Number, Settings, Share
 from gridcore.profiles.distributions import Distribution
-from gridcore.profiles.time_of_use import MINUTE, Period
+from gridcore.profiles.time_of_use import MINUTE, ClockTime, Period
 
 #: The highest plausible carbon intensity in kg per kWh, several times that of lignite.
 MOST_INTENSITY = 5.0
@@ -79,12 +79,16 @@ class Price(Signal):
     #: Added to the base before tax. They may have periods, but no column.
     fees: "Price | None" = None
     tax: Annotated[Share, BeforeValidator(_percent)] = 0.0
+    #: The local time on the day before from which each day's values of the column are known.
+    published: ClockTime | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.column and self.periods:
             raise ValueError("periods replace a value, not a column; to add them to the column, put them under fees")
         super()._check()  # type: ignore[operator]
+        if self.published is not None and not self.column:
+            raise ValueError("published is about a column; a value or a tariff sheet is always known")
         if self.fees and self.fees.column:
             raise ValueError("fees are a number or have periods, and cannot be a column")
         if not self.holidays and any(HOLIDAY in (period.days or ()) for period in self.periods):

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gridcore.base.arrays import Floats, Ints
-from gridcore.base.limits import UNLIMITED
+from gridcore.base.limits import UNLIMITED, clip
 from gridcore.cases.case import Case
-from gridcore.devices import Coupler
+from gridcore.devices import Coupler, Grid
 from gridcore.devices.base import GRID, Port
 from gridcore.errors import SolverError
 from gridcore.simulation.devices import AdjustmentRange, BalancingPriority
@@ -22,7 +22,9 @@ from gridcore.simulation.devices import AdjustmentRange, BalancingPriority
 Offer = tuple[Ints, Floats | float, list[AdjustmentRange]]
 
 #: The cost of a move, by priority. Each is above what any chain of moves at the earlier ones comes to.
-_COSTS = np.array([1e-3, 1e-3, 1, 20, 60, 150, 400, 2000])
+_COSTS = np.array([1e-3, 0.03, 1e-3, 1, 20, 60, 100, 150, 400, 2000])
+#: What it costs instead to move the grid away from a target that devices hold by following the meter.
+_OFF_TARGET = 0.1
 #: The cost of input that a converter needs at its lowest power, and does not get.
 _STARVED = 1e5
 #: A unit with several outputs moves after those with one.
@@ -72,11 +74,14 @@ class Coupling:
         self._feeds = np.zeros((len(case.balances.places), len(self._devices)))
         self._feeds[[self._number[device.port] for device in self._devices], np.arange(len(self._devices))] = 1
 
-    def settle(self, offers: Sequence[Offer], extracted: Floats, running: Floats, losses: Floats) -> Coupled:
+    def settle(
+        self, offers: Sequence[Offer], extracted: Floats, running: Floats, losses: Floats, target: Floats | None
+    ) -> Coupled:
         """Return the powers at which all carriers balance.
 
         `extracted` and `running` are the converters' second outputs and commitment, of shape (states, all devices).
-        `losses` are those of the power network, of shape (states,).
+        `losses` are those of the power network, and `target` is the import at which bands hold the meter, if there is
+        one. Both have the shape (states,).
         """
         powers = np.zeros(extracted.shape)
         ranges = np.zeros((2, len(BalancingPriority), *extracted.shape))  # up, and then down
@@ -87,8 +92,17 @@ class Coupling:
                 ranges[1, priority][:, places] += np.minimum(down, UNLIMITED)
         ranges[:, BalancingPriority.LAST_RESORT, :, self._is_coupler] = 0
         highest = powers + ranges[0].sum(axis=0)
+        follows_meter = target is not None and bool(ranges[:, BalancingPriority.METER, :, self.is_coupled].any())
+        if target is not None and follows_meter:  # the grid then starts at the target
+            (grid,) = np.flatnonzero([name in self._case.devices_of(Grid) for name in self._case.devices])
+            powers[:, grid] = clip(
+                target, -ranges[1, BalancingPriority.GRID, :, grid], ranges[0, BalancingPriority.GRID, :, grid]
+            )
+            ranges[:, BalancingPriority.GRID, :, grid] += [-powers[:, grid], powers[:, grid]]
         solved = [
-            self._settle_one(powers[row], extracted[row] * running[row], running[row], ranges[:, :, row], losses[row])
+            self._settle_one(
+                powers[row], extracted[row] * running[row], running[row], ranges[:, :, row], losses[row], follows_meter
+            )
             for row in range(len(powers))
         ]
         powers, extracted, slack = (np.array(by_state) for by_state in zip(*solved, strict=True))
@@ -130,7 +144,7 @@ class Coupling:
         return constant, by_power, by_extracted
 
     def _settle_one(
-        self, set_powers: Floats, wanted: Floats, running: Floats, ranges: Floats, losses: float
+        self, set_powers: Floats, wanted: Floats, running: Floats, ranges: Floats, losses: float, follows_meter: bool
     ) -> tuple[Floats, Floats, Floats]:
         """Return one state's powers, second outputs, and the power that each of the converters' ports misses."""
         size = np.abs(set_powers).max() or 1.0
@@ -141,6 +155,7 @@ class Coupling:
         active = [(place, region) for place, region in self._polygons.items() if running[place]]
         inside = [region.limits - region.sides @ (set_powers[place], wanted[place]) for place, region in active]
         by_grid = ranges[int(surplus[0] > 0), : BalancingPriority.GENERATOR].sum(axis=0) @ self._feeds[0]
+        by_grid = 0.0 if follows_meter else by_grid
         errors = np.concatenate([np.abs(surplus[1:]), [abs(surplus[0]) - by_grid], *(-margin for margin in inside)])
         if errors.max() <= 1e-7 * size:
             return set_powers, wanted, np.zeros(len(self._ports))
@@ -158,9 +173,10 @@ class Coupling:
         extracts[places, len(devices) + np.arange(len(places))] = np.repeat([1, -1], len(active))
         slack_variables = np.arange(count - len(self._ports), count)
         slacks[[self._number[port] for _, port in self._ports], slack_variables] = 2.0 * self._is_inlet - 1
+        is_off_target = follows_meter & (priorities == BalancingPriority.GRID) & ~self.is_coupled[devices]
         costs = np.concatenate(
             [
-                _COSTS[priorities] * self._weights[devices],
+                np.where(is_off_target, _OFF_TARGET, _COSTS[priorities] * self._weights[devices]),
                 np.full(len(places), _COSTS[BalancingPriority.GENERATOR]),
                 np.where(self._is_inlet, _STARVED, 2 * _COSTS[-1]),
             ]

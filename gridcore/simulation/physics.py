@@ -3,6 +3,7 @@
 Power is in the case's unit, and positive where a device feeds.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
@@ -156,6 +157,13 @@ class Physics:
             (device_model.places, *device_model.offer(situations[kind]))
             for kind, device_model in self.device_models.items()
         ]
+        if _meter_target(situations) is not None:
+            offers = [
+                (places, power, device_model.within_bands(situations[kind], power, ranges))
+                for (places, power, ranges), (kind, device_model) in zip(
+                    offers, self.device_models.items(), strict=True
+                )
+            ]
         if self._coupling:
             balanced, coupled = self._balance_carriers(offers, situations, outages)
             carrier_powers = np.where(self._coupling.is_coupled, coupled.powers, balanced.powers)
@@ -206,10 +214,12 @@ class Physics:
 
     def _balance(self, offers: Sequence[Offer], situations: Situations, outages: Ints) -> "_Balanced":
         """Share out what electricity is missing or left over, with the network's losses."""
-        held = np.zeros(len(outages))
-        if stores := situations.get("storage"):
-            held = np.fmax.reduce(stores.setpoint.hold_import, axis=1)
-            held[np.isnan(held)] = 0
+        held = _meter_target(situations)
+        if held is None:
+            held = np.zeros(len(outages))
+            if stores := situations.get("storage"):
+                held = np.fmax.reduce(stores.setpoint.hold_import, axis=1)
+                held[np.isnan(held)] = 0
         sharing = _Sharing(offers, held, len(self.case.devices))
         flow, losses = None, 0 * held
         if to_network := self.injections:
@@ -236,8 +246,8 @@ class Physics:
             now = situations["generator"]
             extracted[:, units.places] = now.setpoint.extracted
             running[:, units.places] = units.operating_range(now.state, now.setpoint.on)[0]
-        is_coupled = self._coupling.is_coupled
-        coupled = self._coupling.settle(offers, extracted, running, losses=np.zeros(len(outages)))
+        is_coupled, target = self._coupling.is_coupled, _meter_target(situations)
+        coupled = self._coupling.settle(offers, extracted, running, np.zeros(len(outages)), target)
         for attempt in range(_LOSS_ROUNDS):
             rest: list[Offer] = []
             for places, power, ranges in offers:
@@ -249,11 +259,17 @@ class Physics:
             balanced = self._balance(rest, situations, outages)
             if not self.injections or attempt == _LOSS_ROUNDS - 1:
                 break
-            again = self._coupling.settle(offers, extracted, running, balanced.losses)
+            again = self._coupling.settle(offers, extracted, running, balanced.losses, target)
             if np.abs(again.electricity - coupled.electricity).max() <= TOLERANCE / 100 * np.abs(balanced.powers).max():
                 break
             coupled = again
         return balanced, coupled
+
+
+def _meter_target(situations: Situations) -> Floats | None:
+    """Return, for each state, the import at which bands are to hold the meter. None if the grid is given no target."""
+    target = situations["grid"].setpoint.hold_import if "grid" in situations else None
+    return None if target is None or math.isnan(target[0, 0]) else target[:, 0]
 
 
 class _Balanced(NamedTuple):
@@ -266,7 +282,7 @@ class _Balanced(NamedTuple):
 class _Sharing:
     """Each device's power once the difference between supply and demand is taken up, priority by priority.
 
-    `held` is the import that the stores which follow the meter aim for, of shape (states,).
+    `held` is the import that the devices which follow the meter aim for, of shape (states,).
     """
 
     def __init__(self, offers: Sequence[Offer], held: Floats, devices: int) -> None:
@@ -285,8 +301,9 @@ class _Sharing:
                         self._totals[side, priority] += finite.sum(axis=1)
                         self._ranges.setdefault((side, priority), []).append((places, -finite if side else finite))
         self._surplus = self._offered.sum(axis=1)
-        #: Likewise, what the earlier priorities take up, leaving aside the meter's.
+        #: Likewise, what the earlier priorities take up. Those that follow the meter are counted apart from the rest.
         self._before = np.zeros_like(self._totals)
+        self._before[:, BalancingPriority.METER_CURTAILMENT] = self._totals[:, BalancingPriority.METER]
         self._before[:, BalancingPriority.GRID + 1 :] = self._totals[:, BalancingPriority.GRID : -1].cumsum(axis=1)
 
     @property
@@ -297,11 +314,11 @@ class _Sharing:
         """Return the powers, of shape (states, all devices), that also cover the network's losses."""
         totals = self._totals[..., states]
         missing = losses - self._surplus[states]
-        by_meter = clip(
-            missing - self._held[states], -totals[1, BalancingPriority.METER], totals[0, BalancingPriority.METER]
-        )
+        meter = slice(BalancingPriority.GRID)
+        most_up, most_down = totals[:, meter].sum(axis=1)
+        by_meter = clip(missing - self._held[states], -most_down, most_up)
         wanted = (missing - by_meter) * _SIDES - self._before[..., states]
-        wanted[:, :1] = by_meter * _SIDES
+        wanted[:, meter] = by_meter * _SIDES - self._before[:, meter, states]
         taken = clip(wanted, 0.0, totals)
         totals = np.maximum(totals, 1e-300)
         powers = self._offered[states].copy()

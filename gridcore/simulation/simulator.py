@@ -177,17 +177,22 @@ class Simulator:
         A store's missing charge pays that period's highest price, and what a shiftable load has left for later its
         lowest.
         """
-        signals = period.values.values()
-        bought = [values["buy_price"] for values in signals if "buy_price" in values]
-        made = [] if self.case.grid else [values["energy_cost"] for values in signals if "energy_cost" in values]
-        prices = np.array(bought + made or [np.zeros(1)])
+        highest, lowest = closing_prices(self.case, period)
         return sum(
             np.atleast_2d(
-                prices.max() * device_model.energy_owed(states[kind])
-                + prices.min() * device_model.energy_deferred(states[kind])
+                highest * device_model.energy_owed(states[kind]) + lowest * device_model.energy_deferred(states[kind])
             ).sum(axis=1)
             for kind, device_model in self.physics.device_models.items()
         ) + np.zeros(1)
+
+
+def closing_prices(case: Case, period: Conditions) -> tuple[float, float]:
+    """Return the highest and the lowest price at which a period's energy is bought or, on an island, made."""
+    signals = period.values.values()
+    bought = [values["buy_price"] for values in signals if "buy_price" in values]
+    made = [] if case.grid else [values["energy_cost"] for values in signals if "energy_cost" in values]
+    prices = np.array(bought + made or [np.zeros(1)])
+    return float(prices.max()), float(prices.min())
 
 
 @lru_cache(maxsize=1024)

@@ -170,6 +170,10 @@ class Model:
         self._binaries.append(self.variable(0, 1, shape))
         return self._binaries[-1]
 
+    @property
+    def has_binaries(self) -> bool:
+        return bool(self._binaries)
+
     def discrete_steps(self, positions: int, limits: Getter) -> cp.Variable:
         """Return binaries of shape (positions, steps), each at most the one before, whose sum is a whole position.
 

@@ -64,6 +64,11 @@ class PlantProgram:
             self._hold_reserve()
         self._network = self._balance_electricity(powers, imbalance)
 
+    @property
+    def has_binaries(self) -> bool:
+        """Whether some decisions are discrete whatever the prices are."""
+        return self._model.has_binaries
+
     def _in_words(self, explain: Callable[[Window, int, float], str]) -> Explanation:
         return lambda window, step, amount: explain(window, step, float(amount * self._model.base_power))
 

@@ -29,6 +29,8 @@ from optimization.schedulers.setpoints import merged_setpoints
 from optimization.solvers.conic import Budget, NoSolutionError, SolverSettings, TimeLimitError
 from optimization.switching.reconfiguration import Reconfiguration
 
+#: Day-ahead plans reach at most so far, and with them the windows of schedulers that keep to a plan.
+LONGEST_PLAN = 2 * DAY
 _SWITCHING_ROUNDS = 2
 #: The warning of a step whose solve was cut short, by its flag.
 OUT_OF_TIME = {"time_limit": "an intraday solve reached its time limit, and may not be the cheapest"}
@@ -53,7 +55,7 @@ class SchedulerSettings(Settings):
     @field_validator("window")
     @classmethod
     def _check_window(cls, window: pd.Timedelta) -> pd.Timedelta:
-        if not 0 * HOUR < window <= 2 * DAY:
+        if not 0 * HOUR < window <= LONGEST_PLAN:
             raise ValueError("must be above 0 and at most 48h")
         return window
 

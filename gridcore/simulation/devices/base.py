@@ -29,18 +29,22 @@ StateT = TypeVar("StateT", bound=DeviceState | None, default=Any)
 class BalancingPriority(IntEnum):
     """The order in which devices take up forecast error. Those of one priority share it by their ranges."""
 
-    #: Stores that follow the meter.
+    #: Devices that follow the meter.
     METER = 0
-    GRID = 1
-    GENERATOR = 2
+    #: Renewables that follow the meter, since exporting costs money.
+    METER_CURTAILMENT = 1
+    GRID = 2
+    GENERATOR = 3
     #: Stores at a set-point and shiftable loads. Loads that were to be shed are also served again here.
-    STORAGE = 3
-    CURTAILMENT = 4
+    STORAGE = 4
+    CURTAILMENT = 5
+    #: The grid above the import at which its set-point holds the peak.
+    PEAK = 6
     #: Units that go above the cap from which they could stop on time, or below the heat that they should supply.
-    LATE_STOP = 5
-    SHEDDING = 6
+    LATE_STOP = 7
+    SHEDDING = 8
     #: Demand goes unserved, or power is spilled. Either is a violation.
-    LAST_RESORT = 7
+    LAST_RESORT = 9
 
 
 class AdjustmentRange(NamedTuple):
@@ -100,6 +104,8 @@ class DeviceModel(Generic[DeviceT, StateT]):
 
     #: The class of its devices, with its subclasses.
     kind: ClassVar[type[Device]]
+    #: When its devices follow the meter within a set-point's band. None if they cannot.
+    band_priority: ClassVar[BalancingPriority | None] = None
     #: Models with a lower number run first. Sums of floats follow that order, so changing it changes last digits.
     order: ClassVar[int] = 100
     is_account: ClassVar[bool] = False
@@ -177,6 +183,18 @@ class DeviceModel(Generic[DeviceT, StateT]):
     def offer(self, now: Situation[StateT]) -> tuple[Floats | float, list[AdjustmentRange]]:
         """Return the power at the set-point, clipped to what is possible, and the ranges in which it may be moved."""
         raise NotImplementedError
+
+    def within_bands(
+        self, now: Situation[StateT], power: Floats, ranges: list[AdjustmentRange]
+    ) -> list[AdjustmentRange]:
+        """Return an offer's ranges, in which the part of the first that lies within a band follows the meter."""
+        if self.band_priority is None:
+            return ranges
+        first, *others = ranges
+        up = np.fmin(np.fmax(now.setpoint.max_power - power, 0), first.up)  # no band is NaN, and gives 0
+        down = np.fmin(np.fmax(power - now.setpoint.min_power, 0), first.down)
+        rest = AdjustmentRange(first.priority, first.up - up, first.down - down)
+        return [AdjustmentRange(self.band_priority, up, down), rest, *others]
 
     def injections(self, now: Situation[StateT], power: Floats) -> Mapping[str, Floats]:
         """Return what else the devices do to the network at this power, such as reactive power, by suffix."""

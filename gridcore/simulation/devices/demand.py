@@ -43,6 +43,7 @@ class ShiftableLoadModel(DeviceModel[ShiftableLoad, ShiftableLoadState]):
 
     kind = ShiftableLoad
     order = 9
+    band_priority = BalancingPriority.METER
 
     def __init__(self, case: Case) -> None:
         super().__init__(case)

@@ -29,6 +29,7 @@ class GeneratorModel(DeviceModel[Unit, GeneratorState]):
 
     kind = Unit
     order = 5
+    band_priority = BalancingPriority.METER
 
     def __init__(self, case: Case) -> None:
         super().__init__(case)

@@ -6,6 +6,7 @@ import numpy as np
 
 from gridcore.base.arrays import Floats
 from gridcore.base.columns import Quantity
+from gridcore.base.limits import UNLIMITED
 from gridcore.devices import Grid, GridState
 from gridcore.devices.state import SetPoint
 from gridcore.simulation.devices.base import (
@@ -34,6 +35,18 @@ class GridModel(DeviceModel[Grid, GridState]):
     def offer(self, now: Situation[GridState]) -> tuple[float, list[AdjustmentRange]]:
         most_export, most_import = self.devices[0].power_bounds(now.values, self.step_h)
         return 0.0, [AdjustmentRange(BalancingPriority.GRID, most_import, most_export)]
+
+    def within_bands(
+        self, now: Situation[GridState], power: Floats, ranges: list[AdjustmentRange]
+    ) -> list[AdjustmentRange]:
+        """Import above the set-point's `max_import` only once the devices have done what they can."""
+        _, most_import, most_export = ranges[0]
+        held = np.fmin(np.maximum(now.setpoint.max_import, 0), most_import)
+        above = np.minimum(most_import, UNLIMITED) - np.minimum(held, UNLIMITED)
+        return [
+            AdjustmentRange(BalancingPriority.GRID, held, most_export),
+            AdjustmentRange(BalancingPriority.PEAK, above, 0.0),
+        ]
 
     def settle(self, now: Situation[GridState], power: Floats) -> Outcome[GridState]:
         grid = self.devices[0]

@@ -20,6 +20,7 @@ class RenewableModel(InverterBasedModel[Renewable, None]):
 
     kind = Renewable
     order = 3
+    band_priority = BalancingPriority.METER_CURTAILMENT
 
     def setpoint(self, power: float, details: Mapping[str, float]) -> SetPoint:
         # Without planned curtailment there is no cap, so that more sun than forecast is not thrown away.

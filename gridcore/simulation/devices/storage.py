@@ -21,6 +21,7 @@ class StorageModel(InverterBasedModel[Storage, StorageState]):
 
     kind = Storage
     order = 4
+    band_priority = BalancingPriority.METER
 
     def __init__(self, case: Case) -> None:
         super().__init__(case)

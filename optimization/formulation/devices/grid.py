@@ -11,7 +11,7 @@ from gridcore.devices import Grid, GridState, PowerBounds
 from optimization.formulation.devices.emissions import emitted_by
 from optimization.formulation.devices.registry import formulation
 from optimization.formulation.devices.terminal import Terminal
-from optimization.formulation.model import Model
+from optimization.formulation.model import TIE, Model
 from optimization.formulation.window import DRAW, FEED, Window
 
 #: The suffix of the column with the import that adds nothing to the peak that the month is expected to reach.
@@ -35,6 +35,7 @@ def add_grid(model: Model, name: str, grid: Grid) -> Terminal:
         model.pay_energy(model.price(lambda w: grid.marginal_prices(w[name])[0]), short)
         model.pay_energy(model.price(lambda w: -grid.marginal_prices(w[name])[1]), long)
         model.avoid(short, long)
+        _prefer_the_meter(model, short + long)
     if may_deviate or has_hubs:
         model.require(
             net <= model.power(lambda w: w.power_bounds[name][FEED]),
@@ -85,11 +86,18 @@ def _position(model: Model, name: str, *, may_deviate: bool, has_hubs: bool) -> 
     model.pay_energy(model.price(lambda w: w[name]["buy_price"]), bought)
     model.pay_energy(model.price(lambda w: -w[name]["sell_price"]), sold)
     model.never_both(sold, bought, lambda w: (*bounds(w), w[name]["sell_price"] > w[name]["buy_price"]))
+    _prefer_the_meter(model, sold + bought)
     if given is not None:  # later days are traded once more is known, so each scenario has its own position
         return given + bought - sold
     if may_deviate:
         model.decide_ahead(sold, bought)
     return bought - sold
+
+
+def _prefer_the_meter(model: Model, exchange: cp.Expression) -> None:
+    """With bands, settle ties as following the meter would: exchange less with the grid, and that as late as can be."""
+    if model.shape.has_bands:
+        model.pay_energy(model.data(lambda _: TIE * np.linspace(12, 6, model.steps)), exchange)
 
 
 def _charge_peaks(model: Model, name: str, grid: Grid, net: cp.Expression) -> dict[str, cp.Expression]:

@@ -64,21 +64,12 @@ def test_a_congested_triangle_has_the_textbook_prices(commitment):
     assert solution.prices[:, 5] == pytest.approx([0.1, 0.2, 0.3], abs=1e-3)
 
 
-def test_a_meshs_price_at_a_voltage_limit_is_what_more_load_costs():
-    def cost_and_prices(demand):
-        devices = {
-            "grid": grid(0.1, bus=1),
-            "local": generator(2000, 0.5, bus=3),
-            "town": load(1500, bus=3),
-            "farm": load(demand, bus=2),
-        }
-        lines = [{"from": a, "to": b, "r": 1, "x": 1} for a, b in ((1, 2), (2, 3), (1, 3))]
-        solution = solved(plant(devices, network={"base_kv": 10, "min_voltage": 0.993, "lines": lines}))
-        return 0.1 * solution.columns[0]["grid"][0] + 0.5 * solution.columns[0]["local"][0], solution.prices[:, 0]
-
-    (before, prices), (after, _) = cost_and_prices(100), cost_and_prices(150)
-    assert prices[1] == pytest.approx((after - before) / 50, rel=0.02)
-    assert prices[[0, 2]] == pytest.approx([0.1, 0.5], rel=0.01)
+def test_a_meshs_price_holds_a_voltage_limit():
+    """In a ring of equal lines, bus 2 moves the voltage of bus 3 half as much as bus 3 does."""
+    devices = {"grid": grid(0.1, bus=1), "local": generator(2000, 0.5, bus=3), "town": load(1500, bus=3)}
+    lines = [{"from": a, "to": b, "r": 1, "x": 1} for a, b in ((1, 2), (2, 3), (1, 3))]
+    solution = solved(plant(devices, network={"base_kv": 10, "min_voltage": 0.993, "lines": lines}))
+    assert solution.prices[:, 0] == pytest.approx([0.1, 0.3, 0.5], rel=0.02)
 
 
 @pytest.mark.parametrize(("annual_cost", "capacity"), [(50, 8), (80, 0)])

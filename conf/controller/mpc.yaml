@@ -1,0 +1,2 @@
+# Looks past midnight on many paths, and follows the meter within a band.
+name: mpc

@@ -1,0 +1,105 @@
+"""Bands: the ranges of power within which devices follow the meter.
+
+A fixed power suits only the load that was forecast. What a device should do depends on which side of its target the
+meter ends up, and so on which of two prices the next unit of energy has. Solving at each gives the two ends of a band.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from gridcore.base.arrays import Floats
+from gridcore.base.limits import UNLIMITED
+from gridcore.cases.case import Case
+from gridcore.devices import Device, Renewable, Storage, StorageState
+from gridcore.devices.state import SetPoint, SetPoints
+from gridcore.simulation.devices.storage import StorageModel
+from gridcore.uncertainty.scenarios import weighted_quantile
+from optimization.formulation.model import TIE
+from optimization.formulation.window import Window
+
+#: In units of the price level. The two prices are moved apart by this, which settles ties for following the meter.
+_LEANING = 40 * TIE
+#: In units of the base power. Below it, a power is the solver's rounding.
+_NEGLIGIBLE = 1e-4
+
+
+def meter_prices(window: Window) -> tuple[float, float]:
+    """Return what energy costs in the first step with the import above its target, and what it earns below."""
+    assert window.case.grid is not None
+    name, grid = window.case.grid
+    high, low = (float(prices[0]) for prices in grid.marginal_prices(window[name]))
+    if _electric(window.case.devices_of(Renewable)):  # a surplus can be curtailed for nothing
+        low = min(max(low, 0.0), high)
+    return high + _LEANING * window.price_level, low - _LEANING * window.price_level
+
+
+def banded(base: SetPoints, ends: tuple[SetPoints, SetPoints], followers: Iterable[str]) -> dict[str, SetPoint]:
+    """Return set-points in which each follower has the band between its two powers, and starts within that."""
+    setpoints = dict(base)
+    for name in followers:
+        lowest, highest = sorted(end[name].power for end in ends)
+        power = min(max(base[name].power, lowest), highest)
+        setpoints[name] = replace(base[name], power=power, min_power=lowest, max_power=highest)
+    return setpoints
+
+
+def wide_bands(setpoints: SetPoints, window: Window) -> list[str]:
+    """Return the devices that have room to follow the meter."""
+    widths = {name: (setpoint.max_power or 0) - (setpoint.min_power or 0) for name, setpoint in setpoints.items()}
+    return [name for name, width in widths.items() if width > _NEGLIGIBLE * window.base_power]
+
+
+def with_meter_target(
+    case: Case, setpoints: SetPoints, grid_values: Mapping[str, float], peak_level: float | None
+) -> dict[str, SetPoint]:
+    """Return set-points with the grid's target and peak. Where exporting costs money, renewables follow the meter."""
+    assert case.grid is not None
+    name, grid = case.grid
+    result = {**setpoints, name: replace(setpoints[name], hold_import=setpoints[name].position, max_import=peak_level)}
+    if grid.marginal_prices(grid_values)[1] < 0:
+        result |= {plant: replace(result[plant], min_power=0.0) for plant in _electric(case.devices_of(Renewable))}
+    return result
+
+
+def later_bands(
+    window: Window, scenarios: Sequence[Mapping[str, Floats]], weights: Floats, targets: Floats
+) -> dict[str, tuple[Floats, Floats]]:
+    """Return each battery's lowest and highest power in every step, as its scenarios' decisions show them.
+
+    A battery holds back where it mostly lets the meter run above its target although it could give more, and likewise
+    below. `targets` are the imports of shape (scenarios, steps) that the meter is held at.
+    """
+    case = window.case
+    assert case.grid is not None
+    if not (names := _electric(case.devices_of(Storage))):
+        return {}
+    stores, tolerance = StorageModel(case), _NEGLIGIBLE * window.base_power
+    off_target = np.array([columns[case.grid[0]] for columns in scenarios]) - targets
+    powers = np.array([[columns[name] for name in stores.names] for columns in scenarios]).swapaxes(1, 2)
+    lengths = (np.broadcast_to(window.hours, window.steps) / case.step_h)[:, None]
+    start = np.array([StorageState.of(window.state, name).soc for name in stores.names])
+    socs = start - np.cumsum(stores.charge_used(powers) * lengths, axis=1)
+    bands = {}
+    for name in names:
+        place = stores.names.index(name)
+        power, soc, most = powers[..., place], socs[..., place], stores.max_power[place]
+        ends = []
+        for side, limit in ((-1, stores.max_soc[place]), (1, stores.min_soc[place])):
+            is_spent = (side * power > most - tolerance) | (side * (soc - limit) < 1e-3)
+            is_beyond = side * off_target > tolerance
+            # Being empty is no choice. But what is taken from the grid, or given to it, is.
+            holds_back = is_beyond & (~is_spent | (side * power < -tolerance))
+            follows = ~holds_back & (side * power > tolerance)
+            end = np.full(window.steps, side * min(most, UNLIMITED))
+            for step in np.flatnonzero(weights @ holds_back > weights @ follows):
+                chosen = weights * holds_back[:, step]
+                end[step] = weighted_quantile(power[:, step], chosen / chosen.sum(), 0.5)
+            ends.append(end)
+        bands[name] = np.minimum(*ends), np.maximum(*ends)
+    return bands
+
+
+def _electric(devices: Mapping[str, Device]) -> list[str]:
+    return [name for name, device in devices.items() if device.is_electric]

@@ -1,0 +1,69 @@
+"""How far a scheduler looks ahead, in how much detail, and how it values what lies beyond."""
+
+import datetime as dt
+from typing import NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from gridcore.base.clock import DAY, HOUR, midnight
+from gridcore.cases.case import Case
+from gridcore.cases.conditions import Conditions
+from gridcore.control.interface import Ending
+from optimization.formulation.blocks import Resolution
+from optimization.formulation.window import TerminalValue
+
+#: The scenarios of a case with one store and one renewable. More gain next to nothing.
+MOST_PATHS = 20
+#: Sizes count each device that can be scheduled, and each bus. The first is the sum over all scenarios.
+_WORK, _LARGE = 60, 60
+
+
+class Effort(NamedTuple):
+    """How much work a case gets at each step. A larger one has fewer scenarios and coarser far steps."""
+
+    paths: int
+    resolutions: tuple[Resolution, ...]
+    #: Whether searching for a commitment takes too long to look a whole day further, or to do it again intraday.
+    is_large: bool
+
+    @classmethod
+    def of(cls, case: Case) -> Self:
+        size = 1 + sum(not device.is_rigid for device in case.devices.values())
+        size += len(case.network.buses) if case.network else 0
+        size += len(case.gas.nodes) if case.gas else 0
+        hours: tuple[tuple[int, int], ...] = (2, 1), (24, 3)
+        if size > _LARGE:
+            hours = (2, 1), (4, 4)
+        elif case.network:
+            hours = (2, 1), (8, 2), (24, 4)
+        resolutions = tuple(Resolution(lead * HOUR, length * HOUR) for lead, length in hours)
+        return cls(int(np.clip(_WORK // size, 1, MOST_PATHS)), resolutions, size > _LARGE)
+
+    def overlap(self, case: Case) -> int:
+        """Return by how many steps a plan looks past its last midnight."""
+        if case.switching:  # the search for a topology knows one day's moves
+            return 0
+        return (6 * HOUR if self.is_large else DAY) // case.step
+
+
+def terminal_value(case: Case, conditions: Conditions, ending: Ending | None) -> TerminalValue:
+    """Return the closing bill for a window that ends a backtest, and else the window's own prices."""
+    if ending is not None and conditions.times[-1] + case.step >= ending.time:
+        return TerminalValue("bill", daily_cycle=False, closing_prices=ending.closing_prices())
+    return TerminalValue("prices", daily_cycle=False)
+
+
+def peak_uses(case: Case, conditions: Conditions, ending: Ending | None) -> dict[int, float]:
+    """Return, for each month of a window, how often its part of the window fits into what is left of that month."""
+    if not (case.grid and case.grid[1].peak_price):
+        return {}
+    uses = {}
+    months, firsts, counts = np.unique(conditions.months, return_index=True, return_counts=True)
+    for month, first, count in zip(months.tolist(), firsts.tolist(), counts.tolist(), strict=True):
+        year, number = divmod(month, 100)
+        end: pd.Timestamp = midnight(dt.date(year + number // 12, number % 12 + 1, 1), case.timezone)
+        left = (min(end, ending.time) if ending else end) - conditions.times[first]
+        # What a peak gains comes back once a day at most.
+        uses[month] = max(left / max(count * case.step, DAY), 1.0)
+    return uses

@@ -1,0 +1,328 @@
+"""`mpc`: model predictive control that looks past midnight on many paths, and lets devices follow the meter.
+
+At each step it solves the two-stage scenario program for the coming days, with coarser steps further ahead.
+docs/mpc.md describes the method.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from pydantic import field_validator
+
+from gridcore.base.arrays import Bools, Floats
+from gridcore.base.clock import DAY, HOUR
+from gridcore.base.columns import Quantity, column_name
+from gridcore.base.settings import Duration, Seed
+from gridcore.cases.case import Case
+from gridcore.cases.conditions import Conditions, Ensemble
+from gridcore.control.baselines import SelfConsumption
+from gridcore.control.interface import Decision, InformationSet, Observation, Plan
+from gridcore.devices import Hub, Renewable, ShiftableLoad, Unit
+from gridcore.devices.state import PlantState, SetPoint, SetPoints
+from gridcore.errors import InfeasibleError, SolverError
+from gridcore.profiles.signals import Price
+from gridcore.simulation.schedule import Schedule
+from gridcore.uncertainty.scenarios import PathCount, Sampling
+from optimization.formulation.blocks import Blocks
+from optimization.formulation.devices.grid import PEAK_LEVEL
+from optimization.formulation.shape import Shape
+from optimization.formulation.solution import Solution
+from optimization.formulation.window import TerminalValue, Tree
+from optimization.schedulers.bands import banded, later_bands, meter_prices, wide_bands, with_meter_target
+from optimization.schedulers.deterministic import OUT_OF_TIME, Scheduler, SchedulerSettings
+from optimization.schedulers.horizon import MOST_PATHS, Effort, peak_uses, terminal_value
+from optimization.schedulers.margins import LineMargins
+from optimization.schedulers.recheck import avoidable_fault, needs_recheck
+from optimization.schedulers.setpoints import merged_setpoints
+from optimization.solvers.conic import Budget, SolverSettings
+
+LONGEST_WINDOW = 14 * DAY
+#: How many scenarios a day-ahead market position is chosen on.
+_POSITION_PATHS = 10
+
+
+class MpcSettings(SchedulerSettings):
+    """The options of `controller=mpc`. It always follows the meter, whatever `follow_meter` says."""
+
+    name: Literal["mpc"] = "mpc"
+    window: Duration = 48 * HOUR
+    #: "priority" commits the units by a priority list, which is quick and dearer.
+    commitment: Literal["search", "priority"] = "search"
+    #: The scenarios of each solve. By default 20, and fewer for a larger case.
+    paths: PathCount | None = None
+    seed: Seed = 0
+
+    @field_validator("window")
+    @classmethod
+    def _check_window(cls, window: pd.Timedelta) -> pd.Timedelta:
+        if not 0 * HOUR < window <= LONGEST_WINDOW:
+            raise ValueError(f"must be above 0 and at most {LONGEST_WINDOW.days}d")
+        return window
+
+
+class MpcScheduler(Scheduler):
+    """Its day-ahead plans settle only what is discrete or traded ahead. All else is decided anew at each step."""
+
+    _settings: MpcSettings
+
+    def __init__(self, case: Case, settings: MpcSettings, solver: SolverSettings) -> None:
+        super().__init__(case, settings, solver)
+        self._effort, self._rule = Effort.of(case), SelfConsumption(case)
+        paths = settings.paths or self._effort.paths
+        self._all_paths = Sampling(count=max(paths, MOST_PATHS), keep=max(paths, MOST_PATHS), seed=settings.seed)
+        self._sampling = self._all_paths.model_copy(update={"keep": paths, "match": True})
+        #: Behind hubs' meters and on an island, there is no one meter to follow.
+        self._has_bands = case.grid is not None and not case.devices_of(Hub)
+        self._margins = LineMargins(case) if case.network and not case.network.is_radial else None
+        is_discrete = any(job.is_switched for job in case.devices_of(ShiftableLoad).values())
+        is_discrete |= any(unit.needs_commitment for unit in case.devices_of(Unit).values())
+        self._recommits = is_discrete and not self._effort.is_large and not self._commits_by_priority
+
+    @property
+    def _commits_by_priority(self) -> bool:
+        return self._settings.commitment == "priority"
+
+    def plan(self, information: InformationSet, state: PlantState, *, strict: bool) -> Schedule:
+        """Plan the day and the next on the median, and keep the first. A market position is then set on scenarios."""
+        steps, case = len(information.expected), self._case
+        longer = information.extended(self._effort.overlap(case)) if information.extended else information
+        tree = self._tree(Ensemble.certain(longer.expected), state, longer, by_priority=self._commits_by_priority)
+        solution = self._solve(tree)
+        if any(solution.violations) and len(longer.expected) > steps:  # the fault may lie after midnight
+            return self.plan(replace(information, extended=None), state, strict=strict)
+        if not (case.grid and case.grid[1].imbalance) or self._effort.is_large:
+            return self._schedule(tree, solution, strict=strict, steps=steps)
+        ensemble = information.scenarios(Sampling(keep=_POSITION_PATHS, match=True, seed=self._settings.seed))
+        outline = Plan.of(self._schedule(tree, solution, strict=False), longer.expected)
+        terminal = TerminalValue("plan", daily_cycle=False) if len(outline) > steps else tree.first.terminal
+        day = Tree.of(case, ensemble, state, outline, given_steps=0, shares_first_step=False, terminal=terminal)
+        return self._plan(day, strict=strict)
+
+    def decide(self, seen: Observation) -> Decision:
+        information = seen.information(max(self._settings.window // self._case.step, 1))
+        budget = Budget(self._solver)
+        try:
+            revised = self._revised(seen, information, budget)
+            tree = self._intraday_tree(information, seen.state, revised or seen.plan, budget)
+            shape = Shape.of(tree, secure=self._settings.security)
+            # With many scenarios or a network, barring opposite flows in later steps would take a search at each step.
+            is_relaxed = len(tree.windows) > 1 or self._case.network is not None
+            shape = shape._replace(relaxed=is_relaxed, has_bands=self._has_bands)
+            return replace(self._softening(tree, shape, budget, partial(self._decision, tree, budget)), plan=revised)
+        except (SolverError, InfeasibleError) as error:
+            return self._fallback(seen.plan, len(information.expected), error)
+
+    def _tree(
+        self,
+        ensemble: Ensemble,
+        state: PlantState,
+        information: InformationSet,
+        plan: Plan | None = None,
+        **fields: Any,
+    ) -> Tree:
+        case, expected = self._case, information.expected
+        terminal, uses = (
+            terminal_value(case, expected, information.ending),
+            peak_uses(case, expected, information.ending),
+        )
+        return Tree.of(case, ensemble, state, plan, terminal=terminal, peak_uses=uses, **fields)
+
+    def _revised(self, seen: Observation, information: InformationSet, budget: Budget) -> Plan | None:
+        """Return the plans with units and appliances committed anew, if prices have become known that they lacked."""
+        if not (self._recommits and self._has_news(seen.plan, information.expected)):
+            return None
+        longer = seen.information(len(seen.plan) + self._effort.overlap(self._case))
+        if len(longer.expected) < len(seen.plan):
+            return None
+        tree = self._tree(Ensemble.certain(longer.expected), seen.state, longer, seen.plan, recommits=True)
+        with budget.keeping(0.5):
+            solution = self._solve(tree, budget)
+        schedule = self._schedule(tree, solution, strict=False, steps=len(seen.plan))
+        return Plan.of(schedule, longer.expected[: len(seen.plan)])
+
+    def _has_news(self, plan: Plan, expected: Conditions) -> bool:
+        """Return whether tomorrow's prices have just come out, or a known price differs from the plan's."""
+        case, now = self._case, expected.times[0]
+        minute, step_minutes = 60 * now.hour + now.minute, case.step_h * 60
+        if any(0 <= minute - published < step_minutes for published in case.publication_minutes.values()):
+            return True
+        steps = min(len(plan), len(expected))
+        return any(
+            not np.allclose(plan.conditions.values[name][key][:steps], expected.values[name][key][:steps])
+            for name, key, signal in case.signals()
+            if isinstance(signal, Price) and signal.column not in (*case.uncertain, *case.publication_minutes)
+        )
+
+    def _intraday_tree(self, information: InformationSet, state: PlantState, plan: Plan, budget: Budget) -> Tree:
+        case, ensemble = self._case, information.scenarios(self._sampling)
+        if self._has_bands and (case.network is None or case.balances.carriers):
+            ensemble = _with_common_first_step(ensemble)
+        blocks = Blocks.of(information.expected.times, case.step, self._settings.window, self._effort.resolutions)
+        margins = self._margins and self._margins.of(information.scenarios(self._all_paths), ensemble.mean(), plan)
+        fields = {"blocks": blocks, "line_margins": margins}
+        tree = self._tree(ensemble, state, information, plan, **fields)
+        if not case.grid or (len(tree.windows) == 1 and case.network is None):
+            return tree
+        # Where selling pays more than buying, only binaries keep the two apart. The mean scenario chooses the
+        # direction, whose price then holds both ways.
+        name = case.grid[0]
+        if not any((window[name]["sell_price"] > window[name]["buy_price"]).any() for window in tree.windows):
+            return tree
+        mean = self._tree(Ensemble.certain(ensemble.mean()), state, information, plan, **fields)
+        exports = blocks.spread(self._solve(mean, budget).columns[0][name]) < -1e-4 * mean.first.base_power
+        members = tuple(_at_one_price(member, name, exports) for member in ensemble.members)
+        return self._tree(replace(ensemble, members=members), state, information, plan, **fields)
+
+    def _decision(self, tree: Tree, budget: Budget, shape: Shape) -> Decision:
+        case = self._case
+        program = self._program(shape, self._settings.line_margin)
+        solve = program.solver_for(tree, budget)
+        # Where the first step is the same in all scenarios, one of them tells it.
+        count = 1 if self._has_bands and not (shape.soft or needs_recheck(case)) else len(tree.windows)
+        solutions: dict[float | None, Solution] = {}
+
+        def first_step(price: float | None) -> dict[str, SetPoint]:
+            solutions[price] = solve(price, count)
+            by_scenario = [
+                self._simulator.setpoints(_by_step(tree, columns), 0) for columns in solutions[price].columns
+            ]
+            return merged_setpoints(case, by_scenario, tree.weights)
+
+        if self._has_bands:
+            setpoints = self._within_bands(tree, program.followers, first_step, solutions)
+        else:
+            setpoints = first_step(None)
+        is_late = any(solution.status == "time_limit" for solution in solutions.values())
+        later = partial(self._later, tree, partial(solve, None, len(tree.windows)))
+        return Decision(setpoints, OUT_OF_TIME if is_late else {}, later=later)
+
+    def _within_bands(
+        self,
+        tree: Tree,
+        followers: Sequence[str],
+        first_step: Callable[[float | None], dict[str, SetPoint]],
+        solutions: Mapping[float | None, Solution],
+    ) -> dict[str, SetPoint]:
+        """Return the first step's set-points, with a band for each device that can follow the meter."""
+        case, window = self._case, tree.first
+        assert case.grid is not None
+        name, grid = case.grid
+        values = {key: float(row[0]) for key, row in window[name].items()}
+        high, low = grid.marginal_prices(values)
+        if not followers or low > high:
+            setpoints = first_step(None)
+        else:
+            buying, selling = map(first_step, meter_prices(window))
+            ends = buying, selling
+            setpoints = banded(buying, ends, followers)
+            # Among several devices the merit order decides, which a solve at the true prices finds.
+            if grid.peak_price or len(wide_bands(setpoints, window)) > 1:
+                planned = first_step(None)
+                setpoints = banded(buying | {device: planned[device] for device in followers}, ends, followers)
+            if case.network and not any(solution.violations[0] for solution in solutions.values()):
+                setpoints = self._narrowed(tree, setpoints, ends, followers, first_step)
+        level = float(solutions[None].columns[0][column_name(name, PEAK_LEVEL)][0]) if grid.peak_price else None
+        return with_meter_target(case, setpoints, values, level)
+
+    def _narrowed(
+        self,
+        tree: Tree,
+        setpoints: dict[str, SetPoint],
+        ends: Sequence[SetPoints],
+        followers: Sequence[str],
+        first_step: Callable[[float | None], dict[str, SetPoint]],
+    ) -> dict[str, SetPoint]:
+        """Return the set-points without any end of the bands at which the AC power flow finds a fault."""
+        window, kept = tree.first, []
+        for end in ends:
+            at_end = setpoints | {name: replace(end[name], cap=setpoints[name].cap) for name in followers}
+            faults = self._simulator.step(window.state, window.conditions, 0, at_end).faults
+            # A balance that fails there is the grid's limit, which the simulator keeps by itself.
+            if not avoidable_fault(self._case, [fault for fault in faults if fault.kind != "balance"]):
+                kept.append(end)
+        if len(kept) == len(ends):
+            return setpoints
+        planned = first_step(None)
+        return banded(planned, (planned, kept[0] if kept else planned), followers)
+
+    def _later(self, tree: Tree, solve: Callable[[], Solution]) -> list[SetPoints]:
+        """Return set-points for the window's other steps: the scenarios' mean, with bands for the batteries."""
+        case, window, solution = self._case, tree.first, solve()
+        mean = {name: tree.weights @ [columns[name] for columns in solution.columns] for name in solution.columns[0]}
+        columns, conditions = _by_step(tree, mean), window.step_conditions
+        assert conditions is not None
+        later = [self._simulator.setpoints(columns, step) for step in range(1, len(conditions))]
+        if not (self._has_bands and case.grid):
+            return [*later]
+        name = case.grid[0]
+        targets = np.array([scenario.get(Quantity.POSITION.of(name), 0 * mean[name]) for scenario in solution.columns])
+        bands = _by_step(
+            tree,
+            {
+                store: np.array(ends)
+                for store, ends in later_bands(window, solution.columns, tree.weights, targets).items()
+            },
+        )
+        levels = columns.get(column_name(name, PEAK_LEVEL))
+        result: list[SetPoints] = []
+        for step, setpoints in enumerate(later, 1):
+            for store, (lowest, highest) in bands.items():
+                ends = ({store: SetPoint(power=float(lowest[step]))}, {store: SetPoint(power=float(highest[step]))})
+                setpoints = banded(setpoints, ends, [store])
+            if case.network is None:  # a cap that suits the mean would waste more sun, and the meter sets it anyway
+                setpoints |= {
+                    plant: replace(setpoints[plant], cap=math.inf)
+                    for plant in case.devices_of(Renewable)
+                    if conditions.values[name]["buy_price"][step] >= 0
+                }
+            values = {key: float(row[step]) for key, row in conditions.values[name].items()}
+            result.append(with_meter_target(case, setpoints, values, None if levels is None else float(levels[step])))
+        return result
+
+    def _fallback(self, plan: Plan, steps: int, error: Exception) -> Decision:
+        def later() -> list[SetPoints]:
+            return [self._rule.setpoints(plan, min(step, len(plan) - 1)) for step in range(1, steps)]
+
+        warning = f"a step fell back on self-consumption, because its solve failed: {error}"
+        return Decision(self._rule.setpoints(plan, 0), {"solver_failed": warning}, later=later)
+
+
+def _by_step(tree: Tree, columns: Mapping[str, Floats]) -> dict[str, Floats]:
+    """Return columns by block as columns by the case's steps."""
+    blocks = tree.first.blocks
+    assert blocks is not None
+    return {name: blocks.spread(values) for name, values in columns.items()}
+
+
+def _with_common_first_step(ensemble: Ensemble) -> Ensemble:
+    """Return the scenarios with their mean in the first step.
+
+    That step's own error is left to the bands. Were it in the program, shared set-points would have to suit the worst.
+    """
+    if len(ensemble.members) == 1:
+        return ensemble
+    members = [{name: dict(signals) for name, signals in member.values.items()} for member in ensemble.members]
+    for name, signals in members[0].items():
+        for key in signals:
+            table = np.array([member[name][key] for member in members])
+            if (table[:, 0] != table[0, 0]).any():
+                table[:, 0] = ensemble.weights @ table[:, 0]
+                for member, row in zip(members, table, strict=True):
+                    member[name][key] = row
+    first = ensemble.members[0]
+    return replace(ensemble, members=tuple(replace(first, values=values) for values in members))
+
+
+def _at_one_price(conditions: Conditions, grid: str, exports: Bools) -> Conditions:
+    """Return conditions in which a step whose sell price is the higher has only the price of its direction."""
+    buy, sell = conditions.values[grid]["buy_price"], conditions.values[grid]["sell_price"]
+    prices = {
+        "buy_price": np.where(exports, np.maximum(buy, sell), buy),
+        "sell_price": np.where(exports, sell, np.minimum(buy, sell)),
+    }
+    return replace(conditions, values={**conditions.values, grid: {**conditions.values[grid], **prices}})
