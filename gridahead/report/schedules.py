@@ -1,8 +1,7 @@
-"""The reports of `dispatch`, `backtest` and `demo`."""
+"""The sections on a schedule and its forecasts, which the reports of `dispatch` and `backtest` share."""
 
 from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import replace
 from itertools import cycle
 
 import pandas as pd
@@ -10,22 +9,13 @@ import plotly.graph_objects as go
 
 from gridahead.report.carriers import carrier_sections
 from gridahead.report.charts import BLUE, GREY, INK, PALETTE, add_band, add_line, clock, fan_chart, label, panels
-from gridahead.report.demand import tariff_sections, timetable_sections
-from gridahead.report.guarantees import guarantee_sections, guarantee_tiles, risk_chart
-from gridahead.report.networks import carbon_sections, network_sections
-from gridahead.report.page import Section, Tile, case_credit, render
-from gridahead.report.uncertainty import uncertainty_sections, uncertainty_tiles
-from gridahead.results.backtest import Backtest
-from gridahead.results.base import money, tonnes
-from gridahead.results.dispatch import Dispatch
-from gridahead.results.metrics.significance import Gain
-from gridcore.base.clock import DAY, time_text
+from gridahead.report.demand import tariff_sections
+from gridahead.report.page import Section, case_credit
+from gridcore.base.clock import DAY
 from gridcore.base.columns import Quantity, column_name
 from gridcore.cases.case import Case
 from gridcore.cases.conditions import Conditions
-from gridcore.errors import listing
 from gridcore.simulation.schedule import Schedule
-from optimization.solvers.conic import UNKNOWN_GAP
 
 #: The colours of each type of device, in the order in which the types are stacked.
 _SHADES = {
@@ -44,178 +34,42 @@ _SHADES = {
     "storage": ("#8b5cc7", "#b793e0", "#653aa0"),
     "grid": ("#7f8fa6",),
 }
-_BASES = {"trained": "forecasts", "naive": "yesterday's values", "perfect": "what happened"}
 _MOST_OF_A_TYPE = 3
 #: Plots by step show no more than this of a long backtest.
 _DETAIL = 14 * DAY
 
 
-def dispatch_page(result: Dispatch) -> str:
-    """Return the HTML with a schedule, its forecasts and its costs."""
-    case, schedule = result.case, result.schedule
-    tiles = [Tile("Expected cost", money(result.cost, case.currency), f"planned at {time_text(result.issued)}")]
-    if result.uncertainty:
-        tiles += uncertainty_tiles(case, result.uncertainty)
-    elif schedule.assurance:
-        tiles += guarantee_tiles(case, schedule.assurance)
-    elif case.grid:
-        flow, unit = schedule.table[case.grid[0]], case.power_unit
-        tiles += [
-            Tile(
-                "Import",
-                f"{_size(flow.clip(lower=0).sum() * case.step_h)} {unit}h",
-                f"at most {_size(max(flow.max(), 0))} {unit}",
-            ),
-            Tile(
-                "Export",
-                f"{_size(-flow.clip(upper=0).sum() * case.step_h)} {unit}h",
-                f"at most {_size(max(-flow.min(), 0))} {unit}",
-            ),
-        ]
-    if schedule.emissions is not None:
-        tiles.append(Tile("Emissions", tonnes(schedule.emissions), "of carbon dioxide"))
-    gap = f"gap {100 * schedule.gap:.2f} %" if schedule.gap < UNKNOWN_GAP else "no bound"
-    gap = "not proven the cheapest" if schedule.status == "heuristic" else gap
-    tiles.append(Tile("Solver", schedule.status.replace("_", " "), gap))
-    sections = [
-        *timetable_sections(case, schedule.table),
-        *_fan_section(case, result.fans),
-        *(uncertainty_sections(case, result.uncertainty) if result.uncertainty else []),
-        *(guarantee_sections(case, schedule) if schedule.assurance else []),
-        *_schedule_sections(case, schedule, result.expected, "Schedule"),
-        *network_sections(result.traffic),
-        *carbon_sections(result.traffic.carbon),
-        Section("Cost by device", table=_cost_table(case, schedule)),
-    ]
-    return render(f"{case.name} · dispatch", result.headline, tiles, sections, result.warnings, _credit(case))
-
-
-def backtest_page(result: Backtest) -> str:
-    """Return the HTML with the main run's operation, and the cost of each run."""
-    return _backtest_page(result, [])
-
-
-def demo_page(week: Backtest, tomorrow: Dispatch) -> str:
-    """Return a backtest's page with the next day's schedule at its top."""
-    title = "Tomorrow's schedule"
-    section = _schedule_sections(week.case, tomorrow.schedule, tomorrow.expected, title)[0]
-    return _backtest_page(week, [replace(section, text=f"{tomorrow.headline}. {section.text}")])
-
-
-def _backtest_page(result: Backtest, first: list[Section]) -> str:
-    """Return a backtest's page, with the sections `first` before its own."""
-    case, rows = result.case, result.rows
-    tiles = [
-        Tile(name, money(rows.loc[name, "cost"], case.currency), f"planned on {_BASES[result.runs[name].basis]}")
-        for name in dict.fromkeys([result.main, "naive", "perfect"])
-    ]
-    if rows.loc["naive", "regret"] > 1e-6 * abs(rows.loc["naive", "cost"]) and result.saving:
-        share = 100 * rows.loc[result.main, "regret"] / rows.loc["naive", "regret"]
-        tiles.append(Tile("Regret left", f"{share:.0f} %", "of naive's cost above perfect"))
-    if delay := result.delay:
-        note = ""
-        if "uncompensated" in result.runs:
-            note = f"of which the compensator wins back {money(delay['won_back'], '')}"
-        tiles.append(Tile("Cost of late readings", money(delay["cost"], case.currency), note))
-    sections = [
-        *first,
-        *_fan_section(case, result.fans),
-        *_schedule_sections(case, result.operations[result.main].happened, result.actual, f"What {result.main} did"),
-        *timetable_sections(case, result.operations[result.main].happened.table[: _detail_steps(case)]),
-        Section(
-            "Cost by controller",
-            "Regret is the cost above perfect. Violations are steps with unserved energy or a broken limit. "
-            "An interval holds 95 % of a bootstrap over the days.",
-            _regret_chart(result),
-            [["Run", "Planned on", f"Cost, {case.currency}", "Regret", "Regret avoided", "Violations"]]
-            + [
-                [
-                    str(name),
-                    _BASES[row.forecast],
-                    money(row.cost, ""),
-                    money(row.regret, ""),
-                    _gain_text(result.gain(str(name))),
-                    str(row.violations),
-                ]
-                for name, row in rows.iterrows()
-            ],
-        ),
-    ]
-    if rows["shortfall_share"].any():
-        text = "The cost includes what shed and unserved energy is priced at."
-        sections.append(Section("Cost and risk", text, risk_chart(rows, case.currency)))
-    sections += network_sections(result.traffic) + carbon_sections(result.traffic.carbon, slice(_detail_steps(case)))
-    sections += _security_sections(result)
-    broken = [
-        [name, time_text(violation.time), violation.description]
-        for name, operation in result.operations.items()
-        for violation in operation.happened.violations[:3]
-    ]
-    if broken:
-        sections.append(Section("Violations", "The first three of each run.", table=[["Run", "Time", "What"], *broken]))
-    subject = f"{case.name} · backtest of {result.days[0]} to {result.days[-1]}"
-    return render(subject, result.headline, tiles, sections, result.warnings, _credit(case))
-
-
-def _security_sections(result: Backtest) -> list[Section]:
-    """Return a table of each run's renewable use, emissions, shielded steps and insecure steps, where they apply."""
-    rows = result.rows
-    columns = {}
-    texts = []
-    if rows["renewable_use"].notna().all():
-        columns["Renewable use"] = [f"{100 * share:.1f} %" for share in rows["renewable_use"]]
-    if has_emissions := rows["emissions"].notna().all():
-        columns["Emissions"] = list(map(tonnes, rows["emissions"]))
-    if has_agent := (rows["controller"] == "ppo").any():
-        shares = zip(rows["shield_share"], rows["controller"], strict=True)
-        columns["Taken by the shield"] = [f"{100 * share:.1f} %" if name == "ppo" else "–" for share, name in shares]
-    if result.screens:
-        outages = result.outages
-        columns["Insecure steps"] = [str(count) for count in rows["insecure_steps"]]
-        texts.append(f"A step is insecure if the loss of one of {outages['screened']} lines would break a limit.")
-        if outages["insecure_steps"]:
-            texts.append(f"For {result.main}, that is most often {listing(list(outages['insecure_steps'])[:3])}.")
-        if outages["islanding"]:
-            texts.append(f"Losing {listing(outages['islanding'], 5)} would cut buses off, and is not screened.")
-    table = [["Run", *columns], *map(list, zip(rows.index, *columns.values(), strict=True))]
-    title = "Security" if has_agent or result.screens else "Emissions" if has_emissions else ""
-    return [Section(title, " ".join(texts), table=table)] if title else []
-
-
-def _gain_text(gain: Gain | None) -> str:
-    if gain is None:
-        return "–"
-    return f"{100 * gain.share:.0f} % of {gain.against}'s ({100 * gain.low:.0f} to {100 * gain.high:.0f})"
-
-
-def _credit(case: Case) -> str:
+def footnote(case: Case) -> str:
+    """Return the note below a page: the time zone, and the credit for bundled data."""
     return f"Times are in {case.timezone}. " + case_credit(case)
 
 
-def _size(value: float) -> str:
+def size_text(value: float) -> str:
     """Format a power or an energy with three digits, or from 100 on as a whole number."""
     return f"{value + 0:,.0f}" if abs(value) >= 100 else f"{round(value, 3) + 0:.3g}"
 
 
-def _detail_steps(case: Case) -> int:
+def detail_steps(case: Case) -> int:
+    """Return the most steps that a plot by step shows."""
     return int(_DETAIL // case.step)
 
 
 def _cut_note(case: Case, steps: int) -> str:
-    return f" The first {_DETAIL.days} days are shown." if steps > _detail_steps(case) else ""
+    return f" The first {_DETAIL.days} days are shown." if steps > detail_steps(case) else ""
 
 
-def _fan_section(case: Case, fans: Mapping[str, pd.DataFrame]) -> list[Section]:
+def fan_section(case: Case, fans: Mapping[str, pd.DataFrame]) -> list[Section]:
+    """Return a section with the forecasts of the uncertain columns, if there are any."""
     if not fans:
         return []
     text = f"As known when each plan was made; powers are in {case.power_unit}."
     text += _cut_note(case, len(next(iter(fans.values()))))
-    return [Section("Forecasts", text, fan_chart({name: fan[: _detail_steps(case)] for name, fan in fans.items()}))]
+    return [Section("Forecasts", text, fan_chart({name: fan[: detail_steps(case)] for name, fan in fans.items()}))]
 
 
-def _schedule_sections(case: Case, schedule: Schedule, conditions: Conditions, title: str) -> list[Section]:
+def schedule_sections(case: Case, schedule: Schedule, conditions: Conditions, title: str) -> list[Section]:
     """Return the plot of a schedule's powers, and then the sections on its carriers, tariffs and voltages."""
-    shown = slice(_detail_steps(case))
+    shown = slice(detail_steps(case))
     text = "Supply is above zero; demand, charging and export are below." + _cut_note(case, len(conditions))
     sections = [Section(title, text, _dispatch_chart(case, schedule.table[shown], conditions[shown]))]
     sections += carrier_sections(case, schedule)
@@ -293,28 +147,3 @@ def _dispatch_chart(case: Case, table: pd.DataFrame, conditions: Conditions) -> 
         add_line(figure, len(titles), x[1:], 100 * table[Quantity.SOC.of(name)], label(name), colors.get(name, INK))
         figure.update_yaxes(range=[0, 100], row=len(titles))
     return figure
-
-
-def _regret_chart(result: Backtest) -> go.Figure:
-    """Plot each run's cumulative cost above that of `perfect`."""
-    figure = panels([label(f"Regret so far, {result.case.currency}")], [220])
-    perfect = result.operations["perfect"]
-    for (name, operation), color in zip(list(result.operations.items())[1:], cycle((GREY, *PALETTE)), strict=False):
-        regret = (operation.happened.costs - perfect.happened.costs).sum(axis=1).cumsum()
-        regret.iloc[-1] += operation.closing_cost - perfect.closing_cost
-        # Thin to about 1,000 points, counted from the end so that the total is among them.
-        regret = regret.iloc[:: -max(len(regret) // 1000, 1)].iloc[::-1]
-        add_line(figure, 1, clock(regret.index + result.case.step), regret, label(name), color)
-    return figure
-
-
-def _cost_table(case: Case, schedule: Schedule) -> list[list[str]]:
-    """Return a header, and for each device the energy that it fed and drew in its own carrier, and its cost."""
-    costs = schedule.costs.sum()
-    rows = [["Device", f"Fed, {case.power_unit}h", f"Drawn, {case.power_unit}h", f"Cost, {case.currency}"]]
-    for name, device in case.devices.items():
-        energy = schedule.table[device.power_column(name)] * case.step_h
-        title = name if device.is_electric else f"{name} ({device.port.carrier})"
-        fed, drawn = energy.clip(lower=0).sum(), -energy.clip(upper=0).sum()
-        rows.append([title, _size(fed), _size(drawn), money(costs[name], "")])
-    return rows

@@ -22,7 +22,7 @@ from gridahead.operation.controllers import (
 from gridahead.operation.rolling import Operation
 from gridahead.point_in_time.forecasts import fan_tables
 from gridahead.point_in_time.timeline import OLDEST_READING, Timeline
-from gridahead.report.schedules import backtest_page
+from gridahead.report.backtest import backtest_page
 from gridahead.report.terminal import progress
 from gridahead.results.backtest import Backtest
 from gridahead.verbs.dispatch import day_after_the_readings

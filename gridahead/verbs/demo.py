@@ -8,7 +8,7 @@ from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
-from gridahead.report.schedules import demo_page
+from gridahead.report.backtest import demo_page
 from gridahead.results.backtest import Backtest
 from gridahead.results.base import Files, Result
 from gridahead.results.dispatch import Dispatch

@@ -27,7 +27,7 @@ from gridahead.point_in_time.analogs import AnalogProvider
 from gridahead.point_in_time.forecasts import fan_tables
 from gridahead.point_in_time.scenarios import ScenarioProvider
 from gridahead.point_in_time.timeline import OLDEST_READING, Timeline
-from gridahead.report.schedules import dispatch_page
+from gridahead.report.dispatch import dispatch_page
 from gridahead.results.dispatch import Dispatch
 from gridahead.results.metrics.uncertainty import Uncertainty
 from gridcore.base.clock import (
