@@ -18,6 +18,7 @@ from gridcore.errors import DataError, listing, suggestion
 from gridcore.io.bundled import locate
 from gridcore.io.text import read_bytes, too_large
 from gridcore.series.alignment.grid import on_grid
+from gridcore.series.alignment.shift import shifted
 from gridcore.series.alignment.steps import find_step
 from gridcore.series.alignment.utc import place_in_time, universal_times
 from gridcore.series.findings import Findings, UndecidedError, counted
@@ -60,7 +61,7 @@ def table_of_sheets(name: str, sheets: Iterable[Sheet], findings: Findings) -> S
         frame[column] /= step / HOUR.value  # a column without a unit is a power
     table = SeriesTable(name, frame, pd.Timedelta(step), zone, units, tuple(findings.notes), totals)
     table.require([*source.targets, *source.known, *source.units, *(source.totals or ())])
-    return table
+    return shifted(table, source.shift_days, findings.default_zone) if source.shift_days else table
 
 
 def open_sheets(source: Source, folder: Path, findings: Findings) -> Iterator[Sheet]:

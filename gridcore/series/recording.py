@@ -79,6 +79,8 @@ def read_recording(source: Source) -> Recording:
     if timed is None:
         table = table_of_sheets(name, sheets, findings)
         return Recording.of(table, source.targets or tuple(c for c in table.frame if c not in source.known))
+    if source.shift_days:
+        raise DataError(f"{name} is a recording, and data.shift moves only dated series; leave it out")
     sheet = sheets[0]
     seconds, rows, start, values, units = timed
     if missing_columns := [column for column in source.targets if column not in values]:

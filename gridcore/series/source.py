@@ -1,6 +1,7 @@
 """The `data.*` keys of a config, which say where a time series is and how to read it."""
 
 import codecs
+import re
 from collections.abc import Mapping
 from pathlib import PurePath
 from typing import Annotated, Any, Literal
@@ -16,6 +17,20 @@ from gridcore.io.bundled import PREFIX
 Kind = Literal["pv", "wind", "load", "price"]
 
 _FORM_KEYS = {"timezone", "stamps", "dayfirst", "decimal", "encoding", "missing", "duplicates", "time", "sheet"}
+#: A year is 52 weeks, so that a shift keeps the weekdays.
+_DAYS_IN = {"y": 364, "year": 364, "w": 7, "week": 7, "d": 1, "day": 1}
+
+
+def _days_of(shift: str) -> int:
+    """Return the days of a shift such as "2y", "-3w" or "1y1w"."""
+    text, part = shift.lower().replace(" ", ""), r"([0-9]{1,6})(?:(year|week|day)s?|([ywd]))"
+    if text != "0" and not re.fullmatch(f"[+-]?(?:{part})+", text):
+        raise ValueError(
+            f'"{shift}" is not a whole number of years, weeks or days; write it like 2y, 3w or -1d. '
+            "For stamps that are off by hours, set timezone or stamps"
+        )
+    days = sum(int(count) * _DAYS_IN[word or letter] for count, word, letter in re.findall(part, text))
+    return -days if text.startswith("-") else days
 
 
 class Source(Settings):
@@ -61,6 +76,8 @@ class Source(Settings):
     sheet: Name | None = None
     #: The calendar year in which a typical year is placed.
     year: Annotated[int, Field(ge=FIRST_YEAR, le=LAST_YEAR)] | None = None
+    #: How much later the stamps are moved on the local clock, in years of 52 weeks, weeks or days, such as "2y".
+    shift: Annotated[str, BeforeValidator(str)] | None = None
 
     @classmethod
     def expand(cls, value: Any) -> Any:
@@ -92,6 +109,17 @@ class Source(Settings):
         if step < pd.Timedelta(seconds=1) or DAY % step:
             raise ValueError("must be at least 1s and divide a day")
         return step
+
+    @field_validator("shift")
+    @classmethod
+    def _is_whole_days(cls, shift: str) -> str:
+        _days_of(shift)
+        return shift
+
+    @property
+    def shift_days(self) -> int:
+        """`shift` in days. It is negative for earlier."""
+        return _days_of(self.shift or "0")
 
     @property
     def is_bundled(self) -> bool:
