@@ -110,7 +110,11 @@ def table_of_case(case: Case, source: Source) -> tuple[SeriesTable, Source]:
     day_ahead = [f"{target}_day_ahead" for target in targets if case.table_of(target).name.startswith("bundled:")]
     present = [column for column in day_ahead if any(column in table.frame for table in case.tables)]
     supplied_forecasts = [case.own_forecasts[target][0] for target in targets if target in case.own_forecasts]
-    known = source.known or (*sorted(case.known - set(case.columns)), *present, *supplied_forecasts)
+    offered = (*sorted(case.known - set(case.columns)), *present, *supplied_forecasts)
+    # A forecaster looks further ahead than a price with a time of publication is known.
+    known = source.known or tuple(column for column in offered if column not in case.publication_minutes)
+    if early := [column for column in known if column in case.publication_minutes]:
+        raise SettingsError(f'data.known: a model would see "{early[0]}" before it is published; leave it out')
     tables = {column: case.table_of(column) for column in (*targets, *known)}
     step = max(case.step, *(tables[target].step for target in targets))
     coarsest = max((tables[target] for target in targets), key=lambda table: table.step)

@@ -101,7 +101,7 @@ class AnalogProvider(ScenarioProvider):
     def _warn(self, flag: str, column: str, text: str, row: int) -> None:
         """What is missing on a day whose plan is not yet due, such as tomorrow's prices in the morning, is no fault."""
         is_far = self.timeline.times[row].date() > (self.timeline.times[self._now] + self._plan_lead).date()
-        if flag not in _EXPECTED_FLAGS and not is_far:
+        if flag not in _EXPECTED_FLAGS and (not is_far or column in self._published_at):
             super()._warn(flag, column, text, row)
 
     @cached_property

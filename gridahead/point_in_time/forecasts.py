@@ -43,12 +43,13 @@ class ForecastProvider:
 
     In each step, a column takes the first of these that has a value:
 
-    1. The quantiles of the user's scenario file. Intraday, that applies only if there are no forecasters.
+    1. The quantiles of the user's scenario file. Intraday, that applies only if there are no forecasters. A price
+       with a time of publication leaves the file once it is out.
     2. Its published value, if the column is in `Case.known`, as buy and sell prices are. A price with a time of
        publication is known from `Timeline.published_at`, and any other such column as far as its series has values.
     3. A trained forecaster's quantiles.
     4. The user's own forecast column.
-    5. For a price that is not yet published, the mean of its analog ensemble.
+    5. For a price that is not yet published, or is overdue, the mean of its analog ensemble.
     6. Yesterday's value: the latest reading at the same clock time that has arrived by `Timeline.available_at`.
 
     The basis "naive" skips 1, 3 and 4. With "perfect", all that really happened counts as published.
@@ -110,7 +111,7 @@ class ForecastProvider:
         if early := sorted(inputs & self._published_at.keys()):
             raise CheckpointError(
                 f'a forecaster takes "{early[0]}" as known ahead, and would see it before it is published; '
-                "train it without that column under known"
+                "train it again without that column under known"
             )
         self._analog_ensembles: dict[str, AnalogEnsemble] = {}
         self._missing_inputs = {
@@ -139,8 +140,9 @@ class ForecastProvider:
     def as_far_as_known(self, now: int, start: int, stop: int) -> Conditions:
         """Return the conditions for past or coming rows: readings where they have arrived, and else the medians."""
         timeline, rows = self.timeline, slice(start, stop)
+        known_at = timeline.available_at | self._published_at
         columns = {
-            column: np.where(timeline.available_at[column][rows] <= timeline.moments[now], values[rows], np.nan)
+            column: np.where(known_at[column][rows] <= timeline.moments[now], values[rows], np.nan)
             for column, values in timeline.rates.items()
         }
         if len(unread := np.flatnonzero(np.isnan(list(columns.values())).any(axis=0))):
@@ -187,17 +189,28 @@ class ForecastProvider:
     def _fans(quantiles: Mapping[str, Floats]) -> dict[str, Floats]:
         return {column: values[:, _FAN] for column, values in quantiles.items()}
 
-    def _given_for(self, start: int, stop: int, *, day_ahead: bool) -> Scenarios | None:
+    def _given_for(self, now: int, start: int, stop: int, *, day_ahead: bool) -> Scenarios | None:
         """Return the user's scenarios where they apply. Intraday, forecasters know more than they do."""
         if self._given is None or (self._forecasters and not day_ahead):
             return None
-        return self._given.on(self.timeline.times[start:stop], self.timeline.case.step)
+        given = self._given.on(self.timeline.times[start:stop], self.timeline.case.step)
+        return given and self._with_published(given, now, start)
+
+    def _with_published(self, paths: Scenarios, now: int, start: int) -> Scenarios:
+        """Return paths that begin at row `start`, in all of which the prices that are out at row `now` are certain."""
+        if not (prices := [column for column in paths.series if column in self._published_at]):
+            return paths
+        values = paths.values.copy()
+        for column in prices:
+            published = self._published[column][start : self._published_rows(column, now)][: len(paths.times)]
+            np.copyto(values[:, paths.series.index(column), : len(published)], published, where=~np.isnan(published))
+        return replace(paths, values=values)
 
     def _quantiles(self, now: int, start: int, stop: int, *, day_ahead: bool) -> dict[str, Floats]:
         """Return each column's quantiles at `PATH_LEVELS`, of shape (steps, levels)."""
         timeline, steps = self.timeline, stop - start
         fans = {column: np.full((steps, len(PATH_LEVELS)), np.nan) for column in timeline.rates}
-        if given := self._given_for(start, stop, day_ahead=day_ahead):
+        if given := self._given_for(now, start, stop, day_ahead=day_ahead):
             quantiles = np.stack([weighted_quantile(given.values, given.weights, level) for level in PATH_LEVELS], -1)
             return self._filled(fans, now, start, stop, given.series) | dict(zip(given.series, quantiles, strict=True))
         for forecaster in self._forecasters:
@@ -224,13 +237,13 @@ class ForecastProvider:
             if column in skipped:
                 continue
             if column in self._user_forecasts:
-                np.copyto(fan, self._user_forecasts[column][start:stop, None], where=np.isnan(fan))
+                np.copyto(fan, self._user_forecast(column, now, start, stop)[:, None], where=np.isnan(fan))
             if column in self._published:
                 published = self._published[column][start:stop, None]
                 count = max(self._published_rows(column, now) - start, 0)
                 np.copyto(fan[:count], published[:count], where=~np.isnan(published[:count]))
-                if np.isnan(fan[count:, 1]).any():
-                    self._forecast_unpublished(column, now, start + count, fan[count:])
+            if column in self._published_at:
+                self._forecast_unpublished(column, now, start, fan)
             if len(open_steps := np.flatnonzero(np.isnan(fan[:, 1]))):
                 fan[open_steps] = self._fall_back(column, now, start + open_steps)[:, None]
         return fans
@@ -242,10 +255,32 @@ class ForecastProvider:
         return int(np.searchsorted(self._published_at[column], self.timeline.moments[now], side="right"))
 
     def _forecast_unpublished(self, column: str, now: int, start: int, fan: Floats) -> None:
-        """Fill in the quantiles (steps, levels) of prices from `start` on, none of which is published yet."""
-        paths = self._analog_paths(column, self._published_rows(column, now) - 1, start, start + len(fan))
-        if paths is not None:
-            np.copyto(fan, paths.mean(axis=0)[:, None], where=np.isnan(fan))
+        """Fill in a price's open quantiles (steps, levels) from `start` on, where they follow its last known value."""
+        due = self._published_rows(column, now)
+        known_rows = np.flatnonzero(~np.isnan(self._published[column][:due]))
+        if not len(known_rows):
+            return
+        last = int(known_rows[-1])
+        if max(last + 1, start) < min(due, start + len(fan)):
+            late = "should be published by now, but has no value at {}, so a forecast stands in"
+            self._warn("not_published", column, late, max(last + 1, start))
+        first = max(last + 1 - start, 0)
+        is_recent = (now - last - 1) * self.timeline.case.step <= self.timeline.oldest_reading
+        if is_recent and np.isnan(fan[first:]).any():
+            paths = self._analog_paths(column, last, start + first, start + len(fan))
+            if paths is not None:
+                np.copyto(fan[first:], paths.mean(axis=0)[:, None], where=np.isnan(fan[first:]))
+
+    def _user_forecast(self, column: str, now: int, start: int, stop: int) -> Floats:
+        """Return the user's forecast (steps,) of a column. If that is a price, what is not yet out is forecast."""
+        source, factor = self.timeline.case.own_forecasts[column]
+        values = self._user_forecasts[column][start:stop]
+        if source not in self._published_at:
+            return values
+        prices = self._published[source][start:stop, None].copy()
+        prices[max(self._published_rows(source, now) - start, 0) :] = np.nan
+        self._forecast_unpublished(source, now, start, prices)
+        return factor * prices[:, 0]
 
     def _analog_paths(self, column: str, last: int, start: int, stop: int) -> Floats | None:
         """Return a column's analog ensemble (paths, steps) from its values up to row `last`, if it has any."""

@@ -76,7 +76,7 @@ class ScenarioProvider(ForecastProvider):
 
         @cache
         def ensemble(settings: Sampling) -> Ensemble:
-            given = self._given_for(start, stop, day_ahead=day_ahead)
+            given = self._given_for(now, start, stop, day_ahead=day_ahead)
             if (drawn := given or self._draw(now, start, quantiles, settings, day_ahead=day_ahead)) is None:
                 return Ensemble.certain(expected)
             case = self.timeline.case
@@ -96,7 +96,7 @@ class ScenarioProvider(ForecastProvider):
             if self.basis == "perfect" or not fans:
                 return None
             median = np.array([fan[:, 1] for fan in fans.values()])
-            drawn = self._given_for(start, stop, day_ahead=day_ahead)
+            drawn = self._given_for(now, start, stop, day_ahead=day_ahead)
             drawn = drawn or self._draw(now, start, quantiles, settings, day_ahead=day_ahead)
             errors = np.zeros((len(drawn) if drawn else 1, *median.shape))
             if drawn:
@@ -108,7 +108,10 @@ class ScenarioProvider(ForecastProvider):
             timeline, case = self.timeline, self.timeline.case
             if self.basis == "perfect" or not fans:
                 return None
-            if self._given_for(start, stop, day_ahead=day_ahead) or case.distributions.keys() - self.forecast_columns:
+            if (
+                self._given_for(now, start, stop, day_ahead=day_ahead)
+                or case.distributions.keys() - self.forecast_columns
+            ):
                 paths = spread(settings)
                 return record_of_paths(timeline, now, paths) if paths else None
             if days not in self._hindcasters:
@@ -185,7 +188,7 @@ class ScenarioProvider(ForecastProvider):
             errors = np.stack([self._past_errors(column, now, start, stop) for column in remaining], axis=1)
             paths |= copula_paths(Copula.fit([PastErrors.of_plain(remaining, case.step, errors)], remaining))
         values = np.stack([paths[column] for column in columns], axis=1)
-        return Scenarios.equally_likely(timeline.times[start:stop], columns, values)
+        return self._with_published(Scenarios.equally_likely(timeline.times[start:stop], columns, values), now, start)
 
     @cached_property
     def _copula(self) -> Copula:

@@ -22,12 +22,15 @@ _GROUPS = {"weekday": "mon-fri", "workday": "mon-fri", "weekend": "sat-sun"}
 
 def minute_of_day(value: object) -> int:
     """Return the minutes since midnight, from 0 to 1440, of a clock time such as "07:00" or "7pm"."""
-    match = re.fullmatch(r"(\d{1,2})(?::([0-5]\d))? ?([ap]m)?", str(value).lower())
+    match = re.fullmatch(r"(\d{1,2})(?::([0-5]\d)(?::00)?)? ?([ap]m)?", str(value).lower())
     if match and (match[2] or match[3]) and int(match[1]) <= (12 if match[3] else 24):
         hour = int(match[1]) % 12 + 12 * (match[3] == "pm") if match[3] else int(match[1])
         if (minute := 60 * hour + int(match[2] or 0)) <= 1440:
             return minute + (minute % 60 == 59)  # sheets end a period at 06:59 as well as at 07:00
-    raise ValueError(f'"{value}" is not a clock time; write it like 07:00')
+    hint = "write it like 07:00"
+    if isinstance(value, int) and 60 <= value <= 1440:
+        hint = f"some YAML readers make that number of {value // 60}:{value % 60:02d}, so put the time in quotes"
+    raise ValueError(f'"{value}" is not a clock time; {hint}')
 
 
 def _items(value: Any) -> list[str]:
