@@ -3,21 +3,32 @@
 import glob
 import hashlib
 import json
-from collections import Counter
-from collections.abc import Mapping
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from gridahead.results.base import Files, Result, money
+from gridahead.results.base import (
+    Files,
+    Result,
+    column_table,
+    money,
+    money_column,
+    money_decimals,
+    percent_column,
+    text_table,
+)
 from gridcore.cases.loader import load_case
 from gridcore.cases.overlay import Draft
 from gridcore.errors import GridaheadError, SettingsError
 from gridcore.io.bundled import locate
 from gridcore.io.writing import csv_text, json_text
+from gridcore.series.findings import counted
 
 #: The file with a site's `fingerprint`. It is put in place after the site's other files, so it marks them as complete.
 DONE = "inputs.json"
@@ -94,46 +105,120 @@ class Fleet(Result):
         return {name: str(outcome) for name, outcome in self.sites.items() if isinstance(outcome, GridaheadError)}
 
     @property
+    def _summaries(self) -> dict[str, Mapping[str, Any]]:
+        return {name: outcome for name, outcome in self.sites.items() if not isinstance(outcome, GridaheadError)}
+
+    @property
     def rows(self) -> list[dict[str, Any]]:
         """The rows of `fleet.csv`: one for each site and run."""
-        done = {name: outcome for name, outcome in self.sites.items() if not isinstance(outcome, GridaheadError)}
         keys = ("run", "cost", "regret", "violations", "unserved_energy", "emissions", "status")
         return [
-            {"site": name, **{key: row[key] for key in keys}, "currency": summary["currency"], "day": summary["day"]}
-            for name, summary in done.items()
+            {
+                "site": name,
+                **{key: row[key] for key in keys},
+                "currency": summary["currency"],
+                "day": summary["day"],
+                # A site that an earlier release finished has none of these.
+                "saving": row.get("saving"),
+                "score": row.get("score"),
+                "best": row["run"] == summary.get("best"),
+            }
+            for name, summary in self._summaries.items()
             for row in summary["rows"]
         ]
+
+    @cached_property
+    def totals(self) -> list[dict[str, Any]]:
+        """For each currency and run: the sums over the sites that have that run, and the score of those sums.
+
+        The score takes in the sites at which `optimum` cost less than `rule`.
+        """
+        groups = defaultdict(list)
+        for summary in self._summaries.values():
+            for row in summary["rows"]:
+                groups[summary["currency"], row["run"]].append((row, _rule_and_optimum(summary)))
+        totals = []
+        for (currency, run), members in groups.items():
+            savings = [row["saving"] for row, _ in members if row.get("saving") is not None]
+            scored = [(row["cost"], *ends) for row, ends in members if ends]
+            possible = sum(rule - optimum for _, rule, optimum in scored)
+            totals.append(
+                {
+                    "run": run,
+                    "currency": currency,
+                    "sites": len(members),
+                    "cost": sum(row["cost"] for row, _ in members),
+                    "saving": sum(savings) if savings else None,
+                    "score": sum(rule - cost for cost, rule, _ in scored) / possible if scored else None,
+                    "violations": sum(row["violations"] for row, _ in members),
+                }
+            )
+        return totals
 
     @property
     def headline(self) -> str:
         return f"{len(self.sites) - len(self.failed)} of {len(self.sites)} sites are backtested"
 
+    @property
+    def details(self) -> str:
+        """The table of the `totals`."""
+        return text_table(self._totals_table()) if self.totals else ""
+
+    def _totals_table(self) -> list[list[str]]:
+        first = {"Run": [row["run"] for row in self.totals], "Sites": [str(row["sites"]) for row in self.totals]}
+        return column_table(first | _figures(self.totals))
+
+    def _sites_table(self) -> list[list[str]]:
+        scored = {name for name, summary in self._summaries.items() if _rule_and_optimum(summary)}
+        rows = [row if row["site"] in scored else row | {"score": None} for row in self.rows]
+        first = {
+            "Site": [row["site"] for row in rows],
+            "Run": [f"{row['run']} (best)" if row["best"] else row["run"] for row in rows],
+        }
+        return column_table(first | _figures(rows) | {"Regret": money_column(row["regret"] for row in rows)})
+
     def files(self) -> Files:
         from gridahead.report.page import Section, Tile, render
 
         rows = self.rows
-        totals = Counter[tuple[str, str]]()
-        for row in rows:
-            totals[row["run"], row["currency"]] += row["cost"]
-        tiles = [Tile(run, money(cost, currency), "in all") for (run, currency), cost in totals.items()]
-        lines = [
-            [
-                row["site"],
-                row["run"],
-                money(row["cost"], row["currency"]),
-                money(row["regret"], ""),
-                str(row["violations"]),
-            ]
-            for row in rows
+        best = [row for row in rows if row["best"]]
+        tiles = [
+            Tile(f"Best run: {run}", counted(count, "site"))
+            for run, count in Counter(row["run"] for row in best).most_common()
         ]
-        section = Section(
-            "Sites",
-            "Each has its own report in its folder.",
-            table=[["Site", "Run", "Cost", "Regret", "Violations"], *lines],
+        for currency in dict.fromkeys(row["currency"] for row in best if row["saving"] is not None):
+            saving = sum(row["saving"] or 0 for row in best if row["currency"] == currency)
+            tiles.append(Tile("Saved against idle", money(saving, currency), "with each site's best run"))
+        text = (
+            "The saving is against idle, in which stores rest and jobs start at once. The score is the share of the "
+            "way from rule to optimum, at the sites where the optimum is the cheaper."
         )
+        sections = [
+            Section("In all", text, table=self._totals_table()),
+            Section("Sites", "Each has its own report in its folder.", table=self._sites_table()),
+        ]
         warnings = [f"{name}: {text}" for name, text in self.failed.items()]
         return {
             "fleet.csv": csv_text(pd.DataFrame(rows)) if rows else "site\n",
-            "summary.json": json_text({"rows": rows, "failed": self.failed}),
-            "report.html": render("fleet", self.headline, tiles, [section], warnings),
+            "summary.json": json_text({"rows": rows, "totals": self.totals, "failed": self.failed}),
+            "report.html": render("fleet", self.headline, tiles, sections if rows else [], warnings),
         }
+
+
+def _rule_and_optimum(summary: Mapping[str, Any]) -> tuple[float, float] | None:
+    """Return the costs between which a site is scored, or None unless it has scores and `optimum` is the cheaper."""
+    if summary["rows"][0].get("score") is None:
+        return None
+    costs = {row["run"]: row["cost"] for row in summary["rows"]}
+    return (costs["rule"], costs["optimum"]) if costs["optimum"] < costs["rule"] else None
+
+
+def _figures(rows: Sequence[Mapping[str, Any]]) -> dict[str, list[str]]:
+    """Return the cells of the columns that the tables of the sites and of their totals share."""
+    decimals = money_decimals(row[key] for row in rows for key in ("cost", "saving"))
+    return {
+        "Cost": [money(row["cost"], row["currency"], decimals) for row in rows],
+        "Saving": money_column((row["saving"] for row in rows), decimals),
+        "Score": percent_column(row["score"] for row in rows),
+        "Violations": [str(row["violations"]) for row in rows],
+    }

@@ -2,7 +2,7 @@
 
 from gridahead.report.charts import BLUE, PALETTE, add_line, label, panels
 from gridahead.report.page import Section, Tile, case_credit, render
-from gridahead.results.base import money
+from gridahead.results.base import column_table, money, money_column
 from gridahead.results.trained_agent import TrainedAgent
 
 
@@ -20,10 +20,16 @@ def agent_page(result: TrainedAgent) -> str:
         Tile("Renewable use", f"{100 * agent.renewable_use:.1f} %", "of what was available"),
         Tile("Weights", chosen_stage, "the best on the validation days"),
     ]
-    table = [["Run", f"Cost, {case.currency}", "Violations", "Failed power flows", "Renewable use"]] + [
-        [name, money(score.cost, ""), str(score.violations), str(score.failures), f"{100 * score.renewable_use:.1f} %"]
-        for name, score in result.test.items()
-    ]
+    scores = result.test.values()
+    table = column_table(
+        {
+            "Run": list(result.test),
+            f"Cost, {case.currency}": money_column(score.cost for score in scores),
+            "Violations": [str(score.violations) for score in scores],
+            "Failed power flows": [str(score.failures) for score in scores],
+            "Renewable use": [f"{100 * score.renewable_use:.1f} %" for score in scores],
+        }
+    )
     text = (
         f"{agent.steps:,} steps, without the shield. Untrained is the merit order that the actions adjust. "
         "backtest sets the agent beside the optimiser."

@@ -1,20 +1,23 @@
 """The reports of `backtest` and `demo`."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from itertools import cycle
 
 import plotly.graph_objects as go
 
-from gridahead.report.charts import GREY, PALETTE, add_line, clock, label, panels
+from gridahead.operation.controllers import ALWAYS_RUN
+from gridahead.report.bills import bill_sections
+from gridahead.report.charts import GREY, INK, PALETTE, add_line, clock, label, panels
 from gridahead.report.demand import timetable_sections
 from gridahead.report.guarantees import risk_chart
 from gridahead.report.networks import carbon_sections, network_sections
 from gridahead.report.page import Section, Tile, render
 from gridahead.report.schedules import detail_steps, fan_section, footnote, schedule_sections
 from gridahead.results.backtest import Backtest
-from gridahead.results.base import money, tonnes
+from gridahead.results.base import BLANK, column_table, money, money_column, money_decimals, tonnes_column
 from gridahead.results.dispatch import Dispatch
-from gridahead.results.metrics.significance import Gain
+from gridahead.results.metrics.significance import LEAST_DAYS
 from gridcore.base.clock import time_text
 from gridcore.errors import listing
 
@@ -22,7 +25,7 @@ _BASES = {"trained": "forecasts", "naive": "yesterday's values", "perfect": "wha
 
 
 def backtest_page(result: Backtest) -> str:
-    """Return the HTML with the main run's operation, and the cost of each run."""
+    """Return the HTML with what the best run saves, the bill, the peaks, and the main run's operation."""
     return _backtest_page(result, [])
 
 
@@ -36,41 +39,16 @@ def demo_page(week: Backtest, tomorrow: Dispatch) -> str:
 def _backtest_page(result: Backtest, first: list[Section]) -> str:
     """Return a backtest's page, with the sections `first` before its own."""
     case, rows = result.case, result.rows
-    tiles = [
-        Tile(name, money(rows.loc[name, "cost"], case.currency), f"planned on {_BASES[result.runs[name].basis]}")
-        for name in dict.fromkeys([result.main, "naive", "perfect"])
-    ]
-    if rows.loc["naive", "regret"] > 1e-6 * abs(rows.loc["naive", "cost"]) and result.saving:
-        share = 100 * rows.loc[result.main, "regret"] / rows.loc["naive", "regret"]
-        tiles.append(Tile("Regret left", f"{share:.0f} %", "of naive's cost above perfect"))
-    if delay := result.delay:
-        note = ""
-        if "uncompensated" in result.runs:
-            note = f"of which the compensator wins back {money(delay['won_back'], '')}"
-        tiles.append(Tile("Cost of late readings", money(delay["cost"], case.currency), note))
-    sections = [
-        *first,
+    colors = _run_colors(result)
+    happened, best = result.operations[result.main].happened, result.operations[result.best].happened
+    sections = [*first, _runs_section(result), *bill_sections(result, colors)]
+    if best is not happened:
+        sections += schedule_sections(case, best, result.actual, f"What {result.best} did")[:1]
+    sections += [
         *fan_section(case, result.fans),
-        *schedule_sections(case, result.operations[result.main].happened, result.actual, f"What {result.main} did"),
-        *timetable_sections(case, result.operations[result.main].happened.table[: detail_steps(case)]),
-        Section(
-            "Cost by controller",
-            "Regret is the cost above perfect. Violations are steps with unserved energy or a broken limit. "
-            "An interval holds 95 % of a bootstrap over the days.",
-            _regret_chart(result),
-            [["Run", "Planned on", f"Cost, {case.currency}", "Regret", "Regret avoided", "Violations"]]
-            + [
-                [
-                    str(name),
-                    _BASES[row.forecast],
-                    money(row.cost, ""),
-                    money(row.regret, ""),
-                    _gain_text(result.gain(str(name))),
-                    str(row.violations),
-                ]
-                for name, row in rows.iterrows()
-            ],
-        ),
+        *schedule_sections(case, happened, result.actual, f"What {result.main} did"),
+        *timetable_sections(case, happened.table[: detail_steps(case)]),
+        _regret_section(result, colors),
     ]
     if rows["shortfall_share"].any():
         text = "The cost includes what shed and unserved energy is priced at."
@@ -85,7 +63,70 @@ def _backtest_page(result: Backtest, first: list[Section]) -> str:
     if broken:
         sections.append(Section("Violations", "The first three of each run.", table=[["Run", "Time", "What"], *broken]))
     subject = f"{case.name} · backtest of {result.days[0]} to {result.days[-1]}"
-    return render(subject, result.headline, tiles, sections, result.warnings, footnote(case))
+    return render(subject, result.headline, _tiles(result), sections, result.warnings, footnote(case))
+
+
+def _tiles(result: Backtest) -> list[Tile]:
+    """Return the best run's cost, its savings and their share of the possible, and what late readings cost."""
+    comparison, best, currency = result.comparison, result.best, result.case.currency
+    cost = result.operations[best].cost
+    savings = {name: result.operations[name].cost - cost for name in comparison.baselines if name != best}
+    decimals = money_decimals([cost, *savings.values()])
+    tiles = [Tile(f"Best run: {best}", money(cost, currency, decimals), f"planned on {_planned_on(result, best)}")]
+    for name, saving in savings.items():
+        note = f"which cost {money(result.operations[name].cost, currency, decimals)}"
+        tiles.append(Tile(f"Saved against {comparison.words_for(name)}", money(saving, currency, decimals), note))
+    if savings:
+        name, saving = list(savings.items())[-1]
+        if saving > 0 and (possible := comparison.possible_saving(name)):
+            note = f"the optimum saves {money(possible, currency, decimals)} against {comparison.words_for(name)}"
+            tiles.append(Tile("Share of the possible", f"{100 * saving / possible:.0f} %", note))
+    if delay := result.delay:
+        note = ""
+        if "uncompensated" in result.runs:
+            note = f"of which the compensator wins back {money(delay['won_back'], '')}"
+        tiles.append(Tile("Cost of late readings", money(delay["cost"], currency), note))
+    return tiles
+
+
+def _planned_on(result: Backtest, name: str) -> str:
+    """Return what a run knew of the future."""
+    run = result.runs[name]
+    if not result.comparison.uses_forecast(name):
+        return "no forecast"
+    basis = "recent days" if run.basis == "naive" and run.uses_analogs else _BASES[run.basis]
+    if run.controller.name in ("rule", "idle"):
+        return f"no forecast; what it leaves to the day-ahead plan, on {basis}"
+    return basis
+
+
+def _runs_section(result: Backtest) -> Section:
+    """Return the table of each run's cost, saving and score, with the notes that qualify the headline."""
+    comparison = result.comparison
+    planned_on = [_planned_on(result, name) for name in result.runs]
+    table = column_table({"Run": list(result.runs), "Planned on": planned_on} | comparison.columns)
+    texts = result.notes
+    if "Saving" in table[0]:
+        texts.append(f"The saving is against idle, the run with {comparison.words_for('idle')}.")
+    if "Score" in table[0]:
+        texts.append("The score is the share of the way from rule to optimum.")
+    if hindsight := [name for name in result.runs if not comparison.is_operable(name)]:
+        texts.append(f"No plant knows as much as {listing(hindsight)}.")
+    texts.append("Violations are steps with unserved energy or a broken limit.")
+    return Section("Cost by controller", " ".join(texts), table=table)
+
+
+def _regret_section(result: Backtest, colors: Mapping[str, str]) -> Section:
+    """Return the plot and the table of each run's regret."""
+    columns = {"Run": list(result.runs), f"Regret, {result.case.currency}": money_column(result.rows["regret"])}
+    text = "Regret is the cost above perfect, which knows each day but plans only to its midnight."
+    if result.operations[result.main] is not result.operations["naive"]:
+        amount = f"{money(abs(result.saving), result.case.currency)} {'less' if result.saving >= 0 else 'more'}"
+        text += f' "{result.main}" cost {amount} than naive, which plans on yesterday\'s values.'
+    if len(result.days) >= LEAST_DAYS:
+        columns["Regret avoided"] = [_gain_text(result, name) for name in result.runs]
+        text += " An interval holds 95 % of a bootstrap over the days."
+    return Section("Regret", text, _regret_chart(result, colors), column_table(columns))
 
 
 def _security_sections(result: Backtest) -> list[Section]:
@@ -96,7 +137,7 @@ def _security_sections(result: Backtest) -> list[Section]:
     if rows["renewable_use"].notna().all():
         columns["Renewable use"] = [f"{100 * share:.1f} %" for share in rows["renewable_use"]]
     if has_emissions := rows["emissions"].notna().all():
-        columns["Emissions"] = list(map(tonnes, rows["emissions"]))
+        columns["Emissions"] = tonnes_column(rows["emissions"])
     if has_agent := (rows["controller"] == "ppo").any():
         shares = zip(rows["shield_share"], rows["controller"], strict=True)
         columns["Taken by the shield"] = [f"{100 * share:.1f} %" if name == "ppo" else "–" for share, name in shares]
@@ -113,20 +154,30 @@ def _security_sections(result: Backtest) -> list[Section]:
     return [Section(title, " ".join(texts), table=table)] if title else []
 
 
-def _gain_text(gain: Gain | None) -> str:
-    if gain is None:
-        return "–"
-    return f"{100 * gain.share:.0f} % of {gain.against}'s ({100 * gain.low:.0f} to {100 * gain.high:.0f})"
+def _gain_text(result: Backtest, name: str) -> str:
+    if name in ALWAYS_RUN:
+        return BLANK
+    if (gain := result.gain(name)) is None:
+        return "none to avoid"
+    share, low, high = (round(100 * value) for value in (gain.share, gain.low, gain.high))
+    return f"{share:,} % of {gain.against}'s ({low:,} to {high:,})"
 
 
-def _regret_chart(result: Backtest) -> go.Figure:
+def _run_colors(result: Backtest) -> dict[str, str]:
+    """Return each run's colour. The best controller has the first of the palette."""
+    fixed = {"perfect": INK, "optimum": INK, "idle": GREY}
+    others = [name for name in dict.fromkeys([result.comparison.best_controller, *result.runs]) if name not in fixed]
+    return fixed | dict(zip(others, cycle(PALETTE), strict=False))
+
+
+def _regret_chart(result: Backtest, colors: Mapping[str, str]) -> go.Figure:
     """Plot each run's cumulative cost above that of `perfect`."""
     figure = panels([label(f"Regret so far, {result.case.currency}")], [220])
     perfect = result.operations["perfect"]
-    for (name, operation), color in zip(list(result.operations.items())[1:], cycle((GREY, *PALETTE)), strict=False):
+    for name, operation in list(result.operations.items())[1:]:
         regret = (operation.happened.costs - perfect.happened.costs).sum(axis=1).cumsum()
         regret.iloc[-1] += operation.closing_cost - perfect.closing_cost
         # Thin to about 1,000 points, counted from the end so that the total is among them.
         regret = regret.iloc[:: -max(len(regret) // 1000, 1)].iloc[::-1]
-        add_line(figure, 1, clock(regret.index + result.case.step), regret, label(name), color)
+        add_line(figure, 1, clock(regret.index + result.case.step), regret, label(name), colors[name])
     return figure

@@ -8,7 +8,7 @@ import plotly.graph_objects as go
 
 from gridahead.report.charts import PALETTE, add_band, clock, label, panels
 from gridahead.report.page import Section
-from gridahead.results.base import money
+from gridahead.results.base import column_table, money_column, number_column
 from gridahead.results.metrics.carriers import carrier_summary, pressures
 from gridcore.base.columns import Quantity, column_name
 from gridcore.cases.case import Case
@@ -43,12 +43,17 @@ def carrier_sections(case: Case, schedule: Schedule) -> list[Section]:
         text += f'Node "{margin.min().idxmin()}" comes nearest to its limit.'
         sections.append(Section("Gas pressures", text, figure))
     if bills := summary.get("hub_bills"):
-        rows = [["Hub", f"Imported, {unit}", f"Exported, {unit}", "To other hubs, net", f"Bill, {case.currency}"]]
-        for hub, bill in bills.items():
-            fed = table[Quantity.EXPORT.of(hub)]
-            traded = table.get(Quantity.TRADED.of(hub), 0 * table[hub])
-            powers = (-fed.clip(upper=0), fed.clip(lower=0), traded)
-            rows.append([hub, *(money(power.sum() * case.step_h, "") for power in powers), money(bill, "")])
+        fed = [table[Quantity.EXPORT.of(hub)] * case.step_h for hub in bills]
+        traded = table.reindex(columns=[Quantity.TRADED.of(hub) for hub in bills]).sum() * case.step_h
+        rows = column_table(
+            {
+                "Hub": list(bills),
+                f"Imported, {unit}": number_column((-energy.clip(upper=0).sum() for energy in fed), digits=4),
+                f"Exported, {unit}": number_column((energy.clip(lower=0).sum() for energy in fed), digits=4),
+                "To other hubs, net": number_column(traded, digits=4),
+                f"Bill, {case.currency}": money_column(bills.values()),
+            }
+        )
         sections.append(
             Section("Hubs", "A bill holds the meter, and the fuel and upkeep of the hub's devices.", table=rows)
         )

@@ -4,7 +4,7 @@ import pandas as pd
 
 from gridahead.report.charts import BLUE, GREY, add_line, clock, label, panels
 from gridahead.report.page import Section
-from gridahead.results.base import money
+from gridahead.results.base import money, number_column
 from gridahead.results.metrics.demand import Stretch, timetable
 from gridcore.base.columns import Quantity
 from gridcore.cases.case import Case
@@ -36,11 +36,15 @@ def timetable_sections(case: Case, table: pd.DataFrame) -> list[Section]:
     )
     time_format = "%H:%M" if table.index[0].date() == table.index[-1].date() else "%d %b %H:%M"
 
-    def row(stretch: Stretch) -> list[str]:
-        is_steady = stretch.lowest > 0.99 * stretch.highest
-        power = f"{stretch.highest:.3g}" if is_steady else f"{stretch.lowest:.3g} to {stretch.highest:.3g}"
+    listed = stretches[:_MOST_ROWS]
+    powers = number_column([stretch.lowest for stretch in listed] + [stretch.highest for stretch in listed])
+    energies = number_column(stretch.energy for stretch in listed)
+
+    def row(stretch: Stretch, lowest: str, highest: str, energy: str) -> list[str]:
+        is_steady = stretch.lowest > 0.99 * stretch.highest or lowest == highest
+        power = highest if is_steady else f"{lowest} to {highest}"
         until = "on into the next day" if stretch.owed else f"{stretch.stop:{time_format}}".replace("00:00", "midnight")
-        return [stretch.device, f"{stretch.start:{time_format}}", until, power, f"{stretch.energy:.3g}"]
+        return [stretch.device, f"{stretch.start:{time_format}}", until, power, energy]
 
     waiting = [f"{name} ({owed:.3g} {unit}h)" for name in loads if (owed := table[Quantity.OWED.of(name)].iloc[-1]) > 0]
     text = f"Left for after the schedule's end: {', '.join(waiting)}." if waiting else ""
@@ -48,7 +52,8 @@ def timetable_sections(case: Case, table: pd.DataFrame) -> list[Section]:
         text += " The early hours finish what the evening before left. Without a state file, that is all of it."
     if len(stretches) > _MOST_ROWS:
         text += f" The first {_MOST_ROWS} runs are listed."
-    rows = [["What", "From", "Until", f"Power, {unit}", f"Energy, {unit}h"], *map(row, stretches[:_MOST_ROWS])]
+    rows = [["What", "From", "Until", f"Power, {unit}", f"Energy, {unit}h"]]
+    rows += map(row, listed, powers[: len(listed)], powers[len(listed) :], energies)
     return [Section("Timetable", text, figure, rows)]
 
 

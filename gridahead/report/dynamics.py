@@ -9,6 +9,7 @@ import plotly.graph_objects as go
 
 from gridahead.report.charts import BLUE, GREY, INK, PALETTE, add_line, label, panels
 from gridahead.report.page import Section, Tile, data_credit, render
+from gridahead.results.base import number_column
 from gridahead.results.trained_compensator import TrainedCompensator
 from gridahead.results.trained_regulator import TrainedRegulator
 from gridcore.base.clock import duration_text
@@ -34,7 +35,8 @@ _TITLES = {
 
 def figure_table(rows: pd.DataFrame) -> list[list[str]]:
     """Format a table of scores, with a row for each run, as the cells of a `Section`."""
-    body = [[str(name), *("–" if pd.isna(value) else f"{value:.4g}" for value in row)] for name, row in rows.iterrows()]
+    columns = [number_column(values, digits=4) for _, values in rows.items()]
+    body = map(list, zip(map(str, rows.index), *columns, strict=True))
     return [["Run", *(_TITLES.get(key, key) for key in rows)], *body]
 
 
@@ -91,7 +93,9 @@ def regulator_page(result: TrainedRegulator) -> str:
         Tile(str(name), f"{row['deviation_mhz']:.3g} mHz", f"at {row['cost']:.3g} {system.currency} an event")
         for name, row in result.test.iterrows()
     ]
-    text = "Means over unseen events. The objective is the cost with the deviation at its price; none sends no orders."
+    text = (
+        "Means over unseen events. The objective is the cost with the deviation at its price; none sends no set-points."
+    )
     sections = [
         Section("Controllers", text, table=figure_table(result.test)),
         Section("The first test event", figure=control_chart(system, result.traces)),

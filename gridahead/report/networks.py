@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import shortest_path
 
 from gridahead.report.charts import BLUE, GREY, INK, add_band, add_line, clock, label, panels
 from gridahead.report.page import Section
-from gridahead.results.base import tonnes
+from gridahead.results.base import tonnes, tonnes_column
 from gridahead.results.metrics.networks import NetworkFlows
 from gridcore.analysis.carbon_flow import CarbonTrace
 from gridcore.base.arrays import Bools, Floats
@@ -157,9 +157,9 @@ def carbon_sections(carbon: CarbonTrace | None, shown: slice = slice(None)) -> l
         "lost in the network": carbon.lost.sum(),
         "added to stores": held["last"] - held["first"],
     }
-    rows = [
-        [str(name), tonnes(amount)] for name, amount in (*largest.iloc[:_MOST_ROWS].items(), *rest.items()) if amount
-    ]
+    masses = [(str(name), amount) for name, amount in (*largest.iloc[:_MOST_ROWS].items(), *rest.items()) if amount]
+    cells = tonnes_column(amount for _, amount in masses)
+    rows = [[name, cell] for (name, _), cell in zip(masses, cells, strict=True)]
     emitted = tonnes(carbon.emitted.sum())
     text = f"Where the {emitted} that were emitted for electricity went. A grid's share is its export."
     return [Section("Carbon", text, figure, [["Drawn by", "Carbon dioxide"], *rows])]

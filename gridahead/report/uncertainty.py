@@ -4,7 +4,7 @@ import numpy as np
 
 from gridahead.report.charts import BLUE, GREY, INK, PALETTE, add_line, clock, label, panels
 from gridahead.report.page import Section, Tile
-from gridahead.results.base import money
+from gridahead.results.base import money, money_column, money_decimals
 from gridahead.results.metrics.uncertainty import Uncertainty
 from gridcore.base.columns import Quantity
 from gridcore.cases.case import Case
@@ -40,6 +40,7 @@ def uncertainty_sections(case: Case, uncertainty: Uncertainty) -> list[Section]:
     weights, level = uncertainty.weights, uncertainty.risk.level
     figure = panels([f"Chance of at most this cost, in % by {label(case.currency)}"], [200])
     table = [["Plan", f"Expected, {case.currency}", f"CVaR at {level:g}", "Worst", "Chance of a violation"]]
+    decimals = money_decimals(cost for plan in _PLANS for cost in uncertainty.costs(plan))
     for plan, (name, color) in _PLANS.items():
         costs = uncertainty.costs(plan)
         order = np.argsort(costs)
@@ -47,7 +48,7 @@ def uncertainty_sections(case: Case, uncertainty: Uncertainty) -> list[Section]:
         add_line(figure, 1, np.append(costs.min(), costs[order]), chances, name, color, line={"shape": "hv"})
         broken = weights @ [bool(branch.violations) for _, branch in uncertainty.plans[plan].branches]
         amounts = float(weights @ costs), cvar(costs, weights, level), costs.max()
-        table.append([name, *(money(amount, "") for amount in amounts), f"{100 * broken:.0f} %"])
+        table.append([name, *money_column(amounts, decimals), f"{100 * broken:.0f} %"])
     text = (
         f"Over {len(weights)} scenarios. The plan on the mean fixes commitment and position for their mean, and then "
         "does its best in each. These are expectations: a backtest shows what is really saved."

@@ -1,9 +1,8 @@
 """The result of `backtest`: what each controller would have cost on past days."""
 
 import datetime as dt
-import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -11,14 +10,26 @@ import pandas as pd
 
 from gridahead.operation.controllers import ALWAYS_RUN, Run
 from gridahead.operation.rolling import Operation, renewable_use
-from gridahead.results.base import Files, Result, money
+from gridahead.results.base import (
+    Files,
+    Result,
+    column_table,
+    money_column,
+    number_column,
+    text_table,
+)
+from gridahead.results.metrics.bill import CHARGES, monthly_bill
 from gridahead.results.metrics.carriers import carrier_summary, pressures
+from gridahead.results.metrics.comparison import Comparison
 from gridahead.results.metrics.networks import NetworkFlows
 from gridahead.results.metrics.significance import Gain, regret_gain
 from gridcore.analysis.contingency import Screen
 from gridcore.cases.case import Case
 from gridcore.cases.conditions import Conditions
 from gridcore.io.writing import csv_text, json_text
+from gridcore.series.findings import counted
+
+_MOST_DAYS_NAMED = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +42,7 @@ class Backtest(Result):
 
     case: Case
     days: Sequence[dt.date]
-    #: The first run that was asked for, which the headline and the plots are about.
+    #: The first run that was asked for, which `cost`, `saving` and the plots are about.
     main: str
     #: The settings of each run, by its name.
     runs: Mapping[str, Run]
@@ -80,22 +91,29 @@ class Backtest(Result):
         """How much less the main run cost than `naive`."""
         return self.operations["naive"].cost - self.cost
 
-    def yardstick(self, controller: str) -> float | None:
-        """Return the cost of `idle`, `rule` or `optimum`, or None if no run of that name has that controller."""
-        is_there = controller in self.runs and self.runs[controller].controller.name == controller
-        return self.operations[controller].cost if is_there else None
+    @property
+    def bill(self) -> pd.DataFrame:
+        """The rows of `bill.csv`: one for each run and calendar month. A run's three costs add up to its `cost`."""
+        bills = {name: monthly_bill(self.case, operation) for name, operation in self.operations.items()}
+        return pd.concat(bills, names=["run", "month"]).reset_index()
+
+    @cached_property
+    def comparison(self) -> Comparison:
+        """The runs, measured against `idle`, `rule` and `optimum`."""
+        return Comparison(self.case, self.runs, self.operations)
+
+    @property
+    def best(self) -> str:
+        """The run that the headline is about: the cheapest that can be operated and does not win by violations."""
+        return self.comparison.best
 
     def saving_of(self, name: str) -> float | None:
         """Return how much less a run cost than `idle`, or None without that run."""
-        idle = self.yardstick("idle")
-        return None if idle is None else idle - self.operations[name].cost
+        return self.comparison.saving(name)
 
     def score(self, name: str) -> float | None:
         """Return the share of the way from `rule` to `optimum` that a run goes, or None if there is no such way."""
-        rule, optimum = self.yardstick("rule"), self.yardstick("optimum")
-        if rule is None or optimum is None or math.isclose(rule, optimum, rel_tol=1e-6, abs_tol=1e-9):
-            return None
-        return (rule - self.operations[name].cost) / (rule - optimum)
+        return self.comparison.score(name)
 
     def gain(self, name: str) -> Gain | None:
         """Return the share of another run's regret that a run avoids, or None if that cannot be told.
@@ -136,16 +154,34 @@ class Backtest(Result):
 
     @property
     def headline(self) -> str:
-        run, currency = self.runs[self.main], self.case.currency
-        period = f"over {len(self.days)} days" if len(self.days) > 1 else f"on {self.days[0]}"
-        if self.operations[self.main] is self.operations["naive"]:
-            regret = money(self.cost - self.operations["perfect"].cost, currency)
-            return f"Planning on yesterday's values cost {regret} more than a perfect forecast {period}"
-        is_forecast_alone = run == replace(self.runs["naive"], basis="trained")
-        subject = "Forecasts" if is_forecast_alone else f'"{self.main}"'
-        amount = money(abs(self.saving), currency)
-        outcome = f"saved {amount} {period} against" if self.saving >= 0 else f"cost {amount} more {period} than"
-        return f"{subject} {outcome} planning on yesterday's values"
+        return self.comparison.headline(f"over {len(self.days)} days" if len(self.days) > 1 else f"on {self.days[0]}")
+
+    @property
+    def details(self) -> str:
+        """The table of the runs, the best run's bill, and the `notes`."""
+        case, bill = self.case, monthly_bill(self.case, self.operations[self.best])
+        energy, demand, other = money_column(bill[CHARGES].sum())
+        sentence = f'The bill of "{self.best}", in {case.currency}: energy {energy}, demand {demand}, other {other}.'
+        if case.grid:
+            names = dict.fromkeys([self.best, *self.comparison.baselines])
+            peaks = number_column(max(self.operations[name].happened.table[case.grid[0]].max(), 0) for name in names)
+            listed = ", ".join(f"{name} {peak}" for name, peak in zip(names, peaks, strict=True))
+            sentence += f"\nHighest import, in {case.power_unit}: {listed}."
+        return "\n".join([text_table(column_table(self.comparison.columns)), sentence, *self.notes])
+
+    @property
+    def notes(self) -> list[str]:
+        """Sentences that qualify the headline: on violations, the windows of `optimum`, and the skipped days."""
+        notes = self.comparison.caveats
+        if self.optimum_window_days:
+            notes.append(
+                f"The optimum was solved in overlapping windows, {counted(self.optimum_window_days, 'day')} at a time, "
+                "so the true one may be lower."
+            )
+        if skipped := [day.isoformat() for day in self.skipped_days]:
+            more = f" and {len(skipped) - _MOST_DAYS_NAMED} more" if len(skipped) > _MOST_DAYS_NAMED else ""
+            notes.append(f"Skipped for gaps in the readings: {', '.join(skipped[:_MOST_DAYS_NAMED])}{more}.")
+        return notes
 
     @property
     def summary(self) -> dict[str, Any]:
@@ -169,9 +205,11 @@ class Backtest(Result):
                 "closing_cost": operation.closing_cost,
                 "controller": self.runs[name].controller.name,
                 "forecast": self.runs[name].basis,
+                "uses_forecast": self.comparison.uses_forecast(name),
                 "status": operation.happened.status,
                 "gap": operation.happened.gap,
                 "in_sample": bool(self.in_sample_days)
+                and self.comparison.uses_forecast(name)
                 and (self.runs[name].basis == "trained" or self.runs[name].controller.name == "ppo"),
             }
             for name, operation in self.operations.items()
@@ -184,6 +222,7 @@ class Backtest(Result):
             "case": self.case.name,
             "day": self.days[0].isoformat(),
             "days": len(self.days),
+            "best": self.best,
             "rows": rows,
             "skipped_days": [day.isoformat() for day in self.skipped_days],
             "optimum_window_days": self.optimum_window_days,
@@ -201,7 +240,11 @@ class Backtest(Result):
         return {"day": self.days[0].isoformat()}
 
     def files(self) -> Files:
-        files: Files = {"backtest.csv": csv_text(self.table), "summary.json": json_text(self.summary)}
+        files: Files = {
+            "backtest.csv": csv_text(self.table),
+            "bill.csv": csv_text(self.bill),
+            "summary.json": json_text(self.summary),
+        }
         if self.case.network:
             voltages = {name: operation.happened.voltages for name, operation in self.operations.items()}
             files["voltages.csv"] = csv_text(self._stacked(voltages))

@@ -3,6 +3,7 @@
 import math
 import sys
 from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -10,6 +11,8 @@ from gridcore.io.writing import Content, write_files
 
 #: The content of each output file, by its path within the output folder.
 Files = dict[str, Content]
+#: What a table shows for a value that is missing.
+BLANK = "–"
 
 
 class Result(ABC):
@@ -55,13 +58,68 @@ def json_numbers(values: Any) -> dict[str, float | None]:
     return {str(key): float(value) if math.isfinite(value) else None for key, value in values.items()}
 
 
-def money(amount: float, currency: str) -> str:
-    """Format an amount like "12.30 EUR", or from 1,000 on like "1,230 EUR"."""
-    digits = 0 if abs(amount) >= 1000 else 2
-    # Adding 0 turns -0.0 into 0.0.
-    return f"{round(amount, digits) + 0:,.{digits}f} {currency}".strip()
+def money(amount: float, currency: str, decimals: int | None = None) -> str:
+    """Format an amount like "12.30 EUR", or from 1,000 on like "1,230 EUR", unless the `decimals` are given."""
+    return f"{_fixed(amount, money_decimals([amount]) if decimals is None else decimals)} {currency}".strip()
+
+
+def money_decimals(amounts: Iterable[float | None]) -> int:
+    """Return the decimals for amounts that stand together: 2, or none if any is 1,000 or more."""
+    return 0 if max(_sizes(amounts), default=0) >= 1000 else 2
+
+
+def money_column(amounts: Iterable[float | None], decimals: int | None = None) -> list[str]:
+    """Format a table's column of money, all with the same decimals."""
+    amounts = list(amounts)
+    decimals = money_decimals(amounts) if decimals is None else decimals
+    return [_fixed(amount, decimals) for amount in amounts]
+
+
+def number_column(values: Iterable[float | None], digits: int = 3) -> list[str]:
+    """Format a table's column, all with the decimals that give its largest value this many significant digits."""
+    values = list(values)
+    largest = max(_sizes(values), default=0)
+    # What is smaller than this is a solver's noise.
+    decimals = max(digits - 1 - math.floor(math.log10(largest)), 0) if largest > 1e-7 else 0
+    return [_fixed(value, decimals) for value in values]
+
+
+def percent_column(shares: Iterable[float | None]) -> list[str]:
+    """Format a table's column of shares like "85 %"."""
+    cells = (_fixed(None if share is None else 100 * share, 0) for share in shares)
+    return [cell if cell == BLANK else f"{cell} %" for cell in cells]
 
 
 def tonnes(amount: float) -> str:
     """Format a mass that is given in tonnes. Below one tonne it is shown in kg."""
-    return f"{amount:,.2f} t" if abs(amount) >= 1 else f"{1000 * amount:.1f} kg"
+    return tonnes_column([amount])[0]
+
+
+def tonnes_column(amounts: Iterable[float]) -> list[str]:
+    """Format a table's column of masses that are given in tonnes: all in kg, unless any is a tonne or more."""
+    amounts = list(amounts)
+    in_tonnes = max(_sizes(amounts), default=0) >= 1
+    return [f"{_fixed(amount, 2)} t" if in_tonnes else f"{_fixed(1000 * amount, 1)} kg" for amount in amounts]
+
+
+def column_table(columns: Mapping[str, Sequence[str]]) -> list[list[str]]:
+    """Return a table's rows, the header first, from its cells by column. A column that is all blank is left out."""
+    filled = {title: cells for title, cells in columns.items() if set(cells) != {BLANK}}
+    return [list(filled), *map(list, zip(*filled.values(), strict=True))]
+
+
+def text_table(rows: Sequence[Sequence[str]]) -> str:
+    """Return a table's rows as lines for the terminal, with the first column on the left and the rest on the right."""
+    first_width, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+    return "\n".join("  ".join([first.ljust(first_width), *map(str.rjust, rest, widths)]) for first, *rest in rows)
+
+
+def _sizes(values: Iterable[float | None]) -> list[float]:
+    return [abs(value) for value in values if value is not None and math.isfinite(value)]
+
+
+def _fixed(value: float | None, decimals: int) -> str:
+    if value is None or math.isnan(value):
+        return BLANK
+    # Adding 0 turns -0.0 into 0.0.
+    return f"{round(value, decimals) + 0:,.{decimals}f}"

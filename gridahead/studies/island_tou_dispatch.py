@@ -120,7 +120,7 @@ def run(**keys: Any) -> Conclusions:
         "supply_cost": "Supply|,.1f",
         "customers_loss": "Customers' loss|,.1f",
         "customers_bill": "Their bill|,.0f",
-        "hours_called": "Called, h|g",
+        "hours_called": "Called, h|.2f",
         "cost": "Intraday|,.1f",
         "violations": "Violations|d",
     }

@@ -17,7 +17,7 @@ from gridahead.report.charts import PALETTE, add_line, label, panels
 from gridahead.report.guarantees import set_chart
 from gridahead.report.page import Section, Tile, case_credit
 from gridahead.results.backtest import Backtest
-from gridahead.results.base import money
+from gridahead.results.base import money, money_decimals
 from gridahead.studies import Conclusions
 from gridahead.verbs.backtest import backtest
 from gridahead.verbs.dispatch import dispatch
@@ -158,11 +158,12 @@ def _replay_section(table: pd.DataFrame, currency: str) -> Section:
         "A robust plan promises its worst case, and the deterministic one its expected cost. Only taps and capacitors "
         "are fixed a day ahead here, and they change little but the losses: the set decides the promise, not the bill."
     )
+    decimals = money_decimals([*table["cost"], *table["promised_cost"]])
     lines = [
         [
             str(name),
-            money(row.cost, ""),
-            money(row.promised_cost, ""),
+            money(row.cost, "", decimals),
+            money(row.promised_cost, "", decimals),
             f"{100 * row.days_within_promise:.0f} %",
             f"{row.violations:.0f}",
         ]

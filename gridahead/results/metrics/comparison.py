@@ -1,0 +1,206 @@
+"""Which run of a backtest is the best that can really be operated, and what it saves, in figures and in words."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+from gridahead.operation.controllers import Run
+from gridahead.operation.rolling import Operation
+from gridahead.results.base import money, money_column, money_decimals, percent_column
+from gridahead.results.metrics.bill import batteries
+from gridcore.cases.case import Case
+from gridcore.devices import Device, Grid, Hub, Load, Market, Renewable, ShiftableLoad, Storage
+from gridcore.series.findings import counted
+
+#: Costs that differ by less than this, in the case's currency, are a tie. A report could not show the difference.
+_LEAST_MONEY = 0.005
+#: Unserved energies within this share of each other count as equal.
+_UNSERVED_TOLERANCE = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """A backtest's runs, measured against `idle`, `rule` and `optimum`. Costs are in the case's currency."""
+
+    case: Case
+    runs: Mapping[str, Run]
+    operations: Mapping[str, Operation]
+
+    def yardstick(self, controller: str) -> float | None:
+        """Return the cost of `idle`, `rule` or `optimum`, or None if no run of that name has that controller."""
+        is_there = controller in self.runs and self.runs[controller].controller.name == controller
+        return self.operations[controller].cost if is_there else None
+
+    def saving(self, name: str, against: str = "idle") -> float | None:
+        """Return how much less a run cost than a yardstick, or None without that yardstick."""
+        cost = self.yardstick(against)
+        return None if cost is None else cost - self.operations[name].cost
+
+    def score(self, name: str) -> float | None:
+        """Return the share of the way from `rule` to `optimum` that a run goes, or None if there is no such way."""
+        rule, optimum = self.yardstick("rule"), self.yardstick("optimum")
+        if rule is None or optimum is None or math.isclose(rule, optimum, rel_tol=1e-6, abs_tol=1e-9):
+            return None
+        return (rule - self.operations[name].cost) / (rule - optimum)
+
+    def possible_saving(self, against: str) -> float | None:
+        """Return how much less `optimum` cost than a yardstick, or None if either is absent or it saved nothing."""
+        saving = None if self.yardstick("optimum") is None else self.saving("optimum", against)
+        return saving if saving is not None and saving > self._tolerance else None
+
+    def uses_forecast(self, name: str) -> bool:
+        """Return whether a run looks ahead. `rule` and `idle` do only for devices that they leave to the plan."""
+        controller = self.runs[name].controller.name
+        if controller not in ("rule", "idle"):
+            return True
+        return any(_is_left_to_the_plan(device, controller) for device in self.case.devices.values())
+
+    def is_operable(self, name: str) -> bool:
+        """Return whether a run makes do with what a real plant knows at the time."""
+        run = self.runs[name]
+        return not self.uses_forecast(name) or (run.basis != "perfect" and run.readings != "no_delay")
+
+    @cached_property
+    def baselines(self) -> list[str]:
+        """Those of `idle` and `rule` that are there."""
+        return [name for name in ("idle", "rule") if self.yardstick(name) is not None]
+
+    @cached_property
+    def best(self) -> str:
+        """The cheapest operable run of those with the least unserved energy and the fewest violations.
+
+        A tie goes to `rule`, then to `idle`, and then to the run that comes first.
+        """
+        return self._best_of([*reversed(self.baselines), *self._controllers])
+
+    @cached_property
+    def best_controller(self) -> str:
+        """The best run other than `rule` and `idle`."""
+        return self.best if self.best not in self.baselines else self._best_of(self._controllers)
+
+    @property
+    def _controllers(self) -> list[str]:
+        # Without a model, `naive` is the same run as the one that was asked for, whose name says more.
+        return sorted((name for name in self.runs if name not in self.baselines), key=lambda name: name == "naive")
+
+    @cached_property
+    def _tolerance(self) -> float:
+        return max(_LEAST_MONEY, 1e-6 * abs(self.operations["perfect"].cost))
+
+    def _best_of(self, names: Iterable[str]) -> str:
+        unserved = {name: self.operations[name].happened.unserved_energy for name in names if self.is_operable(name)}
+        most_unserved = (1 + _UNSERVED_TOLERANCE) * min(unserved.values()) + 1e-9
+        violations = {name: self._violations(name) for name, energy in unserved.items() if energy <= most_unserved}
+        fewest = min(violations.values())
+        costs = {name: self.operations[name].cost for name, count in violations.items() if count == fewest}
+        return next(name for name, cost in costs.items() if cost <= min(costs.values()) + self._tolerance)
+
+    def _violations(self, name: str) -> int:
+        return len(self.operations[name].happened.violations)
+
+    @property
+    def columns(self) -> dict[str, list[str]]:
+        """The cells of a table with each run's cost, saving, score and violations, by the column's title."""
+        costs = [self.operations[name].cost for name in self.runs]
+        savings = [self.saving(name) for name in self.runs]
+        decimals = money_decimals([*costs, *savings])
+        # Where the rule is the cheaper of the two, a dearer run would have the higher score.
+        scores = [self.score(name) if self.possible_saving("rule") else None for name in self.runs]
+        return {
+            "Run": list(self.runs),
+            f"Cost, {self.case.currency}": money_column(costs, decimals),
+            "Saving": money_column(savings, decimals),
+            "Score": percent_column(scores),
+            "Violations": [str(self._violations(name)) for name in self.runs],
+        }
+
+    def words_for(self, name: str) -> str:
+        """Return what a sentence calls a run: `idle` and `rule` by what they mean in this case, and others by name."""
+        if name not in self.baselines:
+            return f'"{name}"'
+        if name == "rule":
+            return "the self-consumption rule" if batteries(self.case) else "the rule"
+        lacking = []
+        if stores := self.case.devices_of(Storage):
+            lacking.append("no battery" if len(batteries(self.case)) == len(stores) else "no storage")
+        if self.case.devices_of(ShiftableLoad):
+            lacking.append("no load shifting")
+        return " and ".join(lacking) or ("no replanning" if self.uses_forecast(name) else "no control")
+
+    def headline(self, period: str) -> str:
+        """Return the sentence on the best run. `period` is a phrase such as "over 7 days"."""
+        best, rival = self.best, self.best_controller
+        if best in self.baselines:
+            lead = self.operations[rival].cost - self.operations[best].cost
+            words, amount = self.words_for(best), money(abs(lead), self.case.currency)
+            words = words if best == "rule" else f"running with {words}"
+            if abs(lead) <= self._tolerance:
+                opening = f'No controller beat {words} {period}: "{rival}" cost the same'
+            else:
+                outcome = f"{amount} more" if lead > 0 else f"{amount} less, but {self._faults(rival)}"
+                opening = f'{words.capitalize()} did best {period}: "{rival}" cost {outcome}'
+            if best == "rule" and "idle" in self.baselines:
+                return f"{opening}. The rule {self._against(best, 'idle', with_share=True)}"
+            return opening
+        if not self.baselines:
+            cost, optimum = self.operations[best].cost, self.yardstick("optimum")
+            opening = f'"{best}" cost {money(cost, self.case.currency)} {period}'
+            if optimum is None or cost < optimum - self._tolerance:
+                return opening
+            excess = f"{money(cost - optimum, self.case.currency)} more than"
+            return f"{opening}, {excess if cost > optimum + self._tolerance else 'the same as'} the optimum"
+        clauses = [self._against(best, name, with_share=name == self.baselines[-1]) for name in self.baselines]
+        if all(clause.startswith("saved") for clause in clauses):
+            clauses[1:] = [clause.removeprefix("saved ") for clause in clauses[1:]]
+        return f'{period[0].upper()}{period[1:]}, "{best}" {", and ".join(clauses)}'
+
+    def _against(self, name: str, baseline: str, *, with_share: bool) -> str:
+        """Return a clause on what a run saved against a baseline, and what share that is of the possible saving."""
+        saving = self.operations[baseline].cost - self.operations[name].cost
+        words, currency = self.words_for(baseline), self.case.currency
+        if abs(saving) <= self._tolerance:
+            return f"saved nothing against {words}"
+        if saving < 0:
+            faults = f" (which {self._faults(baseline)})" if self._violations(baseline) else ""
+            return f"cost {money(-saving, currency)} more than {words}{faults}"
+        possible = self.possible_saving(baseline)
+        if not with_share or possible is None or saving > possible + self._tolerance:
+            return f"saved {money(saving, currency)} against {words}"
+        decimals = money_decimals([saving, possible])
+        share = f"{100 * saving / possible:.0f} % of the possible {money(possible, currency, decimals)}"
+        return f"saved {money(saving, currency, decimals)} against {words}: {share}"
+
+    def _faults(self, name: str) -> str:
+        """Return a clause on a run's violations."""
+        unserved = self.operations[name].happened.unserved_energy
+        detail = f" with {unserved:,.{0 if unserved >= 100 else 2}f} {self.case.power_unit}h unserved"
+        return f"had violations in {counted(self._violations(name), 'step')}{detail if unserved else ''}"
+
+    @property
+    def caveats(self) -> list[str]:
+        """Sentences on what the headline leaves out: violations, and an optimum that is no cheaper than the rule."""
+        sentences = [f'"{self.best}" {self._faults(self.best)}.'] if self._violations(self.best) else []
+        sentences += [
+            f'"{name}" cost less than "{self.best}", but {self._faults(name)}.'
+            for name in self.runs
+            if self.is_operable(name)
+            and self.operations[name].cost < self.operations[self.best].cost - self._tolerance
+            and not (name == "naive" and list(self.operations.values()).count(self.operations[name]) > 1)
+        ]
+        if "rule" in self.baselines and self.yardstick("optimum") is not None and not self.possible_saving("rule"):
+            sentences.append("The optimum cost no less than the rule, so no score is shown.")
+        return sentences
+
+
+def _is_left_to_the_plan(device: Device, controller: str) -> bool:
+    """Return whether `rule` or `idle` takes a set-point of this device from the day-ahead plan."""
+    if device.sets_reactive:
+        return True
+    if isinstance(device, Grid):
+        return device.imbalance is not None
+    if isinstance(device, Storage):
+        return controller == "rule" and not device.is_electric
+    if isinstance(device, ShiftableLoad):
+        return controller == "rule"
+    return not isinstance(device, Load | Renewable | Hub | Market)
