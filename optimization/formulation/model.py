@@ -12,12 +12,11 @@ from scipy import sparse
 
 from gridcore.base.arrays import Floats, Ints
 from gridcore.cases.case import Case
-from optimization.formulation.extensive_form import stack
+from optimization.formulation.extensive_form import ExtensiveForm, stack
 from optimization.formulation.shape import Shape
 from optimization.formulation.sizes import HOURS_PER_YEAR
 from optimization.formulation.template import Template
 from optimization.formulation.window import Tree, Window
-from optimization.solvers.conic import ConicForm
 from optimization.solvers.mixed_integer import Choices
 from optimization.solvers.rounding import DiscreteSteps
 
@@ -294,7 +293,7 @@ class Model:
         """The steps of each calendar day, for limits that hold by the day. Only the first has begun."""
         return [slice(*ends) for ends in pairwise((0, *self.shape.day_starts, self.steps))]
 
-    def compile(self, tree: Tree) -> tuple[ConicForm, Choices]:
+    def compile(self, tree: Tree) -> ExtensiveForm:
         """Return the program for some scenarios. Only the first call does the work of canonicalising it."""
         self._numbers = [self._numbers_of(window) for window in tree.windows]
         parts = [
@@ -307,10 +306,11 @@ class Model:
         # Weights of 1 on average keep the costs that break ties above the solvers' tolerances.
         weights = tree.weights * len(parts)
         self.step_weights = weights.repeat(self.steps)
-        form, choices, self._places = stack(parts, shared, weights, tree.risk)
+        joint = stack(parts, shared, weights, tree.risk)
+        self._places = joint.places
         for power, cost in self._avoided:
-            form.cost[self.columns(power)] += cost * self.step_weights
-        return form, choices
+            joint.form.cost[self.columns(power)] += cost * self.step_weights
+        return joint
 
     def tie_costs(self, x: Floats) -> float:
         """Return the part of an answer's objective that `avoid` adds."""

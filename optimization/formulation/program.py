@@ -22,7 +22,7 @@ from optimization.formulation.shape import Shape
 from optimization.formulation.shortfalls import explain_carrier, explain_reserve, explain_shortfall, explain_surplus
 from optimization.formulation.solution import Solution
 from optimization.formulation.window import Tree, Window
-from optimization.solvers.conic import Answer, Budget, ConicForm, WarmSolver
+from optimization.solvers.conic import Answer, Budget, ConicForm
 from optimization.solvers.mixed_integer import Choices, solve_mixed
 
 _NOTICEABLE_VIOLATION = 2e-5
@@ -132,7 +132,8 @@ class PlantProgram:
 
     def solve(self, tree: Tree, budget: Budget) -> Solution:
         """Return the cheapest decisions for some windows. Raise `NoSolutionError` if there are none."""
-        return self._solve(tree, *self._model.compile(tree), budget, len(tree.windows))
+        joint = self._model.compile(tree)
+        return self._solve(tree, joint.form, joint.choices, budget, len(tree.windows))
 
     def solver_for(self, tree: Tree, budget: Budget) -> Callable[[float | None, int], Solution]:
         """Return a function that solves for the same windows several times, each from the answer before if it can.
@@ -141,9 +142,10 @@ class PlantProgram:
         tariff and limits, or None. The second says how many scenarios' columns are wanted. It serves until this
         program is given other windows.
         """
-        form, choices = self._model.compile(tree)
+        joint = self._model.compile(tree)
+        form, choices = joint.form, joint.choices
         is_plain = self._network is None and self._pressures is None and not form.cones
-        warm = WarmSolver(form) if is_plain else None
+        warm = joint.warm_solver(budget) if is_plain else None
 
         def solve(price: float | None, scenarios: int) -> Solution:
             priced = form if price is None else self._with_unmetered(form, tree, price)

@@ -1,7 +1,7 @@
 """The numbers behind one solve: the coming steps, the plant's state, and the scales that suit them."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal, NamedTuple, Self, TypeVar
@@ -81,7 +81,17 @@ class _Scales(NamedTuple):
 
     base_power: float
     price_level: float
-    position_bounds: PowerBounds
+    #: None where the grid has no day-ahead position apart from its flow.
+    position_bounds: PowerBounds | None
+
+    @classmethod
+    def of(cls, windows: Sequence["Window"]) -> Self:
+        grid, position_bounds = windows[0].case.grid, None
+        if grid and grid[1].imbalance:
+            sold, bought = np.max([np.broadcast_arrays(*window.position_bounds) for window in windows], axis=0)
+            position_bounds = sold, bought
+        base_power = max(window.base_power for window in windows)
+        return cls(base_power, max(window.price_level for window in windows), position_bounds)
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,6 +137,12 @@ class Window:
     def __getitem__(self, device: str) -> Mapping[str, Floats]:
         """Return a device's signals and timetable, each of shape (steps,)."""
         return self.conditions.values[device]
+
+    def with_scales(self, scales: _Scales) -> Self:
+        """Return this window in the scales of all scenarios."""
+        scaled = replace(self, scales=scales)
+        scaled.__dict__["_stated_bounds"] = self._stated_bounds  # they depend on no scale, and take long
+        return scaled
 
     @cached_property
     def steps(self) -> int:
@@ -244,7 +260,7 @@ class Window:
         # The limits of grids and generators are often far above anything that happens.
         oversized = {*self.case.devices_of(Grid), *self.case.devices_of(Unit), *self.case.devices_of(SourceOrSink)}
         sizes = [
-            max(np.max(side) for side in bounds)
+            max(side.max() if isinstance(side, np.ndarray) else side for side in bounds)
             for name, bounds in self._stated_bounds.items()
             if name not in oversized
         ]
@@ -339,7 +355,7 @@ class Window:
     @property
     def position_bounds(self) -> PowerBounds:
         """The most that it can be useful to sell and to buy a day ahead."""
-        if self.scales:
+        if self.scales and self.scales.position_bounds:
             return self.scales.position_bounds
         return self.power_bounds[self.case.grid[0]] if self.case.grid else (0.0, 0.0)
 
@@ -384,10 +400,8 @@ class Tree:
             for conditions, member in zip(joined, ensemble.members, strict=True)
         )
         if len(windows) > 1:
-            sold, bought = np.max([np.broadcast_arrays(*window.position_bounds) for window in windows], axis=0)
-            base_power = max(window.base_power for window in windows)
-            scales = _Scales(base_power, max(window.price_level for window in windows), (sold, bought))
-            windows = tuple(replace(window, scales=scales) for window in windows)
+            scales = _Scales.of(windows)
+            windows = tuple(window.with_scales(scales) for window in windows)
         return cls(windows, ensemble.weights, risk or Risk())
 
     @property

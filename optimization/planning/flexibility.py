@@ -140,7 +140,7 @@ class FlexibleResources:
         state |= {name: StorageState(store.start_soc) for name, store in electric_stores(self._case).items()}
         conditions = replace(self._fixed, values={**self._fixed.values, "": {"power": net}})
         window = _MustRunWindow(self._case, conditions, state)
-        form, choices = model.compile(Tree((window,), np.ones(1), Risk()))
+        form, choices, *_ = model.compile(Tree((window,), np.ones(1), Risk()))
         try:
             model.adopt(solve_mixed(form, choices, Budget(SolverSettings()), 1e-4).x, 0)
         except NoSolutionError:

@@ -73,7 +73,7 @@ class HoldingScheduler(Scheduler):
 
     def plan(self, information: InformationSet, state: PlantState, *, strict: bool) -> Schedule:
         """Return the day-ahead schedule. Its `assurance` has the required reserve, and whether it is held."""
-        reserve = self._reserve(information)
+        reserve = self.reserve(information)
         tree = Tree.of(self._case, Ensemble.certain(information.expected), state, reserve=reserve)
         solution = self._solve(tree)
         schedule = self._schedule(tree, solution, strict=strict)
@@ -81,7 +81,7 @@ class HoldingScheduler(Scheduler):
         figures = {"mean_reserve": float(power.mean()), "largest_reserve": float(power.max())}
         return replace(schedule, assurance=Assurance(holds=solution.warning is None, figures=figures, reserve=power))
 
-    def _reserve(self, information: InformationSet) -> Reserve | None:
+    def reserve(self, information: InformationSet) -> Reserve | None:
         power = self._required_headroom(information)
         if power is None or not power.any():
             return None

@@ -89,7 +89,7 @@ class Scheduler:
     def decide(self, seen: Observation) -> Decision:
         steps = min(max(self._settings.window // self._case.step, 1), len(seen.plan))
         information = seen.information(steps)
-        tree = Tree.of(self._case, self._ahead(information), seen.state, seen.plan, reserve=self._reserve(information))
+        tree = Tree.of(self._case, self._ahead(information), seen.state, seen.plan, reserve=self.reserve(information))
         try:
             solution = self._solve(tree, margin=self._settings.line_margin)
             by_scenario = self._checked_setpoints(tree, solution)
@@ -108,7 +108,7 @@ class Scheduler:
         """Return the scenarios of an intraday solve."""
         return Ensemble.certain(information.expected)
 
-    def _reserve(self, information: InformationSet) -> Reserve | None:
+    def reserve(self, information: InformationSet) -> Reserve | None:
         """Return the reserve that a solve must hold, if any."""
         return None
 

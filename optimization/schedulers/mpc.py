@@ -32,8 +32,9 @@ from optimization.formulation.blocks import Blocks
 from optimization.formulation.devices.grid import PEAK_LEVEL
 from optimization.formulation.shape import Shape
 from optimization.formulation.solution import Solution
-from optimization.formulation.window import TerminalValue, Tree
+from optimization.formulation.window import Reserve, TerminalValue, Tree
 from optimization.schedulers.bands import banded, later_bands, meter_prices, wide_bands, with_meter_target
+from optimization.schedulers.chance import ChanceScheduler, ChanceSettings
 from optimization.schedulers.deterministic import OUT_OF_TIME, Scheduler, SchedulerSettings
 from optimization.schedulers.horizon import MOST_PATHS, Effort, peak_uses, terminal_value
 from optimization.schedulers.margins import LineMargins
@@ -79,8 +80,11 @@ class MpcScheduler(Scheduler):
         #: Behind hubs' meters and on an island, there is no one meter to follow.
         self._has_bands = case.grid is not None and not case.devices_of(Hub)
         self._margins = LineMargins(case) if case.network and not case.network.is_radial else None
-        is_discrete = any(job.is_switched for job in case.devices_of(ShiftableLoad).values())
-        is_discrete |= any(unit.needs_commitment for unit in case.devices_of(Unit).values())
+        has_commitment = any(unit.needs_commitment for unit in case.devices_of(Unit).values())
+        is_discrete = has_commitment or any(job.is_switched for job in case.devices_of(ShiftableLoad).values())
+        # On an island, only the units that run can take up an error. A large system has enough of those anyway.
+        needs_reserve = has_commitment and case.grid is None and not self._effort.is_large
+        self._chance = ChanceScheduler(case, ChanceSettings(seed=settings.seed), solver) if needs_reserve else None
         self._recommits = is_discrete and not self._effort.is_large and not self._commits_by_priority
 
     @property
@@ -91,7 +95,8 @@ class MpcScheduler(Scheduler):
         """Plan the day and the next on the median, and keep the first. A market position is then set on scenarios."""
         steps, case = len(information.expected), self._case
         longer = information.extended(self._effort.overlap(case)) if information.extended else information
-        tree = self._tree(Ensemble.certain(longer.expected), state, longer, by_priority=self._commits_by_priority)
+        fields = {"by_priority": self._commits_by_priority, "reserve": self.reserve(longer)}
+        tree = self._tree(Ensemble.certain(longer.expected), state, longer, **fields)
         solution = self._solve(tree)
         if any(solution.violations) and len(longer.expected) > steps:  # the fault may lie after midnight
             return self.plan(replace(information, extended=None), state, strict=strict)
@@ -117,6 +122,10 @@ class MpcScheduler(Scheduler):
         except (SolverError, InfeasibleError) as error:
             return self._fallback(seen.plan, len(information.expected), error)
 
+    def reserve(self, information: InformationSet) -> Reserve | None:
+        """Return the spare power with which units are committed: on an island, that of `controller=chance`."""
+        return self._chance.reserve(information) if self._chance else None
+
     def _tree(
         self,
         ensemble: Ensemble,
@@ -139,7 +148,8 @@ class MpcScheduler(Scheduler):
         longer = seen.information(len(seen.plan) + self._effort.overlap(self._case))
         if len(longer.expected) < len(seen.plan):
             return None
-        tree = self._tree(Ensemble.certain(longer.expected), seen.state, longer, seen.plan, recommits=True)
+        fields = {"recommits": True, "reserve": self.reserve(longer)}
+        tree = self._tree(Ensemble.certain(longer.expected), seen.state, longer, seen.plan, **fields)
         with budget.keeping(0.5):
             solution = self._solve(tree, budget)
         schedule = self._schedule(tree, solution, strict=False, steps=len(seen.plan))

@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import Any, NamedTuple, Self
 
 import clarabel
 import highspy
@@ -22,7 +22,8 @@ UNKNOWN_GAP = 1e6
 _RESIDUAL = 1e-5
 #: Each thread keeps one HiGHS here between linear solves.
 _spare = threading.local()
-_WARM_OPTIONS = {"presolve": "off"}
+#: Devex pricing and no scaling are a fifth quicker on programs that are in per unit already.
+_WARM_OPTIONS = {"presolve": "off", "simplex_dual_edge_weight_strategy": 1, "simplex_scale_strategy": 0}
 _HEURISTICS = ("rens", "rins", "root_reduced_cost", "feasibility_jump")
 
 
@@ -212,14 +213,29 @@ class Resolver:
         self._highs.changeColsBounds(len(columns), columns.astype(np.int32), lower, upper)
 
 
+class Basis(NamedTuple):
+    """Which of a linear form's variables and rows are basic, and which at a bound: arrays of HiGHS's statuses."""
+
+    columns: Any
+    rows: Any
+
+    @classmethod
+    def of_slacks(cls, form: ConicForm) -> Self:
+        statuses = highspy.HighsBasisStatus
+        return cls(
+            np.full(len(form.cost), statuses.kNonbasic, object), np.full(len(form.bound), statuses.kBasic, object)
+        )
+
+
 class WarmSolver:
     """Solves linear programs that differ only in their costs and bounds, each from the last one's basis.
 
     Rows with one entry become bounds of their variables, which leaves a third of the rows and nothing to presolve.
-    Those rows have no duals.
+    Those rows have no duals. The first solve begins at `start`, which may be a guess that is no proper basis.
     """
 
-    def __init__(self, form: ConicForm) -> None:
+    def __init__(self, form: ConicForm, start: Basis | None = None) -> None:
+        self._form, self._start = form, start
         matrix = form.matrix.tocsr()
         matrix.eliminate_zeros()
         is_single = np.diff(matrix.indptr) == 1
@@ -254,12 +270,25 @@ class WarmSolver:
                 cones=(),
             )
             self._highs = _load(highspy.Highs(), rest, None, _WARM_OPTIONS, (lower, upper))
+            if self._start:
+                basis = highspy.HighsBasis()
+                basis.col_status, basis.row_status = self._start.columns.tolist(), self._start.rows[self._rows].tolist()
+                basis.alien = True
+                self._highs.setBasis(basis)
         else:
             changed = np.flatnonzero((np.array([form.cost, lower, upper]) != self._last).any(axis=0)).astype(np.int32)
             self._highs.changeColsCost(len(changed), changed, form.cost[changed])
             self._highs.changeColsBounds(len(changed), changed, lower[changed], upper[changed])
         self._last = form.cost, lower, upper
         return _checked(form, _run(self._highs, budget, self._named_rows, is_mixed=False), "HiGHS")
+
+    @property
+    def basis(self) -> Basis:
+        """That of the last answer."""
+        assert self._highs is not None
+        found, basis = self._highs.getBasis(), Basis.of_slacks(self._form)
+        basis.columns[:], basis.rows[self._rows] = found.col_status, found.row_status
+        return basis
 
 
 def _load(

@@ -177,7 +177,7 @@ class AreaProgram:
             model.require(angles[network.slack] == 0)
         model.pay(_OPENING * cp.sum(opened))
         self._keep_connected(opened, np.where(is_in_area, np.arange(len(of_bus)), -1 - of_bus))
-        self.form, self.choices = model.compile(Tree((window,), np.ones(1), Risk()))
+        self.form, self.choices, *_ = model.compile(Tree((window,), np.ones(1), Risk()))
         self.openings = model.columns(opened)
         ties = np.flatnonzero(of_bus[network.starts] != of_bus[network.ends])
         far = np.where(of_bus[network.starts] > of_bus[network.ends], network.starts, network.ends)[ties]

@@ -45,8 +45,10 @@ def add_shiftable_load(model: Model, name: str, load: ShiftableLoad) -> Terminal
     drawn = model.variable(0, model.power(lambda w: w[name]["most"]))
     owed = model.variable(model.power(lambda w: w[name]["left"] * step_h * load.least_power))
     missed = model.violation(VIOLATION_PRICE / 10, explain)
+    # A block that only fills up the window delivers nothing, or it would overshoot a job that has just ended.
+    delivered = model.by_length(lambda hours: hours * (hours >= step_h), drawn + missed)
     model.require(
-        owed == model.previous(owed, np.zeros(1)) + model.power(falling_due) - model.energy(drawn + missed),
+        owed == model.previous(owed, np.zeros(1)) + model.power(falling_due) - delivered,
         owed <= model.power(lambda w: w[name]["left"] * step_h * most),
         drawn + missed >= model.power(lambda w: w[name]["most"] / most * load.least_power),
     )

@@ -96,7 +96,7 @@ def test_zeng_and_zhaos_example():
     def master(chosen):
         count, shared = len(chosen), np.arange(15) < 6
         risk = Risk(1, 1 - 0.5 / count)
-        form, choices, places = stack([transport(demands[index]) for index in chosen], shared, np.ones(count), risk)
+        form, choices, places, *_ = stack([transport(demands[index]) for index in chosen], shared, np.ones(count), risk)
         answer = solve_mixed(form, choices, budget, 0)
         return answer.x[places[0, :6]], answer.bound / count / (1 + risk.mean_weight)
 

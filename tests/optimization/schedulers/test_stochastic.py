@@ -190,7 +190,7 @@ def test_the_program_grows_in_a_line_with_the_scenarios(tmp_path):
     model = PlantProgram(case, Shape(24, 10.0, uncertain=True))._model
     for count in (2, 4, 40):
         members = tuple(case.with_columns(fixed, {"load": np.full(24, 5.0 + number)}) for number in range(count))
-        form, choices = model.compile(
+        form, choices, *_ = model.compile(
             Tree.of(case, Ensemble(members, np.full(count, 1 / count)), Simulator(case).initial_state())
         )
         sizes.append(np.array([*form.matrix.shape, form.matrix.nnz]))
