@@ -12,7 +12,7 @@ install: .venv/installed
 	touch $@
 
 demo: install
-	$(BIN)/gridahead demo out=runs/demo
+	$(BIN)/gridahead demo case=aargau out=runs/demo
 
 test: install
 	$(PYTEST) -m 'not slow'

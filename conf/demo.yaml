@@ -5,6 +5,8 @@ defaults:
   - trainer: default
   - experiment: null
 
-# The first whole week, Monday to Sunday, of the test period.
-day: "2020-11-02"
-days: 7
+# A bundled name or a file. By default the feeder, feeder14.
+case: null
+# By default the last week of the readings. For feeder14 and aargau it is the first week of the test period.
+day: null
+days: null

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from gridahead.results.trained_regulator import TrainedRegulator
     from gridahead.studies import Study, study
     from gridahead.verbs.backtest import backtest
+    from gridahead.verbs.demo import Demo, demo
     from gridahead.verbs.dispatch import dispatch
     from gridahead.verbs.environment import environment
     from gridahead.verbs.forecast import forecast
@@ -47,6 +48,7 @@ __all__ = [
     "CaseError",
     "CheckpointError",
     "DataError",
+    "Demo",
     "Dispatch",
     "Drawn",
     "Forecasts",
@@ -63,6 +65,7 @@ __all__ = [
     "TrainedGenerator",
     "TrainedRegulator",
     "backtest",
+    "demo",
     "dispatch",
     "environment",
     "forecast",
@@ -82,6 +85,7 @@ _HOMES = {
     "CaseError": "gridcore.errors",
     "CheckpointError": "gridcore.errors",
     "DataError": "gridcore.errors",
+    "Demo": "gridahead.verbs.demo",
     "Dispatch": "gridahead.results.dispatch",
     "Drawn": "gridahead.results.scenarios",
     "Forecasts": "gridahead.results.forecasts",
@@ -98,6 +102,7 @@ _HOMES = {
     "TrainedGenerator": "gridahead.results.trained_generator",
     "TrainedRegulator": "gridahead.results.trained_regulator",
     "backtest": "gridahead.verbs.backtest",
+    "demo": "gridahead.verbs.demo",
     "dispatch": "gridahead.verbs.dispatch",
     "environment": "gridahead.verbs.environment",
     "forecast": "gridahead.verbs.forecast",

@@ -21,7 +21,7 @@ def blocks(page):
 
 def test_the_tutorial_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    for language, code in blocks("tutorial.md"):
+    for language, code in blocks("tutorial.md")[1:]:  # the demo has tests of its own
         if language == "python":
             exec(code, {})
         elif language == "yaml":
@@ -68,7 +68,9 @@ def test_the_examples_of_cases_and_states_give_the_cost_worked_by_hand(
     (tmp_path / "case.yaml").write_text(yaml.safe_dump(whole))
     twice(load=5, pv=1, price=0.3, spot=0.1).to_csv(tmp_path / "meter.csv")
     (tmp_path / "state.json").write_text(blocks("operation.md")[-1][1])
-    result = gridahead.dispatch(tmp_path / "case.yaml", now=f"{DAY}T12:00", state=tmp_path / "state.json")
+    result = gridahead.dispatch(
+        tmp_path / "case.yaml", now=f"{DAY}T12:00", state=tmp_path / "state.json", controller="deterministic"
+    )
 
     def checked_cost(table):
         """Check the balance and the battery's charge in some quarter hours from noon on, and return their cost."""

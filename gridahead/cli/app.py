@@ -30,7 +30,14 @@ _PLANNING_KEYS = f"""\
   scenarios=FILE        your own, in the form of scenarios.csv
   solver.gap=0.001      and solver.time_limit, in seconds"""
 _VERBS = {
-    "demo": ("train, backtest and schedule the bundled feeder", "  day=2020-11-02        the first day\n  days=7"),
+    "demo": (
+        "train, backtest and schedule a case in one go",
+        """\
+  case=NAME|FILE        aargau, a metered site; your YAML file; default: feeder14
+  day=DAY               the first day of the backtest; default: a week before
+                        the readings end, and fixed for those two cases
+  days=7                and gaps=skip, model.*, trainer.*, controller.*""",
+    ),
     "inspect": ("read a series, and say what it holds and what was assumed", _DATA_KEYS),
     "train": (
         "train a model, and score it on unseen data",

@@ -77,12 +77,9 @@ def backtest(
     case, checkpoints, forecast, scenarios, solver
         As for `dispatch`.
     """
-    if isinstance(days, bool) or not isinstance(days, int) or not 1 <= days <= MOST_DAYS:
-        raise SettingsError(f"days: must be a whole number from 1 to {MOST_DAYS}, not {days!r}")
+    check_days_and_gaps(days, gaps)
     if not isinstance(screen, bool | None):
         raise SettingsError(f"screen: must be true or false, not {screen!r}")
-    if gaps not in ("refuse", "skip"):
-        raise SettingsError(f"gaps: must be refuse or skip, not {gaps!r}")
     solver_settings = validated(SolverSettings, solver, "solver")
     basis = choose_basis(forecast, bool(checkpoints), has_scenarios=scenarios is not None)
     default, options = split_controller(controller, seed)
@@ -157,6 +154,14 @@ def backtest(
         optimum_window_days=bench.optimum_window_days,
         render=backtest_page,
     )
+
+
+def check_days_and_gaps(days: object, gaps: object) -> None:
+    """Raise a `SettingsError` unless `backtest` takes these values."""
+    if isinstance(days, bool) or not isinstance(days, int) or not 1 <= days <= MOST_DAYS:
+        raise SettingsError(f"days: must be a whole number from 1 to {MOST_DAYS}, not {days!r}")
+    if gaps not in ("refuse", "skip"):
+        raise SettingsError(f"gaps: must be refuse or skip, not {gaps!r}")
 
 
 def _yardsticks(case: Case, *, has_defaults: bool) -> list[str]:

@@ -45,6 +45,7 @@ if TYPE_CHECKING:
     from gridahead.results.trained_regulator import TrainedRegulator
 
 _BUNDLED_SPLIT = {"validation": "2020-10-01", "test": "2020-11-01"}
+_AARGAU_SPLIT = {"validation": "2019-09-01", "test": "2019-10-01"}
 _TUNING_EPOCHS = 6
 _TUNING_RATE = 0.3 * CnnLstmSettings().learning_rate
 
@@ -155,7 +156,7 @@ def train(
             source,
             plant,
             generator_settings,
-            split=_periods(settings.split, source.is_bundled),
+            split=_periods(settings.split, source.path),
             checkpoints=checkpoints,
             trainer=_with_logger(trainer or {}, folder),
             seed=settings.seed,
@@ -176,7 +177,7 @@ def train(
     recipe = Recipe(
         horizon=48 * HOUR if span is None else span,
         model=chosen,
-        split=_periods(settings.split, source.is_bundled),
+        split=_periods(settings.split, source.path),
         levels=settings.quantiles or (start.levels if start else DECILES),
         trainer=_with_logger(arguments, folder),
         seed=settings.seed,
@@ -217,7 +218,9 @@ def _train_by_reinforcement(
         return train_regulator(load_system(system or "island"), validated(RegulatorSettings, keys, "model"), **common)
     agent_settings = validated(AgentSettings, keys, "model")
     plant = open_case(case)
-    split = _periods(settings.split, any(table.name.startswith(PREFIX) for table in plant.tables))
+    split = _periods(
+        settings.split, next((table.name for table in plant.tables if table.name.startswith(PREFIX)), None)
+    )
     return train_agent(plant, agent_settings, split=split, checkpoints=checkpoints, **common)
 
 
@@ -249,7 +252,7 @@ def _train_compensator(
     if not delay:
         raise SettingsError("delay must be above 0; set it, like delay=30min, or give the case a measurement_delay")
     return compensate_recording(
-        recording, delay, _periods(settings.split, source.is_bundled), delay_settings, options, settings.seed
+        recording, delay, _periods(settings.split, source.path), delay_settings, options, settings.seed
     )
 
 
@@ -264,10 +267,12 @@ def _open(source: Source, case: CaseLike | None, start: Forecaster | None) -> tu
     return *table_of_case(plant, source), plant
 
 
-def _periods(split: SplitSettings, is_bundled: bool) -> SplitSettings:
+def _periods(split: SplitSettings, path: str | None) -> SplitSettings:
     """Return the split. Bundled data have fixed dates for it, unless the user gives one."""
     is_open = split.validation is None and split.test is None
-    return split.model_copy(update=_BUNDLED_SPLIT) if is_bundled and is_open else split
+    if not (is_open and path and path.startswith(PREFIX)):
+        return split
+    return split.model_copy(update=_AARGAU_SPLIT if path.startswith(f"{PREFIX}aargau") else _BUNDLED_SPLIT)
 
 
 def _with_logger(arguments: Mapping[str, Any], folder: Path | None) -> dict[str, Any]:
