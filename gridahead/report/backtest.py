@@ -29,11 +29,13 @@ def backtest_page(result: Backtest) -> str:
     return _backtest_page(result, [])
 
 
-def demo_page(week: Backtest, tomorrow: Dispatch) -> str:
-    """Return a backtest's page with the next day's schedule at its top."""
-    title = "Tomorrow's schedule"
-    section = schedule_sections(week.case, tomorrow.schedule, tomorrow.expected, title)[0]
-    return _backtest_page(week, [replace(section, text=f"{tomorrow.headline}. {section.text}")])
+def demo_page(week: Backtest, tomorrow: Dispatch | None, notes: tuple[str, ...] = ()) -> str:
+    """Return a backtest's page with any notes and the next day's schedule at its top."""
+    first = [Section("About this demo", " ".join(notes))] if notes else []
+    if tomorrow:
+        section = schedule_sections(week.case, tomorrow.schedule, tomorrow.expected, "Tomorrow's schedule")[0]
+        first.append(replace(section, text=f"{tomorrow.headline}. {section.text}"))
+    return _backtest_page(week, first)
 
 
 def _backtest_page(result: Backtest, first: list[Section]) -> str:

@@ -84,7 +84,7 @@ class Demo(Result):
             "summary.json": json_text(
                 self.week.summary | {"tomorrow": tomorrow and tomorrow.summary, "notes": list(self.notes)}
             ),
-            **({"report.html": demo_page(self.week, tomorrow)} if tomorrow else {}),
+            "report.html": demo_page(self.week, tomorrow, self.notes),
         }
 
 

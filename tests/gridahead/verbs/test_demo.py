@@ -71,7 +71,7 @@ def test_a_next_day_without_a_schedule_does_not_lose_the_backtest():
     result = gridahead.demo(case=case)
     assert result.tomorrow is None
     assert "2025-01-04 has no schedule" in result.details
-    assert {"report.html", "backtest.csv"} <= result.files().keys()
+    assert "2025-01-04 has no schedule" in result.files()["report.html"]
 
 
 @pytest.mark.parametrize(
