@@ -81,9 +81,12 @@ _VERBS = {
         f"""{_PLANNING_KEYS}
   day=DAY               default: the day after the last reading
 {_wrapped("controller=NAME", bundled_names("controller"))}
-  now=TIME|now          replan the coming hours from then
+  now=TIME|now          replan from then, by default with mpc, and write orders.json
+  controller.window=48h how far that looks ahead
   state=FILE            carries charge, units, peak and plans from call to call
-  soc.NAME=0.42         a store's measured charge""",
+  soc.NAME=0.42         a store's measured charge
+  history=FILE          with state: append each finished step to this CSV
+  report=false          write no report.html""",
     ),
     "backtest": (
         "price controllers and forecasts on past days",

@@ -8,7 +8,7 @@ from typing import Any
 from gridcore.errors import SettingsError
 
 _TEXTS = {"out", "case", "system", "day", "issued", "now", "state", "scenarios", "split.validation", "split.test"}
-_TEXTS |= {"launcher.address", "time"}
+_TEXTS |= {"launcher.address", "time", "history"}
 _TEXTS |= {f"data.{key}" for key in ("path", "timezone", "decimal", "encoding", "time", "sheet")}
 _LISTS = {"checkpoints", "controllers", "data.targets", "data.known", "data.totals", "data.missing", "data.holidays"}
 _MAPPINGS = {"data.units"}

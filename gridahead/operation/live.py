@@ -4,10 +4,15 @@ import datetime as dt
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
+from gridahead.operation.history import History, update_history
+from gridahead.operation.journal import ACTUAL, Journal, with_charges
 from gridahead.point_in_time.scenarios import ScenarioProvider
+from gridahead.point_in_time.timeline import HISTORY
 from gridcore.base.arrays import Floats
 from gridcore.cases.conditions import Conditions
 from gridcore.control.interface import Controller, Decision, InformationSet, Observation, Plan, Planner
@@ -15,7 +20,7 @@ from gridcore.control.loop import rollout
 from gridcore.control.state_file import Memory
 from gridcore.devices import Demand
 from gridcore.devices.state import PlantState, SetPoint, SetPoints
-from gridcore.errors import InfeasibleError, SolverError
+from gridcore.errors import GridaheadError, InfeasibleError, SolverError, StateError
 from gridcore.simulation.schedule import Schedule
 from gridcore.simulation.simulator import Simulator
 
@@ -29,6 +34,8 @@ class LiveOutcome:
     information: InformationSet
     #: The plant's state at the schedule's start.
     state: PlantState
+    #: Those of each of the schedule's steps.
+    setpoints: Sequence[SetPoints]
     #: What the state file is to hold for the next call.
     memory: Memory
     #: When replanning, the day-ahead plans from now on.
@@ -55,12 +62,15 @@ class Operator:
         state = self.state_at(start, memory)
         schedule = self._planner.plan(information, state, strict=True)
         plan = Plan.of(schedule, information.expected)
-        if self._controller is not None:
-            done, *_ = self._carried_out(self._controller, plan, information, state)
+        setpoints: Sequence[SetPoints]
+        if self._controller is None:
+            setpoints = [self._simulator.setpoints(plan.columns, step) for step in range(len(plan))]
+        else:
+            done, setpoints, _ = self._carried_out(self._controller, plan, information, state)
             schedule = replace(done, status=schedule.status, gap=schedule.gap, warnings=schedule.warnings)
         # A later plan rests on the one that this replaces.
         earlier = {date: stored for date, stored in memory.plans.items() if date < day}
-        return LiveOutcome(schedule, information, state, replace(memory, plans=earlier | {day: plan}))
+        return LiveOutcome(schedule, information, state, setpoints, replace(memory, plans=earlier | {day: plan}))
 
     def replan(self, memory: Memory, steps: int, *, beyond_plans: bool = False) -> LiveOutcome:
         """Make the plans that are due, and give set-points for the next `steps` steps. `memory` is of this moment.
@@ -114,8 +124,66 @@ class Operator:
             warnings=tuple(text for new in made for text in new.warnings),
         )
         kept = {day: plan for day, plan in plans.items() if day not in provisional}
-        remembered = Memory(memory.devices, timeline.times[now], setpoints, kept)
-        return LiveOutcome(schedule, information, memory.devices, remembered, running)
+        remembered = replace(memory, time=timeline.times[now], setpoints=setpoints, plans=kept)
+        return LiveOutcome(schedule, information, memory.devices, setpoints, remembered, running)
+
+    def given_out(self, memory: Memory, default_row: int) -> tuple[int, dict[int, SetPoints]]:
+        """Return the row that a memory's state describes, and by row its set-points and after them its plans'."""
+        timeline = self._timeline
+        setpoints: dict[int, SetPoints] = {}
+        for plan in memory.plans.values():
+            first = timeline.row(plan.conditions.times[0])
+            setpoints |= {first + step: self._simulator.setpoints(plan.columns, step) for step in range(len(plan))}
+        start = min(setpoints, default=default_row) if memory.time is None else timeline.row(memory.time)
+        return start, setpoints | dict(enumerate(memory.setpoints, start))
+
+    def brought_up_to_now(self, memory: Memory, soc: Mapping[str, float], *, keeps_journal: bool) -> Memory:
+        """Return the memory of this moment, with the states of charge that were just measured.
+
+        A journal gets the steps since the last call. It is begun only if the call `keeps_journal`.
+        """
+        case, now, time = self._case, self._now, self._timeline.times[self._now]
+        start, given = self.given_out(memory, now)
+        start = min(start, now)
+        since = time - (now - start) * case.step
+        journal = self._journal(memory, since)
+        if journal and time - journal.time > HISTORY:  # its readings are no longer at hand
+            journal = None
+            if keeps_journal:
+                self.warnings["history_gap"] = f"the history lacks the steps that are over {HISTORY.days} days old"
+        if keeps_journal:
+            journal = journal or Journal(since, {ACTUAL: memory.devices})
+        if journal:
+            journal = journal.extended([given.get(row) for row in range(start, now)], soc)
+        state = with_charges(self.state_at(now, memory), soc)
+        return Memory(state, time, memory.setpoints[now - start :], memory.plans, journal and journal.stored(case))
+
+    def record(self, memory: Memory, path: Path) -> tuple[History | None, Memory]:
+        """Append the finished steps to a history, and return it and the memory without them.
+
+        A running plant needs its orders more than its history, so a fault is a warning, and the steps wait.
+        """
+        journal = self._journal(memory, self._timeline.times[self._now])
+        try:
+            journal = journal or Journal(self._timeline.times[self._now], {ACTUAL: memory.devices})
+            history, rest = update_history(path, journal, self._provider, self._now)
+        except GridaheadError as error:
+            self.warnings["no_history"] = f"the history is left as it is: {error}"
+            return None, memory
+        return history, replace(memory, journal=memory.journal and rest.stored(self._case))
+
+    def _journal(self, memory: Memory, end: pd.Timestamp) -> Journal | None:
+        """Return a memory's journal, if it has one that leads up to the time `end`."""
+        if memory.journal is None:
+            return None
+        try:
+            journal = Journal.restored(memory.journal, self._case)
+            if journal.end(self._case) != end:
+                raise StateError("its journal does not end at its time")
+        except StateError as error:
+            self.warnings["history_gap"] = f"the history goes on from the state, and may lack some steps, since {error}"
+            return None
+        return journal
 
     def state_at(self, row: int, memory: Memory) -> PlantState:
         """Return the state at the start of a row of the timeline.
@@ -123,13 +191,7 @@ class Operator:
         The stored set-points, and after them the plans, are applied to the readings that have arrived, and to
         forecasts where none have.
         """
-        timeline, state = self._timeline, memory.devices
-        setpoints: dict[int, SetPoints] = {}
-        for plan in memory.plans.values():
-            first = timeline.row(plan.conditions.times[0])
-            setpoints |= {first + step: self._simulator.setpoints(plan.columns, step) for step in range(len(plan))}
-        start = min(setpoints, default=row) if memory.time is None else timeline.row(memory.time)
-        setpoints |= dict(enumerate(memory.setpoints, start))
+        state, (start, setpoints) = memory.devices, self.given_out(memory, row)
         stop = min(max(setpoints, default=start - 1) + 1, row)
         if 0 <= start < stop:
             conditions = self._provider.as_far_as_known(self._now, start, stop)

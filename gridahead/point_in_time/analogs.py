@@ -35,6 +35,10 @@ class AnalogProvider(ScenarioProvider):
             stop = min(stop, end) if start < end else stop
         return super().look(now, start, stop, day_ahead=day_ahead)
 
+    def check_freshness(self, now: int, limit: pd.Timedelta) -> None:
+        self._now = now
+        super().check_freshness(now, limit)
+
     def _recent_days(self, column: str, now: int, start: int, stop: int) -> Floats | None:
         """Return a column's analog ensemble (paths, steps), or None if it has too few readings."""
         if self._kept.get(column, (None,))[0] != (now, start, stop):

@@ -1,5 +1,8 @@
 """The report of `dispatch`."""
 
+import pandas as pd
+
+from gridahead.operation.history import History
 from gridahead.report.demand import timetable_sections
 from gridahead.report.guarantees import guarantee_sections, guarantee_tiles
 from gridahead.report.networks import carbon_sections, network_sections
@@ -8,16 +11,22 @@ from gridahead.report.schedules import fan_section, footnote, schedule_sections,
 from gridahead.report.uncertainty import uncertainty_sections, uncertainty_tiles
 from gridahead.results.base import money, tonnes
 from gridahead.results.dispatch import Dispatch
+from gridahead.results.instructions import alternative_text
 from gridcore.base.clock import time_text
 from gridcore.cases.case import Case
 from gridcore.simulation.schedule import Schedule
 from optimization.solvers.conic import UNKNOWN_GAP
+
+_MOST_INSTRUCTIONS = 40
 
 
 def dispatch_page(result: Dispatch) -> str:
     """Return the HTML with a schedule, its forecasts and its costs."""
     case, schedule = result.case, result.schedule
     tiles = [Tile("Expected cost", money(result.cost, case.currency), f"planned at {time_text(result.issued)}")]
+    titles = {"idle": "Unscheduled", "rule": "Under the rule"}
+    for name, cost in result.alternative_costs.items():
+        tiles.append(Tile(titles[name], money(cost, case.currency), alternative_text(case, name)))
     if result.uncertainty:
         tiles += uncertainty_tiles(case, result.uncertainty)
     elif schedule.assurance:
@@ -42,6 +51,8 @@ def dispatch_page(result: Dispatch) -> str:
     gap = "not proven the cheapest" if schedule.status == "heuristic" else gap
     tiles.append(Tile("Solver", schedule.status.replace("_", " "), gap))
     sections = [
+        *_instruction_sections(result),
+        *(_history_sections(result, result.history) if result.history else []),
         *timetable_sections(case, schedule.table),
         *fan_section(case, result.fans),
         *(uncertainty_sections(case, result.uncertainty) if result.uncertainty else []),
@@ -52,6 +63,45 @@ def dispatch_page(result: Dispatch) -> str:
         Section("Cost by device", table=_cost_table(case, schedule)),
     ]
     return render(f"{case.name} · dispatch", result.headline, tiles, sections, result.warnings, footnote(case))
+
+
+def _instruction_sections(result: Dispatch) -> list[Section]:
+    """Return what to do when, and what the same steps would cost without that."""
+    if not (lines := list(map(str, result.instructions))):
+        return []
+    texts = [result.comparison]
+    if result.alternative_costs:
+        texts.append("Energy that is left over or missing at the end counts at the mean buy price.")
+    if result.controller == "mpc" and round(result.alternative_costs.get("rule", result.cost) - result.cost, 2) < 0:
+        texts.append("The rule is cheaper if the median forecast comes true; mpc also weighs the other outcomes.")
+    if len(lines) > _MOST_INSTRUCTIONS:
+        texts.append(f"These are the first {_MOST_INSTRUCTIONS} of {len(lines)}; schedule.csv has all steps.")
+    table = [["On the site's clock"], *([line] for line in lines[:_MOST_INSTRUCTIONS])]
+    return [Section("What to do when", " ".join(texts), table=table)]
+
+
+def _history_sections(result: Dispatch, history: History) -> list[Section]:
+    """Return the saving so far, and the cost and the savings of each month."""
+    if history.table.empty:
+        return [Section("So far", "The history has no finished step yet.")]
+    texts = [result.saving_so_far, "These figures come from applying the set-points to the readings, not from a bill."]
+    if history.savings:
+        texts.append("Energy that the batteries have gained or lost counts at the mean buy price.")
+    else:
+        texts.append("A saving is computed for batteries behind a meter that buys no position ahead.")
+    if history.estimated_steps:
+        texts.append(f"In {history.estimated_steps} of {len(history.table)} steps a forecast stands in for a reading.")
+    currency = result.case.currency
+    columns = {f"Cost, {currency}": history.table["cost"]}
+    titles = {"no_battery": "Saved against no battery", "rule": "Saved against the rule"}
+    columns |= {titles[name]: history.step_savings(name) for name in history.savings}
+    by_step = pd.DataFrame(columns)
+    times = pd.DatetimeIndex(by_step.index)
+    months = by_step.groupby([times.year, times.month]).sum()
+    rows = [
+        [f"{year}-{month:02d}", *(money(amount, "") for amount in row)] for (year, month), *row in months.itertuples()
+    ]
+    return [Section("So far", " ".join(texts), table=[["Month", *columns], *rows])]
 
 
 def _cost_table(case: Case, schedule: Schedule) -> list[list[str]]:

@@ -5,7 +5,7 @@ import sys
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any
 
 from gridcore.io.writing import Content, write_files
 
@@ -24,7 +24,7 @@ class Result(ABC):
         """The answer in one sentence."""
 
     #: The file to look at first, if there is one.
-    report: ClassVar[str | None] = "report.html"
+    report: str | None = "report.html"
 
     @property
     def details(self) -> str:

@@ -1,7 +1,7 @@
 """The result of `dispatch`: the schedule of one day, or of the coming hours."""
 
 import datetime as dt
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -10,9 +10,12 @@ import numpy as np
 import pandas as pd
 import yaml
 
+from gridahead.operation.alternatives import alternative_costs
+from gridahead.operation.history import History
 from gridahead.operation.rolling import renewable_use
 from gridahead.point_in_time.forecasts import Basis
 from gridahead.results.base import Files, Result, money
+from gridahead.results.instructions import Instruction, alternative_text, instructions
 from gridahead.results.metrics.carriers import carrier_summary, pressures
 from gridahead.results.metrics.demand import demand_summary, tariff_sheets
 from gridahead.results.metrics.networks import NetworkFlows
@@ -22,8 +25,13 @@ from gridcore.base.limits import UNLIMITED
 from gridcore.cases.case import Case
 from gridcore.cases.conditions import Conditions
 from gridcore.control.interface import Plan
+from gridcore.control.orders import Orders, orders_of
+from gridcore.devices.state import PlantState, SetPoints
 from gridcore.io.writing import csv_text, json_text
 from gridcore.simulation.schedule import Schedule
+
+#: The terminal shows no more instructions than this.
+_MOST_LINES = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +64,17 @@ class Dispatch(Result):
     uncertainty: Uncertainty | None = None
     #: For an agent, the share of the steps that the shield took over.
     shield_share: float | None = None
+    #: The plant's state at the schedule's start, and the set-points of each of its steps.
+    start_state: PlantState = field(kw_only=True, repr=False)
+    setpoints: Sequence[SetPoints] = field(kw_only=True, repr=False)
+    #: Whether it was called with `now`, and so writes `orders.json`.
+    is_live: bool = False
+    #: With `history`, the steps that the plant has finished.
+    history: History | None = None
+    #: The keys of `controller` that were given.
+    controller_options: Mapping[str, Any] = field(default_factory=dict)
+    #: The report's file, or None if none is wanted.
+    report: str | None = "report.html"
     #: Returns the HTML of `report.html`. It must be a module-level function, since results are pickled.
     render: Callable[["Dispatch"], str] = field(kw_only=True, repr=False)
 
@@ -73,6 +92,56 @@ class Dispatch(Result):
     def traffic(self) -> NetworkFlows:
         """The schedule's line flows, open switches and carbon flows."""
         return NetworkFlows(self.case, self.table)
+
+    @cached_property
+    def _orders(self) -> Orders:
+        return orders_of(self.case, self.start_state, self.setpoints, self.expected, self.table)
+
+    @property
+    def orders(self) -> dict[str, Any]:
+        """The content of `orders.json`: for each device, what its hardware is to do from when."""
+        return self._orders.content(self.issued)
+
+    @cached_property
+    def instructions(self) -> list[Instruction]:
+        """The orders in words, by their start."""
+        return instructions(self.case, self._orders, self.table)
+
+    @cached_property
+    def alternative_costs(self) -> dict[str, float]:
+        """What the same steps would cost as `idle` and under the `rule`, where that compares fairly."""
+        return alternative_costs(self.case, self.start_state, self.schedule, self.expected)
+
+    @property
+    def comparison(self) -> str:
+        """A sentence on `alternative_costs`, or nothing if there are none."""
+        costs = self.alternative_costs
+        parts = [
+            f"{money(cost, self.case.currency)} {alternative_text(self.case, name)}" for name, cost in costs.items()
+        ]
+        return f"It would cost {', and '.join(parts)}." if parts else ""
+
+    @property
+    def saving_so_far(self) -> str:
+        """A sentence on what the `history` shows, or nothing if it has no steps."""
+        if self.history is None or self.history.table.empty:
+            return ""
+        currency, table = self.case.currency, self.history.table
+        parts = []
+        for name, (amount, steps) in self.history.savings.items():
+            rival = "the self-consumption rule" if name == "rule" else "no battery"
+            part = f"{'lost' if round(amount, 2) < 0 else 'saved'} {money(abs(amount), currency)} against {rival}"
+            parts.append(part if steps == len(table) else f"{part} (in {steps} of {len(table)} steps)")
+        outcome = f"{'cost' if self.history.cost >= 0 else 'earned'} {money(abs(self.history.cost), currency)}"
+        compared = f": it has {' and '.join(parts)}" if parts else ""
+        return f"Since {time_text(table.index[0])} the plant has {outcome}{compared}."
+
+    @property
+    def details(self) -> str:
+        lines = [f"  {instruction}" for instruction in self.instructions[:_MOST_LINES]]
+        if len(self.instructions) > _MOST_LINES:
+            lines.append(f"  and {len(self.instructions) - _MOST_LINES} more")
+        return "\n".join(filter(None, [self.comparison, *lines, self.saving_so_far]))
 
     @property
     def headline(self) -> str:
@@ -105,6 +174,7 @@ class Dispatch(Result):
             **({} if self.shield_share is None else {"shield_share": self.shield_share}),
             **(self.schedule.assurance.figures if self.schedule.assurance else {}),
             **(self.uncertainty.summary if self.uncertainty else {}),
+            **({"history": self.history.summary} if self.history else {}),
             "in_sample": self.in_sample,
             "flags": list(self.flags),
             "warnings": list(self.warnings),
@@ -112,10 +182,10 @@ class Dispatch(Result):
 
     @property
     def resolved_settings(self) -> dict[str, Any]:
-        # A day beside a time would change the default controller.
-        if self.plan and self.controller == "mpc":
-            return {"now": self.issued.isoformat()}
-        return {"day": self.day.isoformat()} | ({"now": self.issued.isoformat()} if self.plan else {})
+        controller = {"name": self.controller, **self.controller_options}
+        return {"day": self.day.isoformat(), "controller": controller} | (
+            {"now": self.issued.isoformat()} if self.plan else {}
+        )
 
     def tables(self) -> Files:
         """Return the output files other than the summary and the report."""
@@ -139,4 +209,7 @@ class Dispatch(Result):
         return files
 
     def files(self) -> Files:
-        return self.tables() | {"summary.json": json_text(self.summary), "report.html": self.render(self)}
+        # The orders come first, since they are put in place in this order and hardware waits for them.
+        files: Files = {"orders.json": json_text(self.orders)} if self.is_live else {}
+        files |= self.tables() | {"summary.json": json_text(self.summary)}
+        return files | {self.report: self.render(self)} if self.report else files

@@ -1,4 +1,4 @@
-"""`dispatch`: the schedule of one day."""
+"""`dispatch`: the schedule of one day, or the orders of a live plant for the coming hours."""
 
 import datetime as dt
 import logging
@@ -22,6 +22,8 @@ from gridahead.operation.controllers import (
     define_runs,
     split_controller,
 )
+from gridahead.operation.history import check_names
+from gridahead.operation.journal import with_charges
 from gridahead.operation.live import Operator
 from gridahead.point_in_time.analogs import AnalogProvider
 from gridahead.point_in_time.forecasts import fan_tables
@@ -43,8 +45,7 @@ from gridcore.base.clock import (
 from gridcore.base.settings import Name, Settings, Share, validated
 from gridcore.cases.case import Case
 from gridcore.control.state_file import Memory, read_state, state_text
-from gridcore.devices import Storage, StorageState
-from gridcore.devices.state import PlantState
+from gridcore.devices import Storage
 from gridcore.errors import CheckpointError, InfeasibleError, SettingsError, SolverError, StateError, suggestion
 from gridcore.io.bundled import locate
 from gridcore.io.writing import write_files
@@ -85,6 +86,8 @@ def dispatch(
     scenarios: ScenariosLike | None = None,
     solver: Mapping[str, Any] | None = None,
     seed: int = 0,
+    history: str | Path | None = None,
+    report: bool = True,
 ) -> Dispatch:
     """Schedule one calendar day from what is known when its plan is fixed, or replan the coming hours.
 
@@ -110,7 +113,14 @@ def dispatch(
         Your own, as in `scenarios.csv`. `stochastic` plans on all of them, and the others on their median.
     solver
         `gap` and `time_limit`.
+    history
+        With `now` and `state`, a CSV file to which each finished step is appended.
+    report
+        Whether the result's files include `report.html`.
     """
+    if not isinstance(report, bool):
+        raise SettingsError(f"report: must be true or false, not {report!r}")
+    path, history_path = _paths(state, history, now)
     solver_settings = validated(SolverSettings, solver, "solver")
     basis = choose_basis(forecast, bool(checkpoints), has_scenarios=scenarios is not None)
     name, options = split_controller(controller, seed, "mpc" if now is not None and day is None else "deterministic")
@@ -120,7 +130,9 @@ def dispatch(
     case = open_case(case)
     date, issued = _date_and_issue(case, day, now)
     is_replanning = now is not None and issued.date() == date
-    path = None if state is None else locate(str(state), Path()).resolve()
+    measured = _measured_charges(case, soc)
+    if history_path:
+        check_names(case)
     memory, flagged = _recall(case, path, issued if now is not None else midnight(date, case.timezone))
     issued = max(issued, memory.time or issued)
 
@@ -143,13 +155,12 @@ def dispatch(
     planner = build_scheduler(case, run.planner, solver_settings)
     operator = Operator(provider, planner, follower if is_followed else None, row)
     if now is not None and (is_replanning or memory.time is not None):
-        passed = row - timeline.row(memory.time) if memory.time is not None else 0
-        memory = Memory(
-            operator.state_at(row, memory), issued, () if is_replanning else memory.setpoints[passed:], memory.plans
-        )
-    memory = replace(memory, devices=_with_measured(case, memory.devices, soc))
+        memory = operator.brought_up_to_now(memory, measured, keeps_journal=history_path is not None)
+    else:
+        memory = replace(memory, devices=with_charges(memory.devices, measured))
     if is_replanning:
-        outcome = operator.replan(memory, max(run.planner.window // case.step, 1), beyond_plans=run.uses_analogs)
+        steps_ahead = max(run.planner.window // case.step, 1)
+        outcome = operator.replan(replace(memory, setpoints=()), steps_ahead, beyond_plans=run.uses_analogs)
     else:
         outcome = operator.plan_day(date, memory)
 
@@ -162,6 +173,8 @@ def dispatch(
         except (InfeasibleError, SolverError) as error:
             flagged["no_appraisal"] = f"the plan could not be compared with others on its scenarios, because {error}"
 
+    # The history is written before the state, whose journal can then repeat it but never lose a step.
+    past, memory = operator.record(outcome.memory, history_path) if history_path else (None, outcome.memory)
     flagged |= operator.warnings
     if in_sample := bool(models.days_in_sample([date], case.timezone)):
         flagged["in_sample"] = "a model was fitted on this day or later ones, so it looks better than it is"
@@ -175,7 +188,7 @@ def dispatch(
     for warning in warnings:
         log.warning("%s", warning)
     if path is not None:
-        write_files(path.parent, {path.name: state_text(outcome.memory, case)})
+        write_files(path.parent, {path.name: state_text(memory, case)})
     expected = outcome.information.expected
     return Dispatch(
         case=case,
@@ -192,8 +205,26 @@ def dispatch(
         warnings=tuple(warnings),
         uncertainty=uncertainty,
         shield_share=operator.shielded_steps / len(outcome.schedule.table) if run.controller.name == "ppo" else None,
+        start_state=outcome.state,
+        setpoints=outcome.setpoints,
+        is_live=now is not None,
+        history=past,
+        controller_options=dict(controller) if isinstance(controller, Mapping) else {},
+        report="report.html" if report else None,
         render=dispatch_page,
     )
+
+
+def _paths(state: str | Path | None, history: str | Path | None, now: Moment | None) -> tuple[Path | None, Path | None]:
+    """Return where the state and the history are kept."""
+    if not isinstance(history, str | Path | None) or history == "":
+        raise SettingsError(f"history: must name a file, like history=history.csv, not {history!r}")
+    if history is not None and (state is None or now is None):
+        raise SettingsError("history records the steps from call to call, so it needs now=TIME and state=FILE")
+    paths = [None if name is None else locate(str(name), Path()).resolve() for name in (state, history)]
+    if history is not None and paths[0] == paths[1]:
+        raise SettingsError(f"history and state are both {history}; give each a file of its own")
+    return paths[0], paths[1]
 
 
 def _days_in_view(case: Case, date: dt.date, run: Run, *, is_replanning: bool) -> int:
@@ -253,10 +284,10 @@ def _readable(checkpoints: Checkpoints, flagged: dict[str, str]) -> list[Any]:
     return loaded
 
 
-def _with_measured(case: Case, states: PlantState, soc: Mapping[str, float] | None) -> PlantState:
-    """Return the devices' states with the measured states of charge in place of the stored ones."""
+def _measured_charges(case: Case, soc: Mapping[str, float] | None) -> dict[str, float]:
+    """Return the checked states of charge, by the store's name."""
     stores = case.devices_of(Storage)
     measured = validated(_Measured, {"soc": soc}).soc
     if unknown := [name for name in measured if name not in stores]:
         raise SettingsError(f'soc: the case has no store "{unknown[0]}"; {suggestion(unknown[0], stores)}')
-    return {**states, **{name: replace(StorageState.of(states, name), soc=share) for name, share in measured.items()}}
+    return measured

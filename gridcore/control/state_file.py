@@ -42,6 +42,8 @@ class Memory:
     setpoints: Sequence[SetPoints] = ()
     #: The day-ahead plans, by their day.
     plans: Mapping[dt.date, Plan] = field(default_factory=dict)
+    #: The stored keys of the steps that are not yet in a history, if one is kept.
+    journal: Mapping[str, Any] | None = None
 
 
 _StoredSetPoint: Any = stored_form(SetPoint)
@@ -62,6 +64,7 @@ class _File(Settings):
     devices: dict[str, dict[str, Any]]
     orders: tuple[dict[str, _StoredSetPoint], ...] = ()
     plans: tuple[_Plan, ...] = ()
+    journal: dict[str, Any] | None = None
 
 
 def read_state(path: Path, case: Case) -> tuple[Memory, list[str]]:
@@ -98,8 +101,9 @@ def _memory(saved: _File, case: Case) -> tuple[Memory, list[str]]:
     plans = [_plan(plan, case) for plan in saved.plans]
     if saved.step not in (None, case.step) or None in plans:
         warnings.append("the case has changed, so the stored plans and set-points are dropped")
-        return Memory(devices, time), warnings
-    return Memory(devices, time, setpoints, {plan.conditions.times[0].date(): plan for plan in plans if plan}), warnings
+        return Memory(devices, time, journal=saved.journal), warnings
+    by_day = {plan.conditions.times[0].date(): plan for plan in plans if plan}
+    return Memory(devices, time, setpoints, by_day, saved.journal), warnings
 
 
 def _plan(saved: _Plan, case: Case) -> Plan | None:
@@ -146,5 +150,6 @@ def state_text(memory: Memory, case: Case) -> str:
                 for step in memory.setpoints
             ],
             "plans": plans,
+            **({"journal": memory.journal} if memory.journal else {}),
         }
     )

@@ -26,6 +26,7 @@ def summary(folder):
     return json.loads((Path(folder) / "summary.json").read_text())
 
 
+@pytest.mark.slow
 def test_the_two_scripts_work_as_typed():
     for script, *words in (
         ["train.py", "data=rts_pv", "out=runs/pv", *TINY],
@@ -50,6 +51,7 @@ def test_the_two_scripts_work_as_typed():
     assert OmegaConf.load("runs/pv/config.yaml").seed == 0
 
 
+@pytest.mark.slow
 def test_help_imports_no_heavy_library_and_dispatch_no_torch():
     def loaded(*words):
         code = f"import sys; from gridahead.cli import run; assert not run({list(words)}); print(*sys.modules)"
@@ -59,6 +61,7 @@ def test_help_imports_no_heavy_library_and_dispatch_no_torch():
 
     assert not loaded("--help") & {"pandas", "numpy", "hydra", "torch", "cvxpy"}
     assert "torch" not in loaded("dispatch", "case=site")
+    assert "torch" not in loaded("dispatch", "case=site", "now=2020-11-05T06:00", "state=s.json", "history=h.csv")
 
 
 @pytest.mark.parametrize(
@@ -80,6 +83,11 @@ def test_help_imports_no_heavy_library_and_dispatch_no_torch():
         (["dispatch", "site"], "key=value"),
         (["dispatch", "solver.gap=[1"], "cannot read solver.gap"),
         (["dispatch", "solver.gap=0.1,0.2"], "add -m"),
+        (["dispatch", "report=no"], "report: must be true or false"),
+        (["dispatch", "history=h.csv", "now=2020-11-05"], "needs now=TIME and state=FILE"),
+        (["dispatch", "history=s.json", "state=./s.json", "now=2020-11-05"], "a file of its own"),
+        (["dispatch", "now=2020-11-05", "controller.window=15d"], "at most 14d"),
+        (["dispatch", "day=2020-11-05", "controller.window=72h"], "at most 48h"),
         (["backtest", "days=0"], "days: must be"),
         (["backtest", "case=site", "day=2020-12-30"], "no reading at 2021-01-01"),
         (["train", "data.path=missing.csv"], "missing.csv"),
@@ -175,11 +183,12 @@ def test_a_config_dir_adds_cases_and_experiments(tmp_path):
     ]
     assert run(["backtest", "--config-dir", "mine", *words]) == 0
     assert {row["run"]: row["cost"] for row in summary("o")["rows"]} == dict.fromkeys(
-        ["perfect", "naive", "rule", "far"], 48
+        ["perfect", "naive", "rule", "far", "optimum"], 48
     )
     assert list(pd.read_csv("o/backtest.csv")) == ["run", "time", "grid", "load"]
 
 
+@pytest.mark.slow
 def test_the_wheel_runs_outside_the_checkout(tmp_path):
     subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=ROOT, check=True)
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:

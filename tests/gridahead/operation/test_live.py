@@ -1,7 +1,9 @@
 import json
 import os
+from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -18,6 +20,8 @@ DEVICES = {
     "battery": storage(20, 5, 0.95, wear_cost=0.01),
     "unit": generator(6, 0.4, min_power=2, start_cost=0.3, min_up="3h"),
 }
+#: The default controller of a live call, with less work.
+FEW_PATHS = {"paths": 3}
 
 
 def case_until(end, devices=DEVICES, **keys):
@@ -30,6 +34,7 @@ def state(tmp_path):
     return tmp_path / "state.json"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("controller", ["deterministic", "rule"])
 def test_calls_from_cron_do_what_the_backtest_did(state, controller):
     devices = DEVICES | {"grid": DEVICES["grid"] | {"day_ahead_lead": "0h"}} if controller == "rule" else DEVICES
@@ -54,15 +59,40 @@ def test_calls_from_cron_do_what_the_backtest_did(state, controller):
             assert result.table[ordered].iloc[0].tolist() == pytest.approx(table[ordered].iloc[step].tolist(), abs=1e-6)
 
 
-def test_a_call_can_be_repeated_and_not_taken_back(state):
-    case = case_until("2025-01-10 18:00")
-    gridahead.dispatch(case, now="2025-01-10T16:00", state=state)
-    first = gridahead.dispatch(case, now="2025-01-10T18:07", state=state)
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "grid_keys", [{}, {"peak_price": 5}, {"day_ahead_lead": "12h", "imbalance": {"short_price": 0.9, "long_price": 0}}]
+)
+def test_calls_under_mpc_do_what_the_backtest_did_far_from_its_end(state, grid_keys):
+    # No two hours have the same price, so no tie can be broken in two ways.
+    series = weather(32, start="2025-01-02", seed=1).assign(price=np.random.default_rng(0).uniform(0.1, 0.5, 32 * 24))
+    devices = {name: DEVICES[name] for name in ("load", "pv", "battery")} | {"grid": grid("price", **grid_keys)}
+    controller = {"name": "mpc", "window": "24h", "paths": 4}
+    # A backtest weighs a peak against what is left of it, and a plant against the month. So both end with January.
+    case = gridahead.load_case({"devices": devices}, series)
+    past = gridahead.backtest(case, day="2025-01-29", days=3, controllers=["mpc"], controller=controller)
+    table = past.operations["mpc"].happened.table
+    history = state.with_name("history.csv")
+    if "imbalance" in grid_keys:
+        gridahead.dispatch(case, day="2025-01-29", controller=controller, state=state)
+    for now in table.index[:15]:
+        read = series.assign(**{column: series[column][series.index < now] for column in ("load", "pv")})
+        case = gridahead.load_case({"devices": devices}, read)
+        result = gridahead.dispatch(case, now=now, state=state, controller=controller, history=history)
+    assert np.ptp(table["battery.soc"][:14]) > 0.3
+    assert result.history.table[list(table)].to_numpy() == pytest.approx(table[:14].to_numpy(), abs=1e-3)
+
+
+@pytest.mark.parametrize(("controller", "steps"), [("deterministic", 4), (FEW_PATHS, 48)])
+def test_a_call_can_be_repeated_and_not_taken_back(state, controller, steps):
+    call = partial(gridahead.dispatch, case_until("2025-01-10 18:00"), state=state, controller=controller)
+    call(now="2025-01-10T16:00")
+    first = call(now="2025-01-10T18:07")
     before = state.read_text()
-    assert len(first.table) == 4
-    pd.testing.assert_frame_equal(gridahead.dispatch(case, now="2025-01-10T18:00", state=state).table, first.table)
+    assert len(first.table) == steps
+    pd.testing.assert_frame_equal(call(now="2025-01-10T18:00").table, first.table)
     with pytest.raises(StateError, match="cannot go back"):
-        gridahead.dispatch(case, now="2025-01-10T17:00", state=state)
+        call(now="2025-01-10T17:00")
     assert state.read_text() == before
 
 
@@ -74,15 +104,18 @@ def test_day_plans_follow_on_each_other(state):
     assert costs == pytest.approx([126 * 0.2 + 52.5, 120 * 0.2])
 
 
-def test_a_measured_charge_and_a_state_written_by_hand(state):
+@pytest.mark.parametrize("controller", ["deterministic", FEW_PATHS])
+def test_a_measured_charge_and_a_state_written_by_hand(state, controller):
     devices = {
         "battery": {"soc": 0.9},
         "unit": {"on": True, "power": 2, "hours": 1},
         "grid": {"month": "2025-01", "peak": 99},
     }
     state.write_text(json.dumps({"format": 1, "devices": devices}))
-    table = gridahead.dispatch(case_until("2025-01-10"), now="2025-01-10T00:00", state=state, soc={"battery": 0}).table
-    assert table["unit.on"].tolist() == [1, 1, 0, 0]
+    table = gridahead.dispatch(
+        case_until("2025-01-10"), now="2025-01-10T00:00", state=state, soc={"battery": 0}, controller=controller
+    ).table
+    assert table["unit.on"].tolist()[:4] == [1, 1, 0, 0]
     assert table["battery.soc"].iloc[0] <= 0.2375 + 1e-9
     assert json.loads(state.read_text())["devices"]["grid"] == devices["grid"]
 
@@ -98,14 +131,18 @@ def test_a_measured_charge_and_a_state_written_by_hand(state):
         ("2025-01-10 08:00", "2025-01-10T08:00", {"solver": {"time_limit": 0}}, "solver_failed"),
     ],
 )
-def test_a_fallback_is_flagged(state, until, now, keys, flag):
-    assert flag not in gridahead.dispatch(case_until("2025-01-10"), now="2025-01-10T00:00", state=state).flags
-    result = gridahead.dispatch(case_until(until), now=now, state=state, **keys)
+@pytest.mark.parametrize("controller", ["deterministic", FEW_PATHS], ids=["deterministic", "mpc"])
+def test_a_fallback_is_flagged(state, controller, until, now, keys, flag):
+    call = partial(gridahead.dispatch, state=state, controller=controller)
+    assert flag not in call(case_until("2025-01-10"), now="2025-01-10T00:00").flags
+    result = call(case_until(until), now=now, **keys)
     assert flag in result.summary["flags"]
     assert not result.schedule.violations
     assert result.table["load"].max() < -3
-    if flag == "solver_failed":
+    if flag == "solver_failed" and controller == "deterministic":
         assert result.table["battery"].tolist() == pytest.approx(result.plan.columns["battery"][:4].tolist())
+    elif flag == "solver_failed":
+        assert [order["mode"] for order in result.orders["devices"]["battery"]] == ["self_consumption"]
 
 
 def test_with_no_solver_and_no_plan_an_island_is_still_served(state):

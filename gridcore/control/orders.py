@@ -1,0 +1,233 @@
+"""`orders.json`: set-points in the terms of the hardware, with an inverter's operating modes for each store.
+
+Powers are in the case's power unit, and positive where a device feeds. A state of charge is a share of the capacity.
+"""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from gridcore.base.columns import Quantity, split_column
+from gridcore.cases.case import Case
+from gridcore.cases.conditions import Conditions
+from gridcore.devices import Account, Load, Moving, Renewable, Storage, StorageState, Switches
+from gridcore.devices.state import PlantState, SetPoint, SetPoints
+from gridcore.simulation.devices.storage import StorageModel
+
+FORMAT = 1
+#: As a share of the most that a device can do. Below it, a power is the solver's rounding.
+_NEGLIGIBLE = 1e-3
+#: The columns of a schedule that a device is told as they are.
+_ORDERED = {Quantity.ON: bool, Quantity.STEP: int, Quantity.REACTIVE: float, Quantity.PRICE: float, Quantity.CUT: float}
+
+#: One order's keys, as `orders.json` has them.
+Order = dict[str, Any]
+
+
+class Mode(StrEnum):
+    """The operating modes that battery inverters offer."""
+
+    #: Take a surplus, and cover the load down to `min_soc`.
+    SELF_CONSUMPTION = "self_consumption"
+    #: Run at `power` until `target_soc` is reached.
+    CHARGE = "charge"
+    DISCHARGE = "discharge"
+    #: Take a surplus, and give nothing.
+    HOLD = "hold"
+    #: Cover the load down to `min_soc`, and take nothing.
+    NO_CHARGE = "no_charge"
+    #: Give what the import would exceed `max_import` by, and take a surplus. With a `target_soc`, also charge from the
+    #: grid at up to `power`, as far as `max_import` allows.
+    PEAK_SHAVING = "peak_shaving"
+    IDLE = "idle"
+
+
+@dataclass(frozen=True, eq=False)
+class Orders:
+    """What each device that takes orders is to do in each step of a schedule."""
+
+    #: The start of each step.
+    times: pd.DatetimeIndex
+    #: The end of the last step.
+    valid_until: pd.Timestamp
+    #: By the device's name, an order for every step.
+    by_step: Mapping[str, Sequence[Order]]
+
+    def content(self, issued: pd.Timestamp) -> dict[str, Any]:
+        """Return the content of `orders.json`, in which an order holds until the device's next one."""
+        devices = {name: self._merged(orders) for name, orders in self.by_step.items()}
+        return {
+            "format": FORMAT,
+            "time": issued.isoformat(),
+            "valid_until": self.valid_until.isoformat(),
+            "devices": devices,
+        }
+
+    def _merged(self, orders: Sequence[Order]) -> list[Order]:
+        """Return consecutive equal orders as one. A run at one power has the `target_soc` of its last step."""
+        merged: list[Order] = []
+        for time, order in zip(self.times, orders, strict=True):
+            if merged and _without(merged[-1], "from", "target_soc") == _without(order, "target_soc"):
+                merged[-1] |= order
+            else:
+                merged.append({"from": time.isoformat(), **order})
+        return merged
+
+
+def orders_of(
+    case: Case, state: PlantState, setpoints: Sequence[SetPoints], expected: Conditions, table: pd.DataFrame
+) -> Orders:
+    """Return the orders for some steps' set-points, which lead from `state` to the schedule `table` as expected."""
+    stores, limited = case.devices_of(Storage), {**case.devices_of(Renewable), **case.devices_of(Load)}
+    by_step = {}
+    for name, device in case.devices.items():
+        if name in stores:
+            by_step[name] = [closest_mode(step) for step in _store_steps(case, name, state, setpoints, expected, table)]
+        elif name in case.devices_of(Switches):
+            lines = [split_column(column)[1] for column in case.switch_columns]
+            rows = table[list(case.switch_columns)].to_numpy() > 0.5
+            by_step[name] = [{"open": [lines[place] for place in np.flatnonzero(row)]} for row in rows]
+        elif not device.is_rigid:
+            orders = _other_orders(case, name, setpoints, table, is_limited=name in limited)
+            if any(orders):
+                by_step[name] = orders
+    return Orders(expected.times, expected.times[-1] + case.step, by_step)
+
+
+class StoreStep(NamedTuple):
+    """One store's band in one step, and what is expected to happen in that step."""
+
+    store: Storage
+    step_h: float
+    #: The band. Its ends are equal for a fixed power, and infinite where only the store's own limits bind.
+    lowest: float
+    highest: float
+    #: The power that would bring the import to its `target`.
+    wanted: float
+    #: The state of charge at the step's start.
+    soc: float
+    target: float = 0.0
+    #: The import above which the store leaves its band.
+    max_import: float | None = None
+
+
+def closest_mode(step: StoreStep) -> Order:
+    """Return the order that does what the band does at the expected load, and most nearly so at other loads."""
+    store, lowest, highest, wanted = step.store, step.lowest, step.highest, step.wanted
+    most_charge, most_discharge = map(float, store.power_bounds({}, step.step_h))
+    negligible = _NEGLIGIBLE * most_discharge
+    power = min(max(wanted, lowest, -most_charge), highest, most_discharge)
+
+    def soc_after(power: float) -> float:
+        from_cells = power / store.discharge_efficiency if power > 0 else power * store.charge_efficiency
+        soc = step.soc * store.kept(step.step_h) - from_cells * step.step_h / store.capacity
+        return round(min(soc, store.max_soc) if power < 0 else max(soc, store.min_soc), 4)
+
+    def charging(power: float) -> Order:
+        return {"power": _rounded(power), "target_soc": soc_after(power)}
+
+    def fixed() -> Order:
+        if abs(power) <= negligible:
+            return {"mode": Mode.IDLE.value}
+        return {"mode": (Mode.CHARGE if power < 0 else Mode.DISCHARGE).value, **charging(power)}
+
+    def peak_shaving(max_import: float, charge: float) -> Order:
+        order = {"mode": Mode.PEAK_SHAVING.value, "max_import": _rounded(max_import)}
+        return order | charging(charge) if charge < -negligible else order
+
+    if step.max_import is not None and lowest <= negligible and highest < math.inf:
+        # Only this mode lets a store that holds back give more when the import nears the peak.
+        if highest <= negligible or wanted > highest:
+            return peak_shaving(step.max_import, highest)
+        highest = math.inf
+    if abs(step.target) > negligible:  # a position that was bought ahead, which no other mode can follow
+        is_held = step.target > 0 and lowest < wanted < highest
+        return peak_shaving(step.target, max(lowest, -most_charge)) if is_held else fixed()
+    # A band that excludes 0 forces a flow. Following the meter is closer only if the band is wide, and does as much.
+    is_forced_in = highest < -negligible and (wanted > highest or 2 * highest < max(lowest, -most_charge))
+    is_forced_out = lowest > negligible and (wanted < lowest or 2 * lowest > min(highest, most_discharge))
+    takes, gives = lowest < -negligible, highest > negligible
+    if is_forced_in or is_forced_out or highest - lowest <= negligible or (takes and wanted < lowest):
+        return fixed()
+    if not gives:
+        return {"mode": Mode.HOLD.value}
+    # An inverter has no cap on its power in these modes. A floor under the charge keeps the same energy back.
+    min_soc = soc_after(highest) if highest < most_discharge else store.min_soc
+    return {"mode": (Mode.SELF_CONSUMPTION if takes else Mode.NO_CHARGE).value, "min_soc": min_soc}
+
+
+def _store_steps(
+    case: Case, name: str, state: PlantState, setpoints: Sequence[SetPoints], expected: Conditions, table: pd.DataFrame
+) -> Iterator[StoreStep]:
+    store, model = case.devices_of(Storage)[name], StorageModel(case)
+    place, negligible = model.names.index(name), _NEGLIGIBLE * store.power_bounds({}, case.step_h)[1]
+    powers = table[store.power_column(name)].to_numpy()
+    socs = np.append(StorageState.of(state, name).soc, table[Quantity.SOC.of(name)].to_numpy()[:-1])
+    least, most = (ends[:, place] for ends in model.operating_range(socs[:, None]))
+    grid = case.grid[0] if case.grid else ""
+    imports = table[grid].to_numpy() if grid else 0 * powers
+    import_limits = expected.values.get(grid, {}).get("max_import", np.full(len(powers), math.inf))
+    for step, given in enumerate(setpoints):
+        setpoint, meter = given.get(name, SetPoint()), given.get(grid, SetPoint())
+        power, soc = float(powers[step]), float(socs[step])
+        max_import = None
+        if setpoint.hold_import is not None:
+            lowest, highest, target = -math.inf, math.inf, setpoint.hold_import
+        elif setpoint.min_power is None or setpoint.max_power is None or not store.is_electric:
+            yield StoreStep(store, case.step_h, power, power, power, soc)
+            continue
+        else:
+            lowest, highest, target = setpoint.min_power, setpoint.max_power, meter.hold_import or 0.0
+            # Being full or empty is no choice. But a later step's charge is not known, so its 0 is one.
+            if lowest <= least[step] + negligible and highest > lowest / 2 - negligible and (not step or lowest < 0):
+                lowest = -math.inf
+            if highest >= most[step] - negligible and lowest < highest / 2 + negligible and (not step or highest > 0):
+                highest = math.inf
+            max_import = meter.max_import
+            if imports[step] >= import_limits[step] - negligible:
+                max_import = float(import_limits[step])
+        wanted = power + float(imports[step]) - target
+        yield StoreStep(store, case.step_h, lowest, highest, wanted, soc, target, max_import)
+
+
+def _other_orders(
+    case: Case, name: str, setpoints: Sequence[SetPoints], table: pd.DataFrame, *, is_limited: bool
+) -> list[Order]:
+    """Return a device's order for each step. If it `is_limited`, its power is only a limit, and None without one."""
+    device = case.devices[name]
+    has_power = name not in {**case.devices_of(Account), **case.devices_of(Moving)}
+    powers = table[device.power_column(name)].to_numpy()
+    columns = {key: table[key.of(name)].to_numpy() for key in _ORDERED if key.of(name) in table}
+    negligible = _NEGLIGIBLE * np.abs(powers).max()
+    orders = []
+    for step, given in enumerate(setpoints):
+        setpoint = given.get(name, SetPoint())
+        order: Order = {"power": _rounded(powers[step])} if has_power else {}
+        if is_limited:
+            if setpoint.cap < math.inf:
+                order["power"] = _rounded(setpoint.cap)
+            elif setpoint.shed <= negligible:
+                order["power"] = None
+            if setpoint.min_power is not None and case.grid:
+                order["max_export"] = _rounded(max(-(given[case.grid[0]].hold_import or 0.0), 0.0))
+        elif (setpoint.max_power or 0) - (setpoint.min_power or 0) > negligible:
+            order |= {key: _rounded(getattr(setpoint, key)) for key in ("min_power", "max_power")}
+        for key, values in columns.items():
+            kind = _ORDERED[key]
+            order[key.value] = _rounded(values[step]) if kind is float else kind(round(values[step]))
+        orders.append(order)
+    return orders
+
+
+def _rounded(value: float) -> float:
+    """Return five significant digits, so that the solver's last ones do not keep equal orders apart."""
+    return float(f"{round(value, 7):.5g}") + 0.0
+
+
+def _without(order: Order, *keys: str) -> Order:
+    return {key: value for key, value in order.items() if key not in keys}
