@@ -1,7 +1,7 @@
 defaults:
   - _self_
   - launcher: serial
-  - controller: null  # mpc with now, and else deterministic
+  - controller: null  # mpc with now and no day, and else deterministic
   - experiment: null
 
 case: feeder14

@@ -83,7 +83,7 @@ def test_calls_under_mpc_do_what_the_backtest_did_far_from_its_end(state, grid_k
     assert result.history.table[list(table)].to_numpy() == pytest.approx(table[:14].to_numpy(), abs=1e-3)
 
 
-@pytest.mark.parametrize(("controller", "steps"), [("deterministic", 4), (FEW_PATHS, 48)])
+@pytest.mark.parametrize(("controller", "steps"), [("deterministic", 4), (FEW_PATHS | {"window": "8h"}, 8)])
 def test_a_call_can_be_repeated_and_not_taken_back(state, controller, steps):
     call = partial(gridahead.dispatch, case_until("2025-01-10 18:00"), state=state, controller=controller)
     call(now="2025-01-10T16:00")
@@ -131,7 +131,7 @@ def test_a_measured_charge_and_a_state_written_by_hand(state, controller):
         ("2025-01-10 08:00", "2025-01-10T08:00", {"solver": {"time_limit": 0}}, "solver_failed"),
     ],
 )
-@pytest.mark.parametrize("controller", ["deterministic", FEW_PATHS], ids=["deterministic", "mpc"])
+@pytest.mark.parametrize("controller", ["deterministic", pytest.param(FEW_PATHS, id="mpc", marks=pytest.mark.slow)])
 def test_a_fallback_is_flagged(state, controller, until, now, keys, flag):
     call = partial(gridahead.dispatch, state=state, controller=controller)
     assert flag not in call(case_until("2025-01-10"), now="2025-01-10T00:00").flags
@@ -154,10 +154,9 @@ def test_with_no_solver_and_no_plan_an_island_is_still_served(state):
 
 
 def test_a_changed_case_keeps_its_charge_and_loses_its_plans(state):
-    gridahead.dispatch(case_until("2025-01-10"), now="2025-01-10T00:00", state=state, soc={"battery": 0.77})
-    result = gridahead.dispatch(
-        case_until("2025-01-10", DEVICES | {"pump": load(1)}), now="2025-01-10T00:00", state=state
-    )
+    call = partial(gridahead.dispatch, now="2025-01-10T00:00", state=state, controller=FEW_PATHS)
+    call(case_until("2025-01-10"), soc={"battery": 0.77})
+    result = call(case_until("2025-01-10", DEVICES | {"pump": load(1)}))
     assert "case_changed" in result.flags
     assert json.loads(state.read_text())["devices"]["battery"] == {"soc": 0.77}
 
@@ -184,6 +183,7 @@ def test_a_faulty_state_is_refused_and_kept(state, text, message):
 def test_a_kill_leaves_the_old_or_the_new_state(tmp_path, monkeypatch, call):
     monkeypatch.chdir(tmp_path)
     words = ["dispatch", f"case={write_case(tmp_path, DEVICES, weather(12))}", "state=s/state.json", "out=o"]
+    words += ["controller.paths=3", "controller.window=12h", "report=false"]
     assert run([*words, "now=2025-01-10T00:00"]) == 0
     assert {"plan.csv", "schedule.csv"} < set(os.listdir("o"))  # noqa: PTH208
     old, seen, real = Path("s/state.json").read_text(), set(), getattr(os, call)

@@ -30,6 +30,7 @@ STORE = Storage(capacity=10, max_power=5, min_soc=0.1, charge_efficiency=0.8, di
         ((1, OPEN), 1.5, {}, {"mode": "no_charge", "min_soc": 0.1}),
         ((-OPEN, 0), 3, {"max_import": 4}, {"mode": "peak_shaving", "max_import": 4}),
         ((-OPEN, -2), 3, {"max_import": 4}, {"mode": "peak_shaving", "max_import": 4, "power": -2, "target_soc": 0.66}),
+        ((-OPEN, 1), 3, {"max_import": 4}, {"mode": "peak_shaving", "max_import": 2}),
         ((-OPEN, OPEN), 3, {"max_import": 4}, {"mode": "self_consumption", "min_soc": 0.1}),
         ((-OPEN, OPEN), 1, {"target": 3}, {"mode": "peak_shaving", "max_import": 3, "power": -5, "target_soc": 0.9}),
         ((-OPEN, OPEN), 1, {"target": -3}, {"mode": "discharge", "power": 1, "target_soc": 0.3}),
