@@ -25,7 +25,7 @@ _StoredSetPoint: Any = stored_form(SetPoint)
 
 
 class _StoredEntry(Settings):
-    orders: dict[str, _StoredSetPoint] | None
+    orders: dict[str, _StoredSetPoint] | None = None
     soc: dict[str, Share] = {}  # noqa: RUF012
 
 

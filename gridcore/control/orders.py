@@ -117,7 +117,7 @@ class StoreStep(NamedTuple):
 
 
 def closest_mode(step: StoreStep) -> Order:
-    """Return the order that does what the band does at the expected load, and most nearly so at other loads."""
+    """Return the order that comes closest to the band, at the expected load and around it."""
     store, lowest, highest, wanted = step.store, step.lowest, step.highest, step.wanted
     most_charge, most_discharge = map(float, store.power_bounds({}, step.step_h))
     negligible = _NEGLIGIBLE * most_discharge
@@ -142,10 +142,8 @@ def closest_mode(step: StoreStep) -> Order:
 
     if step.max_import is not None and lowest <= negligible and highest < math.inf:
         # Only this mode lets a store that holds back give more when the import nears the peak.
-        if highest <= negligible:
+        if highest <= negligible or wanted > highest:
             return peak_shaving(step.max_import, highest)
-        if wanted > highest:  # it is to cover a part of the load, which a lower level also does
-            return peak_shaving(min(step.max_import, step.target + wanted - highest), 0.0)
         highest = math.inf
     if abs(step.target) > negligible:  # a position that was bought ahead, which no other mode can follow
         is_held = step.target > 0 and lowest < wanted < highest

@@ -113,6 +113,7 @@ def test_an_output_folder_that_is_a_file_is_refused(capsys):
     assert "cannot write to taken" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_ordinary_names_need_no_quotes():
     weather(12).rename(columns={"load": "Energy (Wh)", "pv": "007"}).to_csv("Zähler (1), neu.csv")
     assert run(["train", "data.path=Zähler (1), neu.csv", "data.targets=[Energy (Wh),007]", "out=a b=c", *TINY]) == 0

@@ -154,7 +154,7 @@ def test_with_no_solver_and_no_plan_an_island_is_still_served(state):
 
 
 def test_a_changed_case_keeps_its_charge_and_loses_its_plans(state):
-    call = partial(gridahead.dispatch, now="2025-01-10T00:00", state=state, controller=FEW_PATHS)
+    call = partial(gridahead.dispatch, now="2025-01-10T00:00", state=state, controller=FEW_PATHS | {"window": "8h"})
     call(case_until("2025-01-10"), soc={"battery": 0.77})
     result = call(case_until("2025-01-10", DEVICES | {"pump": load(1)}))
     assert "case_changed" in result.flags
