@@ -44,6 +44,13 @@ class Entry(NamedTuple):
     #: The states of charge that were measured at its end, by the store's name.
     soc: Mapping[str, float]
 
+    def stored(self) -> dict[str, Any]:
+        """Return the keys that the state file holds."""
+        keys: dict[str, Any] = {"soc": dict(self.soc)}
+        if self.setpoints is not None:
+            keys["orders"] = {name: given for name, setpoint in self.setpoints.items() if (given := setpoint.stored())}
+        return keys
+
 
 @dataclass(frozen=True, eq=False)
 class Journal:
@@ -67,14 +74,7 @@ class Journal:
 
     def stored(self, case: Case) -> dict[str, Any]:
         """Return the keys that the state file holds."""
-        entries = [
-            {
-                "orders": setpoints
-                and {name: keys for name, setpoint in setpoints.items() if (keys := setpoint.stored())},
-                "soc": dict(soc),
-            }
-            for setpoints, soc in self.entries
-        ]
+        entries = [entry.stored() for entry in self.entries]
         states = {run: {name: state.stored() for name, state in plant.items()} for run, plant in self.states.items()}
         return {"time": self.time.isoformat(), "step": duration_text(case.step), "states": states, "entries": entries}
 

@@ -156,7 +156,8 @@ class Operator:
         if journal:
             journal = journal.extended([given.get(row) for row in range(start, now)], soc)
         state = with_charges(self.state_at(now, memory), soc)
-        return Memory(state, time, memory.setpoints[now - start :], memory.plans, journal and journal.stored(case))
+        stored = journal.stored(case) if journal else None
+        return Memory(state, time, memory.setpoints[now - start :], memory.plans, stored)
 
     def record(self, memory: Memory, path: Path) -> tuple[History | None, Memory]:
         """Append the finished steps to a history, and return it and the memory without them.

@@ -12,7 +12,17 @@ from gridcore.base.arrays import Floats
 from gridcore.base.columns import Quantity
 from gridcore.cases.case import Case
 from gridcore.control.orders import Mode, Order, Orders
-from gridcore.devices import DemandResponse, Generator, Interruptible, Load, Renewable, ShiftableLoad, Storage, Vehicle
+from gridcore.devices import (
+    DemandResponse,
+    Device,
+    Generator,
+    Interruptible,
+    Load,
+    Renewable,
+    ShiftableLoad,
+    Storage,
+    Vehicle,
+)
 
 #: As a share of a column's largest value. Below it, a power is the solver's rounding.
 _NEGLIGIBLE = 1e-3
@@ -118,7 +128,7 @@ def _other_runs(case: Case, name: str, table: pd.DataFrame) -> Iterator[_Run]:
     def column(quantity: Quantity) -> Floats:
         return table[quantity.of(name)].to_numpy() if quantity.of(name) in table else 0 * powers
 
-    wordings = (
+    wordings: tuple[tuple[type[Device], str, Floats], ...] = (
         (Vehicle, "charge {name} with {energy}", -powers),
         (ShiftableLoad, "run {name}, for {energy}", -powers),
         (Generator, "run {name} at {power}", powers),
@@ -127,7 +137,10 @@ def _other_runs(case: Case, name: str, table: pd.DataFrame) -> Iterator[_Run]:
         (Renewable, "curtail {name} by {energy}", column(Quantity.CURTAILED)),
         (Load, "shed {energy} of {name}", column(Quantity.SHED)),
     )
-    wording, amounts = next((found for kind, *found in wordings if name in case.devices_of(kind)), ("", 0 * powers))
+    fitting = [(wording, amounts) for kind, wording, amounts in wordings if name in case.devices_of(kind)]
+    if not fitting:
+        return
+    wording, amounts = fitting[0]
     negligible = _NEGLIGIBLE * (1 if name in case.devices_of(Interruptible) else np.abs(powers).max()) + 1e-6
     for steps in _runs((amounts > negligible).tolist()):
         ends = dict.fromkeys(map(_amount, (amounts[steps].min(), amounts[steps].max())))
