@@ -33,6 +33,7 @@ _FEEDER = "feeder14"
 _FIRST_DAYS = {_FEEDER: "2020-11-02", "aargau": "2019-10-01"}
 _CREDITS = {"aargau": "Load and PV were metered by AEW Energie AG (CC0). The battery and the tariff are made up."}
 _DAYS = 7
+_SHORTEST_MONTH_DAYS = 28
 #: A column with readings of fewer days gets no forecaster.
 _LEAST_TRAINING_DAYS = 28
 #: The share of the days before the backtest on which training is stopped and calibrated.
@@ -141,6 +142,8 @@ def demo(
         "controller": {"name": main, **options},
     }
     week = backtest(plant, day=first_day, days=days, controllers=controllers, gaps=gaps, **common)
+    if days < _SHORTEST_MONTH_DAYS and week.bill["demand_cost"].any():
+        notes.append("These days pay a whole month's demand charge, so their saving does not scale to a year.")
     next_day = first_day + dt.timedelta(days)
     try:
         tomorrow = dispatch(plant, day=next_day, **common)

@@ -66,6 +66,12 @@ def test_a_few_days_are_backtested_without_training():
     assert (result.trained, result.week.main, result.week.days) == ({}, "mpc", [dt.date(2025, 1, 3)])
 
 
+@pytest.mark.parametrize("peak_price", [0, 10])
+def test_a_demand_charge_that_a_few_days_pay_in_full_is_pointed_out(peak_price):
+    case = plant({"grid": grid(peak_price=peak_price), "house": load("load")}, weather(3, "6h"), step="6h")
+    assert ("a whole month's demand charge" in gridahead.demo(case=case).details) == bool(peak_price)
+
+
 def test_a_next_day_without_a_schedule_does_not_lose_the_backtest():
     case = plant({"grid": grid(max_import=1), "house": load("load")}, weather(3, "6h"), step="6h")
     result = gridahead.demo(case=case)
