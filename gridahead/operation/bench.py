@@ -14,6 +14,7 @@ from gridahead.point_in_time.timeline import Timeline
 from gridcore.cases.conditions import Conditions
 from gridcore.control.baselines import with_stores_at_rest
 from gridcore.devices import Storage
+from gridcore.errors import SolverError
 from gridcore.simulation.simulator import Simulator
 from gridcore.uncertainty.scenario_file import ScenarioFile
 from optimization.schedulers.optimum import Optimum
@@ -93,13 +94,18 @@ class Bench:
         return operate(provider, self.actual, planner, controller, day_done, plant)
 
     def _optimum(self, run: Run, day_done: Callable[[], object]) -> Operation:
-        simulator = Simulator(self._case)
-        schedule, self.optimum_window_days = Optimum(self._case, run.planner, self._solver).over(
-            self.actual, simulator.initial_state(), day_done
-        )
-        found = Operation(schedule, {}, simulator.closing_cost(schedule.end_state, self.actual), shield_share=0.0)
         # Windows and a search's gap can miss the best. Planning day by day is one more way to use the same knowledge.
         by_day = self.operation(replace(run, controller=FollowerSettings(name="plan"), readings="as_given"), day_done)
+        simulator = Simulator(self._case)
+        try:
+            schedule, self.optimum_window_days = Optimum(self._case, run.planner, self._solver).over(
+                self.actual, simulator.initial_state(), day_done
+            )
+        except SolverError as error:  # a yardstick is not worth the loss of the other runs
+            self.optimum_window_days = 1
+            warnings = (f"it plans day by day, because a longer solve failed: {error}", *by_day.happened.warnings)
+            return replace(by_day, happened=replace(by_day.happened, warnings=warnings))
+        found = Operation(schedule, {}, simulator.closing_cost(schedule.end_state, self.actual), shield_share=0.0)
         is_exact = self.optimum_window_days is None and not schedule.gap
         if is_exact or len(by_day.happened.violations) > len(schedule.violations) or by_day.cost >= found.cost:
             return found

@@ -170,8 +170,8 @@ class Model:
         return self._binaries[-1]
 
     @property
-    def has_binaries(self) -> bool:
-        return bool(self._binaries)
+    def binary_count(self) -> int:
+        return sum(variable.size for variable in self._binaries)
 
     def discrete_steps(self, positions: int, limits: Getter) -> cp.Variable:
         """Return binaries of shape (positions, steps), each at most the one before, whose sum is a whole position.

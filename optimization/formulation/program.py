@@ -65,9 +65,9 @@ class PlantProgram:
         self._network = self._balance_electricity(powers, imbalance)
 
     @property
-    def has_binaries(self) -> bool:
-        """Whether some decisions are discrete whatever the prices are."""
-        return self._model.has_binaries
+    def binary_count(self) -> int:
+        """How many decisions are discrete whatever the prices are."""
+        return self._model.binary_count
 
     def _in_words(self, explain: Callable[[Window, int, float], str]) -> Explanation:
         return lambda window, step, amount: explain(window, step, float(amount * self._model.base_power))

@@ -16,7 +16,7 @@ from optimization.formulation.window import TerminalValue
 #: The scenarios of a case with one store and one renewable. More gain next to nothing.
 MOST_PATHS = 20
 #: Sizes count each device that can be scheduled, and each bus. The first is the sum over all scenarios.
-_WORK, _LARGE = 60, 60
+_WORK, _MEDIUM, _LARGE = 60, 25, 60
 
 
 class Effort(NamedTuple):
@@ -24,7 +24,9 @@ class Effort(NamedTuple):
 
     paths: int
     resolutions: tuple[Resolution, ...]
-    #: Whether searching for a commitment takes too long to look a whole day further, or to do it again intraday.
+    #: By how many steps a plan looks past its last midnight.
+    overlap: int
+    #: Whether searching for a commitment takes too long to do it again intraday, or on scenarios.
     is_large: bool
 
     @classmethod
@@ -38,13 +40,9 @@ class Effort(NamedTuple):
         elif case.network:
             hours = (2, 1), (8, 2), (24, 4)
         resolutions = tuple(Resolution(lead * HOUR, length * HOUR) for lead, length in hours)
-        return cls(int(np.clip(_WORK // size, 1, MOST_PATHS)), resolutions, size > _LARGE)
-
-    def overlap(self, case: Case) -> int:
-        """Return by how many steps a plan looks past its last midnight."""
-        if case.switching:  # the search for a topology knows one day's moves
-            return 0
-        return (6 * HOUR if self.is_large else DAY) // case.step
+        # The search for a topology knows one day's moves.
+        overlap = 0 if case.switching else (6 * HOUR if size > _MEDIUM else DAY) // case.step
+        return cls(int(np.clip(_WORK // size, 1, MOST_PATHS)), resolutions, overlap, size > _LARGE)
 
 
 def terminal_value(case: Case, conditions: Conditions, ending: Ending | None) -> TerminalValue:

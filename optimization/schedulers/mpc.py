@@ -94,11 +94,17 @@ class MpcScheduler(Scheduler):
     def plan(self, information: InformationSet, state: PlantState, *, strict: bool) -> Schedule:
         """Plan the day and the next on the median, and keep the first. A market position is then set on scenarios."""
         steps, case = len(information.expected), self._case
-        longer = information.extended(self._effort.overlap(case)) if information.extended else information
-        fields = {"by_priority": self._commits_by_priority, "reserve": self.reserve(longer)}
+        longer = information.extended(self._effort.overlap) if information.extended else information
+        fields: dict[str, Any] = {"by_priority": self._commits_by_priority, "reserve": self.reserve(longer)}
         tree = self._tree(Ensemble.certain(longer.expected), state, longer, **fields)
-        solution = self._solve(tree)
-        if any(solution.violations) and len(longer.expected) > steps:  # the fault may lie after midnight
+        try:
+            solution = self._solve(tree)
+        except SolverError:
+            if len(longer.expected) == steps:
+                raise
+            solution = None
+        if solution is None or (any(solution.violations) and len(longer.expected) > steps):
+            # The fault may lie after midnight, and one day takes less time than two.
             return self.plan(replace(information, extended=None), state, strict=strict)
         if not (case.grid and case.grid[1].imbalance) or self._effort.is_large:
             return self._schedule(tree, solution, strict=strict, steps=steps)
@@ -145,10 +151,10 @@ class MpcScheduler(Scheduler):
         """Return the plans with units and appliances committed anew, if prices have become known that they lacked."""
         if not (self._recommits and self._has_news(seen.plan, information.expected)):
             return None
-        longer = seen.information(len(seen.plan) + self._effort.overlap(self._case))
+        longer = seen.information(len(seen.plan) + self._effort.overlap)
         if len(longer.expected) < len(seen.plan):
             return None
-        fields = {"recommits": True, "reserve": self.reserve(longer)}
+        fields: dict[str, Any] = {"recommits": True, "reserve": self.reserve(longer)}
         tree = self._tree(Ensemble.certain(longer.expected), seen.state, longer, seen.plan, **fields)
         with budget.keeping(0.5):
             solution = self._solve(tree, budget)
@@ -158,15 +164,20 @@ class MpcScheduler(Scheduler):
     def _has_news(self, plan: Plan, expected: Conditions) -> bool:
         """Return whether tomorrow's prices have just come out, or a known price differs from the plan's."""
         case, now = self._case, expected.times[0]
-        minute, step_minutes = 60 * now.hour + now.minute, case.step_h * 60
-        if any(0 <= minute - published < step_minutes for published in case.publication_minutes.values()):
+        minute, publications = 60 * now.hour + now.minute, case.publication_minutes
+        if any((minute - published) % 1440 < case.step_h * 60 for published in publications.values()):
             return True
         steps = min(len(plan), len(expected))
-        return any(
-            not np.allclose(plan.conditions.values[name][key][:steps], expected.values[name][key][:steps])
-            for name, key, signal in case.signals()
-            if isinstance(signal, Price) and signal.column not in (*case.uncertain, *case.publication_minutes)
-        )
+        days_ahead = (np.cumsum(expected.day_ends) - expected.day_ends)[:steps]
+        for name, key, signal in case.signals():
+            if not isinstance(signal, Price):
+                continue
+            is_new = ~np.isclose(plan.conditions.values[name][key][:steps], expected.values[name][key][:steps])
+            if signal.column in publications:
+                is_new &= days_ahead <= (minute >= publications[signal.column])
+            if is_new.any() and (signal.column in publications or signal.column not in case.uncertain):
+                return True
+        return False
 
     def _intraday_tree(self, information: InformationSet, state: PlantState, plan: Plan, budget: Budget) -> Tree:
         case, ensemble = self._case, information.scenarios(self._sampling)
@@ -174,7 +185,7 @@ class MpcScheduler(Scheduler):
             ensemble = _with_common_first_step(ensemble)
         blocks = Blocks.of(information.expected.times, case.step, self._settings.window, self._effort.resolutions)
         margins = self._margins and self._margins.of(information.scenarios(self._all_paths), ensemble.mean(), plan)
-        fields = {"blocks": blocks, "line_margins": margins}
+        fields: dict[str, Any] = {"blocks": blocks, "line_margins": margins}
         tree = self._tree(ensemble, state, information, plan, **fields)
         if not case.grid or (len(tree.windows) == 1 and case.network is None):
             return tree

@@ -21,8 +21,10 @@ from optimization.schedulers.horizon import Effort, peak_uses, terminal_value
 
 #: The most work of one solve, in devices times steps of a linear program: a year of quarter hours of 8 devices.
 _MOST_WORK = 300_000
-#: How many times the work a step is with binaries or a network, and how many devices a bus counts as.
+#: How many times the work a step is with a network or opposite flows to bar, and how many devices a bus counts as.
 _HARDER, _PER_BUS = 50, 3
+#: The most discrete decisions that one solve settles. A search takes far more than twice as long for twice as many.
+_MOST_BINARIES = 250
 
 
 class WholePeriod(NamedTuple):
@@ -38,7 +40,7 @@ class Optimum(Scheduler):
 
     def over(self, actual: Conditions, state: PlantState, day_done: Callable[[], object] = lambda: None) -> WholePeriod:
         """Return the schedule from `state` through all of `actual`, which are whole days."""
-        case, overlap = self._case, Effort.of(self._case).overlap(self._case)
+        case, overlap = self._case, Effort.of(self._case).overlap
         ending = Ending(actual.times[-1] + case.step, lambda: closing_prices(case, actual))
         edges: Ints = np.append(0, np.flatnonzero(actual.day_ends) + 1)
         days, total = self._days_at_once(actual, state, edges), len(edges) - 1
@@ -66,13 +68,14 @@ class Optimum(Scheduler):
         size = len(case.devices) + (_PER_BUS * len(case.network.buses) if case.network else 0)
         first_day = Tree.of(case, Ensemble.certain(actual[: edges[1]]), state)
         is_hard = bool(case.network or case.gas or case.devices_of(Tariff) or case.devices_of(DemandResponse))
-        is_hard = is_hard or self._program(Shape.of(first_day), 0.0).has_binaries
+        daily_binaries = self._program(Shape.of(first_day), 0.0).binary_count
         hard_steps = len(actual) if is_hard else 0
         if case.grid and not is_hard:  # these need a binary to keep opposite flows apart
             buy, sell = actual.values[case.grid[0]]["buy_price"], actual.values[case.grid[0]]["sell_price"]
             hard_steps = int(((sell > buy) | (buy < 0)).sum())
         work = size * (len(actual) + (_HARDER - 1) * hard_steps)
-        return max(int((len(edges) - 1) * _MOST_WORK / work), 1)
+        days = int((len(edges) - 1) * _MOST_WORK / work)
+        return max(min(days, _MOST_BINARIES // daily_binaries) if daily_binaries else days, 1)
 
 
 def _joined(parts: list[Schedule]) -> Schedule:
