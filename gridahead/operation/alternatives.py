@@ -57,9 +57,14 @@ def alternative_costs(case: Case, state: PlantState, schedule: Schedule, expecte
 
     Energy by which they end with more or less than the schedule, in batteries or in jobs' progress, counts at the mean
     buy price. Left out are an alternative that breaks a limit, an island, whose units would have to be committed anew,
-    and a mean over scenarios, whose cost is not that of the expected conditions.
+    a mean over scenarios, whose cost is not that of the expected conditions, and a schedule that pays for imbalance,
+    of which the alternatives would know nothing.
     """
     if case.grid is None or schedule.branches:
+        return {}
+    imports = schedule.table[case.grid[0]]
+    imbalance = imports - schedule.table.get(Quantity.POSITION.of(case.grid[0]), imports)
+    if imbalance.abs().max() > 1e-3 * imports.abs().max():
         return {}
     jobs = [name for name in case.devices_of(ShiftableLoad) if Quantity.OWED.of(name) in schedule.table]
     price, done = float(np.mean(expected.values[case.grid[0]]["buy_price"])), Plan.of(schedule, expected)

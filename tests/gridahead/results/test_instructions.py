@@ -38,6 +38,15 @@ def test_an_alternative_buys_its_own_import_ahead():
     assert result.alternative_costs == pytest.approx({"idle": 20.84, "rule": 20.84})
 
 
+def test_a_schedule_that_pays_for_imbalance_is_not_compared(tmp_path):
+    meter, state = grid(imbalance={"short_price": 9, "long_price": 0}), tmp_path / "state.json"
+    plan(plant({"grid": meter, "load": load(4), "battery": storage(start_soc=0)}), state=state)
+    grown = plant({"grid": meter, "load": load(5), "battery": storage(start_soc=0)})
+    result = plan(grown, now=f"{DAY} 00:00", state=state)
+    assert result.cost == pytest.approx(4 * (4 * 0.2 + 9))
+    assert result.alternative_costs == {}
+
+
 def test_an_alternative_that_breaks_a_limit_has_no_cost():
     devices = {"grid": grid(max_import=3), "load": load("load"), "battery": storage(start_soc=0)}
     result = plan(plant(devices, twice(load=hours(1, h18=5))))
