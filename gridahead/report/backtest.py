@@ -74,14 +74,15 @@ def _tiles(result: Backtest) -> list[Tile]:
     cost = result.operations[best].cost
     savings = {name: result.operations[name].cost - cost for name in comparison.baselines if name != best}
     decimals = money_decimals([cost, *savings.values()])
+    words = {"idle": comparison.words_for("idle"), "rule": "the rule"}
     tiles = [Tile(f"Best run: {best}", money(cost, currency, decimals), f"planned on {_planned_on(result, best)}")]
     for name, saving in savings.items():
         note = f"which cost {money(result.operations[name].cost, currency, decimals)}"
-        tiles.append(Tile(f"Saved against {comparison.words_for(name)}", money(saving, currency, decimals), note))
+        tiles.append(Tile(f"Saved against {words[name]}", money(saving, currency, decimals), note))
     if savings:
         name, saving = list(savings.items())[-1]
         if saving > 0 and (possible := comparison.possible_saving(name)):
-            note = f"the optimum saves {money(possible, currency, decimals)} against {comparison.words_for(name)}"
+            note = f"the optimum saves {money(possible, currency, decimals)} against {words[name]}"
             tiles.append(Tile("Share of the possible", f"{100 * saving / possible:.0f} %", note))
     if delay := result.delay:
         note = ""
@@ -98,7 +99,7 @@ def _planned_on(result: Backtest, name: str) -> str:
         return "no forecast"
     basis = "recent days" if run.basis == "naive" and run.uses_analogs else _BASES[run.basis]
     if run.controller.name in ("rule", "idle"):
-        return f"no forecast; what it leaves to the day-ahead plan, on {basis}"
+        return f"no forecast, but partly follows a plan on {basis}"
     return basis
 
 
@@ -113,7 +114,7 @@ def _runs_section(result: Backtest) -> Section:
     if "Score" in table[0]:
         texts.append("The score is the share of the way from rule to optimum.")
     if hindsight := [name for name in result.runs if not comparison.is_operable(name)]:
-        texts.append(f"No plant knows as much as {listing(hindsight)}.")
+        texts.append(f"These know more than a real plant can: {', '.join(hindsight)}.")
     texts.append("Violations are steps with unserved energy or a broken limit.")
     return Section("Cost by controller", " ".join(texts), table=table)
 

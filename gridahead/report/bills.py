@@ -83,7 +83,7 @@ def _peak_section(result: Backtest, bill: pd.DataFrame, colors: Mapping[str, str
         "Month": bill["month"].tolist(),
         "Run": bill["run"].tolist(),
         f"Peak, {case.power_unit}": number_column(bill["peak"]),
-        "First reached": [
+        "When": [
             f"{peak_times[run][month]:%d %b %H:%M}" if peak else "–"
             for run, month, peak in zip(bill["run"], bill["month"], bill["peak"], strict=True)
         ],

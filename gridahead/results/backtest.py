@@ -171,7 +171,7 @@ class Backtest(Result):
 
     @property
     def notes(self) -> list[str]:
-        """Sentences that qualify the headline: on violations, the windows of `optimum`, and the skipped days."""
+        """Sentences that qualify the headline: the `caveats`, the windows of `optimum`, and the skipped days."""
         notes = self.comparison.caveats
         if self.optimum_window_days:
             notes.append(

@@ -136,24 +136,30 @@ class Comparison:
             words, amount = self.words_for(best), money(abs(lead), self.case.currency)
             words = words if best == "rule" else f"running with {words}"
             if abs(lead) <= self._tolerance:
-                opening = f'No controller beat {words} {period}: "{rival}" cost the same'
+                cost = money(self.operations[best].cost, self.case.currency)
+                opening = f'No controller beat {words} {period}: "{rival}" cost the same {cost}'
             else:
                 outcome = f"{amount} more" if lead > 0 else f"{amount} less, but {self._faults(rival)}"
                 opening = f'{words.capitalize()} did best {period}: "{rival}" cost {outcome}'
-            if best == "rule" and "idle" in self.baselines:
+            has_flexibility = self.case.devices_of(Storage) or self.case.devices_of(ShiftableLoad)
+            if best == "rule" and "idle" in self.baselines and has_flexibility:
                 return f"{opening}. The rule {self._against(best, 'idle', with_share=True)}"
             return opening
         if not self.baselines:
-            cost, optimum = self.operations[best].cost, self.yardstick("optimum")
-            opening = f'"{best}" cost {money(cost, self.case.currency)} {period}'
-            if optimum is None or cost < optimum - self._tolerance:
-                return opening
-            excess = f"{money(cost - optimum, self.case.currency)} more than"
-            return f"{opening}, {excess if cost > optimum + self._tolerance else 'the same as'} the optimum"
+            return self._against_the_optimum(best, period)
         clauses = [self._against(best, name, with_share=name == self.baselines[-1]) for name in self.baselines]
         if all(clause.startswith("saved") for clause in clauses):
             clauses[1:] = [clause.removeprefix("saved ") for clause in clauses[1:]]
         return f'{period[0].upper()}{period[1:]}, "{best}" {", and ".join(clauses)}'
+
+    def _against_the_optimum(self, name: str, period: str) -> str:
+        """Return a sentence on a run's cost, for a backtest with neither `idle` nor `rule`."""
+        cost, optimum = self.operations[name].cost, self.yardstick("optimum")
+        opening = f'"{name}" cost {money(cost, self.case.currency)} {period}'
+        if optimum is None or cost < optimum - self._tolerance:
+            return opening
+        excess = f"{money(cost - optimum, self.case.currency)} more than"
+        return f"{opening}, {excess if cost > optimum + self._tolerance else 'the same as'} the optimum"
 
     def _against(self, name: str, baseline: str, *, with_share: bool) -> str:
         """Return a clause on what a run saved against a baseline, and what share that is of the possible saving."""
@@ -179,7 +185,7 @@ class Comparison:
 
     @property
     def caveats(self) -> list[str]:
-        """Sentences on what the headline leaves out: violations, and an optimum that is no cheaper than the rule."""
+        """Sentences on what the headline leaves out: violations, closing costs, and why there is no score."""
         sentences = [f'"{self.best}" {self._faults(self.best)}.'] if self._violations(self.best) else []
         sentences += [
             f'"{name}" cost less than "{self.best}", but {self._faults(name)}.'
@@ -188,6 +194,11 @@ class Comparison:
             and self.operations[name].cost < self.operations[self.best].cost - self._tolerance
             and not (name == "naive" and list(self.operations.values()).count(self.operations[name]) > 1)
         ]
+        compared = dict.fromkeys([self.best, self.best_controller, *self.baselines])
+        closing_costs = {name: self.operations[name].closing_cost for name in compared}
+        if owing := {name: cost for name, cost in closing_costs.items() if abs(cost) > self._tolerance}:
+            listed = ", ".join(f"{name} {cost}" for name, cost in zip(owing, money_column(owing.values()), strict=True))
+            sentences.append(f"Costs include energy that is missing at the end, in {self.case.currency}: {listed}.")
         if "rule" in self.baselines and self.yardstick("optimum") is not None and not self.possible_saving("rule"):
             sentences.append("The optimum cost no less than the rule, so no score is shown.")
         return sentences

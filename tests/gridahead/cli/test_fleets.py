@@ -11,10 +11,10 @@ import pandas as pd
 import pytest
 
 from gridahead.cli import run
-from tests.helpers import DAY, TINY_KEYS, grid, load, storage, twice, weather, write_case
+from tests.helpers import DAY, TINY_KEYS, frame, grid, hours, load, storage, twice, weather, write_case
 
 ROOT = Path(__file__).resolve().parents[3]
-FLEET = ["backtest", "case=sites/*/case.yaml", f"day={DAY}", "days=1"]
+FLEET = ["backtest", "case=sites/*/case.yaml", f"day={DAY}", "days=1", "controllers=[plan,rule]"]
 
 
 def site(name, demand):
@@ -31,6 +31,7 @@ def _sites(tmp_path, monkeypatch):
         site(name, demand)
 
 
+@pytest.mark.slow
 def test_a_bad_site_does_not_sink_the_rest_and_a_rerun_skips_what_is_done(capsys):
     assert run([*FLEET, "out=o"]) == 2
     assert "1 of 3 jobs failed\nbad: " in capsys.readouterr().err
@@ -43,6 +44,31 @@ def test_a_bad_site_does_not_sink_the_rest_and_a_rerun_skips_what_is_done(capsys
     assert [Path(f"o/{name}/backtest.csv").stat().st_ino == written[name] for name in "ac"] == [True, False]
     assert run(["backtest", "case=[sites/a/case.yaml,sites/bad/case.yaml]", *FLEET[2:], "out=o"]) == 0
     assert capsys.readouterr().err.count("is skipped") == 3
+
+
+@pytest.mark.slow
+def test_a_fleet_adds_up_savings_and_scores_the_sums(capsys):
+    # Yesterday's plan stores 8 kWh at 0.1. At one site 10 kWh are then needed at 0.3, and at the other 8.
+    night = {"value": 0.3, "periods": [{"from": "00:00", "to": "05:00", "price": 0.1}]}
+    for name, demand in (("a", 10), ("c", 8)):
+        series = frame({"load": [*hours(0, h18=8), *hours(0, h18=demand)]})
+        write_case(Path("sites", name), {"grid": grid(night), "load": load("load"), "b": storage(start_soc=0)}, series)
+    write_case(Path("sites/bad"), {"grid": grid(0.1), "load": load("load")}, twice(load=1))
+    assert run([*FLEET, "out=o"]) == 0
+    rows = pd.read_csv("o/fleet.csv").query("run == 'plan'").set_index("site")
+    assert rows.loc[["a", "c"], ["saving", "score", "best"]].to_numpy().ravel() == pytest.approx(
+        [1.6, 0.8, 1, 1.6, 1, 1]
+    )
+    assert rows.loc["bad", ["saving", "score"]].isna().all()
+    total = next(row for row in json.loads(Path("o/summary.json").read_text())["totals"] if row["run"] == "plan")
+    assert [total[key] for key in ("sites", "cost", "saving", "score")] == pytest.approx([3, 4.6, 3.2, 3.2 / 3.6])
+    assert "plan 3 4.60 EUR 3.20 89 % 0" in " ".join(capsys.readouterr().out.split())
+    assert "<td>plan (best)</td><td>1.40 EUR</td><td>1.60</td><td>80 %</td>" in Path("o/report.html").read_text()
+
+
+def test_each_backtest_of_a_sweep_prints_its_scores(capsys):
+    assert run(["backtest", "-m", "case=sites/a/case.yaml,sites/c/case.yaml", *FLEET[2:], "out=o"]) == 0
+    assert capsys.readouterr().out.split().count("Score") == 2
 
 
 def test_a_sweep_goes_on_after_a_job_that_fails():
@@ -79,6 +105,7 @@ with launching._ray(launcher) as ray:
 """
 
 
+@pytest.mark.slow
 def test_on_ray_results_equal_the_serial_ones_and_a_killed_workers_task_is_retried():
     subprocess.run(
         [sys.executable, "-c", ON_RAY, *FLEET], check=True, timeout=200, env=os.environ | {"HOME": str(Path.cwd())}
@@ -93,6 +120,7 @@ def files_in(folder):
     return {path.name: path.read_bytes() for path in Path(folder).iterdir() if path.is_file()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
 def test_a_backtest_that_is_stopped_leaves_the_earlier_result(stop):
     assert run(["backtest", "case=sites/a/case.yaml", *FLEET[2:], "out=o"]) == 0

@@ -1,4 +1,5 @@
 import json
+import re
 import shutil
 
 import pytest
@@ -6,6 +7,8 @@ from playwright.sync_api import sync_playwright
 
 from gridahead.cli import run
 from tests.helpers import DAY, grid, load, storage, twice, write_case
+
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")
@@ -47,7 +50,7 @@ def open_report(browser, path, width=1280):
 @pytest.mark.parametrize(
     ("report", "figures"),
     [
-        ("report.html", 6),
+        ("report.html", 8),
         ("wind/report.html", 4),
         ("site/report.html", 2),
         ("stochastic/report.html", 4),
@@ -55,7 +58,10 @@ def open_report(browser, path, width=1280):
     ],
 )
 def test_a_report_draws_offline(browser, demo, report, figures, width):
-    assert open_report(browser, demo / report, width).locator(".figure").count() == figures
+    page = open_report(browser, demo / report, width)
+    if report == "report.html":  # a best run other than the main one gets a plot of what it did
+        figures += json.loads((demo / report).with_name("summary.json").read_text())["best"] != "deterministic"
+    assert page.locator(".figure").count() == figures
 
 
 def test_names_stay_text_in_a_report(browser, tmp_path):
@@ -71,9 +77,9 @@ def test_names_stay_text_in_a_report(browser, tmp_path):
 
 
 def test_the_demo_answers_first_and_in_money(browser, demo):
-    costs = {row["run"]: row["cost"] for row in json.loads((demo / "summary.json").read_text())["rows"]}
-    assert list(costs) == ["perfect", "naive", "deterministic", "stochastic", "plan", "rule"]
-    saving = abs(costs["naive"] - costs["deterministic"])
-    assert f"{saving:,.{0 if saving >= 1000 else 2}f} yuan" in open_report(browser, demo / "report.html").inner_text(
-        "h1"
-    )
+    summary = json.loads((demo / "summary.json").read_text())
+    costs = {row["run"]: row["cost"] for row in summary["rows"]}
+    assert list(costs) == ["perfect", "naive", "deterministic", "stochastic", "plan", "rule", "optimum", "idle"]
+    saving = abs(costs["idle"] - costs[summary["best"]])
+    headline = open_report(browser, demo / "report.html").inner_text("h1")
+    assert re.search(rf"({saving:,.0f}|{saving:,.2f}) yuan (against|more than) no battery", headline)

@@ -120,6 +120,11 @@ def test_a_run_does_not_win_by_violations(tmp_path):
     assert '"idle" cost less than "plan", but had violations in 1 step' in result.details
 
 
+def test_a_saving_that_rests_on_the_closing_bill_says_so(tmp_path):
+    result = one_day(tmp_path, ARBITRAGE | {"battery": storage(start_soc=0.5)}, twice(load=1), "plan", "rule")
+    assert "Costs include energy that is missing at the end, in EUR: rule 1.50." in result.notes
+
+
 def test_idle_is_named_for_the_case_and_the_rule_plans_only_what_it_must(tmp_path):
     car = {"type": "vehicle", "arrival": "12:00", "departure": "23:00", "energy": 6, "max_power": 3}
     tariff = {"value": 0.3, "periods": [{"from": "20:00", "to": "23:00", "price": 0.1}]}

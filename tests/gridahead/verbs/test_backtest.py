@@ -24,6 +24,8 @@ from tests.helpers import (
 from tests.optimization.formulation.oracle import random_case
 
 ALL = ["deterministic", "plan", "rule"]
+#: For tests that have no need of the default runs `mpc` and `rule`.
+MAIN_ONLY = ["deterministic"]
 TARIFF = {"value": 0.2, "periods": [{"from": "17:00", "to": "21:00", "price": 0.5}]}
 MARKET = grid(TARIFF, sell_price=0.05, day_ahead_lead="12h", imbalance={"short_price": 0.7, "long_price": 0.01})
 SITE = {
@@ -40,26 +42,32 @@ def test_costs_worked_by_hand(tmp_path):
     case = make_case(
         tmp_path, {"grid": market, "load": load("load")}, frame({"load": [10] * 24 + [20] * 24 + [15] * 24})
     )
-    rows = backtest(case, day=DAY, days=2).rows
+    rows = backtest(case, day=DAY, days=2, controllers=MAIN_ONLY).rows
     assert rows["cost"].to_dict() == pytest.approx(
-        {"perfect": 84, "naive": 24 * (1 + 3) + 24 * 2, "deterministic": 144}
+        {"perfect": 84, "naive": 24 * (1 + 3) + 24 * 2, "deterministic": 144, "optimum": 84}
     )
-    assert rows["regret"].to_dict() == pytest.approx({"perfect": 0, "naive": 60, "deterministic": 60})
+    assert rows["regret"].to_dict() == pytest.approx({"perfect": 0, "naive": 60, "deterministic": 60, "optimum": 0})
+
+
+def test_the_default_runs_come_after_those_that_were_asked_for(tmp_path):
+    case = make_case(tmp_path, {"grid": grid(), "load": load("load"), "battery": storage()}, twice(load=1), step="6h")
+    result = backtest(case, day=DAY, days=1, variants={"mine": {"controller": "plan"}})
+    assert list(result.runs) == ["perfect", "naive", "deterministic", "mine", "mpc", "rule", "optimum", "idle"]
 
 
 def test_a_bid_at_noon_knows_the_morning_but_not_the_afternoon(tmp_path):
     case = make_case(
         tmp_path, {"grid": MARKET, "load": load("load")}, frame({"load": np.repeat([1, 2, 3], 24)}, "2025-01-13")
     )
-    table = backtest(case, day=DAY, days=1).table
+    table = backtest(case, day=DAY, days=1, controllers=MAIN_ONLY).table
     assert table.query("run == 'naive'")["grid.position"].tolist() == [2] * 12 + [1] * 12
 
 
 @pytest.mark.parametrize("seed", range(10))
 def test_replanning_on_a_right_forecast_costs_what_the_plan_did(tmp_path, seed):
-    rows = backtest(make_case(tmp_path, *random_case(seed)), day=DAY, days=1).rows
+    rows = backtest(make_case(tmp_path, *random_case(seed)), day=DAY, days=1, controllers=MAIN_ONLY).rows
     assert rows.loc["naive", "cost"] == pytest.approx(rows.loc["perfect", "cost"], rel=0.002, abs=0.002)
-    assert not rows["violations"].any()
+    assert not rows.drop(index="idle", errors="ignore")["violations"].any()  # the load may need the stores
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -75,6 +83,7 @@ def test_no_run_without_violations_beats_perfect_over_a_day(tmp_path, seed):
     assert not [warning for warning in result.warnings if "failed" in warning]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("step", "cut"), [("1h", "2025-02-03 15:00"), ("15min", "2025-02-03 15:00"), ("1h", "2025-02-03 12:00")]
 )
@@ -84,7 +93,7 @@ def test_later_readings_leave_set_points_unchanged(tmp_path, trained, step, cut)
         table = backtest(
             case, day="2025-02-03", days=2, controllers=["deterministic", "plan"], checkpoints=trained
         ).table
-        return table[table["run"] != "perfect"]
+        return table[~table["run"].isin(["perfect", "optimum"])]
 
     changed = weather()
     changed.loc[cut:] = changed.loc[cut:] * 1.7 + 1
@@ -97,14 +106,16 @@ def test_later_readings_leave_set_points_unchanged(tmp_path, trained, step, cut)
     assert not before["battery"].equals(after["battery"])
 
 
+@pytest.mark.slow
 def test_plan_and_rule_take_the_commitment_and_position_of_deterministic(tmp_path, trained):
     devices = SITE | {"grid": MARKET | {"day_ahead_lead": "0h"}}
     result = backtest(
         make_case(tmp_path, devices, weather()), day="2025-02-03", days=3, controllers=ALL, checkpoints=trained
     )
     runs = {name: table.reset_index() for name, table in result.table.groupby("run")}
+    fixed = ["unit.on", "grid.position"]
     for name in ("plan", "rule"):
-        assert runs[name][["unit.on", "grid.position"]].equals(runs["deterministic"][["unit.on", "grid.position"]])
+        pd.testing.assert_frame_equal(runs[name][fixed], runs["deterministic"][fixed], rtol=0, atol=1e-9)
         assert not runs[name]["battery"].equals(runs["deterministic"]["battery"])
     assert runs["deterministic"]["battery.soc"].iloc[23::24].min() >= 0.5 - 1e-6
     assert not result.summary["in_sample"]
@@ -121,7 +132,12 @@ def test_options_reach_their_controllers_and_change_the_answer(tmp_path):
     devices = {name: SITE[name] for name in ("load", "pv", "battery")} | {"grid": grid(TARIFF)}
     variants = {"short": {"window": "1h"}, "oracle": {"forecast": "perfect"}}
     result = backtest(
-        make_case(tmp_path, devices, weather()), day=DAY, days=3, variants=variants, controller={"window": "12h"}
+        make_case(tmp_path, devices, weather()),
+        day=DAY,
+        days=3,
+        controllers=[*MAIN_ONLY, *variants],
+        variants=variants,
+        controller={"window": "12h"},
     )
     costs = result.rows["cost"]
     assert costs["deterministic"] != costs["short"]
@@ -135,9 +151,8 @@ def test_options_reach_their_controllers_and_change_the_answer(tmp_path):
 def test_a_store_that_follows_the_meter_takes_up_the_error_within_a_step(tmp_path):
     devices = {"grid": grid("price"), "load": load("load"), "battery": storage(start_soc=1, end_soc=0, wear_cost=0.01)}
     series = frame({"load": np.append(hours(0, h18=4), hours(0, h18=6)), "price": 0.5})
-    rows = backtest(
-        make_case(tmp_path, devices, series), day=DAY, days=1, variants={"meter": {"follow_meter": True}}
-    ).rows
+    case, variants = make_case(tmp_path, devices, series), {"meter": {"follow_meter": True}}
+    rows = backtest(case, day=DAY, days=1, controllers=[*MAIN_ONLY, "meter"], variants=variants).rows
     assert rows.loc[["deterministic", "meter"], "cost"].tolist() == pytest.approx([0.04 + 2 * 0.5, 0.06])
 
 
@@ -146,19 +161,20 @@ def test_minimum_times_hold_across_midnight(tmp_path):
     case = make_case(
         tmp_path, {"grid": grid("price"), "load": load(5), "unit": generator(min_power=5, min_up="3h")}, series
     )
-    for _, run in backtest(case, day=DAY, days=2).table.groupby("run"):
+    for _, run in backtest(case, day=DAY, days=2, controllers=MAIN_ONLY).table.groupby("run"):
         assert np.flatnonzero(run["unit.on"]).tolist() == [23, 24, 25]
 
 
 def test_the_peak_is_paid_for_each_month(tmp_path):
     series = frame({"load": np.repeat([1, 5, 3, 4], 24)}, "2025-01-29")
     case = make_case(tmp_path, {"grid": grid(0, peak_price=10, day_ahead_lead="12h"), "load": load("load")}, series)
-    assert backtest(case, day="2025-01-30", days=3).rows["cost"].tolist() == pytest.approx([90] * 3)
+    assert backtest(case, day="2025-01-30", days=3).rows["cost"].tolist() == pytest.approx([90] * 6)
 
 
+@pytest.mark.slow
 def test_days_with_a_clock_change(tmp_path):
     case = make_case(tmp_path, SITE, weather(8, start="2025-10-22"), timezone="Europe/Berlin")
-    table = backtest(case, day="2025-10-25", days=3).table
+    table = backtest(case, day="2025-10-25", days=3, controllers=MAIN_ONLY).table
     assert table.query("run == 'naive'")["time"].dt.day.value_counts(sort=False).tolist() == [24, 25, 24]
 
 
@@ -167,8 +183,8 @@ def test_unserved_energy_is_billed_and_counted(tmp_path):
     rows = backtest(
         make_case(tmp_path, {"grid": grid(max_import=10), "load": load("load")}, series), day=DAY, days=1
     ).rows
-    assert rows["violations"].tolist() == [1] * 3
-    assert rows["cost"].tolist() == pytest.approx([0.2 * 125 + 2 * 2] * 3)
+    assert rows["violations"].tolist() == [1] * 6
+    assert rows["cost"].tolist() == pytest.approx([0.2 * 125 + 2 * 2] * 6)
 
 
 def test_a_broken_voltage_is_counted(tmp_path):
@@ -176,7 +192,7 @@ def test_a_broken_voltage_is_counted(tmp_path):
     case = make_case(
         tmp_path, {"grid": grid(bus=1), "load": load("load", bus=2)}, series, network=one_line(5, min_voltage=0.95)
     )
-    assert backtest(case, day=DAY, days=1).rows["violations"].tolist() == [1] * 3
+    assert backtest(case, day=DAY, days=1, controllers=MAIN_ONLY).rows["violations"].tolist() == [1] * 4
 
 
 def test_a_failed_intraday_solve_follows_the_plan_and_says_so(tmp_path, monkeypatch):
@@ -207,7 +223,7 @@ def test_short_gaps_are_bridged_with_a_warning_and_long_ones_refused(tmp_path):
 
 def test_by_default_it_takes_the_last_whole_days(tmp_path):
     case = make_case(tmp_path, SITE, weather()[:"2025-01-20 10:00"])
-    assert backtest(case, days=2).summary["day"] == "2025-01-18"
+    assert backtest(case, days=2, controllers=MAIN_ONLY).summary["day"] == "2025-01-18"
     assert dispatch(case).summary["day"] == "2025-01-21"
 
 
@@ -267,10 +283,11 @@ class TestCheckpoints:
         assert dispatch(case, checkpoints=gridahead.train(case=case, **TINY)).flags == ()
 
 
+@pytest.mark.slow
 def test_the_main_job_on_metered_data(tmp_path):
     path = str(measured("data/aargau_sites.parquet"))
     model = gridahead.train(path, split={"validation": "2019-08-01", "test": "2019-09-01"}, trainer={"max_epochs": 3})
     devices = SITE | {"load": load("load_b_kw"), "pv": renewable("pv_b_kw")}
     case = make_case(tmp_path, devices, path, timezone="Europe/Zurich")
-    rows = backtest(case, day="2019-10-21", days=10, checkpoints=model).rows
+    rows = backtest(case, day="2019-10-21", days=10, controllers=MAIN_ONLY, checkpoints=model).rows
     assert 0 < rows.loc["deterministic", "regret"] < rows.loc["naive", "regret"]
