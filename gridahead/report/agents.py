@@ -20,14 +20,14 @@ def agent_page(result: TrainedAgent) -> str:
         Tile("Renewable use", f"{100 * agent.renewable_use:.1f} %", "of what was available"),
         Tile("Weights", chosen_stage, "the best on the validation days"),
     ]
-    scores = result.test.values()
+    test_scores = result.test.values()
     table = column_table(
         {
             "Run": list(result.test),
-            f"Cost, {case.currency}": money_column(score.cost for score in scores),
-            "Violations": [str(score.violations) for score in scores],
-            "Failed power flows": [str(score.failures) for score in scores],
-            "Renewable use": [f"{100 * score.renewable_use:.1f} %" for score in scores],
+            f"Cost, {case.currency}": money_column(score.cost for score in test_scores),
+            "Violations": [str(score.violations) for score in test_scores],
+            "Failed power flows": [str(score.failures) for score in test_scores],
+            "Renewable use": [f"{100 * score.renewable_use:.1f} %" for score in test_scores],
         }
     )
     text = (

@@ -99,7 +99,7 @@ def _planned_on(result: Backtest, name: str) -> str:
         return "no forecast"
     basis = "recent days" if run.basis == "naive" and run.uses_analogs else _BASES[run.basis]
     if run.controller.name in ("rule", "idle"):
-        return f"no forecast, but partly follows a plan on {basis}"
+        return f"{basis}, only for what follows the day-ahead plan"
     return basis
 
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import pandas as pd
 import plotly.graph_objects as go
 
-from gridahead.report.charts import BLUE, GREY, PALETTE, add_line, label, panels
+from gridahead.report.charts import BLUE, GREY, PALETTE, add_line, clock, label, panels
 from gridahead.report.page import Section
 from gridahead.results.backtest import Backtest
 from gridahead.results.base import column_table, money_column, money_decimals, number_column, percent_column
@@ -13,6 +13,8 @@ from gridahead.results.metrics.bill import CHARGES
 
 #: The title and the colour of each kind of charge.
 _CHARGES = dict(zip(CHARGES, [("Energy", BLUE), ("Demand", PALETTE[1]), ("Other", GREY)], strict=True))
+#: Up to this many days, the plot of the peaks shows every step.
+_MOST_DAYS_BY_STEP = 5
 
 
 def bill_sections(result: Backtest, colors: Mapping[str, str]) -> list[Section]:
@@ -65,18 +67,17 @@ def _bill_table(result: Backtest, bill: pd.DataFrame) -> list[list[str]]:
 
 
 def _peak_section(result: Backtest, bill: pd.DataFrame, colors: Mapping[str, str]) -> Section:
-    """Return a plot of each day's highest import, above a table of each month's."""
+    """Return a plot of the import, above a table of each month's highest."""
     case = result.case
     assert case.grid is not None
     name, grid = case.grid
-    figure = panels([f"Highest import of each day, {case.power_unit}"], [200])
     imports = {run: result.operations[run].happened.table[name].clip(lower=0) for run in bill["run"].unique()}
-    mode = "lines+markers" if len(result.days) <= 31 else "lines"
+    is_short = len(result.days) <= _MOST_DAYS_BY_STEP
+    figure = panels([f"{'Import' if is_short else 'Highest import of each day'}, {case.power_unit}"], [200])
     for run, power in imports.items():
-        daily = power.groupby(power.index.strftime("%Y-%m-%d")).max()
-        add_line(figure, 1, daily.index.tolist(), daily, label(run), colors[run], mode=mode)
-    if len(result.days) <= 7:  # a time axis would mark the hours between so few days
-        figure.update_xaxes(type="category")
+        shown = power if is_short else power.groupby(power.index.strftime("%Y-%m-%d")).max()
+        x = clock(shown.index) if is_short else shown.index.tolist()
+        add_line(figure, 1, x, shown, label(run), colors[run], line={"shape": "hv" if is_short else "linear"})
     figure.update_yaxes(rangemode="tozero")
     peak_times = {run: power.groupby(power.index.strftime("%Y-%m")).idxmax() for run, power in imports.items()}
     columns = {

@@ -133,7 +133,7 @@ class Comparison:
         best, rival = self.best, self.best_controller
         if best in self.baselines:
             lead = self.operations[rival].cost - self.operations[best].cost
-            words, amount = self.words_for(best), money(abs(lead), self.case.currency)
+            words, amount = self.words_for(best), self._money(abs(lead))
             words = words if best == "rule" else f"running with {words}"
             if abs(lead) <= self._tolerance:
                 cost = money(self.operations[best].cost, self.case.currency)
@@ -141,7 +141,7 @@ class Comparison:
             else:
                 outcome = f"{amount} more" if lead > 0 else f"{amount} less, but {self._faults(rival)}"
                 opening = f'{words.capitalize()} did best {period}: "{rival}" cost {outcome}'
-            has_flexibility = self.case.devices_of(Storage) or self.case.devices_of(ShiftableLoad)
+            has_flexibility = any(isinstance(device, Storage | ShiftableLoad) for device in self.case.devices.values())
             if best == "rule" and "idle" in self.baselines and has_flexibility:
                 return f"{opening}. The rule {self._against(best, 'idle', with_share=True)}"
             return opening
@@ -164,18 +164,24 @@ class Comparison:
     def _against(self, name: str, baseline: str, *, with_share: bool) -> str:
         """Return a clause on what a run saved against a baseline, and what share that is of the possible saving."""
         saving = self.operations[baseline].cost - self.operations[name].cost
-        words, currency = self.words_for(baseline), self.case.currency
+        words = self.words_for(baseline)
         if abs(saving) <= self._tolerance:
             return f"saved nothing against {words}"
         if saving < 0:
             faults = f" (which {self._faults(baseline)})" if self._violations(baseline) else ""
-            return f"cost {money(-saving, currency)} more than {words}{faults}"
+            return f"cost {self._money(-saving)} more than {words}{faults}"
         possible = self.possible_saving(baseline)
         if not with_share or possible is None or saving > possible + self._tolerance:
-            return f"saved {money(saving, currency)} against {words}"
-        decimals = money_decimals([saving, possible])
-        share = f"{100 * saving / possible:.0f} % of the possible {money(possible, currency, decimals)}"
-        return f"saved {money(saving, currency, decimals)} against {words}: {share}"
+            return f"saved {self._money(saving)} against {words}"
+        share = f"{100 * saving / possible:.0f} % of the possible {self._money(possible)}"
+        return f"saved {self._money(saving)} against {words}: {share}"
+
+    def _money(self, amount: float) -> str:
+        """Format a difference in cost with the decimals that all in the headline share, unless it would show as 0."""
+        compared = [self.best_controller, *self.baselines]
+        differences = [self.operations[name].cost - self.operations[self.best].cost for name in compared]
+        decimals = money_decimals([*differences, *map(self.possible_saving, self.baselines)])
+        return money(amount, self.case.currency, decimals if amount >= 1 else 2)
 
     def _faults(self, name: str) -> str:
         """Return a clause on a run's violations."""

@@ -52,6 +52,12 @@ def test_the_share_is_of_the_way_from_the_rule_to_the_optimum(tmp_path):
     assert result.score("plan") == pytest.approx(0.8)
 
 
+def test_the_amounts_of_a_headline_share_their_decimals(tmp_path):
+    devices = ARBITRAGE | {"battery": storage(6000, 6000, start_soc=0)}
+    result = one_day(tmp_path, devices, frame({"load": [*hours(0, h18=4000), *hours(0, h18=6000)]}), "plan", "rule")
+    assert re.findall(r"[\d,.]+(?= EUR)", result.headline) == ["800", "800", "1,200"]
+
+
 def test_where_the_rule_wins_that_comes_first(tmp_path):
     series = frame({"load": np.append(hours(0, h18=2), hours(0, h18=5)), "pv": np.tile(hours(0, h12=5), 2)})
     devices = SOLAR | {"grid": grid(0.3, sell_price=0.1)}
