@@ -170,8 +170,8 @@ class Fleet(Result):
 
     def _sites_table(self) -> list[list[str]]:
         scored = {name for name, summary in self._summaries.items() if _rule_and_optimum(summary)}
-        rows = [row if row["site"] in scored else row | {"score": None} for row in self.rows]
-        first: dict[str, list[str]] = {
+        rows: list[dict[str, Any]] = [row if row["site"] in scored else row | {"score": None} for row in self.rows]
+        first = {
             "Site": [row["site"] for row in rows],
             "Run": [f"{row['run']} (best)" if row["best"] else row["run"] for row in rows],
         }
