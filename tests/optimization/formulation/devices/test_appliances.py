@@ -107,7 +107,7 @@ def test_a_run_goes_on_across_midnight_and_across_calls(tmp_path):
     case = plant({"grid": grid(cheap), "washer": appliance("uninterruptible", duration="3h", window="20:00-06:00")})
     state = tmp_path / "state.json"
     assert plan(case, state=state).table["washer.on"].iloc[-2:].tolist() == [0, 1]
-    result = gridahead.dispatch(case, now="2025-01-16T00:00", state=state)
+    result = gridahead.dispatch(case, now="2025-01-16T00:00", state=state, controller="deterministic")
     assert json.loads(state.read_text())["devices"]["washer"] == {"owed": 2}
     assert result.table["washer"].tolist() == [-1, -1, 0, 0]
 

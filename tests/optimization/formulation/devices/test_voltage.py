@@ -108,7 +108,7 @@ def test_moves_are_carried_in_the_state_file(tmp_path):
     devices = {"grid": grid(bus=1), "load": load(500, bus=2), "tap": tap(max_moves=3)}
     case, path = make_case(tmp_path, devices, network=one_line(5)), tmp_path / "state.json"
     for hour in ("06", "08"):
-        result = dispatch(case, now=f"{DAY}T{hour}:00", state=path)
+        result = dispatch(case, now=f"{DAY}T{hour}:00", state=path, controller="deterministic")
     assert json.loads(path.read_text())["devices"]["tap"] == {"step": 3, "moves": 3}
     assert result.table["tap.step"].tolist() == [3] * 4
 
