@@ -5,12 +5,14 @@ import io
 import os
 import sys
 import textwrap
+import threading
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from gridahead.report.terminal import notes_on_stderr, printable
 from gridcore.errors import GridaheadError, SettingsError, suggestion
 from gridcore.io.bundled import bundled_names
+from optimization.solvers.interrupts import SOLVER_THREAD
 
 
 def _wrapped(key: str, choices: Iterable[str]) -> str:
@@ -158,4 +160,8 @@ def main(verb: str | None = None) -> None:
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # cron often runs without a UTF-8 locale
-    sys.exit(run([verb, *sys.argv[1:]] if verb else sys.argv[1:]))
+    status = run([verb, *sys.argv[1:]] if verb else sys.argv[1:])
+    if any(thread.name == SOLVER_THREAD for thread in threading.enumerate()) and status:
+        sys.stdout.flush()
+        os._exit(status)  # an interrupted solver that returns while Python shuts down would abort the process
+    sys.exit(status)

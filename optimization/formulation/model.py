@@ -22,7 +22,7 @@ from optimization.solvers.rounding import DiscreteSteps
 
 #: A cost, in units of the price level, that only decides between answers that are equal in money.
 TIE = 2e-5
-#: In units of the price level, the cost of a unit of energy that is not served, where constraints are soft.
+#: In units of the highest price, the cost of a unit of energy that is not served, where constraints are soft.
 VIOLATION_PRICE = 1000.0
 #: For `never_both`: the relaxation is likely to break the rule, so the first search has its binary.
 PRESSING = 2
@@ -199,7 +199,8 @@ class Model:
         amount = self.variable(0, upper, (rows, self.steps) if rows else None)
         self.soft_constraints.append(SoftConstraint(amount, explain, verdict))
         # Violations get slightly cheaper with time, so the first one is the first that cannot be avoided.
-        self.pay(cp.sum(amount @ (price * self.step_h * np.linspace(1.02, 1, self.steps))))
+        fines = price * self.step_h * np.linspace(1.02, 1, self.steps)
+        self.pay(cp.sum(amount @ self.data(lambda w: fines * (w.price_scale.highest / w.price_level))))
         return amount
 
     def require(self, *constraints: cp.Constraint, name: str | None = None) -> None:

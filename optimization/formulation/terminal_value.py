@@ -9,7 +9,7 @@ from gridcore.devices import Generator, Hub, Market, Storage, Unit
 from gridcore.profiles.spans import minutes_of
 from optimization.formulation.window import FEED, Window
 
-#: In units of the price level. It is above what leaving the plan usually gains, and far below a violation.
+#: In units of the highest price. It is above what leaving the plan usually gains, and far below a violation.
 HANDOVER_PRICE = 3.0
 
 
@@ -34,9 +34,9 @@ def energy_prices(window: Window) -> Floats:
     if curtails or not case.grid:
         cheapest = min(cheapest, 0)
     if case.weights.peak or case.weights.emissions:  # what energy is worth is then not in these prices
-        dearest = max(dearest, HANDOVER_PRICE * window.price_level)
+        dearest = max(dearest, HANDOVER_PRICE * window.price_scale.highest)
     if any((case.balances.carriers, case.devices_of(Hub), case.devices_of(Market))):
-        dearest, cheapest = max(dearest, HANDOVER_PRICE * window.price_level), min(cheapest, 0)
+        dearest, cheapest = max(dearest, HANDOVER_PRICE * window.price_scale.highest), min(cheapest, 0)
     return np.array([dearest, cheapest])
 
 
@@ -50,7 +50,7 @@ def charge_prices(window: Window, store: Storage) -> Floats:
         # The next window can refill the store at its cheapest price, and saves at least that with what is left.
         dearest = cheapest = cheapest_energy(window)
     else:
-        dearest, cheapest = HANDOVER_PRICE * window.price_level, 0.0
+        dearest, cheapest = HANDOVER_PRICE * window.price_scale.highest, 0.0
     if cheapest < 0:  # room in the store is then worth something
         return np.array([dearest, cheapest]) / store.charge_efficiency
     earned = (cheapest - store.wear_cost) * store.discharge_efficiency - store.layer_costs[-1]

@@ -33,6 +33,7 @@ from gridcore.networks.switching import Opened
 from gridcore.simulation.devices.base import DeviceModel
 from gridcore.simulation.devices.generator import GeneratorModel
 from optimization.formulation.blocks import Blocks
+from optimization.formulation.price_level import PriceScale, price_scale
 from optimization.formulation.priority_list import achievable, priority_list
 from optimization.formulation.sizes import Investment
 
@@ -80,7 +81,7 @@ class _Scales(NamedTuple):
     """What the scenarios of one solve must agree on."""
 
     base_power: float
-    price_level: float
+    prices: PriceScale
     #: None where the grid has no day-ahead position apart from its flow.
     position_bounds: PowerBounds | None
 
@@ -91,7 +92,8 @@ class _Scales(NamedTuple):
             sold, bought = np.max([np.broadcast_arrays(*window.position_bounds) for window in windows], axis=0)
             position_bounds = sold, bought
         base_power = max(window.base_power for window in windows)
-        return cls(base_power, max(window.price_level for window in windows), position_bounds)
+        prices = PriceScale(*map(max, zip(*(window.price_scale for window in windows), strict=True)))
+        return cls(base_power, prices, position_bounds)
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,7 +143,7 @@ class Window:
     def with_scales(self, scales: _Scales) -> Self:
         """Return this window in the scales of all scenarios."""
         scaled = replace(self, scales=scales)
-        scaled.__dict__["_stated_bounds"] = self._stated_bounds  # they depend on no scale, and take long
+        scaled.__dict__.update(_stated_bounds=self._stated_bounds, demand=self.demand)  # no scale changes these
         return scaled
 
     @cached_property
@@ -243,14 +245,13 @@ class Window:
         return {name: self._on_steps(row, 1.0) for name, row in zip(units.names, on, strict=True)}
 
     @cached_property
+    def price_scale(self) -> PriceScale:
+        return self.scales.prices if self.scales else price_scale(self.case, self.conditions.values, self.demand)
+
+    @cached_property
     def price_level(self) -> float:
-        """The price that the objective is measured in: the highest in the window."""
-        if self.scales:
-            return self.scales.price_level
-        prices = [row for signals in self.conditions.values.values() for key, row in signals.items() if _is_price(key)]
-        if self.case.grid and (rise := self[self.case.grid[0]].get("quadratic_cost")) is not None:
-            prices.append(2 * rise * self.demand)
-        return float(np.abs(prices).max(initial=0)) or 1.0
+        """The price that the objective is measured in."""
+        return self.price_scale.level
 
     @cached_property
     def base_power(self) -> float:
@@ -407,7 +408,3 @@ class Tree:
     @property
     def first(self) -> Window:
         return self.windows[0]
-
-
-def _is_price(key: str) -> bool:
-    return key.endswith("_price") or key == "energy_cost"

@@ -97,7 +97,7 @@ class Hubs:
 
     @property
     def _overriding_price(self) -> float:
-        return _OVERRIDING * Window(self._case, self._conditions, {}).price_level
+        return _OVERRIDING * Window(self._case, self._conditions, {}).price_scale.highest
 
     def front(self, points: int) -> list[Schedule]:
         """Return the Pareto front of cost and losses: the cheapest schedules under evenly spaced caps on losses."""

@@ -5,6 +5,7 @@ import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import clarabel
@@ -15,6 +16,7 @@ from scipy import sparse
 from gridcore.base.arrays import Bools, Floats, Ints
 from gridcore.base.settings import Limit, Settings, Share
 from gridcore.errors import SolverError
+from optimization.solvers.interrupts import interruptibly
 
 #: The gap of an answer without a bound. JSON has no infinity.
 UNKNOWN_GAP = 1e6
@@ -24,6 +26,8 @@ _RESIDUAL = 1e-5
 _spare = threading.local()
 #: Devex pricing and no scaling are a fifth quicker on programs that are in per unit already.
 _WARM_OPTIONS = {"presolve": "off", "simplex_dual_edge_weight_strategy": 1, "simplex_scale_strategy": 0}
+#: A convex program with more entries than this can take a second, and is solved where Ctrl-C can end it.
+_LONG_SOLVE = 30_000
 _HEURISTICS = ("rens", "rins", "root_reduced_cost", "feasibility_jump")
 
 
@@ -181,10 +185,16 @@ def solve_linear(
     highs = _spare.__dict__.pop("highs", None) or highspy.Highs()
     try:
         answer = _run(_load(highs, form, None, {}), budget, form.named_rows, is_mixed=False)
-    finally:
-        highs.clearModel()
-        _spare.highs = highs
+    except (NoSolutionError, SolverError):  # but an interrupted one may still be running
+        _keep_spare(highs)
+        raise
+    _keep_spare(highs)
     return _checked(form, answer, "HiGHS")
+
+
+def _keep_spare(highs: highspy.Highs) -> None:
+    highs.clearModel()
+    _spare.highs = highs
 
 
 class Resolver:
@@ -325,7 +335,10 @@ def _run(highs: highspy.Highs, budget: Budget, named_rows: Mapping[str, Ints], *
         raise budget.exhausted()
     started = time.perf_counter()
     highs.setOptionValue("time_limit", highs.getRunTime() + budget.left)
-    highs.run()
+    if is_mixed or highs.getNumNz() > _LONG_SOLVE:
+        interruptibly(partial(_run_in_a_thread, highs), partial(highs.setOptionValue, "time_limit", 0.0))
+    else:
+        highs.run()
     budget.solver_seconds += time.perf_counter() - started
 
     status, info, statuses = highs.getModelStatus(), highs.getInfo(), highspy.HighsModelStatus
@@ -341,6 +354,11 @@ def _run(highs: highspy.Highs, budget: Budget, named_rows: Mapping[str, Ints], *
     solution = highs.getSolution()
     duals = _by_name(np.array(solution.row_dual), named_rows) if named_rows else {}
     return Answer(np.array(solution.col_value), objective, bound, timed_out, duals=duals)
+
+
+def _run_in_a_thread(highs: highspy.Highs) -> None:
+    highs.run()
+    highs.resetThreadScheduler(False)  # its workers belong to this thread, and can deadlock Windows when that ends
 
 
 def _by_name(duals: Floats, named_rows: Mapping[str, Ints]) -> dict[str, Floats]:
@@ -369,7 +387,13 @@ def _clarabel(form: ConicForm, budget: Budget, squares: Floats | None = None, *,
     size = len(form.cost)
     quadratic = sparse.csc_array((size, size) if squares is None else sparse.diags_array(2 * squares))
     started = time.perf_counter()
-    result = clarabel.DefaultSolver(quadratic, form.cost, form.matrix, form.bound, cones, settings).solve()
+    solver = clarabel.DefaultSolver(quadratic, form.cost, form.matrix, form.bound, cones, settings)
+    if form.matrix.nnz > _LONG_SOLVE:
+        stopped = threading.Event()
+        solver.set_termination_callback(lambda _: stopped.is_set())
+        result = interruptibly(solver.solve, stopped.set)
+    else:
+        result = solver.solve()
     budget.solver_seconds += time.perf_counter() - started
 
     status = str(result.status)

@@ -79,7 +79,7 @@ class Reconfiguration:
             squared_loading = ((flow.branch_power / flow.ratings) ** 2).sum(axis=1)
             hourly = self._loss_prices * flow.losses + self._case.weights.loading * squared_loading
             excess = 10 * np.maximum(flow.voltage_excess - 1e-6, 0) + np.maximum(flow.overload - 1e-5, 0)
-            fine = VIOLATION_PRICE * first.price_level * first.base_power
+            fine = VIOLATION_PRICE * first.price_scale.highest * first.base_power
             hourly = np.where(flow.converged, hourly + fine * excess, 10 * fine).reshape(-1, first.steps)
             self._costs[opened] = np.add.reduceat(self._tree.weights @ hourly, self._starts) * self._case.step_h
         return self._costs[opened]

@@ -119,7 +119,7 @@ def _limit_ramps(model: Model, name: str, unit: Unit, power: cp.Variable, spare:
     if model.shape.terminal == "plan":
         handover, missed = model.power(lambda w: handover_range(w, name, unit), 2), model.variable(0, shape=1)
         model.require(power[-1] + missed >= handover[0], power[-1] - missed <= handover[1])
-        model.pay_energy(HANDOVER_PRICE, missed)
+        model.pay_energy(model.data(lambda w: HANDOVER_PRICE * (w.price_scale.highest / w.price_level), 1), missed)
 
 
 def _sell_heat(model: Model, name: str, unit: Generator, power: cp.Variable) -> None:
