@@ -16,17 +16,19 @@ from gridahead.cli import run
 from optimization.solvers.conic import Budget
 
 DAY = "2020-11-02"
+RUNS = ("deterministic", "rule")  # `metered.py` times `mpc`
 
 
 def days(count: int) -> None:
-    gridahead.backtest("site", day="2020-06-01", days=count)
+    gridahead.backtest("site", day="2020-06-01", days=count, controllers=RUNS)
 
 
 def sites(count: int) -> None:
     with tempfile.TemporaryDirectory() as folder, redirect_stdout(StringIO()):
         for number in range(count):
             Path(folder, f"site{number}.yaml").write_text("base: site\n")
-        if run(["backtest", f"case={folder}/*.yaml", f"day={DAY}", "days=1", f"out={folder}/out"]):
+        keys = [f"day={DAY}", "days=1", f"controllers=[{','.join(RUNS)}]", f"out={folder}/out"]
+        if run(["backtest", f"case={folder}/*.yaml", *keys]):
             raise SystemExit("the fleet failed")
 
 

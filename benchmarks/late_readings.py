@@ -16,7 +16,8 @@ def main(*forecasters: str) -> None:
     )
     compensator = gridahead.train(case=case, model="delay_lstm", trainer={"enable_progress_bar": False})
     print(compensator.test)
-    result = gridahead.backtest(case, day="2020-11-02", days=28, checkpoints=[*forecasters, compensator])
+    checkpoints = [*forecasters, compensator]
+    result = gridahead.backtest(case, day="2020-11-02", days=28, controllers=["deterministic"], checkpoints=checkpoints)
     result.save("runs/late-readings")
     print(result.rows[["cost", "regret"]].round(), result.delay, sep="\n")
 

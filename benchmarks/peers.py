@@ -162,7 +162,7 @@ def year() -> None:
         return answer
 
     with mock.patch.object(conic, "_load", loading), mock.patch.object(conic, "_run", running):
-        ours = timed(lambda: gridahead.backtest("site", day="2020-01-03", days=364))[1]
+        ours = timed(lambda: gridahead.backtest("site", day="2020-01-03", days=364, controllers=growth.RUNS))[1]
     highs, theirs, found = highspy.Highs(), 0.0, []
     highs.silent()
     for form, binaries, _ in programs:
