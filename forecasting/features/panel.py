@@ -96,8 +96,9 @@ class Panel:
         self.always_dark = np.zeros((DAY.value // step + 1, len(self.peak)), dtype=bool)
         for site, target in enumerate(layout.targets):
             self.always_dark[list(target.dark_steps), site] = True
-        weekday = local.day_of_week.to_numpy()
-        is_holiday = day_types(local, layout.holidays) == HOLIDAY
+        types = day_types(local, layout.holidays)
+        is_holiday = types == HOLIDAY
+        weekday = np.where(is_holiday, local.day_of_week, types)
         for column in layout.holiday_columns:
             is_holiday |= self._read(column) > 0.5
         self.day_off = (weekday >= 5) | is_holiday
