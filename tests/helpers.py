@@ -132,6 +132,18 @@ def ring(folder, *, outages=(), capacity=20, step="2h", **network):
     return make_case(folder, devices, weather(), network=drawn, step=step)
 
 
+def hold_open(monkeypatch, name):
+    """Refuse to replace a file, as Windows does while a spreadsheet has it open."""
+    real = os.replace
+
+    def refusing(source, target):
+        if Path(target).name == name:
+            raise PermissionError(13, "Access is denied")
+        real(source, target)
+
+    monkeypatch.setattr(os, "replace", refusing)
+
+
 def measured(name):
     """Return a file of the measured data, which are not part of the project, or skip the test."""
     if "GRIDAHEAD_TEST_DATA" not in os.environ:

@@ -148,6 +148,9 @@ def run(arguments: Sequence[str]) -> int:
     except GridaheadError as error:
         print(printable(f"{type(error).__name__}: {error}"), file=sys.stderr)
         return 2
+    except MemoryError:
+        print("the memory ran out; try a shorter period, a longer step or fewer scenarios", file=sys.stderr)
+        return 2
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)
         return 130

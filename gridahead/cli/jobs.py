@@ -21,7 +21,7 @@ from gridahead.report.terminal import printable
 from gridahead.results.base import Files, Result, writes_files
 from gridcore.base.settings import validated
 from gridcore.errors import GridaheadError, SettingsError, suggestion
-from gridcore.io.writing import json_text
+from gridcore.io.writing import json_text, write_files
 
 #: Arguments that Python callers have as a shorthand, and that the command line has under `data`.
 _PYTHON_ONLY = {"targets", "known", "kind"}
@@ -136,7 +136,11 @@ def _run(verb: str, config: Mapping[str, Any], out: Path, more: Files | None = N
             log.info("to go on from the last epoch, repeat the command with the same out; this job's is %s", out)
         raise
     resolved = config_text({**config, **result.resolved_settings})
-    result.save(out, {"config.yaml": resolved, "versions.json": json_text(_versions()), **(more or {})})
+    more = {"config.yaml": resolved, "versions.json": json_text(_versions()), **(more or {})}
+    if verb == "dispatch":  # it has written its own files, together with the state
+        write_files(out, more)
+    else:
+        result.save(out, more)
     return _closing_words(result, out) if writes_files() else ""
 
 

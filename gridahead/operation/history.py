@@ -25,7 +25,7 @@ from gridcore.control.interface import Plan
 from gridcore.devices.state import PlantState
 from gridcore.errors import DataError, SettingsError
 from gridcore.io.text import MEGABYTE, read_bytes
-from gridcore.io.writing import csv_text, spreadsheet_text, write_files
+from gridcore.io.writing import csv_text, spreadsheet_text, write_together
 from gridcore.simulation.simulator import Simulator, Step
 
 #: For so long a step waits for its readings. It is then recorded with forecasts in their place.
@@ -116,9 +116,9 @@ def update_history(path: Path, journal: Journal, provider: ForecastProvider, now
         table = pd.concat([table, rows]) if len(table) else rows
         if has_all_columns and len(table) > len(rows):
             added = csv_text(table[-len(rows) :].reset_index()).partition("\n")[2].encode()
-            write_files(path.parent, {path.name: [content.rstrip(b"\r\n"), b"\n", added]})
+            write_together({path: [content.rstrip(b"\r\n"), b"\n", added]}, is_locked=True)
         else:
-            write_files(path.parent, {path.name: csv_text(table.reset_index())})
+            write_together({path: csv_text(table.reset_index())}, is_locked=True)
     return History(table), journal
 
 

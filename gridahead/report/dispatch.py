@@ -9,7 +9,7 @@ from gridahead.report.networks import carbon_sections, network_sections
 from gridahead.report.page import Section, Tile, render
 from gridahead.report.schedules import fan_section, footnote, schedule_sections, size_text
 from gridahead.report.uncertainty import uncertainty_sections, uncertainty_tiles
-from gridahead.results.base import money, tonnes
+from gridahead.results.base import column_table, money, money_column, money_decimals, number_column, tonnes
 from gridahead.results.dispatch import Dispatch
 from gridahead.results.instructions import alternative_text
 from gridcore.base.clock import time_text
@@ -98,19 +98,22 @@ def _history_sections(result: Dispatch, history: History) -> list[Section]:
     by_step = pd.DataFrame(columns)
     times = pd.DatetimeIndex(by_step.index)
     months = by_step.groupby([times.year, times.month]).sum()
-    rows = [
-        [f"{year}-{month:02d}", *(money(amount, "") for amount in row)] for (year, month), *row in months.itertuples()
-    ]
+    decimals = money_decimals(months.to_numpy().ravel())
+    rows = [[f"{year}-{month:02d}", *money_column(row, decimals)] for (year, month), *row in months.itertuples()]
     return [Section("So far", " ".join(texts), table=[["Month", *columns], *rows])]
 
 
 def _cost_table(case: Case, schedule: Schedule) -> list[list[str]]:
     """Return a header, and for each device the energy that it fed and drew in its own carrier, and its cost."""
-    costs = schedule.costs.sum()
-    rows = [["Device", f"Fed, {case.power_unit}h", f"Drawn, {case.power_unit}h", f"Cost, {case.currency}"]]
-    for name, device in case.devices.items():
-        energy = schedule.table[device.power_column(name)] * case.step_h
-        title = name if device.is_electric else f"{name} ({device.port.carrier})"
-        fed, drawn = energy.clip(lower=0).sum(), -energy.clip(upper=0).sum()
-        rows.append([title, size_text(fed), size_text(drawn), money(costs[name], "")])
-    return rows
+    devices, costs = case.devices, schedule.costs.sum()
+    energy = schedule.table[[device.power_column(name) for name, device in devices.items()]] * case.step_h
+    sizes = number_column([*energy.clip(lower=0).sum(), *-energy.clip(upper=0).sum()])
+    titles = [name if device.is_electric else f"{name} ({device.port.carrier})" for name, device in devices.items()]
+    return column_table(
+        {
+            "Device": titles,
+            f"Fed, {case.power_unit}h": sizes[: len(devices)],
+            f"Drawn, {case.power_unit}h": sizes[len(devices) :],
+            f"Cost, {case.currency}": money_column(costs[name] for name in devices),
+        }
+    )

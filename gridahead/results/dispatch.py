@@ -1,9 +1,13 @@
 """The result of `dispatch`: the schedule of one day, or of the coming hours."""
 
 import datetime as dt
+import json
+import logging
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,7 +18,7 @@ from gridahead.operation.alternatives import alternative_costs
 from gridahead.operation.history import History
 from gridahead.operation.rolling import renewable_use
 from gridahead.point_in_time.forecasts import Basis
-from gridahead.results.base import Files, Result, money
+from gridahead.results.base import Files, Result, money, writes_files
 from gridahead.results.instructions import Instruction, alternative_text, instructions
 from gridahead.results.metrics.carriers import carrier_summary, pressures
 from gridahead.results.metrics.demand import demand_summary, tariff_sheets
@@ -27,8 +31,12 @@ from gridcore.cases.conditions import Conditions
 from gridcore.control.interface import Plan
 from gridcore.control.orders import Orders, orders_of
 from gridcore.devices.state import PlantState, SetPoints
-from gridcore.io.writing import csv_text, json_text
+from gridcore.errors import GridaheadError
+from gridcore.io.text import MEGABYTE, read_bytes
+from gridcore.io.writing import Content, csv_text, json_text, write_together
 from gridcore.simulation.schedule import Schedule
+
+log = logging.getLogger("gridahead")
 
 #: The terminal shows no more instructions than this.
 _MOST_LINES = 4
@@ -175,6 +183,7 @@ class Dispatch(Result):
             **(self.schedule.assurance.figures if self.schedule.assurance else {}),
             **(self.uncertainty.summary if self.uncertainty else {}),
             **({"history": self.history.summary} if self.history else {}),
+            "files": self._file_names,
             "in_sample": self.in_sample,
             "flags": list(self.flags),
             "warnings": list(self.warnings),
@@ -188,7 +197,15 @@ class Dispatch(Result):
         )
 
     def tables(self) -> Files:
-        """Return the output files other than the summary and the report."""
+        """Return the output files other than the orders, the summary and the report."""
+        return dict(self._tables)
+
+    @property
+    def _file_names(self) -> list[str]:
+        return [*["orders.json"] * self.is_live, *self._tables, *filter(None, [self.report])]
+
+    @cached_property
+    def _tables(self) -> Files:
         tables = {"schedule.csv": self.table, "voltages.csv": self.schedule.voltages, **self.traffic.tables()}
         tables["pressures.csv"] = pressures(self.case, self.table)
         tables["plan.csv"] = self.plan and pd.DataFrame(self.plan.columns, self.plan.conditions.times)
@@ -209,7 +226,49 @@ class Dispatch(Result):
         return files
 
     def files(self) -> Files:
-        # The orders come first, since they are put in place in this order and hardware waits for them.
+        return self._small_files() | ({self.report: self.render(self)} if self.report else {})
+
+    def _small_files(self) -> Files:
+        """Return all files but the report. The first is the one that hardware waits for."""
         files: Files = {"orders.json": json_text(self.orders)} if self.is_live else {}
-        files |= self.tables() | {"summary.json": json_text(self.summary)}
-        return files | {self.report: self.render(self)} if self.report else files
+        return files | self.tables() | {"summary.json": json_text(self.summary)}
+
+    def save(self, out: str | Path, more: Files | None = None) -> None:
+        """Write the output files and any in `more` into the folder `out`, and remove those of an earlier call."""
+        if writes_files():
+            self.save_with_state(Path(out).expanduser(), {}, more)
+
+    def save_with_state(self, out: Path, state: Mapping[Path, Content], more: Files | None = None) -> None:
+        """Write the output files, and a state file that the caller has locked.
+
+        The state takes the orders as given, so it is replaced only once they are. The report is large, and comes last.
+        """
+        files = {out / name: content for name, content in (self._small_files() | (more or {})).items()}
+        orders, *_ = files
+        earlier = _written_before(out)
+        essential = {orders: files[orders], **state}
+        if not self.is_live:  # nothing waits for a day's schedule, so it is all or nothing
+            files |= {out / self.report: self.render(self)} if self.report else {}
+        write_together(essential | files, essential=essential, is_locked=bool(state))
+        for path in earlier:
+            try:
+                if path not in files:
+                    path.unlink(missing_ok=True)
+            except OSError as error:
+                log.warning("%s is of an earlier call, and cannot be removed: %s", path, error.strerror)
+        if self.is_live and self.report:
+            try:
+                write_together({out / self.report: self.render(self)}, is_locked=bool(state))
+            except (GridaheadError, MemoryError) as error:
+                cause = "the memory ran out" if isinstance(error, MemoryError) else error
+                raise GridaheadError(f"all is written but the report, which report=false leaves out: {cause}") from None
+
+
+def _written_before(out: Path) -> list[Path]:
+    """Return the files that an earlier `dispatch` wrote into a folder. Any other file may be the user's own."""
+    with suppress(GridaheadError, ValueError, RecursionError):
+        summary = json.loads(read_bytes(out / "summary.json", 16 * MEGABYTE, GridaheadError))
+        if isinstance(summary, dict) and {"issued", "controller"} <= summary.keys():
+            names = summary.get("files", ["plan.csv", "report.html"])  # summaries did not always list them
+            return [path for path in out.iterdir() if isinstance(names, list) and path.name in names]
+    return []

@@ -3,6 +3,7 @@
 import datetime as dt
 import logging
 from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -48,7 +49,8 @@ from gridcore.control.state_file import Memory, read_state, state_text
 from gridcore.devices import Storage
 from gridcore.errors import CheckpointError, InfeasibleError, SettingsError, SolverError, StateError, suggestion
 from gridcore.io.bundled import locate
-from gridcore.io.writing import write_files
+from gridcore.io.locking import locked
+from gridcore.io.writing import write_together
 from gridcore.simulation.simulator import Simulator
 from optimization.schedulers.mpc import MpcSettings
 from optimization.schedulers.stochastic import StochasticScheduler
@@ -88,6 +90,7 @@ def dispatch(
     seed: int = 0,
     history: str | Path | None = None,
     report: bool = True,
+    out: str | Path | None = None,
 ) -> Dispatch:
     """Schedule one calendar day from what is known when its plan is fixed, or replan the coming hours.
 
@@ -101,6 +104,7 @@ def dispatch(
         Replan from the step that holds this time. "now" is the computer's clock.
     state
         A file that carries the plant's state and its plans from call to call. It is replaced before this returns.
+        A call waits for any other that is using it.
     soc
         Measured states of charge, from 0 to 1, by the store's name. They replace those in the state.
     controller
@@ -117,6 +121,8 @@ def dispatch(
         With `now` and `state`, a CSV file to which each finished step is appended.
     report
         Whether the result's files include `report.html`.
+    out
+        A folder for the result's files. The orders are then written before the state that takes them as given.
     """
     if not isinstance(report, bool):
         raise SettingsError(f"report: must be true or false, not {report!r}")
@@ -127,7 +133,46 @@ def dispatch(
     if name in ("optimum", "idle"):
         raise SettingsError(f'controller: "{name}" is a yardstick of backtest, and runs no plant; try mpc or rule')
     run = define_runs([name], {}, options, basis)[name]
-    case = open_case(case)
+    # The case and the clock are read under the lock too, since the wait for it may be long.
+    with locked(path) if path else nullcontext():
+        result, memory = _decided(
+            open_case(case),
+            name,
+            run,
+            day=day,
+            now=now,
+            path=path,
+            soc=soc,
+            checkpoints=checkpoints,
+            scenarios=scenarios,
+            solver_settings=solver_settings,
+            history_path=history_path,
+        )
+        given = dict(controller) if isinstance(controller, Mapping) else {}
+        result = replace(result, controller_options=given, report="report.html" if report else None)
+        stored = {path: state_text(memory, result.case)} if path else {}
+        if out is None:
+            write_together(stored, is_locked=True)
+        else:
+            result.save_with_state(Path(out).expanduser(), stored)
+    return result
+
+
+def _decided(
+    case: Case,
+    name: str,
+    run: Run,
+    *,
+    day: Moment | None,
+    now: Moment | None,
+    path: Path | None,
+    soc: Mapping[str, float] | None,
+    checkpoints: Checkpoints,
+    scenarios: ScenariosLike | None,
+    solver_settings: SolverSettings,
+    history_path: Path | None,
+) -> tuple[Dispatch, Memory]:
+    """Return the result of the controller `name`, and what the state file at `path` is to hold after it."""
     date, issued = _date_and_issue(case, day, now)
     is_replanning = now is not None and issued.date() == date
     measured = _measured_charges(case, soc)
@@ -187,10 +232,8 @@ def dispatch(
         flags.append("not_guaranteed")
     for warning in warnings:
         log.warning("%s", warning)
-    if path is not None:
-        write_files(path.parent, {path.name: state_text(memory, case)})
     expected = outcome.information.expected
-    return Dispatch(
+    result = Dispatch(
         case=case,
         day=date,
         controller=name,
@@ -209,10 +252,9 @@ def dispatch(
         setpoints=outcome.setpoints,
         is_live=now is not None,
         history=past,
-        controller_options=dict(controller) if isinstance(controller, Mapping) else {},
-        report="report.html" if report else None,
         render=dispatch_page,
     )
+    return result, memory
 
 
 def _paths(state: str | Path | None, history: str | Path | None, now: Moment | None) -> tuple[Path | None, Path | None]:
@@ -224,6 +266,8 @@ def _paths(state: str | Path | None, history: str | Path | None, now: Moment | N
     paths = [None if name is None else locate(str(name), Path()).resolve() for name in (state, history)]
     if history is not None and paths[0] == paths[1]:
         raise SettingsError(f"history and state are both {history}; give each a file of its own")
+    if paths[0] and paths[0].is_dir():
+        raise StateError(f"state: {paths[0]} is a folder; name a file, like state=state.json")
     return paths[0], paths[1]
 
 

@@ -2,6 +2,8 @@
 
 import json
 import shutil
+import threading
+from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
 
 import pandas as pd
@@ -10,8 +12,10 @@ from omegaconf import OmegaConf
 
 import gridahead
 from gridahead.cli import run
+from gridahead.operation.live import Operator
+from gridcore.io import writing
 from optimization.schedulers.deterministic import DeterministicSettings
-from tests.helpers import grid, load, renewable, storage, weather, write_case
+from tests.helpers import grid, hold_open, load, renewable, storage, weather, write_case
 
 STORED = Path(__file__).parents[2] / "stored" / "format1"
 NOW = "now=2025-01-10T06:00"
@@ -80,3 +84,68 @@ def test_a_stored_state_goes_on_under_mpc():
     assert json.loads(Path("state.json").read_text())["devices"] == before["devices"]
     orders = json.loads(Path("out/orders.json").read_text())["devices"]
     assert {order[0]["from"] for order in orders.values()} == {before["time"]}
+
+
+QUICK = ["dispatch", "case=case.yaml", "controller=deterministic", "state=state.json", "out=out"]
+
+
+def hours_of(*names):
+    """Return the hour for which each of these JSON files was written."""
+    return [pd.Timestamp(json.loads(Path(name).read_text())["time"]).hour for name in names]
+
+
+def test_a_call_waits_for_a_slow_one_and_is_not_undone(monkeypatch):
+    is_solving, may_end, replan = threading.Event(), threading.Event(), Operator.replan
+
+    def slow_at_first(*arguments, **keys):
+        if not is_solving.is_set():
+            is_solving.set()
+            may_end.wait(60)
+        return replan(*arguments, **keys)
+
+    monkeypatch.setattr(Operator, "replan", slow_at_first)
+    keys = {"state": "state.json", "out": "out", "controller": "deterministic", "report": False}
+    with ThreadPoolExecutor() as pool:
+        first = pool.submit(gridahead.dispatch, "case.yaml", now="2025-01-10T06:00", **keys)
+        is_solving.wait(60)
+        second = pool.submit(gridahead.dispatch, "case.yaml", now="2025-01-10T07:00", soc={"battery": 0.9}, **keys)
+        wait([second], 1)
+        may_end.set()
+    assert "no_plan" in first.result().flags
+    assert "no_plan" not in second.result().flags
+    assert hours_of("state.json", "out/orders.json") == [7, 7]
+    assert json.loads(Path("state.json").read_text())["devices"]["battery"]["soc"] == 0.9
+
+
+def test_a_report_that_finds_no_room_loses_neither_orders_nor_state(monkeypatch, capsys):
+    assert run([*QUICK, NOW]) == 0
+    sync = writing.os.fsync
+
+    def with_little_room(descriptor):
+        if writing.os.fstat(descriptor).st_size > 1e6:
+            raise OSError(28, "No space left on device")
+        sync(descriptor)
+
+    monkeypatch.setattr(writing.os, "fsync", with_little_room)
+    assert run([*QUICK, "now=2025-01-10T07:00"]) == 2
+    assert "all is written but the report" in capsys.readouterr().err
+    assert hours_of("state.json", "out/orders.json") == [7, 7]
+    assert not Path("out/report.html").exists()
+
+
+@pytest.mark.parametrize(("name", "hour"), [("orders.json", 6), ("schedule.csv", 7)])
+def test_the_state_goes_with_the_orders_when_a_file_is_held_open(monkeypatch, capsys, name, hour):
+    assert run([*QUICK, NOW, "report=false"]) == 0
+    hold_open(monkeypatch, name)
+    assert run([*QUICK, "now=2025-01-10T07:00", "report=false"]) == 2
+    assert f"cannot replace {Path('out', name)}" in capsys.readouterr().err
+    assert hours_of("state.json", "out/orders.json") == [hour, hour]
+
+
+def test_a_folder_keeps_the_users_files_and_none_of_an_earlier_call():
+    Path("out").mkdir()
+    Path("out/tariff.yaml").write_text("the user's")
+    dispatched(NOW, "controller=deterministic")
+    dispatched("day=2025-01-11", "report=false")
+    names = {path.name for path in Path("out").iterdir()}
+    assert names == {"schedule.csv", "summary.json", "config.yaml", "versions.json", "tariff.yaml"}
