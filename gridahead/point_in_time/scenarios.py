@@ -26,6 +26,7 @@ from gridahead.point_in_time.timeline import Timeline
 from gridcore.base.arrays import Floats
 from gridcore.cases.case import Case
 from gridcore.cases.conditions import Conditions, Ensemble
+from gridcore.cases.prices import ClosingPrices
 from gridcore.control.interface import Ending, InformationSet
 from gridcore.errors import SettingsError
 from gridcore.profiles.signals import Price
@@ -132,7 +133,7 @@ class ScenarioProvider(ForecastProvider):
         timeline = self.timeline
 
         @cache
-        def prices() -> tuple[float, float]:
+        def prices() -> ClosingPrices:
             period = self.as_far_as_known(now, timeline.first, timeline.stop)
             return closing_prices(timeline.case, period[timeline.rows - timeline.first])
 

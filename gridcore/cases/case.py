@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,15 +16,16 @@ from gridcore.base.columns import column_name
 from gridcore.base.settings import NonNegative, Settings
 from gridcore.cases.balances import Balances
 from gridcore.cases.conditions import Conditions
-from gridcore.devices import Device, Grid, Load, Switches, Tariff
-from gridcore.devices.base import DeviceT, devices_of
+from gridcore.cases.prices import EnergyPrices, is_energy_price
+from gridcore.devices import DemandResponse, Device, Grid, Load, Switches, Tariff
+from gridcore.devices.base import ELECTRICITY, DeviceT, devices_of
 from gridcore.errors import CaseError, suggestion
 from gridcore.networks import INTACT, Network, Outage
 from gridcore.networks.gas import GasNetwork
 from gridcore.networks.injections import Injections
 from gridcore.networks.switching import Switching
 from gridcore.profiles.distributions import Distribution
-from gridcore.profiles.signals import Coefficient, Price, Signal
+from gridcore.profiles.signals import Price, Signal
 from gridcore.series import SeriesTable
 
 #: The size of each power unit in MW.
@@ -43,6 +45,13 @@ class Weights(Settings):
     losses: NonNegative = 0.0
     #: Per hour, times the sum of a radial network's squared line loadings. A loading is a flow over its rating.
     loading: NonNegative = 0.0
+
+
+class ResponseGroup(NamedTuple):
+    """The names of some offers of demand response, and of the loads whose demand they share."""
+
+    offers: list[str]
+    loads: list[str]
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,6 +128,20 @@ class Case:
         """By the name of a load, the name of the tariff that it responds to."""
         tariffs = self.devices_of(Tariff)
         return {load: name for name, tariff in tariffs.items() for load in tariff.customers(self.devices)}
+
+    @cached_property
+    def response_groups(self) -> list[ResponseGroup]:
+        """The offers of demand response at each bus and behind each meter, with the loads that they reduce."""
+
+        def place(device: Device) -> tuple[int | None, str | None]:
+            return self.network.bus_numbers[str(device.bus)] if self.network else None, device.hub
+
+        offers = self.devices_of(DemandResponse)
+        loads = {name: load for name, load in self.devices_of(Load).items() if load.is_electric}
+        return [
+            ResponseGroup(*([name for name in kind if place(kind[name]) == here] for kind in (offers, loads)))
+            for here in dict.fromkeys(map(place, offers.values()))
+        ]
 
     @cached_property
     def step_h(self) -> float:
@@ -253,25 +276,38 @@ class Case:
         """The device's name, the key and the column of every signal that reads a column."""
         return [(name, key, signal.column) for name, key, signal in self.signals() if signal.column]
 
+    def energy_prices(self, conditions: Conditions) -> EnergyPrices:
+        """Return what the sources of each carrier cost under some conditions."""
+        return EnergyPrices(self.devices, self.balances, conditions.values)
+
     @cached_property
     def unserved_price(self) -> float:
-        """The cost per unit of energy that is not served: as stated, or ten times the highest price in the case."""
+        """The cost per unit of electric energy that is not served."""
+        return self.unserved_prices[ELECTRICITY]
+
+    @cached_property
+    def unserved_prices(self) -> dict[str, float]:
+        """By carrier, the cost per unit of energy that is not served: as stated, or ten times its highest price."""
         if self.stated_unserved_price is not None:
-            return self.stated_unserved_price
-        highest = 0.0
+            return dict.fromkeys((ELECTRICITY, *self.balances.carriers), self.stated_unserved_price)
+        highest: dict[str, dict[str, float]] = {name: {} for name in self.devices}
         for name, key, signal in self.signals():
-            if not isinstance(signal, Price) or isinstance(signal, Coefficient):
-                continue
-            if signal.column:
-                table = self.table_of(signal.column)
-                first = midnight(table.start.tz_convert(parse_zone(self.timezone)).date(), self.timezone)
-                times = steps_between(first, table.end, self.step)
-                varying = self.gains[name, key] * table.rates(signal.column, times, self.step)
-            else:
-                first = midnight(dt.date(2024, 1, 1), self.timezone)  # a leap year holds every line of a tariff
-                times, varying = steps_between(first, first + 366 * DAY, self.step), np.zeros(1)
-            highest = float(np.fmax.reduce(signal.offset(times, self.step) + varying, initial=highest))
-        return 10 * highest
+            if is_energy_price(signal) or (key == "power" and self.devices[name].load_sign > 0):
+                highest[name][key] = self._highest(name, key, signal)
+        one_per_kwh = self.unit_mw / MEGAWATTS["kW"]
+        return EnergyPrices(self.devices, self.balances, highest).unserved(fallback=one_per_kwh)
+
+    def _highest(self, name: str, key: str, signal: Signal) -> float:
+        """Return the highest value that a signal ever has, and at least 0."""
+        if signal.column:
+            table = self.table_of(signal.column)
+            first = midnight(table.start.tz_convert(parse_zone(self.timezone)).date(), self.timezone)
+            times = steps_between(first, table.end, self.step)
+            varying = self.gains[name, key] * table.rates(signal.column, times, self.step)
+        else:
+            first = midnight(dt.date(2024, 1, 1), self.timezone)  # a leap year holds every line of a tariff
+            times, varying = steps_between(first, first + 366 * DAY, self.step), np.zeros(1)
+        return float(np.fmax.reduce(signal.offset(times, self.step) + varying, initial=0.0))
 
 
 def case_of_columns(

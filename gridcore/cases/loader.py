@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -147,7 +148,9 @@ def build_case(draft: Draft, series: Any = None) -> Case:
     )
     case.balances.check()
     _ = case.publication_minutes  # two times for one column are refused now
-    return case
+    idle = [name for group in case.response_groups if not group.loads for name in group.offers]
+    notes = [f"devices.{name}: no electric load shares its bus and meter, so it has nothing to cut" for name in idle]
+    return replace(case, notes=(*case.notes, *notes)) if idle else case
 
 
 def _device(name: str, keys: Mapping[str, Any]) -> Device:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from gridcore.base.arrays import Floats
 from gridcore.cases.conditions import Conditions, Ensemble
+from gridcore.cases.prices import ClosingPrices
 from gridcore.devices.state import PlantState, SetPoints
 from gridcore.simulation.schedule import Schedule
 from gridcore.uncertainty.scenarios import Draws, Sampling
@@ -47,7 +48,7 @@ class Ending(NamedTuple):
     #: The end of its last step.
     time: pd.Timestamp
     #: Returns the prices of missing charge and of energy that jobs have left for later, as far as they are known.
-    closing_prices: Callable[[], tuple[float, float]]
+    closing_prices: Callable[[], ClosingPrices]
 
 
 @dataclass(frozen=True, eq=False)

@@ -86,9 +86,10 @@ class Grid(Device):
         return [short + rise, np.where(rise > 0, np.minimum(short, values["buy_price"]) + rise, long)]
 
     def marginal_prices(self, values: Mapping[str, Any]) -> tuple[Any, Any]:
-        """Return what unplanned import costs and what unplanned export earns.
+        """Return what unplanned import costs and what unplanned export earns, as planners count them.
 
-        Imbalance prices count as no better than the day-ahead ones, so that speculation never pays.
+        They take imbalance prices as no better than the day-ahead ones, so that no plan speculates on them. The bill
+        has the prices as they are stated.
         """
         buy, sell = values["buy_price"], values["sell_price"]
         if self.imbalance is None:

@@ -165,7 +165,8 @@ class Certificates(Market):
 class DemandResponse(Demand):
     """A paid change to the demand at its bus. Its power is positive while demand is cut or shifted away.
 
-    What is shifted returns on the same day outside its `hours`, and is paid for once.
+    What is shifted returns on the same day outside its `hours`, and is paid for once. It takes away no more than the
+    electric loads at its bus, and behind its meter, draw.
     """
 
     type = "demand_response"
@@ -246,3 +247,5 @@ class ResponseState(DeviceState):
     volume: Number = 0.0
     #: The shifted energy that has yet to return.
     owed: Number = 0.0
+    #: The energy that was to be shifted but was not drawn. So much less returns than the set-points say.
+    undrawn: Number = 0.0

@@ -6,6 +6,7 @@ Power is in the case's unit, and positive where a device feeds.
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -14,6 +15,7 @@ from gridcore.base.arrays import Bools, Complexes, Floats, Ints
 from gridcore.base.columns import Quantity, split_column
 from gridcore.base.limits import UNLIMITED, clip
 from gridcore.cases.case import Case
+from gridcore.devices import Coupler
 from gridcore.devices.base import Port
 from gridcore.devices.state import DeviceState, PlantState, SetPoint, SetPoints, Stacked, stacked
 from gridcore.networks import Flow
@@ -112,6 +114,15 @@ class Physics:
                 devices.append(self.device_models[kind].names.index(name))
                 places.append(place)
 
+    @cached_property
+    def _unserved_prices(self) -> Floats:
+        """For each device, the price of the energy that it lacks. A converter lacks its input."""
+        couplers, prices = self.case.devices_of(Coupler), self.case.unserved_prices
+        ports = (
+            couplers[name].inlet if name in couplers else device.port for name, device in self.case.devices.items()
+        )
+        return np.array([prices[port.carrier] for port in ports])
+
     def pack_state(self, state: PlantState) -> StatesByKind:
         """Return one state of the plant as a batch of one."""
         return {
@@ -131,6 +142,14 @@ class Physics:
         """Return the devices' signals by kind and key, with each step as a state."""
         return {kind: device_model.pack_values(values, steps) for kind, device_model in self.device_models.items()}
 
+    def unpack_values(self, values: ValuesByKind) -> dict[str, dict[str, Floats]]:
+        """Return signals by the device's name and key, each of shape (states,). One that a device lacks is NaN."""
+        return {
+            name: {key: table[:, place] for key, table in values[kind].items()}
+            for kind, device_model in self.device_models.items()
+            for place, name in enumerate(device_model.names)
+        }
+
     def _with_other_injections(self, situations: Situations, powers: Floats, states: slice = slice(None)) -> Floats:
         """Return the powers of some states, followed by the columns of the network's other injections."""
         if not self.injections or not self._injection_places:
@@ -147,12 +166,7 @@ class Physics:
         self, state: StatesByKind, values: ValuesByKind, setpoints: SetPointsByKind, months: Ints, outages: Ints
     ) -> Steps:
         """Apply set-points for one step. `months` and `outages` are as in `Conditions`, but by state."""
-        situations = {
-            kind: Situation(state[kind], values[kind], setpoints[kind], months[:, None]) for kind in self.device_models
-        }
-        if tariffs := self.device_models.get("tariff"):
-            demand = tariffs.responded(values["load"]["power"], setpoints["tariff"])
-            situations["load"] = situations["load"]._replace(values={**values["load"], "power": demand})
+        situations = self._situations(state, values, setpoints, months)
         offers = [
             (device_model.places, *device_model.offer(situations[kind]))
             for kind, device_model in self.device_models.items()
@@ -197,7 +211,7 @@ class Physics:
         negligible = TOLERANCE * np.abs(carrier_powers).max(axis=1, keepdims=True) + 1e-9
         unserved *= unserved > negligible
         if unserved.any():
-            costs += unserved * (self.case.step_h * self.case.unserved_price)
+            costs += unserved * (self.case.step_h * self._unserved_prices)
         return Steps(
             outcomes=outcomes,
             powers=powers,
@@ -211,6 +225,26 @@ class Physics:
             carried=coupled.flows if coupled else {},
             gas=gas,
         )
+
+    def _situations(
+        self, state: StatesByKind, values: ValuesByKind, setpoints: SetPointsByKind, months: Ints
+    ) -> dict[str, Situation[Any]]:
+        """Return what each kind faces, once tariffs and demand response have acted on the loads."""
+        situations = {
+            kind: Situation(state[kind], values[kind], setpoints[kind], months[:, None]) for kind in self.device_models
+        }
+
+        def change(kind: str, **changed: Floats) -> None:
+            situations[kind] = situations[kind]._replace(values={**situations[kind].values, **changed})
+
+        if tariffs := self.device_models.get("tariff"):
+            change("load", power=tariffs.responded(values["load"]["power"], setpoints["tariff"]))
+        if offers := self.device_models.get("demand_response"):
+            loads = situations["load"].values["power"] if "load" in situations else np.zeros((len(months), 0))
+            change("demand_response", demand=offers.demand(loads))
+            if "load" in situations:
+                change("load", taken=offers.taken_from(situations["demand_response"], loads, setpoints["load"].shed))
+        return situations
 
     def _balance(self, offers: Sequence[Offer], situations: Situations, outages: Ints) -> "_Balanced":
         """Share out what electricity is missing or left over, with the network's losses."""

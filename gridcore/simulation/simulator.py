@@ -12,6 +12,7 @@ from gridcore.base.arrays import Floats
 from gridcore.base.columns import Quantity, column_name, split_column
 from gridcore.cases.case import Case
 from gridcore.cases.conditions import Conditions
+from gridcore.cases.prices import ClosingPrices
 from gridcore.devices import Coupler
 from gridcore.devices.base import GRID
 from gridcore.devices.ports import carrier_columns
@@ -174,25 +175,21 @@ class Simulator:
     def closing_costs(self, states: StatesByKind, period: Conditions) -> Floats:
         """Return each state's bill for the energy that is missing at the end of a period.
 
-        A store's missing charge pays that period's highest price, and what a shiftable load has left for later its
-        lowest.
+        A store's missing charge pays that period's highest price of its carrier, and what a shiftable load has left
+        for later the lowest of electricity.
         """
-        highest, lowest = closing_prices(self.case, period)
-        return sum(
-            np.atleast_2d(
-                highest * device_model.energy_owed(states[kind]) + lowest * device_model.energy_deferred(states[kind])
-            ).sum(axis=1)
-            for kind, device_model in self.physics.device_models.items()
-        ) + np.zeros(1)
+        prices = closing_prices(self.case, period)
+        bill = np.zeros(1)
+        for kind, device_model in self.physics.device_models.items():
+            missing = np.array([prices.missing.get(device.port, 0.0) for device in device_model.devices])
+            owed, deferred = device_model.energy_owed(states[kind]), device_model.energy_deferred(states[kind])
+            bill = bill + np.atleast_2d(missing * owed + prices.deferred * deferred).sum(axis=1)
+        return bill
 
 
-def closing_prices(case: Case, period: Conditions) -> tuple[float, float]:
-    """Return the highest and the lowest price at which a period's energy is bought or, on an island, made."""
-    signals = period.values.values()
-    bought = [values["buy_price"] for values in signals if "buy_price" in values]
-    made = [] if case.grid else [values["energy_cost"] for values in signals if "energy_cost" in values]
-    prices = np.array(bought + made or [np.zeros(1)])
-    return float(prices.max()), float(prices.min())
+def closing_prices(case: Case, period: Conditions) -> ClosingPrices:
+    """Return the prices at which a backtest settles what is open at the end of a period."""
+    return case.energy_prices(period).closing()
 
 
 @lru_cache(maxsize=1024)

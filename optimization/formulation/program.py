@@ -53,6 +53,9 @@ class PlantProgram:
         electricity = {name: flows.get(GRID, model.nothing) for name, flows in self._flows.items()}
         powers = cp.vstack(list(electricity.values()))
         self._define_totals(electricity, powers)
+        for group in case.response_groups:  # no energy is cut that is not drawn, or that is also shed
+            taken, drawn = (sum((self._terminals[name].reducible for name in names), model.nothing) for names in group)
+            model.require(taken <= drawn)
         for number in range(1, len(case.balances.places)):
             self._balance_carrier(number)
         self._pressures = None

@@ -5,7 +5,9 @@ import numpy as np
 from gridcore.base.arrays import Floats
 from gridcore.base.clock import steps_between
 from gridcore.base.columns import Quantity
-from gridcore.devices import Generator, Hub, Market, Storage, Unit
+from gridcore.cases.prices import EnergyPrices
+from gridcore.devices import Hub, Market, Storage, Unit
+from gridcore.devices.base import GRID
 from gridcore.profiles.spans import minutes_of
 from optimization.formulation.window import FEED, Window
 
@@ -43,7 +45,7 @@ def energy_prices(window: Window) -> Floats:
 def charge_prices(window: Window, store: Storage) -> Floats:
     """Return what energy that is missing from a store's target at the window's end costs, and what extra earns."""
     if window.terminal.by == "bill":
-        return np.array([window.terminal.closing_prices[0] / store.charge_efficiency, 0.0])
+        return np.array([window.terminal.closing_prices.missing[store.port] / store.charge_efficiency, 0.0])
     if window.terminal.by == "plan":
         dearest, cheapest = energy_prices(window)
     elif store.is_electric:
@@ -61,13 +63,21 @@ def cheapest_energy(window: Window) -> float:
     """Return the lowest price at which electricity is bought in the window, or else made, and at least 0."""
     if window.case.grid:
         return max(float(window[window.case.grid[0]]["buy_price"].min()), 0.0)
-    costs = (float(window[name]["energy_cost"].min()) for name in window.case.devices_of(Generator))
-    return max(min(costs, default=0.0), 0.0)
+    return max(min((float(costs.min()) for costs in _generation_costs(window)), default=0.0), 0.0)
+
+
+def _generation_costs(window: Window) -> list[Floats]:
+    """Return what a unit of electricity costs from each of an island's units, with the fuel of those that convert."""
+    case = window.case
+    prices = EnergyPrices(
+        case.devices, case.balances, window.conditions.values, lambda name, _: window[name]["energy_cost"]
+    )
+    return prices.usual(GRID)
 
 
 def deferral_price(window: Window) -> float:
     """Return the price of the energy that a shiftable load leaves for after a window that no plan follows."""
-    return window.terminal.closing_prices[1] if window.terminal.by == "bill" else cheapest_energy(window)
+    return window.terminal.closing_prices.deferred if window.terminal.by == "bill" else cheapest_energy(window)
 
 
 def later_prices(window: Window, steps: int) -> Floats:
@@ -77,10 +87,7 @@ def later_prices(window: Window, steps: int) -> Floats:
     """
     case, times = window.case, window.conditions.times
     if case.grid is None:
-        costs = [
-            signals["energy_cost"].mean() for signals in window.conditions.values.values() if "energy_cost" in signals
-        ]
-        return np.full(steps, min(costs, default=0.0))
+        return np.full(steps, min((costs.mean() for costs in _generation_costs(window)), default=0.0))
     name, grid = case.grid
     later = steps_between(times[-1] + case.step, times[-1] + (steps + 1) * case.step, case.step)
     varying = window[name]["buy_price"] - grid.buy_price.offset(times, case.step)

@@ -13,6 +13,7 @@ from gridcore.base.clock import time_text
 from gridcore.base.columns import Quantity
 from gridcore.cases.case import Case
 from gridcore.cases.conditions import Conditions, Ensemble
+from gridcore.cases.prices import ClosingPrices
 from gridcore.control.interface import Plan
 from gridcore.devices import (
     Converter,
@@ -53,7 +54,7 @@ class TerminalValue(NamedTuple):
     #: Whether stores must be back at their `start_soc` each midnight. A stated `end_soc` holds either way.
     daily_cycle: bool = True
     #: For the closing bill: the prices of missing charge, and of the energy that jobs have left for later.
-    closing_prices: tuple[float, float] = (0.0, 0.0)
+    closing_prices: ClosingPrices = ClosingPrices({}, 0.0)
 
 
 class Risk(NamedTuple):
@@ -84,6 +85,8 @@ class _Scales(NamedTuple):
     prices: PriceScale
     #: None where the grid has no day-ahead position apart from its flow.
     position_bounds: PowerBounds | None
+    #: For each of the case's `response_groups`, the least that its loads draw in any scenario.
+    least_drawn: Floats
 
     @classmethod
     def of(cls, windows: Sequence["Window"]) -> Self:
@@ -93,7 +96,7 @@ class _Scales(NamedTuple):
             position_bounds = sold, bought
         base_power = max(window.base_power for window in windows)
         prices = PriceScale(*map(max, zip(*(window.price_scale for window in windows), strict=True)))
-        return cls(base_power, prices, position_bounds)
+        return cls(base_power, prices, position_bounds, np.min([window.least_drawn for window in windows], axis=0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -184,9 +187,9 @@ class Window:
         be `joined`, and else the first one's value.
         """
         assert self.plan is not None
-        # Only a device with signals can behave differently from one scenario to the next.
+        # Only a device with signals, its own or the loads', can behave differently from one scenario to the next.
         has_signals = any(device.signals for device in self.case.devices_of(kind.kind).values())
-        followed = self._followed if has_signals else self._memo
+        followed = self._followed if has_signals or kind.depends_on_loads else self._memo
         if column not in followed:
             given = (self.step_conditions or self.conditions)[: self.given_steps]
             followed.update(kind(self.case).follow(self.state, given, self.plan.columns))
@@ -220,6 +223,19 @@ class Window:
         if self.given_steps:
             return np.abs(self.planned(Quantity.RESPONSE.of(name)))
         return np.abs(self.response_matrix(name)) @ tariff.widest_change(values)
+
+    @cached_property
+    def least_drawn(self) -> Floats:
+        """Of shape (the case's `response_groups`, steps): what their loads surely draw, whatever a tariff's prices."""
+        if self.scales:
+            return self.scales.least_drawn
+        drawn = np.zeros((len(self.case.response_groups), self.steps))
+        for row, group in zip(drawn, self.case.response_groups, strict=True):
+            for load in group.loads:
+                tariff = self.case.tariff_of.get(load)
+                kept = np.maximum(1 - self.widest_response(tariff), 0) if tariff else 1
+                row += kept * np.maximum(self[load]["power"], 0)
+        return drawn
 
     def response_matrix(self, name: str) -> Floats:
         """Return how each step's demand follows each step's price under a tariff. Only prices of its day count."""

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from gridcore.base.clock import time_text
+from gridcore.base.columns import Quantity
 from gridcore.cases.case import Case
 from gridcore.cases.conditions import Conditions, Ensemble
 from gridcore.control.interface import InformationSet, Plan
@@ -134,7 +135,9 @@ class RobustScheduler(Scheduler):
             candidate.schedules[day] = schedule
             # Penalties for violations make up nearly all of an infeasible day's objective.
             violation = 1 + abs(solution.bound) if solution.violations[0] else 0.0
-            return Recourse(violation, schedule.cost + solution.preferences)
+            return Recourse(
+                violation, schedule.cost + solution.preferences + _imbalance_gain(case, schedule, days[day])
+            )
 
         search = minimise_worst(len(days), first, master, recourse, self._solver.gap)
         return replace(search, timed_out=search.timed_out or (cut_short and search.gap > self._solver.gap))
@@ -165,3 +168,14 @@ class RobustScheduler(Scheduler):
         samples = pd.DataFrame(error_set.samples, columns=list(error_set.axes))
         vertices = pd.DataFrame(error_set.vertices, columns=list(error_set.axes))
         return Assurance(holds, figures | set_figures, cases, samples=samples, vertices=vertices)
+
+
+def _imbalance_gain(case: Case, schedule: Schedule, day: Conditions) -> float:
+    """Return by how much a day's imbalance is billed below the prices at which the master problem counts it."""
+    if case.grid is None or case.grid[1].imbalance is None:
+        return 0.0
+    name, grid = case.grid
+    values, (short, long) = day.values[name], grid.marginal_prices(day.values[name])
+    deviation = (schedule.table[name] - schedule.table[Quantity.POSITION.of(name)]).to_numpy()
+    gains = np.where(deviation > 0, short - values["short_price"], long - values["long_price"])
+    return float(deviation @ gains) * case.step_h

@@ -3,13 +3,17 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from operator import itemgetter
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from gridcore.base.arrays import Bools, Floats, Ints
 from gridcore.cases.case import Case
+from gridcore.cases.prices import EnergyPrices
 from gridcore.devices import StorageState
+from gridcore.devices.base import GRID
 from gridcore.networks import INTACT
 from gridcore.simulation.physics import ByKind, Physics, Steps
 from rl.envs.actions import Steering
@@ -187,11 +191,17 @@ class Plants:
             powers=steps.powers,
         )
 
+    @cached_property
+    def _closing_prices(self) -> dict[int, float]:
+        return {}
+
     def _highest_price(self) -> Floats:
-        """Return each day's highest price of import, or on an island its highest cost of generation."""
-        actual = self.episodes.actual
-        prices = actual["grid"]["buy_price"] if "grid" in actual else actual.get("generator", {}).get("energy_cost")
-        return np.zeros(len(self.days)) if prices is None else prices[self.days].max(axis=(1, 2))
+        """Return each day's price of missing charge, as a backtest of that day bills it."""
+        physics, known = self.interface.physics, self._closing_prices
+        for day in set(self.days.tolist()) - known.keys():
+            values = physics.unpack_values(map_arrays(itemgetter(day), self.episodes.actual))
+            known[day] = EnergyPrices(physics.case.devices, physics.case.balances, values).closing().missing[GRID]
+        return np.array([known[day] for day in self.days.tolist()])
 
     def _observe(self, state: ByKind) -> None:
         now = self._outages[:, self.step]

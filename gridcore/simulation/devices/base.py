@@ -109,6 +109,8 @@ class DeviceModel(Generic[DeviceT, StateT]):
     #: Models with a lower number run first. Sums of floats follow that order, so changing it changes last digits.
     order: ClassVar[int] = 100
     is_account: ClassVar[bool] = False
+    #: Whether what its devices can do depends on the loads' demand, beside their own signals.
+    depends_on_loads: ClassVar[bool] = False
 
     def __init__(self, case: Case) -> None:
         devices: Mapping[str, Any] = case.devices_of(self.kind)
@@ -147,9 +149,13 @@ class DeviceModel(Generic[DeviceT, StateT]):
 
         return {key: table(key) for key in self.signals}
 
+    def values_under(self, conditions: Conditions, plan: Mapping[str, Floats]) -> dict[str, Floats]:
+        """Return the `values` of each step's situation while a plan is followed."""
+        return self.pack_values(conditions.values)
+
     def follow(self, state: PlantState, conditions: Conditions, plan: Mapping[str, Floats]) -> dict[str, Floats]:
         """Return the devices' columns if they follow those of a plan, and never have to take up an error."""
-        values = self.pack_values(conditions.values)
+        values = self.values_under(conditions, plan)
         batch = stacked([state[name] for name in self.names])
         planned: dict[str, dict[str, Floats]] = {name: {} for name in self.names}
         for column, row in plan.items():

@@ -56,7 +56,7 @@ class GridModel(DeviceModel[Grid, GridState]):
         traded = now.setpoint.position if grid.imbalance else power + now.values.get("metered", 0)
         per_hour = traded * np.where(traded > 0, now.values["buy_price"], now.values["sell_price"])
         if grid.imbalance:
-            per_hour += (power - traded) * np.where(power > traded, *grid.marginal_prices(now.values))
+            per_hour += (power - traded) * np.where(power > traded, now.values["short_price"], now.values["long_price"])
             details[Quantity.POSITION] = traded
         if grid.quadratic_cost:
             per_hour += np.maximum(now.values["quadratic_cost"], 0) * imported**2

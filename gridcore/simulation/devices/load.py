@@ -38,6 +38,8 @@ class LoadModel(DeviceModel[Load, None]):
         demand = now.values["power"]
         drawn = np.maximum(demand, 0)
         exported = drawn - demand
+        if "taken" in now.values:  # by demand response
+            drawn = np.maximum(drawn - now.values["taken"], 0)
         if "shed_cost" not in now.values:
             return -demand, [AdjustmentRange(BalancingPriority.LAST_RESORT, drawn, exported)]
         optional = drawn * self.may_shed

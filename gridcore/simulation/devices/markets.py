@@ -8,7 +8,8 @@ from gridcore.base.arrays import Floats
 from gridcore.base.columns import Quantity
 from gridcore.base.limits import UNLIMITED, clip
 from gridcore.cases.case import Case
-from gridcore.devices import DemandResponse, Hub, Market, MarketState, ResponseState, SourceOrSink
+from gridcore.cases.conditions import Conditions
+from gridcore.devices import DemandResponse, Hub, Load, Market, MarketState, ResponseState, SourceOrSink
 from gridcore.devices.state import SetPoint
 from gridcore.simulation.devices.base import (
     AccountModel,
@@ -117,16 +118,25 @@ class MarketModel(AccountModel[Market, MarketState]):
 
 @register_model
 class DemandResponseModel(DeviceModel[DemandResponse, ResponseState]):
-    """Demand is cut and shifted as the set-point says. Shifted energy that is not back by midnight is unserved."""
+    """Demand is cut and shifted as the set-point says, as far as the loads draw it.
+
+    Shifted energy that is not back by midnight is unserved. The value "demand" is what an offer's loads draw.
+    """
 
     kind = DemandResponse
     order = 12
+    depends_on_loads = True
 
     def __init__(self, case: Case) -> None:
         super().__init__(case)
         self._cut = self.parameter("max_cut")
         self._shift = self.parameter("max_shift")
         self._return = self.parameter("most_return")
+        self._loads, self._tariff_of = case.devices_of(Load), case.tariff_of
+        self._is_firm = np.array([load.shed_cost is None for load in self._loads.values()], dtype=bool)
+        #: Of shapes (offers, groups) and (loads, groups), 1 where one belongs to a group.
+        self._offers_in = np.array([np.isin(self.names, group.offers) for group in case.response_groups], float).T
+        self._loads_in = np.array([np.isin([*self._loads], group.loads) for group in case.response_groups], float).T
 
     def initial_state(self, device: DemandResponse) -> ResponseState:
         return ResponseState()
@@ -134,22 +144,61 @@ class DemandResponseModel(DeviceModel[DemandResponse, ResponseState]):
     def setpoint(self, power: float, details: Mapping[str, float]) -> SetPoint:
         return SetPoint(power=power, shed=details[Quantity.CUT])
 
-    def _parts(self, now: Situation[ResponseState]) -> tuple[Floats, Floats]:
-        """Return the power that is cut, and the power that is shifted away, which is negative while it returns."""
+    def demand(self, loads: Floats) -> Floats:
+        """Return what each offer's loads draw, from the demand of shape (states, loads)."""
+        return np.maximum(loads, 0) @ self._loads_in @ self._offers_in.T
+
+    def values_under(self, conditions: Conditions, plan: Mapping[str, Floats]) -> dict[str, Floats]:
+        loads = np.zeros((len(conditions), len(self._loads)))
+        for place, name in enumerate(self._loads):
+            tariff = self._tariff_of.get(name)
+            response = plan[Quantity.RESPONSE.of(tariff)][: len(conditions)] if tariff else 0
+            loads[:, place] = conditions.values[name]["power"] * (1 + response)
+        return super().values_under(conditions, plan) | {"demand": self.demand(loads)}
+
+    def taken_from(self, now: Situation[ResponseState], loads: Floats, shed: Floats) -> Floats:
+        """Return the part of each load that the offers take away, so that it cannot also be shed.
+
+        They take firm loads first, and last what is to be `shed`. All three arrays have the shape (states, loads).
+        """
+        cut, shifted, _ = self._parts(now)
+        left = (cut + np.maximum(shifted, 0)) @ self._offers_in
+        drawn = np.maximum(loads, 0)
+        shed = clip(shed, 0.0, drawn) * ~self._is_firm
+        taken = np.zeros(drawn.shape)
+        for part in (drawn * self._is_firm, drawn * ~self._is_firm - shed, shed):
+            total = part @ self._loads_in
+            amount = np.minimum(left, total)
+            taken += part * ((amount / np.maximum(total, 1e-300)) @ self._loads_in.T)
+            left = left - amount
+        return taken
+
+    def _parts(self, now: Situation[ResponseState]) -> tuple[Floats, Floats, Floats]:
+        """Return the power that is cut, the power that is shifted away, and what the set-point would have shifted.
+
+        The last two are negative while energy returns.
+        """
         is_open = now.values["open"] > 0.5
         cut = clip(now.setpoint.shed, 0.0, self._cut * is_open)
-        return cut, clip(now.setpoint.power - cut, -self._return * ~is_open, self._shift * is_open)
+        wanted = clip(now.setpoint.power - cut, -self._return * ~is_open, self._shift * is_open)
+        asked = (cut + np.maximum(wanted, 0)) @ self._offers_in @ self._offers_in.T
+        share = np.minimum(now.values["demand"], asked) / np.maximum(asked, 1e-300)
+        # What was never drawn does not return, but what is owed does.
+        owed, undrawn = np.maximum(now.state.owed, 0) / self.step_h, now.state.undrawn / self.step_h
+        returning = np.maximum(wanted, np.minimum(wanted + undrawn, -owed))
+        return cut * share, np.where(wanted > 0, wanted * share, returning), wanted
 
     def offer(self, now: Situation[ResponseState]) -> tuple[Floats, list[AdjustmentRange]]:
-        cut, shifted = self._parts(now)
+        cut, shifted, _ = self._parts(now)
         return cut + shifted, [
             AdjustmentRange(BalancingPriority.LAST_RESORT, np.maximum(-shifted, 0), np.maximum(shifted, 0) + cut)
         ]
 
     def settle(self, now: Situation[ResponseState], power: Floats) -> Outcome[ResponseState]:
-        cut, shifted = self._parts(now)
+        cut, shifted, wanted = self._parts(now)
         day_goes_on = now.values["day_end"] < 0.5
         owed = now.state.owed + shifted * self.step_h
+        undrawn = np.maximum(now.state.undrawn + (wanted - shifted) * self.step_h, 0)
         before = np.asarray(now.state.volume)
         after = before + (cut + np.maximum(shifted, 0)) * self.step_h
         pay = [
@@ -158,7 +207,7 @@ class DemandResponseModel(DeviceModel[DemandResponse, ResponseState]):
         ]
         moved = power - cut - shifted
         return Outcome(
-            state=ResponseState.batch(after * day_goes_on, owed * day_goes_on),
+            state=ResponseState.batch(after * day_goes_on, owed * day_goes_on, undrawn * day_goes_on),
             cost=np.transpose(pay),
             details={Quantity.CUT: cut},
             unserved=np.maximum(moved, 0) + np.maximum(owed, 0) * ~day_goes_on / self.step_h,

@@ -20,8 +20,8 @@ def add_load(model: Model, name: str, load: Load) -> Terminal:
         change = cp.multiply(drawn, model.common(Quantity.RESPONSE.of(tariff)))
         demand, drawn = demand + change, drawn + change
     if load.shed_cost is None:
-        return Terminal(-demand)
+        return Terminal(-demand, reducible=drawn)
     shed = model.variable(0, drawn)
     model.pay_energy(model.price(lambda w: w[name]["shed_cost"]), shed)
     model.avoid(shed)
-    return Terminal(shed - demand, {"shed": shed}, spare=-shed)
+    return Terminal(shed - demand, {"shed": shed}, spare=-shed, reducible=drawn - shed)

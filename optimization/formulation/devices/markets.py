@@ -8,6 +8,7 @@ import numpy as np
 
 from gridcore.base.arrays import Bools, Floats
 from gridcore.base.columns import Quantity
+from gridcore.cases.case import Case, ResponseGroup
 from gridcore.devices import Carbon, Certificates, DemandResponse, Hub, Load, Market, MarketState, ResponseState
 from gridcore.simulation.devices.markets import DemandResponseModel
 from optimization.formulation.devices.registry import formulation
@@ -145,10 +146,13 @@ def add_demand_response(model: Model, name: str, offer: DemandResponse) -> Termi
     """Model demand that is cut or shifted away for a stepped daily pay. What is shifted returns on the same day.
 
     The amounts are decided a day ahead, by the schedule or by the customers. Where a plan is given, it is followed.
+    They are no more than its loads draw in any scenario.
     """
     if model.shape.follows_plan:
         cut = model.power(lambda w: w.followed(DemandResponseModel, Quantity.CUT.of(name), later=0))
-        return Terminal(model.power(lambda w: w.followed(DemandResponseModel, name, later=0)), {"cut": cut})
+        power = model.power(lambda w: w.followed(DemandResponseModel, name, later=0))
+        taken = model.power(lambda w: _taken_as_planned(w, name))
+        return Terminal(power, {"cut": cut}, reducible=taken)
 
     def in_hours(power: float) -> cp.Parameter:
         return model.power(lambda w: power * w[name]["open"])
@@ -164,16 +168,22 @@ def add_demand_response(model: Model, name: str, offer: DemandResponse) -> Termi
     if offer.chosen_by == "customers":
         chosen_cut, chosen_shift = offer.customers_choice()
 
+        def room(window: Window) -> Floats:
+            return (chosen_cut + chosen_shift) * _share_of_choices(window, name)
+
+        def fitting_cut(window: Window) -> Floats:
+            return np.clip(room(window) - chosen_shift, 0, chosen_cut) * window[name]["open"]
+
         def fitting_shift(window: Window) -> Floats:
-            """Return their shift, less what cannot return in a short day or in the rest of one."""
+            """Return their shift, less what is not drawn, or cannot return in a short day or in the rest of one."""
             shift, owed = np.zeros(model.steps), ResponseState.of(window.state, name).owed
             for day in model.days:
                 is_open = window[name]["open"][day]
                 returnable = np.sum(np.asarray(window.power_bounds[name][DRAW])[day]) - owed / model.step_h
                 shift[day], owed = np.clip(returnable / max(is_open.sum(), 1), 0, chosen_shift) * is_open, 0.0
-            return shift
+            return np.minimum(shift, room(window))
 
-        model.require(cut == in_hours(chosen_cut), shifted == model.power(fitting_shift))
+        model.require(cut == model.power(fitting_cut), shifted == model.power(fitting_shift))
     unreturned = model.nothing + model.violation(VIOLATION_PRICE / 10, explain)
     for day in model.days:
         owed: Any = 0.0
@@ -190,4 +200,34 @@ def add_demand_response(model: Model, name: str, offer: DemandResponse) -> Termi
             model.require((before + paid)[:-1] <= (offer.pay.step_size or 0) / model.base_power)
         model.pay(model.price(lambda w: offer.pay.price * offer.pay.factors, paid.size) @ paid)
     model.avoid(cut, shifted)
-    return Terminal(cut + shifted - returned, {"cut": cut})
+    return Terminal(cut + shifted - returned, {"cut": cut}, reducible=cut + shifted)
+
+
+def _group_of(case: Case, offer: str) -> tuple[int, ResponseGroup]:
+    return next((number, group) for number, group in enumerate(case.response_groups) if offer in group.offers)
+
+
+def _share_of_choices(window: Window, name: str) -> Floats:
+    """Return the share of the customers' choices at an offer's place that the loads there can give in each step."""
+    number, group = _group_of(window.case, name)
+    offers = window.case.devices_of(DemandResponse)
+    chosen = sum(
+        sum(offers[other].customers_choice()) * window[other]["open"]
+        for other in group.offers
+        if offers[other].chosen_by == "customers"
+    )
+    return np.minimum(window.least_drawn[number], chosen) / np.maximum(chosen, 1e-300)
+
+
+def _taken_as_planned(window: Window, name: str) -> Floats:
+    """Return what an offer takes away while it follows the plan."""
+    _, group = _group_of(window.case, name)
+    taken = {offer: np.maximum(window.followed(DemandResponseModel, offer, later=0), 0) for offer in group.offers}
+    drawn = np.zeros(window.steps)
+    for load in group.loads:
+        tariff = window.case.tariff_of.get(load)
+        response = window.planned(Quantity.RESPONSE.of(tariff)) if tariff else 0
+        drawn += np.maximum(window[load]["power"], 0) * (1 + response)
+    # Means over a block can leave the loads with less than the sum of its steps took from them.
+    total = sum(taken.values())
+    return taken[name] * np.minimum(drawn, total) / np.maximum(total, 1e-300)

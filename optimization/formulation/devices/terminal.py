@@ -21,6 +21,8 @@ class Terminal:
     ratios: dict[str, cp.Expression] = field(default_factory=dict)
     #: What it adds to the reserve.
     spare: cp.Expression | float = 0.0
+    #: Of a load, what it draws and demand response could take away. Of demand response, what that takes away.
+    reducible: cp.Expression | float = 0.0
     #: For a device with several ports, what it feeds at each.
     flows: dict[Port, cp.Expression] = field(default_factory=dict)
     #: Its emissions in tonnes per hour, over the base power.

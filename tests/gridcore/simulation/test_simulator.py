@@ -79,11 +79,11 @@ def test_power_with_nowhere_to_go_is_paid_for_and_is_a_violation(tmp_path):
     [
         (0.5, 0.02, 7, 1 + 2 * 0.5),
         (0.5, 0.02, 3, 1 - 2 * 0.02),
-        (0.01, 0.9, 7, 1 + 2 * 0.2),
-        (0.01, 0.9, 3, 1 - 2 * 0.1),
+        (0.01, 0.9, 7, 1 + 2 * 0.01),
+        (0.01, 0.9, 3, 1 - 2 * 0.9),
     ],
 )
-def test_imbalance_is_settled_and_never_beats_trading(tmp_path, short, long, demand, cost):
+def test_imbalance_is_settled_at_the_stated_prices(tmp_path, short, long, demand, cost):
     market = grid(sell_price=0.1, imbalance={"short_price": short, "long_price": long})
     result = step(make_case(tmp_path, {"grid": market, "load": load(demand)}), grid=SetPoint(position=5))
     assert sum(result.costs) == pytest.approx(cost)

@@ -8,7 +8,20 @@ from gridahead.studies.runs import actual_day
 from gridcore.errors import CaseError
 from optimization.markets.hubs import Hubs
 from optimization.solvers.conic import SolverSettings
-from tests.helpers import DAY, frame, generator, grid, hours, load, one_line, plan, plant, renewable, twice
+from tests.helpers import (
+    DAY,
+    frame,
+    generator,
+    grid,
+    hours,
+    load,
+    one_line,
+    plan,
+    plant,
+    renewable,
+    scenario_table,
+    twice,
+)
 
 LADDER = {"type": "carbon", "price": 252, "growth": 0.25, "step_size": 10, "steps": 4, "period": "hour"}
 
@@ -167,3 +180,48 @@ def test_the_study_of_ladders():
     rows = gridahead.study("low-carbon-two-stage", size="tiny").rows
     assert rows["emissions"].iloc[-1] < rows["emissions"].iloc[0]
     assert rows["participation"].iloc[-1] > rows["participation"].iloc[-2]
+
+
+CUT = {"type": "demand_response", "max_cut": 30, "pay": 0.04}
+
+
+@pytest.mark.parametrize(
+    ("devices", "hourly"),
+    [
+        ({"offer": CUT}, 8 * 0.04),
+        ({"offer": CUT | {"chosen_by": "customers"}}, 8 * 0.04),
+        ({"offer": CUT | {"max_cut": 5}, "second": CUT | {"pay": 0.1}}, 5 * 0.04 + 3 * 0.1),
+        ({"offer": CUT, "pump": load(4, shed_cost=0.01)}, 8 * 0.04 + 4 * 0.01),
+    ],
+)
+def test_demand_response_sells_no_more_than_the_loads_draw(devices, hourly):
+    case = plant({"grid": grid(0.3, sell_price=0.25), "house": load(8), **devices})
+    result = gridahead.backtest(case, day=DAY, days=1, controllers=["plan"])
+    costs = result.rows.loc[["perfect", "naive", "plan", "optimum"], "cost"]
+    assert costs.tolist() == pytest.approx([24 * hourly] * 4)
+
+
+def test_demand_response_reaches_only_the_loads_at_its_bus():
+    devices = {"grid": grid(0.3, bus=1), "near": load(20, bus=1), "offer": CUT | {"bus": 2}}
+    table = plan(plant(devices | {"far": load(6, bus=2)}, network=one_line(0.1))).table
+    assert table["offer"].tolist() == pytest.approx([6] * 24, abs=1e-3)
+    assert "offer: no electric load shares its bus" in plant(devices, network=one_line(0.1)).notes[-1]
+
+
+@pytest.mark.parametrize("run", ["plan", "deterministic", "mpc"])
+def test_a_load_below_its_forecast_shifts_less_and_less_returns(run):
+    offer = {"type": "demand_response", "hours": "00:00-02:00", "max_shift": 15, "max_return": 4, "pay": 0.01}
+    series = frame({"load": [*[20] * 24, 6, 6, *[20] * 22], "price": np.tile(hours(0.1, h0=0.5, h1=0.5), 2)})
+    case = plant({"grid": grid("price", sell_price=0.05), "house": load("load"), "offer": offer}, series)
+    operation = gridahead.backtest(case, day=DAY, days=1, controllers=[run]).operations[run]
+    moved = operation.happened.table["offer"]
+    assert (moved.iloc[:2].tolist(), moved.sum()) == (pytest.approx([6, 6]), pytest.approx(0, abs=1e-6))
+    assert operation.cost == pytest.approx(12 * 0.01 + (22 * 20 + 12) * 0.1)
+
+
+@pytest.mark.parametrize("chosen_by", ["operator", "customers"])
+def test_a_cut_that_is_fixed_ahead_fits_every_scenario(chosen_by):
+    case = plant({"grid": grid(0.3), "house": load("load"), "offer": CUT | {"chosen_by": chosen_by}}, twice(load=9))
+    scenarios = scenario_table([(0.5, {"load": 5}), (0.5, {"load": 13})])
+    result = gridahead.dispatch(case, day=DAY, controller="stochastic", scenarios=scenarios)
+    assert result.cost == pytest.approx(24 * (5 * 0.04 + 0.5 * 8 * 0.3))
