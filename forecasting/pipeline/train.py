@@ -35,6 +35,7 @@ from gridcore.base.clock import DAY, HOUR, duration_text, time_text
 from gridcore.base.units import rate_factor
 from gridcore.errors import CheckpointError, DataError, SettingsError, listing
 from gridcore.series import SeriesTable, Source
+from gridcore.series.screening import screened
 from gridcore.uncertainty.forecast import Forecast
 
 LONGEST_HORIZON = 14 * DAY
@@ -77,6 +78,8 @@ class Training:
     test_scores: Scores
     #: The test period's forecasts, at the forecaster's levels and at 0.1, 0.5 and 0.9.
     test_forecast: Forecast
+    #: The readings of all periods, without the suspect ones.
+    series: SeriesTable
 
 
 @sharing_work()
@@ -95,8 +98,11 @@ def train_forecaster(table: SeriesTable, source: Source, recipe: Recipe) -> Trai
         step = duration_text(start.layout.step)
         raise CheckpointError(f"the forecaster has steps of {step}, and {table.name} has others; set data.step={step}")
     horizon = math.ceil(recipe.horizon / table.step) * table.step
-    starts, ends = zip(*map(table.span, targets), strict=True)
+    starts, ends = zip(*map(screened(table, targets, None).span, targets), strict=True)
     periods = choose_split(recipe.split, min(starts), max(ends), table.zone, horizon)
+    table = screened(table, targets, periods.test)
+    for warning in table.warnings.values():
+        log.warning("%s", warning)
     log.info("validating from %s, testing from %s", time_text(periods.validation), time_text(periods.test))
     if start and periods.test < start.fitted[1]:
         log.warning("the checkpoint was fitted up to %s, so the test scores are too good", time_text(start.fitted[1]))
@@ -157,6 +163,7 @@ def train_forecaster(table: SeriesTable, source: Source, recipe: Recipe) -> Trai
         validation_scores=validation_scores,
         test_scores=score(tested, table, peaks, recipe.levels),
         test_forecast=tested,
+        series=table,
     )
 
 

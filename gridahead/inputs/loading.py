@@ -72,11 +72,11 @@ def open_table(source: Source, default_zone: str | None = None) -> SeriesTable:
     return table
 
 
-def open_case(case: CaseLike) -> Case:
-    """Load a case unless it is loaded already, and log what was assumed."""
+def open_case(case: CaseLike, *, live: bool = False) -> Case:
+    """Load a case unless it is loaded already, and log what was assumed. A `live` one goes on past bad rows."""
     if isinstance(case, Case):
         return case
-    loaded = load_case(case)
+    loaded = load_case(case, live=live)
     for note in loaded.notes:
         log.info("%s", note)
     return loaded
@@ -127,5 +127,13 @@ def table_of_case(case: Case, source: Source) -> tuple[SeriesTable, Source]:
         for column, table in tables.items()
     }
     names = ", ".join(dict.fromkeys(table.name for table in tables.values()))
-    joined = SeriesTable(names, pd.DataFrame(columns, index=times), step, case.timezone, units)
+    joined = SeriesTable(
+        names,
+        pd.DataFrame(columns, index=times),
+        step,
+        case.timezone,
+        units,
+        checked=frozenset(c for c, table in tables.items() if c in table.checked and c not in case.price_columns),
+        warnings={key: text for table in tables.values() for key, text in table.warnings.items()},
+    )
     return joined, source.model_copy(update={"path": names, "targets": targets, "known": tuple(dict.fromkeys(known))})

@@ -40,7 +40,7 @@ class CaseGenerator:
         forecasters = [model for model in models.forecasters if set(names) & set(model.layout.target_names)]
         # The generator may have other series and another step than the case, so its forecast needs a case of its own.
         model_case = case_of_columns(
-            case.tables,
+            timeline.believed.tables,
             names,
             zone=case.timezone,
             step=layout.step,

@@ -62,7 +62,7 @@ class ForecastProvider:
     forecast_columns
         The columns that have a trained forecaster.
     warnings
-        By flag and column, a message about the first time that a forecast had to fall back on something poorer.
+        By flag and column, a message about the series, or the first time that a forecast fell back on something poorer.
     """
 
     #: Whether long forecasts are asked for at every step, so that computing them in batches pays.
@@ -80,17 +80,17 @@ class ForecastProvider:
         self.timeline = timeline
         self.basis = basis
         case = timeline.case
-        self.warnings: dict[tuple[str, str], str] = {}
+        self.warnings = dict(timeline.warnings)
         #: By column, the values that are published before their time, such as day-ahead prices. NaN is not published.
         self._published = {column: timeline.rates[column] for column in case.columns if column in case.known}
         if basis == "perfect":
-            self._published, bridged = timeline.actual()
-            self.warnings |= {("gap", text): text for text in bridged}
+            self._published, faults = timeline.actual()
+            self.warnings |= faults
         start, stop = timeline.times[timeline.first] - 2 * DAY, timeline.times[-1] + case.step
         self._forecasters = [
             CaseForecaster(
                 forecaster,
-                case,
+                timeline.believed,
                 start,
                 stop,
                 levels=PATH_LEVELS,
@@ -145,6 +145,12 @@ class ForecastProvider:
             column: np.where(known_at[column][rows] <= timeline.moments[now], values[rows], np.nan)
             for column, values in timeline.rates.items()
         }
+        if self.basis == "perfect":  # its forecast of a suspect reading is that reading, which must not reach a state
+            for column, values in columns.items():
+                doubted = np.flatnonzero(
+                    np.isnan(timeline.rates[column][rows]) & ~np.isnan(timeline.readings[column][rows])
+                )
+                values[doubted] = timeline.yesterday[column].last_reading(timeline.moments[start + doubted])
         if len(unread := np.flatnonzero(np.isnan(list(columns.values())).any(axis=0))):
             first = int(unread[0])
             for column, fan in self.fans(min(now, start + first), start + first, stop).items():
@@ -288,7 +294,7 @@ class ForecastProvider:
         earlier = HISTORY_DAYS * (DAY // case.step)
         if column not in self._analog_ensembles:
             times = steps_between(timeline.times[0] - earlier * case.step, timeline.times[-1] + case.step, case.step)
-            rates = case.table_of(column).rates(column, times, case.step)
+            rates = timeline.believed.table_of(column).rates(column, times, case.step)
             self._analog_ensembles[column] = AnalogEnsemble(rates, times, case.step)
         return self._analog_ensembles[column].paths(earlier + last, earlier + start, earlier + stop, ANALOGS)
 
@@ -367,7 +373,7 @@ def fan_tables(timeline: Timeline, fans: Mapping[str, Floats], rows: Ints) -> di
         _, first_key = uses[0]
         uses = [(name, key) for name, key in uses if key == first_key]
         names = [name if key == "power" else column_name(name, key) for name, key in uses]
-        values = np.column_stack([fans[column], timeline.rates[column][rows]]) * sum(case.gains[use] for use in uses)
+        values = np.column_stack([fans[column], timeline.readings[column][rows]]) * sum(case.gains[use] for use in uses)
         label = ", ".join(names)
         tables[label] = pd.DataFrame(values, timeline.times[rows], ["low", "median", "high", "actual"])
     return tables

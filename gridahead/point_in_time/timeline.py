@@ -5,6 +5,7 @@ import datetime as dt
 import numpy as np
 import pandas as pd
 
+from gridahead.point_in_time.screening import CaseScreening
 from gridcore.base.arrays import Floats, Ints
 from gridcore.base.clock import DAY, HOUR, duration_text, localize, nanoseconds, steps_between, time_text
 from gridcore.cases.case import Case
@@ -23,6 +24,7 @@ class Timeline:
     """A case's series on the case's steps, for some days and the weeks before them.
 
     It holds the future too. `available_at` says when each reading arrives, and `ForecastProvider` keeps to that.
+    `known_at` is the time of the first decision, by which the readings before it are judged in hindsight.
     A row is an index into `times`, and a moment is a time in nanoseconds since 1970 UTC.
 
     Attributes
@@ -34,7 +36,14 @@ class Timeline:
     fixed
         The conditions that depend on no column: constants, time-of-use tariffs and outages.
     rates
-        By column, its mean in each row, in its own unit but with energy turned into power. Gaps are NaN.
+        By column, its mean in each row, in its own unit but with energy turned into power. Gaps are NaN, and so are
+        the suspect readings, which forecasts and plans do without.
+    readings
+        The same with the suspect readings, as they are billed.
+    believed
+        The case with gaps for the suspect readings. Whatever forecasts from a case's series takes them from here.
+    warnings
+        By flag and column, what is wrong with the series: as of `known_at` or, if it `is_final`, up to its end.
     available_at
         By column, the moment at which each row's reading arrives: the end of its interval, plus the case's
         `measurement_delay` unless the column is known ahead.
@@ -59,20 +68,30 @@ class Timeline:
         *,
         is_final: bool = False,
         skips_gaps: bool = False,
+        known_at: pd.Timestamp | None = None,
     ) -> None:
-        self.oldest_reading = oldest_reading
         self.case = case
         self.days = [first_day + dt.timedelta(count) for count in range(days)]
         period = case.day_steps(first_day, days)
         ends = [case.table_of(column).span(column)[1] for column in case.columns]
         # If a series ends before the first day, the history is counted back from its end.
         age = min(period[0] - min([period[0], *ends]), oldest_reading).ceil(DAY)
-        self.times = steps_between(period[0] - age - HISTORY, period[-1] + case.step, case.step)
+        self._screening = CaseScreening(case, known_at)
+        self.believed = self._screening.believed
+        # Suspect readings never stop a plan: it rests on those before them, however old they are.
+        start, end = period[0] - age - HISTORY, period[-1] + case.step
+        self.oldest_reading = oldest_reading + self._screening.longest(start, end)
+        age += self._screening.longest(start, period[0]).floor(DAY)
+        self.times = steps_between(period[0] - age - HISTORY, end, case.step)
+        self.warnings = self._screening.warnings(self.times[0], end, so_far=known_at is not None and not is_final)
         self.first = len(self.times) - len(period)
         self.stop = len(self.times)
         self.moments = nanoseconds(self.times)
         self.fixed = case.fixed_conditions(self.times)
-        self.rates = {column: case.table_of(column).rates(column, self.times, case.step) for column in case.columns}
+        self.rates, self.readings = (
+            {column: source.table_of(column).rates(column, self.times, case.step) for column in case.columns}
+            for source in (self.believed, case)
+        )
         self.available_at = {column: case.table_of(column).available_at(self.times, case.step) for column in self.rates}
         for column in case.uncertain:
             self.available_at[column] += case.measurement_delay.value
@@ -117,20 +136,21 @@ class Timeline:
 
     def _long_gaps(self, column: str) -> Ints:
         """Return the rows from `first` on that lie in a gap of more than `LONGEST_BRIDGE`."""
-        values = self.rates[column]
+        values = self.readings[column]
         present = np.flatnonzero(~np.isnan(values))
         missing = self.first + np.flatnonzero(np.isnan(values[self.first :]))
         edges = np.concatenate([[-np.inf], present, [np.inf]])
         after = np.searchsorted(present, missing)
         return missing[edges[after + 1] - edges[after] - 1 > LONGEST_BRIDGE // self.case.step]
 
-    def actual(self) -> tuple[dict[str, Floats], list[str]]:
-        """Return what really happened in each column, for all rows, and warnings about the gaps that were bridged.
+    def actual(self) -> tuple[dict[str, Floats], dict[tuple[str, str], str]]:
+        """Return what really happened in each column, for all rows, and warnings about it by flag and column.
 
         Gaps in `days` are interpolated up to `LONGEST_BRIDGE`, and a longer one is a `DataError`.
         """
-        columns, warnings = {}, []
-        for column, values in self.rates.items():
+        steps = map(self.case.day_steps, self.days)
+        columns, warnings = {}, self._screening.bill_warnings([(day[0], day[-1] + self.case.step) for day in steps])
+        for column, values in self.readings.items():
             if len(too_long := np.intersect1d(self._long_gaps(column), self.rows)):
                 moment = self.times[too_long[0]]
                 first, last = self.case.table_of(column).span(column)
@@ -150,7 +170,7 @@ class Timeline:
                 columns[column][missing] = np.interp(missing, present, values[present])
             if len(missing := np.intersect1d(missing, self.rows)):
                 first_gap = time_text(self.times[missing[0]])
-                warnings.append(
+                warnings["gap", column] = (
                     f'"{column}" has no reading in {len(missing)} steps from {first_gap}; they were interpolated'
                 )
         return columns, warnings

@@ -56,7 +56,7 @@ def training_page(result: Trained) -> str:
     ]
     horizon = duration_text(layout.horizon_steps * layout.step)
     subject = f"{result.forecaster.settings.name} · {len(layout.targets)} series, {horizon} ahead"
-    return render(subject, result.headline, tiles, sections, credit=data_credit([result.series.name]))
+    return render(subject, result.headline, tiles, sections, result.warnings, data_credit([result.series.name]))
 
 
 def _with_skill(errors: pd.DataFrame, corner: str) -> list[list[str]]:

@@ -28,6 +28,7 @@ from gridcore.cases.case import Case
 from gridcore.cases.conditions import Conditions
 from gridcore.io.writing import csv_text, json_text
 from gridcore.series.findings import counted
+from gridcore.series.screening import SUSPECT_BILL
 
 _MOST_DAYS_NAMED = 10
 
@@ -154,7 +155,9 @@ class Backtest(Result):
 
     @property
     def headline(self) -> str:
-        return self.comparison.headline(f"over {len(self.days)} days" if len(self.days) > 1 else f"on {self.days[0]}")
+        period = f"over {len(self.days)} days" if len(self.days) > 1 else f"on {self.days[0]}"
+        doubt = ". The bill contains suspect readings" if SUSPECT_BILL in self.flags else ""
+        return self.comparison.headline(period) + doubt
 
     @property
     def details(self) -> str:

@@ -17,6 +17,10 @@ class Forecasts(Result):
     """Quantile forecasts, one for each checkpoint, in the series' own units."""
 
     forecasts: Sequence[Forecast]
+    #: Short codes of the warnings, for programs to test.
+    flags: tuple[str, ...] = ()
+    #: Sentences on the readings that were left out.
+    warnings: tuple[str, ...] = ()
     report = None
 
     @property

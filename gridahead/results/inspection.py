@@ -14,6 +14,7 @@ from gridcore.io.writing import csv_text, json_text
 from gridcore.series import SeriesTable
 from gridcore.series.findings import counted
 from gridcore.series.quality import Quality, Stretches, check_column
+from gridcore.series.screening import SUSPECT_READINGS, Screening
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +36,29 @@ class Inspection(Result):
     def _quality(self) -> dict[str, Quality]:
         return {column: check_column(self.series, column) for column in self.series.frame}
 
+    @cached_property
+    def _screenings(self) -> dict[str, Screening]:
+        series = self.series
+        return {column: Screening(series, column, series.end) for column in series.frame if column in series.checked}
+
+    @property
+    def flags(self) -> tuple[str, ...]:
+        """Short codes of the `warnings`, for programs to test."""
+        return tuple(dict.fromkeys(flag for flag, _ in self._warnings))
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Sentences on the rows that were skipped, and on the readings that the other verbs would not believe."""
+        return tuple(self._warnings.values())
+
+    @property
+    def _warnings(self) -> dict[tuple[str, str], str]:
+        return dict(self.series.warnings) | {
+            (SUSPECT_READINGS, column): screening.warning(suspects, "forecasts and plans would leave that out")
+            for column, screening in self._screenings.items()
+            if (suspects := screening.suspects())
+        }
+
     @property
     def headline(self) -> str:
         series = self.series
@@ -52,6 +76,8 @@ class Inspection(Result):
             lines += [f"  {fault}" for fault in self._faults(name)] if column.count() else []
         if not any(line.startswith("  ") for line in lines):
             lines.append("No gaps, stuck readings or outliers.")
+        if self.warnings:
+            lines += ["", "Warnings:", *(f"  {warning}" for warning in self.warnings)]
         if self.series.notes:
             lines += ["", "Assumed or repaired:", *(f"  {note}" for note in self.series.notes)]
         return "\n" + "\n".join(lines) + "\n"
@@ -68,6 +94,7 @@ class Inspection(Result):
                 "gaps": len(quality.gaps),
                 "stuck": int(quality.stuck.lengths.sum()),
                 "outliers": len(quality.outliers),
+                "suspect": self._suspect_stretches(name),
             }
             for name, quality in self._quality.items()
         }
@@ -77,10 +104,21 @@ class Inspection(Result):
             "timezone": series.zone,
             "columns": columns,
             "notes": series.notes,
+            "flags": list(self.flags),
+            "warnings": list(self.warnings),
         }
 
     def files(self) -> Files:
         return {"clean.csv": csv_text(self.table.reset_index()), "summary.json": json_text(self.summary)}
+
+    def _suspect_stretches(self, column: str) -> list[dict[str, str]]:
+        """Return the fault of each of a column's suspect stretches, when it begins, and when it ends."""
+        if (screening := self._screenings.get(column)) is None:
+            return []
+        return [
+            {"fault": str(fault), "from": screening.time(first).isoformat(), "to": screening.time(stop).isoformat()}
+            for fault, first, _, stop, _ in screening.suspects()
+        ]
 
     def _measure(self, column: str) -> str:
         """Say what a column measures, and in which unit."""

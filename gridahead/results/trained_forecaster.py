@@ -24,7 +24,7 @@ class Trained(TrainingResult):
     """
 
     training: Training
-    #: The readings of all periods: training, validation and test.
+    #: The readings of all periods: training, validation and test. Suspect ones are gaps.
     series: SeriesTable
     #: Returns the HTML of `report.html`. It must be a module-level function, since results are pickled.
     render: Callable[["Trained"], str] = field(kw_only=True, repr=False)
@@ -52,6 +52,16 @@ class Trained(TrainingResult):
         )
 
     @property
+    def flags(self) -> tuple[str, ...]:
+        """Short codes of the `warnings`, for programs to test."""
+        return tuple(dict.fromkeys(flag for flag, _ in self.series.warnings))
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Sentences on the readings that were left out."""
+        return tuple(self.series.warnings.values())
+
+    @property
     def metrics(self) -> dict[str, Any]:
         training = self.training
         return {
@@ -59,6 +69,8 @@ class Trained(TrainingResult):
             "test": _as_json(training.test_scores),
             "validation": _as_json(training.validation_scores),
             **self.history(training.split, training.losses),
+            "flags": list(self.flags),
+            "warnings": list(self.warnings),
         }
 
     @property

@@ -63,6 +63,8 @@ class Past:
     def __init__(self, case: Case, first: dt.date, days: int, models: Models) -> None:
         self.case = case = replace(case, outages=())
         self._timeline = Timeline(case, first, days)
+        for warning in self._timeline.warnings.values():
+            log.warning("%s", warning)
         self._models = models
         self._simulator = Simulator(case)
         if not len(Steering(self._simulator.physics).places):

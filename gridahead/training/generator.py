@@ -21,6 +21,7 @@ from forecasting.scenarios.days import Days, DayTypes, on_the_clock
 from forecasting.training.loop import trainer_options
 from gridahead.inputs.checkpoints import Checkpoints, Models, match_models
 from gridahead.point_in_time.scenarios import ScenarioProvider
+from gridahead.point_in_time.screening import CaseScreening
 from gridahead.point_in_time.timeline import LONGEST_BRIDGE, Timeline
 from gridahead.report.generators import generator_page
 from gridahead.results.trained_generator import TrainedGenerator
@@ -29,6 +30,7 @@ from gridcore.base.clock import DAY, duration_text, midnight
 from gridcore.cases.case import Case, case_of_columns
 from gridcore.errors import DataError, SettingsError, listing
 from gridcore.series import SeriesTable, Source
+from gridcore.series.screening import screened
 from gridcore.uncertainty.scenarios import Sampling
 
 _LEAST_TRAINING_DAYS, _LEAST_STEPS = 14, 4
@@ -59,8 +61,11 @@ def train_generator(
             f"a generator needs days of {_LEAST_STEPS} or more whole steps, and those of {table.name} are "
             f"{duration_text(table.step)} long"
         )
-    starts, ends = zip(*map(table.span, targets), strict=True)
+    starts, ends = zip(*map(screened(table, targets, None).span, targets), strict=True)
     periods = choose_split(split, max(starts), min(ends), table.zone, DAY)
+    table = screened(table, targets, periods.test)
+    for warning in table.warnings.values():
+        log.warning("%s", warning)
     described, training = describe_targets(table.before(periods.test), source, targets, periods)
     # By target, the column that holds a published forecast of it.
     known = {
@@ -72,7 +77,7 @@ def train_generator(
     if case:
         known |= {column: forecasts[0] for column, forecasts in case.own_forecasts.items() if column in targets}
     series_case = case_of_columns(
-        case.tables if case else (table,),
+        CaseScreening(case, periods.test).believed.tables if case else (table,),
         targets,
         table.zone,
         table.step,

@@ -96,6 +96,7 @@ def backtest(
         oldest_reading=oldest_reading,
         is_final=True,
         skips_gaps=gaps == "skip",
+        known_at=case.planning_time(first_day),
     )
     timeline = new_timeline(case)
     models = match_models(case, checkpoints)

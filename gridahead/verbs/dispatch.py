@@ -136,7 +136,7 @@ def dispatch(
     # The case and the clock are read under the lock too, since the wait for it may be long.
     with locked(path) if path else nullcontext():
         result, memory = _decided(
-            open_case(case),
+            open_case(case, live=now is not None),
             name,
             run,
             day=day,
@@ -191,7 +191,8 @@ def _decided(
         run = replace(run, controller=run.planner)
     flagged |= check_models([run], models, case)
     oldest_reading = _OLDEST_READING_IN_OPERATION if is_replanning else OLDEST_READING
-    timeline = Timeline(case, date, _days_in_view(case, date, run, is_replanning=is_replanning), oldest_reading)
+    days = _days_in_view(case, date, run, is_replanning=is_replanning)
+    timeline = Timeline(case, date, days, oldest_reading, known_at=issued)
     provider = (AnalogProvider if run.uses_analogs else ScenarioProvider)(timeline, run.basis, models, given)
     row = timeline.row(issued)
     provider.check_freshness(row, HOUR if is_replanning else DAY)

@@ -10,12 +10,13 @@ from forecasting.pipeline.forecaster import Forecaster
 from forecasting.probabilistic.quantiles import Levels
 from gridahead.inputs.checkpoints import Checkpoints, load_forecasters
 from gridahead.inputs.loading import DataLike, as_source, like_training, open_table
-from gridahead.point_in_time.timeline import OLDEST_READING
+from gridahead.point_in_time.timeline import HISTORY, OLDEST_READING
 from gridahead.results.forecasts import Forecasts
 from gridcore.base.clock import Moment, duration_text, parse_moment, time_text
 from gridcore.base.settings import Settings, validated
 from gridcore.errors import CheckpointError, DataError, SettingsError, listing
 from gridcore.series import SeriesTable
+from gridcore.series.screening import screened
 from gridcore.uncertainty.forecast import Forecast
 
 log = logging.getLogger("gridahead")
@@ -54,7 +55,16 @@ def forecast(
     first = loaded[0]
     levels = validated(_ForecastSettings, {"quantiles": quantiles}).quantiles or first.levels
     table = open_table(like_training(as_source(data), first.source), first.layout.zone)
-    return Forecasts([_forecast(forecaster, table, issued, levels) for forecaster in loaded])
+    forecasts, warnings = [], dict[tuple[str, str], str]()
+    for forecaster in loaded:
+        moment = issue_time(forecaster.layout, table, issued)
+        measured = [target.name for target in forecaster.layout.targets if target.kind != "price"]
+        believed = screened(table, measured, moment, moment - HISTORY, so_far=True)
+        forecasts.append(_forecast(forecaster, believed, moment, levels))
+        warnings |= believed.warnings
+    for warning in warnings.values():
+        log.warning("%s", warning)
+    return Forecasts(forecasts, tuple(dict.fromkeys(flag for flag, _ in warnings)), tuple(warnings.values()))
 
 
 def issue_time(layout: Layout, table: SeriesTable, issued: Moment | None) -> pd.Timestamp:
@@ -81,9 +91,8 @@ def issue_time(layout: Layout, table: SeriesTable, issued: Moment | None) -> pd.
     return moment
 
 
-def _forecast(forecaster: Forecaster, table: SeriesTable, issued: Moment | None, levels: Sequence[float]) -> Forecast:
+def _forecast(forecaster: Forecaster, table: SeriesTable, moment: pd.Timestamp, levels: Sequence[float]) -> Forecast:
     layout = forecaster.layout
-    moment = issue_time(layout, table, issued)
     result = forecaster.forecast(table, pd.DatetimeIndex([moment]), levels)
     end = moment + layout.horizon_steps * layout.step
     if short := [column for column in layout.known_names if table.span(column)[1] < end]:

@@ -3,6 +3,7 @@
 import datetime as dt
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -101,6 +102,8 @@ def scenarios(
     layouts = [model.layout for _, model in loaded]
     table = open_table(like_training(source, loaded[0].model.source), layouts[0].zone)
     table.require(name for layout in layouts for name in (*layout.target_names, *layout.known_names))
+    prices = {target.name for layout in layouts for target in layout.targets if target.kind == "price"}
+    table = replace(table, checked=table.checked - prices)
     moments = [issue_time(forecaster.layout, table, issued) for forecaster in models.forecasters]
     now = max(moments) if issued is None else parse_moment(issued, table.zone, "issued")
     columns = list(dict.fromkeys(name for layout in layouts for name in layout.target_names))
@@ -121,7 +124,7 @@ def _following(case: Case, models: Models, now: pd.Timestamp, times: pd.Datetime
     """Draw paths over `times` that follow the forecast issued at `now`."""
     if not 0 * HOUR <= times[0] - now <= 14 * DAY:
         raise SettingsError(f"day: {times[0].date()} must begin within two weeks after {time_text(now)}, the issue")
-    timeline = Timeline(case, now.date(), (times[-1].date() - now.date()).days + 1)
+    timeline = Timeline(case, now.date(), (times[-1].date() - now.date()).days + 1, known_at=now)
     start = timeline.row(times[0])
     provider = ScenarioProvider(timeline, "trained", models)
     drawn = provider.draw(timeline.row(now), start, start + len(times), settings)

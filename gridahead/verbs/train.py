@@ -34,6 +34,7 @@ from gridcore.io.bundled import PREFIX, bundled_folder
 from gridcore.io.yaml_file import read_yaml
 from gridcore.series import SeriesTable, Source
 from gridcore.series.recording import Recording, read_recording
+from gridcore.series.screening import screened
 from rl.agents.settings import NAMES as AGENTS
 from rl.agents.settings import AgentSettings
 from rl.frequency.settings import NAMES as REGULATORS
@@ -185,7 +186,8 @@ def train(
         folder=folder,
         resume=settings.resume,
     )
-    return Trained(train_forecaster(table, source, recipe), table, render=training_page)
+    training = train_forecaster(table, source, recipe)
+    return Trained(training, training.series, render=training_page)
 
 
 def _keys_of(name: str, delay: str | None, case: CaseLike | None) -> tuple[str, ...]:
@@ -247,6 +249,9 @@ def _train_compensator(
             log.info("%s: %s", recording.name, note)
     else:
         table, source, plant = _open(source, case, None)
+        table = screened(table, source.targets, None)
+        for warning in table.warnings.values():
+            log.warning("%s", warning)
         recording = Recording.of(table, source.targets)
         delay = plant.measurement_delay if plant and delay is None else delay
     if not delay:

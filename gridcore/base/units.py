@@ -79,6 +79,12 @@ def unit_in_name(name: str) -> str | None:
     return f"¤/{unit}" if re.search(_PRICE_WORDS, before) else unit
 
 
+def is_price(name: str, unit: str | None) -> bool:
+    """Return whether a column holds a price, by its unit or, if that is no power, energy or price, by its name."""
+    parsed = parse_unit(unit)
+    return parsed.dimension == "price" if parsed else bool(re.search(_PRICE_WORDS, name))
+
+
 def rate_factor(unit: str | None, step_h: float) -> float:
     """Return the factor that turns a reading into a rate, which is its mean over a step of `step_h` hours.
 

@@ -174,6 +174,11 @@ class Case:
         """The columns of the series that the devices' signals read."""
         return tuple(dict.fromkeys(signal.column for *_, signal in self.signals() if signal.column))
 
+    @cached_property
+    def price_columns(self) -> frozenset[str]:
+        """The columns that are read as prices, or as factors that are written like prices."""
+        return frozenset(signal.column for *_, signal in self.signals() if signal.column and isinstance(signal, Price))
+
     @property
     def uncertain(self) -> tuple[str, ...]:
         """The columns that devices use and that must be forecast."""

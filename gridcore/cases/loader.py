@@ -67,7 +67,7 @@ class CaseSettings(Settings):
         return step
 
 
-def load_case(case: str | Path | Mapping[str, Any], series: Any = None) -> Case:
+def load_case(case: str | Path | Mapping[str, Any], series: Any = None, *, live: bool = False) -> Case:
     """Return a checked case.
 
     Parameters
@@ -76,18 +76,20 @@ def load_case(case: str | Path | Mapping[str, Any], series: Any = None) -> Case:
         A bundled name, a YAML file, or a mapping of the same keys.
     series
         In place of the case's own `series`: a DataFrame, a path, a mapping of `data.*` keys, or a list of those.
+    live
+        Read the series as `dispatch` does with `now`: unless they state `bad_rows`, such rows are skipped and flagged.
     """
     draft = Draft.of(case)
     try:
-        return build_case(draft, series)
+        return build_case(draft, series, live=live)
     except CaseError as error:
         if isinstance(case, Mapping):
             raise
         raise CaseError(f"{named_file('case', case).name}: {error}") from None
 
 
-def build_case(draft: Draft, series: Any = None) -> Case:
-    """Return the checked case that a draft describes. `series` is as in `load_case`."""
+def build_case(draft: Draft, series: Any = None, *, live: bool = False) -> Case:
+    """Return the checked case that a draft describes. `series` and `live` are as in `load_case`."""
     content, folder = draft.content, draft.folder
     if {"buses", "units"} <= content.keys():
         raise CaseError("this describes frequency dynamics; give it as system, not as case")
@@ -103,7 +105,8 @@ def build_case(draft: Draft, series: Any = None) -> Case:
     for kind in (Grid, TapChanger, Switches):
         if len(names := list(devices_of(devices, kind))) > 1:
             raise CaseError(f"a case has at most one {kind.type}, and this one has {listing(names)}")
-    tables = tuple(_read(source, folder if series is None else Path(), settings.timezone) for source in settings.series)
+    series_folder = folder if series is None else Path()
+    tables = tuple(_read(source, series_folder, settings.timezone, live=live) for source in settings.series)
     timezone = settings.timezone or (tables[0].zone if tables else "UTC")
     step = settings.step or min([max(table.step, HOUR / 4) for table in tables] + [HOUR])
     notes = [f"{table.name}: {note}" for table in tables for note in table.notes]
@@ -210,7 +213,9 @@ def _table(place: str, tables: tuple[SeriesTable, ...], column: str) -> SeriesTa
         raise CaseError(f"{place}: {error}") from None
 
 
-def _read(source: Source, folder: Path, zone: str | None) -> SeriesTable:
+def _read(source: Source, folder: Path, zone: str | None, *, live: bool) -> SeriesTable:
+    if live and source.bad_rows is None:
+        source = source.model_copy(update={"bad_rows": "skip"})
     try:
         return read_series(source, folder=folder, default_zone=zone)
     except DataError as error:

@@ -1,18 +1,13 @@
-"""Checks of a series for gaps, stuck readings and outliers. They report what they find, and change nothing."""
+"""What `inspect` tells of a column: its gaps, the stuck stretches that every verb's check finds, and its outliers."""
 
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 from gridcore.base.arrays import Bools, Floats, Ints
-from gridcore.base.clock import DAY, HOUR
+from gridcore.series.suspects import Fault, find_suspects
 from gridcore.series.table import SeriesTable
 
-#: A reading counts as stuck once it has not changed for `STUCK_FOR`, or for `ZERO_FOR` if it is 0.
-STUCK_FOR = 6 * HOUR
-ZERO_FOR = 2 * DAY
-_LEAST_STUCK_STEPS = 6
 #: How many times the usual range a reading may lie outside that range.
 _OUTLIER_RANGES = 2
 
@@ -40,26 +35,16 @@ class Quality:
 
     gaps: Stretches
     stuck: Stretches
-    #: The rows of outliers, the furthest first.
+    #: The rows of outliers, the furthest first. They are unusual for the whole column, but need not be suspect.
     outliers: Ints
 
 
 def check_column(table: SeriesTable, column: str) -> Quality:
     values = table.readings(column)
     gaps = Stretches.of(np.isnan(table.totals.get(column, values)))
-    return Quality(gaps, _stuck(values, table.step), _outliers(values))
-
-
-def _stuck(values: Floats, step: pd.Timedelta) -> Stretches:
-    same = Stretches.of(np.diff(values) == 0)
-    firsts, lengths = same.firsts, same.lengths + 1
-    # PV is 0 every night.
-    least = np.where(values[firsts] == 0, ZERO_FOR // step, STUCK_FOR // step).clip(min=_LEAST_STUCK_STEPS)
-    stuck = lengths >= least
-    # Tariffs and flags keep each value for hours.
-    if stuck.sum() > 3 and lengths[stuck].sum() > len(values) / 2:
-        stuck[:] = False
-    return Stretches(firsts[stuck], lengths[stuck])
+    flat = [one for one in find_suspects(values, table.step) if one.fault in (Fault.STUCK, Fault.DEAD, Fault.IDLE)]
+    firsts, stops = np.array([(one.first, one.stop) for one in flat], dtype=int).reshape(-1, 2).T
+    return Quality(gaps, Stretches(firsts, stops - firsts), _outliers(values))
 
 
 def _outliers(values: Floats) -> Ints:

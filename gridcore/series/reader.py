@@ -5,7 +5,7 @@ turns each sheet into blocks of readings, and `alignment` puts all blocks on one
 """
 
 import glob
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -13,13 +13,14 @@ import pandas as pd
 import pyarrow as pa
 
 from gridcore.base.clock import DAY, HOUR, duration_text
-from gridcore.base.units import parse_unit, stated_unit
+from gridcore.base.units import is_price, parse_unit, stated_unit
 from gridcore.errors import DataError, listing, suggestion
 from gridcore.io.bundled import locate
 from gridcore.io.text import read_bytes, too_large
 from gridcore.series.alignment.grid import on_grid
 from gridcore.series.alignment.shift import shifted
 from gridcore.series.alignment.steps import find_step
+from gridcore.series.alignment.strays import without_strays
 from gridcore.series.alignment.utc import place_in_time, universal_times
 from gridcore.series.findings import Findings, UndecidedError, counted
 from gridcore.series.formats.detect import MOST_BYTES, read_sheets, sheet_of_frame
@@ -42,7 +43,7 @@ def read_series(source: Source, *, folder: Path = Path(), default_zone: str | No
 
 def table_of_sheets(name: str, sheets: Iterable[Sheet], findings: Findings) -> SeriesTable:
     """Return the readings of sheets that are already open as one table. `name` stands for them in messages."""
-    source, blocks = findings.source, _blocks(sheets, findings)
+    source, blocks = findings.source, without_strays(_blocks(sheets, findings), findings)
     pa.default_memory_pool().release_unused()
     step = _step(name, blocks, findings)
     placed, zones, sides = zip(*(place_in_time(block, step, findings) for block in blocks), strict=True)
@@ -59,8 +60,10 @@ def table_of_sheets(name: str, sheets: Iterable[Sheet], findings: Findings) -> S
     frame, totals = on_grid(placed, step, zone, sides[0], units, findings)
     for column in totals.keys() - units.keys():
         frame[column] /= step / HOUR.value  # a column without a unit is a power
-    table = SeriesTable(name, frame, pd.Timedelta(step), zone, units, tuple(findings.notes), totals)
-    table.require([*source.targets, *source.known, *source.units, *(source.totals or ())])
+    checked = _checked_columns(list(frame), units, source)
+    notes = tuple(findings.notes)
+    table = SeriesTable(name, frame, pd.Timedelta(step), zone, units, notes, totals, checked, findings.warnings(name))
+    table.require([*source.targets, *source.known, *source.units, *(source.totals or ()), *sorted(checked)])
     return shifted(table, source.shift_days, findings.default_zone) if source.shift_days else table
 
 
@@ -131,6 +134,15 @@ def _step(name: str, blocks: Sequence[ReadingBlock], findings: Findings) -> int:
             + ("export it in finer steps" if step > DAY.value else "set data.step to average the readings")
         )
     return step
+
+
+def _checked_columns(columns: Sequence[str], units: Mapping[str, str], source: Source) -> frozenset[str]:
+    """Return the columns to check for suspect readings. By default all but prices, and none of the bundled data."""
+    if isinstance(source.check, tuple):
+        return frozenset(source.check)
+    if source.check is False or (source.check is None and source.is_bundled) or source.kind == "price":
+        return frozenset()
+    return frozenset(column for column in columns if not is_price(column, units.get(column)))
 
 
 def _units(blocks: Sequence[ReadingBlock], source: Source) -> dict[str, str]:

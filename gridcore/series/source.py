@@ -7,7 +7,7 @@ from pathlib import PurePath
 from typing import Annotated, Any, Literal
 
 import pandas as pd
-from pydantic import BeforeValidator, Field, field_validator
+from pydantic import BeforeValidator, Field, StrictBool, field_validator
 
 from gridcore.base.clock import DAY, FIRST_YEAR, LAST_YEAR, duration_text
 from gridcore.base.day_types import Holidays
@@ -17,6 +17,7 @@ from gridcore.io.bundled import PREFIX
 Kind = Literal["pv", "wind", "load", "price"]
 
 _FORM_KEYS = {"timezone", "stamps", "dayfirst", "decimal", "encoding", "missing", "duplicates", "time", "sheet"}
+_FORM_KEYS |= {"bad_rows", "check"}
 #: A year is 52 weeks, so that a shift keeps the weekdays.
 _DAYS_IN = {"y": 364, "year": 364, "w": 7, "week": 7, "d": 1, "day": 1}
 
@@ -68,6 +69,10 @@ class Source(Settings):
     missing: Annotated[tuple[Annotated[str, BeforeValidator(str)], ...], OneOrMore] | None = None
     #: Which reading to keep where one time has two different values.
     duplicates: Literal["first", "last"] | None = None
+    #: What a row that cannot be read or placed leads to. By default an error, except in a live call.
+    bad_rows: Literal["refuse", "skip"] | None = None
+    #: Whether readings are checked for spikes, stuck and dead stretches and changes of unit, or in which columns.
+    check: StrictBool | ColumnNames | None = None
     #: The step into which readings are averaged, and energies added up.
     step: Duration | None = None
     #: The name of the column of times.

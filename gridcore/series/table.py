@@ -28,6 +28,10 @@ class SeriesTable:
     notes: tuple[str, ...] = ()
     #: The readings of running totals. Their columns in `frame` hold what was added in each interval.
     totals: Mapping[str, Floats] = field(default_factory=dict)
+    #: The columns that are to be checked for suspect readings wherever they count as measured.
+    checked: frozenset[str] = frozenset()
+    #: What was left out that could change a result, by its flag and the column or the file that it is about.
+    warnings: Mapping[tuple[str, str], str] = field(default_factory=dict)
 
     @property
     def start(self) -> pd.Timestamp:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gridcore.base.arrays import Floats, Ints
-from gridcore.base.clock import DAY, duration_text, parse_zone, time_text
+from gridcore.base.clock import duration_text, parse_zone, time_text
 from gridcore.base.units import parse_unit
 from gridcore.errors import DataError
 from gridcore.series.alignment.steps import spans
@@ -18,7 +18,6 @@ from gridcore.series.sheets.sheet import MOST_CELLS
 from gridcore.series.timestamps.zones import on_clock
 
 MOST_STEPS = 20_000_000
-LONGEST_GAP_YEARS = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,13 +58,13 @@ def on_grid(
     The table is indexed by the start of each step in `zone`. For a running total it holds the energy of each step. The
     blocks' times are in UTC, and `at_ends` says that they mark the ends of their intervals.
     """
+    is_binned = findings.source.step is not None
+    blocks = blocks if is_binned else _on_the_steps(blocks, step, zone, findings)
     holders: dict[str, list[ReadingBlock]] = {}
     for block in blocks:
         for column in block.values:
             holders.setdefault(column, []).append(block)
     everything = _sorted(blocks, zone)
-    _refuse_strays(everything)
-    is_binned = findings.source.step is not None
     phase = _phase(everything, step, is_binned)
     # Columns that come from the same blocks share their rows, which are sorted only once.
     groups = {group: _sorted(group, zone) for group in dict.fromkeys(map(tuple, holders.values()))}
@@ -109,16 +108,23 @@ def on_grid(
     return pd.DataFrame(table.T, index.tz_convert(parse_zone(zone)), list(holders), copy=False), totals
 
 
-def _refuse_strays(rows: _Rows) -> None:
-    """Raise a `DataError` for a row that lies years from the others, as one with a mistyped date does."""
-    # Days, since the distance in nanoseconds can overflow.
-    gaps = np.diff(rows.times // DAY.value)
-    if len(gaps) and gaps.max() > LONGEST_GAP_YEARS * 366:
-        stray = int(gaps.argmax()) + (gaps.argmax() >= len(gaps) / 2)
-        raise DataError(
-            f"{rows.place(stray)}: {rows.time(stray)} lies {gaps.max() / 365.25:.0f} years from the other rows, and "
-            f"the limit for a gap is {LONGEST_GAP_YEARS} years; correct or delete that row"
-        )
+def _on_the_steps(blocks: Sequence[ReadingBlock], step: int, zone: str, findings: Findings) -> Sequence[ReadingBlock]:
+    """Return the blocks without the rows that lie between the steps which most rows keep, or refuse those."""
+    rows = _sorted(blocks, zone)
+    phase = _phase(rows, step, is_binned=False)
+    if not (is_off := (rows.times - phase) % step != 0).any():
+        return blocks
+    at, length = int(is_off.argmax()), duration_text(pd.Timedelta(step))
+    advice = f"set data.step={length if step >= 60e9 else '15min'} to average the readings within each step"
+    findings.bad_rows(
+        f"{rows.place(at)}: {rows.time(at)} is not on the steps of {length} that most rows keep",
+        advice,
+        int(is_off.sum()),
+        len(is_off),
+        f"left out, unless you {advice}",
+    )
+    kept = [block.taken((block.times - phase) % step == 0) for block in blocks]
+    return [block for block in kept if len(block.times)]
 
 
 def _phase(rows: _Rows, step: int, is_binned: bool) -> int:
@@ -134,12 +140,6 @@ def _intervals(
 ) -> tuple[Ints, Ints, Ints]:
     """Return the starts and lengths of the intervals that have rows, and each row's interval."""
     past = (rows.times - phase) % step
-    if past.any() and not is_binned:
-        at, length = int(past.astype(bool).argmax()), duration_text(pd.Timedelta(step))
-        raise DataError(
-            f"{rows.place(at)}: {rows.time(at)} is not on the steps of {length} that most rows keep; set "
-            f"data.step={length if step >= 60e9 else '15min'} to average the readings within each step"
-        )
     marks = rows.times + (-past % step if at_ends else -past)
     is_new = np.append(True, np.diff(marks) > 0)
     if repeats := int((np.diff(rows.times) == 0).sum()):
@@ -164,11 +164,16 @@ def _without_repeats(rows: _Rows, column: str, values: Floats, findings: Finding
     differs = repeats & ~np.isclose(values[present[1:]], values[present[:-1]], rtol=1e-9, atol=0)
     if differs.any() and choice is None:
         before, after = present[differs.argmax() :][:2]
-        raise DataError(
+        fault = (
             f'{rows.place(after)}: "{column}" is {values[after]:g} at {rows.time(after)}, but {values[before]:g} in '
-            f"{rows.place(before)}. If a local clock repeats that hour, set data.timezone; otherwise set "
-            "data.duplicates=first or data.duplicates=last"
+            f"{rows.place(before)}"
         )
+        advice = (
+            "if a local clock repeats that hour, set data.timezone; otherwise set data.duplicates=first or "
+            "data.duplicates=last"
+        )
+        findings.bad_rows(fault, advice, int(differs.sum()), len(present), "the later row counts")
+        choice = "last"
     values[present[:-1][repeats] if choice == "last" else present[1:][repeats]] = np.nan
     return values
 

@@ -64,8 +64,10 @@ def place_in_time(block: ReadingBlock, step: int, findings: Findings) -> tuple[R
 
     block = replace(block, times=times)
     if stamps.zone and stamps.zone != source.timezone:
+        # Where the user's zone is left to try, skipping rows must not make the header's fit.
+        trial = replace(findings, source=source.model_copy(update={"bad_rows": None})) if source.timezone else findings
         try:
-            placed = _on_zone(block, step, stamps.zone, at_ends, findings, is_stated=False)
+            placed = _on_zone(block, step, stamps.zone, at_ends, trial, is_stated=False)
         except DataError:
             if source.timezone is None:
                 raise
@@ -112,14 +114,16 @@ def _on_zone(
         blank = empty | (block.stamps.padded & np.logical_and.reduce([values == 0 for values in block.values.values()]))
         if (real := skipped & ~blank).any():
             row = int(real.argmax())
-            raise DataError(
+            fault = (
                 f"{block.sheet.place(block.rows[row])}: the clock in {zone} skips {pd.Timestamp(wall[row])}, "
                 "but the file has a reading then. If it keeps standard time all year, "
                 f"set data.timezone={standard}; if its stamps mark ends, set data.stamps=end"
             )
-        findings.note(f"left out {counted(skipped.sum(), 'blank row')} in the hour that the clock skips")
+            findings.bad_rows(fault, "", int(real.sum()), len(wall), "left out meanwhile")
+        if count := int((skipped & blank).sum()):
+            findings.note(f"left out {counted(count, 'blank row')} in the hour that the clock skips")
     if not is_stated:
-        _refuse_jumps(block.taken(~skipped & ~empty), moments[~skipped & ~empty], step, zone)
+        _refuse_jumps(block.taken(~skipped & ~empty), moments[~skipped & ~empty], step, zone, findings)
     return replace(block, times=moments).taken(~skipped) if skipped.any() else replace(block, times=moments)
 
 
@@ -148,7 +152,7 @@ def _irregularities(moments: Ints, empty: Bools, step: int) -> int:
     return int(((moments == _NEVER) & ~empty).sum() + (np.diff(np.sort(moments[moments != _NEVER])) != step).sum())
 
 
-def _refuse_jumps(block: ReadingBlock, moments: Ints, step: int, zone: str) -> None:
+def _refuse_jumps(block: ReadingBlock, moments: Ints, step: int, zone: str, findings: Findings) -> None:
     """Refuse a skipped or a repeated hour at a time when some common zone changes its clock."""
     order = np.argsort(moments, kind="stable")
     wall, distances = block.times[order], np.diff(moments[order])
@@ -167,8 +171,10 @@ def _refuse_jumps(block: ReadingBlock, moments: Ints, step: int, zone: str) -> N
             if (explained := first == _NEVER if verb == "skips" else first != last).any():
                 row = rows[explained.argmax()]
                 change = wall[row] + step if verb == "skips" else wall[row]
-                raise DataError(
+                fault = (
                     f"{block.sheet.place(block.rows[order[row + 1]])}: the clock {verb} an hour at "
                     f"{pd.Timestamp(change)}, which {zone} does not. Set "
                     f"data.timezone to the file's zone, like {candidate}, or to {zone} if the readings are at fault"
                 )
+                findings.bad_rows(fault, "", 1, len(wall), f"read as {zone} meanwhile")
+                break

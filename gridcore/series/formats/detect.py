@@ -20,6 +20,7 @@ from gridcore.io.text import MEGABYTE, decode, too_large
 from gridcore.series.findings import Findings
 from gridcore.series.formats.delimited import read_delimited
 from gridcore.series.formats.json_tables import json_table
+from gridcore.series.formats.torn_lines import without_torn_lines
 from gridcore.series.sheets.header import TOP_ROWS, NoSeriesError, build_sheet, first_data_row
 from gridcore.series.sheets.sheet import MOST_CELLS, MOST_COLUMNS, Column, Sheet
 
@@ -41,6 +42,8 @@ def read_sheets(name: str, content: bytes, findings: Findings) -> list[Sheet]:
         text = decode(content, findings.source.encoding, findings.note)
     except UnicodeError as error:
         raise DataError(f"{name} cannot be decoded ({error}); set data.encoding") from None
+    if findings.skips_bad_rows:
+        text = without_torn_lines(name, text, findings)
     start = text[:200].lstrip()
     if start.startswith("<"):
         raise DataError(f"{name} holds HTML or XML, not a table; export it as CSV")

@@ -31,7 +31,8 @@ def read_blocks(sheet: Sheet, findings: Findings) -> list[ReadingBlock]:
     intervals, clocks, is_range = interval_columns(columns) if is_daily else ([], None, False)
     for column in columns:
         if column.is_surplus and column not in intervals:
-            _refuse_surplus(sheet, column, stamps)
+            stamps = _without_surplus(sheet, column, stamps, findings)
+            rows = np.flatnonzero(stamps.valid)
     others = [column for column in columns if column not in intervals and not column.is_surplus]
     labels = naming_columns(others, rows, stamps.times[rows])
     unit_column = next((column for column in others if says(column.name, UNIT) and column.kind == "text"), None)
@@ -65,12 +66,14 @@ def read_blocks(sheet: Sheet, findings: Findings) -> list[ReadingBlock]:
     return list(by_name(block, labels, unit_column, findings))
 
 
-def _refuse_surplus(sheet: Sheet, column: Column, stamps: Stamps) -> None:
-    """Raise a `DataError` if a row of data has a cell in this column, which lies past the end of the header."""
+def _without_surplus(sheet: Sheet, column: Column, stamps: Stamps, findings: Findings) -> Stamps:
+    """Leave out or refuse the rows of data with a cell in this column, which lies past the end of the header."""
     if (filled := np.array(pc.not_equal(column.texts, "")) & stamps.valid).any():
         hint = "if its numbers have decimal commas, export it with semicolons" if sheet.separator == "," else "name it"
         row = int(filled.argmax())
-        raise DataError(f'{sheet.place(row)}: "{column.text(row)}" stands past the last column of the header; {hint}')
+        fault = f'{sheet.place(row)}: "{column.text(row)}" stands past the last column of the header'
+        findings.bad_rows(fault, hint, int(filled.sum()), int(stamps.valid.sum()))
+    return replace(stamps, valid=stamps.valid & ~filled)
 
 
 def _is_identifier(column: Column, rows: Ints) -> bool:

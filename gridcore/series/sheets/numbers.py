@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from gridcore.base.arrays import Bools, Floats
 from gridcore.base.units import stated_unit
 from gridcore.base.words import MISSING, TRUTH
-from gridcore.errors import DataError, listing
+from gridcore.errors import listing
 from gridcore.series.findings import Findings, UndecidedError, counted
 from gridcore.series.sheets.cells import AMOUNT
 from gridcore.series.sheets.sheet import Column, Sheet
@@ -121,9 +121,12 @@ def _distinct_numbers(
 ) -> Numbers | None:
     """Parse each of a column's distinct `texts` once. `codes` says which of them each row holds."""
 
-    def refuse(faulty: Bools, problem: str) -> DataError:
-        row = int(faulty[codes].argmax())
-        return DataError(f'{sheet.place(row)}: "{column.text(row)}" in "{column.name}" {problem}')
+    def reject(faulty: Bools, problem: str, advice: str = "") -> None:
+        """Refuse the cells with these texts, or take them as missing."""
+        row, total = int(faulty[codes].argmax()), int(counts[~missing].sum())
+        fault = f'{sheet.place(row)}: "{column.text(row)}" in "{column.name}" {problem}'
+        findings.bad_rows(fault, advice, int(counts[faulty].sum()), total, "taken as missing")
+        is_number[faulty] = False
 
     texts = pc.utf8_normalize(texts, "NFKC")  # full-width digits
     lower = pc.utf8_lower(texts)
@@ -143,8 +146,8 @@ def _distinct_numbers(
     ):
         return None
     if garbled.any():
-        raise refuse(garbled, "is not a number; correct it, or list it in data.missing=[...]")
-    if other.any():
+        reject(garbled, "is not a number", "correct it, or list it in data.missing=[...]")
+    if (other := other & ~garbled).any():
         words = listing(texts.filter(other).to_pylist(), _MOST_WORDS)
         findings.note(f'took {words} in "{column.name}" as missing, {counted(counts[other].sum(), "time")}')
 
@@ -153,7 +156,7 @@ def _distinct_numbers(
     mark = findings.source.decimal or shown
     if only[_OTHER[mark]].any():
         origin = "data.decimal" if findings.source.decimal else "the other rows"
-        raise refuse(only[_OTHER[mark]], f'does not fit the decimal mark "{mark}" of {origin}')
+        reject(only[_OTHER[mark]], f'does not fit the decimal mark "{mark}" of {origin}')
     either, open_mark = is_number & _matches(digits, _EITHER), None
     if either.any() and not only[mark].any() and not findings.source.decimal:
         mark = open_mark = "," if "," in digits[int(either.argmax())].as_py() else "."
@@ -164,7 +167,9 @@ def _distinct_numbers(
     beside = pc.binary_join_element_wise(parts.field("before"), parts.field("after"), "")
     units = [unit for unit in beside.filter(is_number).unique().to_pylist() if unit]
     if len(units) > 1:
-        raise refuse(is_number & np.array(pc.equal(beside, units[1])), f"has another unit than {units[0]} before it")
+        others = is_number & np.array(pc.is_in(beside, pa.array(units[1:])))
+        reject(others, f"has another unit than {units[0]} before it")
+        values[others] = np.nan
     unit = (stated_unit(units[0]) if units else None) or column.unit
     if open_mark is None:
         return Numbers(values, unit, mark if only[mark].any() else None)

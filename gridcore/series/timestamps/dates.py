@@ -230,8 +230,8 @@ def _is_day_first(sheet: Sheet, column: Column, fields: Sequence[DateFields], co
     return True
 
 
-def midnights(sheet: Sheet, column: Column, dates: Dates, findings: Findings) -> tuple[Ints, bool]:
-    """Return each row's local midnight in nanoseconds since 1970, and whether the file is a typical year.
+def midnights(sheet: Sheet, column: Column, dates: Dates, findings: Findings) -> tuple[Ints, Bools, bool]:
+    """Return each row's local midnight in nanoseconds since 1970, whether it has one, and whether it is a typical year.
 
     A typical year names no year, or takes its months from different years. It is placed in one calendar year.
     """
@@ -251,20 +251,19 @@ def midnights(sheet: Sheet, column: Column, dates: Dates, findings: Findings) ->
         raise DataError(f"{sheet.name} names its own years, so data.year does not apply; it is for typical years")
     if (outside := (year < FIRST_YEAR) | (year > LAST_YEAR)).any():
         row = rows[outside.argmax()]
-        raise DataError(
-            f'{sheet.place(row)}: "{column.text(row)}" lies outside the years {FIRST_YEAR} to {LAST_YEAR}; '
-            "correct or delete that row"
-        )
+        fault = f'{sheet.place(row)}: "{column.text(row)}" lies outside the years {FIRST_YEAR} to {LAST_YEAR}'
+        findings.bad_rows(fault, "correct or delete that row", int(outside.sum()), len(rows))
+        rows, year, month, day = (part[~outside] for part in (rows, year, month, day))
     months = ((year - 1970) * 12 + month - 1).astype("M8[M]")
     days = months.astype("M8[D]") + (day - 1)
     if (impossible := (month < 1) | (month > 12) | (days.astype("M8[M]") != months)).any():
         at = impossible.argmax()
-        raise DataError(
-            f"{sheet.place(rows[at])}: the calendar has no day {day[at]} in month {month[at]} of {year[at]}"
-        )
-    result = np.zeros(len(dates.valid), dtype=int)
-    result[rows] = days.astype(int) * DAY.value
-    return result, typical
+        fault = f"{sheet.place(rows[at])}: the calendar has no day {day[at]} in month {month[at]} of {year[at]}"
+        findings.bad_rows(fault, "", int(impossible.sum()), len(rows))
+        rows, days = rows[~impossible], days[~impossible]
+    result, is_dated = np.zeros(len(dates.valid), dtype=int), np.zeros(len(dates.valid), dtype=bool)
+    result[rows], is_dated[rows] = days.astype(int) * DAY.value, True
+    return result, is_dated, typical
 
 
 def _mixes_years(year: Ints, month: Ints, day: Ints) -> bool:

@@ -16,7 +16,7 @@ from gridcore.series.findings import Findings, counted
 from gridcore.series.sheets.sheet import Column, Sheet
 from gridcore.series.timestamps.clock_columns import find_clocks, with_clock
 from gridcore.series.timestamps.date_columns import date_column, holds_clock
-from gridcore.series.timestamps.dates import midnights
+from gridcore.series.timestamps.dates import Dates, midnights
 from gridcore.series.timestamps.intervals import interval_starts
 from gridcore.series.timestamps.zones import offset_minutes, zone_in_text
 
@@ -65,10 +65,8 @@ def find_stamps(sheet: Sheet, findings: Findings) -> Stamps:
     _explain_other_rows(sheet, timing, dates.valid, used, findings)
     if not dates.valid.any():
         raise DataError(f'{sheet.name}: no row has both a date and a time of day in "{timing[-1].name}"')
-    days, typical = midnights(sheet, column, dates, findings)
-    if dates.offset is not None and (unstated := dates.valid & np.isnan(dates.offset)).any():
-        row = int(unstated.argmax())
-        raise DataError(f'{sheet.place(row)}: "{column.text(row)}" has no offset that is known, and other rows do')
+    days, is_dated, typical = midnights(sheet, column, dates, findings)
+    dates = _alike_in_offsets(sheet, column, replace(dates, valid=is_dated), findings)
 
     notes = " ".join(" ".join(row) for row in sheet.head if re.search("(?i)zone", " ".join(row)))
     names = " ".join(time_column.name for time_column in timing)
@@ -92,6 +90,21 @@ def find_stamps(sheet: Sheet, findings: Findings) -> Stamps:
         typical=typical,
         dotted=dates.dotted,
     )
+
+
+def _alike_in_offsets(sheet: Sheet, column: Column, dates: Dates, findings: Findings) -> Dates:
+    """Return the dates with an offset in all rows or in none. The fewer rows are left out, or refused."""
+    if dates.offset is None or not (unstated := dates.valid & np.isnan(dates.offset)).any():
+        return dates
+    stated, total = dates.valid & ~unstated, int(dates.valid.sum())
+    if findings.skips_bad_rows and stated.sum() < unstated.sum():
+        odd, problem, dates = stated, "has an offset, and most rows have none", replace(dates, offset=None)
+    else:
+        odd, problem = unstated, "has no offset that is known, and other rows do"
+    if odd.any():
+        row = int(odd.argmax())
+        findings.bad_rows(f'{sheet.place(row)}: "{column.text(row)}" {problem}', "", int(odd.sum()), total)
+    return replace(dates, valid=dates.valid & ~odd)
 
 
 def _offset_column(sheet: Sheet, rows: Bools) -> tuple[Column, Floats] | None:
@@ -150,6 +163,7 @@ def _explain_other_rows(
     )
     last = np.flatnonzero(valid)[-1] if valid.any() else -1
     header = {column.name for column in times}
+    faults = []
     for at in np.flatnonzero(filled & has_numbers):
         row = others[at]
         text = " ".join(column.text(row) for column in times if column.cells[int(row)].is_valid).strip()
@@ -157,7 +171,11 @@ def _explain_other_rows(
         is_footer = row > last and not (re.match(r"\W*\d", text) and not re.search(r" (-|to|bis) ", text))
         if not is_summary and not is_footer:
             problem = f'"{text}" is not a time' if text else "there are values, but no time"
-            raise DataError(f"{sheet.place(row)}: {problem}; correct or delete that row")
+            faults.append(f"{sheet.place(row)}: {problem}")
+            if not findings.skips_bad_rows:
+                break
+    if faults:
+        findings.bad_rows(faults[0], "correct or delete that row", len(faults), len(faults) + int(valid.sum()))
     if filled.any():
         first = int(filled.argmax())
         example = next(text for texts in cells if (text := texts[first].as_py()))[:40]
