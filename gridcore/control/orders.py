@@ -12,10 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from gridcore.base.arrays import Floats
 from gridcore.base.columns import Quantity, split_column
 from gridcore.cases.case import Case
 from gridcore.cases.conditions import Conditions
-from gridcore.devices import Account, Load, Moving, Renewable, Storage, StorageState, Switches
+from gridcore.devices import Account, Hub, Load, Moving, Renewable, Storage, StorageState, Switches
 from gridcore.devices.state import PlantState, SetPoint, SetPoints
 from gridcore.simulation.devices.storage import StorageModel
 
@@ -93,7 +94,7 @@ def orders_of(
             rows = table[list(case.switch_columns)].to_numpy() > 0.5
             by_step[name] = [{"open": [lines[place] for place in np.flatnonzero(row)]} for row in rows]
         elif not device.is_rigid:
-            orders = _other_orders(case, name, setpoints, table, is_limited=name in limited)
+            orders = _other_orders(case, name, setpoints, expected, table, is_limited=name in limited)
             if any(orders):
                 by_step[name] = orders
     return Orders(expected.times, expected.times[-1] + case.step, by_step)
@@ -196,7 +197,13 @@ def _store_steps(
 
 
 def _other_orders(
-    case: Case, name: str, setpoints: Sequence[SetPoints], table: pd.DataFrame, *, is_limited: bool
+    case: Case,
+    name: str,
+    setpoints: Sequence[SetPoints],
+    expected: Conditions,
+    table: pd.DataFrame,
+    *,
+    is_limited: bool,
 ) -> list[Order]:
     """Return a device's order for each step. If it `is_limited`, its power is only a limit, and None without one."""
     device = case.devices[name]
@@ -204,6 +211,7 @@ def _other_orders(
     powers = table[device.power_column(name)].to_numpy()
     columns = {key: table[key.of(name)].to_numpy() for key in _ORDERED if key.of(name) in table}
     negligible = _NEGLIGIBLE * np.abs(powers).max()
+    exports = _export_limits(case, expected, table) if device.is_electric else None
     orders = []
     for step, given in enumerate(setpoints):
         setpoint = given.get(name, SetPoint())
@@ -211,6 +219,8 @@ def _other_orders(
         if is_limited:
             if setpoint.cap < math.inf:
                 order["power"] = _rounded(setpoint.cap)
+                if exports is not None and not np.isnan(exports[step]):
+                    order |= {"power": None, "max_export": _rounded(exports[step])}
             elif setpoint.shed <= negligible:
                 order["power"] = None
             if setpoint.min_power is not None and case.grid:
@@ -222,6 +232,19 @@ def _other_orders(
             order[key.value] = _rounded(values[step]) if kind is float else kind(round(values[step]))
         orders.append(order)
     return orders
+
+
+def _export_limits(case: Case, expected: Conditions, table: pd.DataFrame) -> Floats | None:
+    """Return the export that a cap on a renewable is there to keep, or NaN in a step where it has another purpose.
+
+    An inverter that is told this limit, in place of the cap, follows the load as the simulator does.
+    """
+    if case.grid is None or case.network or case.devices_of(Hub):
+        return None
+    imports = table[case.grid[0]].to_numpy()
+    is_for_export = imports <= _NEGLIGIBLE * np.abs(imports).max() + 1e-6
+    is_for_export &= expected.values[case.grid[0]]["buy_price"] >= 0
+    return np.where(is_for_export, np.maximum(-imports, 0), np.nan)
 
 
 def _rounded(value: float) -> float:

@@ -72,13 +72,14 @@ class SetPoint:
     theirs. The annotations are that file's checks: see `stored_form`.
     """
 
-    #: In the device's own carrier, and positive where it feeds.
+    #: In the device's own carrier, and positive where it feeds. The grid's is the import that was planned.
     power: Number = 0.0
     #: Whether a unit is committed, an appliance runs, or an interruptible load is called.
     on: bool = False
-    #: The most power that a renewable may make. A unit that is due to stop goes above it only to serve load.
+    #: The most power that a renewable may make, unless the meter has room for more. A unit that is due to stop goes
+    #: above it only to serve load.
     cap: float = math.inf
-    #: The power that a load sheds, or that demand response cuts.
+    #: The power that a load sheds unless the meter has room for it, or that demand response cuts.
     shed: Number = 0.0
     #: The grid's import that was bought day-ahead.
     position: Number = 0.0

@@ -29,7 +29,9 @@ from gridcore.simulation.devices import (
     Outcome,
     PlantTotals,
     Situation,
+    Withheld,
 )
+from gridcore.simulation.release import FirstBalance, Release
 
 #: Relative to the power or the limit at hand. Below it, a violation is the solver's rounding.
 TOLERANCE = 5e-5
@@ -93,8 +95,9 @@ def breaks_limits(flow: Flow) -> Bools:
 class Physics:
     """The simulator's core, which takes a batch of states through one step. `Simulator` wraps it for one state."""
 
-    def __init__(self, case: Case, tolerance: float = EXACT) -> None:
-        """`tolerance` is that of the power flow, in per unit."""
+    def __init__(self, case: Case, tolerance: float = EXACT, *, releases: bool = True) -> None:
+        """`tolerance` is that of the power flow, in per unit. Unless it `releases`, caps and shedding hold as given."""
+        self._release = Release(case) if releases else None
         self.case, self._tolerance = case, tolerance
         #: A `DeviceModel` for each kind that the case has, in the order in which they run.
         self.device_models: dict[str, Any] = {
@@ -167,23 +170,10 @@ class Physics:
     ) -> Steps:
         """Apply set-points for one step. `months` and `outages` are as in `Conditions`, but by state."""
         situations = self._situations(state, values, setpoints, months)
-        offers = [
-            (device_model.places, *device_model.offer(situations[kind]))
-            for kind, device_model in self.device_models.items()
-        ]
-        if _meter_target(situations) is not None:
-            offers = [
-                (places, power, device_model.within_bands(situations[kind], power, ranges))
-                for (places, power, ranges), (kind, device_model) in zip(
-                    offers, self.device_models.items(), strict=True
-                )
-            ]
-        if self._coupling:
-            balanced, coupled = self._balance_carriers(offers, situations, outages)
-            carrier_powers = np.where(self._coupling.is_coupled, coupled.powers, balanced.powers)
-        else:
-            balanced, coupled = self._balance(offers, situations, outages), None
-            carrier_powers = balanced.powers
+        plant = self._balance_plant(situations, outages)
+        if self._release:
+            situations, plant = self._released(situations, plant, outages)
+        _, balanced, coupled, carrier_powers, gas = plant
         powers, flow = balanced.powers, balanced.flow
         if "hub" in self.device_models and "grid" in self.device_models:
             metered = (powers @ self.device_models["hub"].members).sum(axis=1, keepdims=True)
@@ -203,11 +193,8 @@ class Physics:
             costs[:, device_model.places] = outcome.cost
             unserved[:, device_model.places] = outcome.unserved
             spilled[:, device_model.places] = outcome.spilled
-        gas = None
         if coupled:
             unserved, spilled = unserved + coupled.unserved, spilled + coupled.spilled
-            if self.case.gas:
-                gas = self.case.gas.solve(np.transpose(self.case.balances.at_gas_nodes(coupled.flows, 0 * emitted)))
         negligible = TOLERANCE * np.abs(carrier_powers).max(axis=1, keepdims=True) + 1e-9
         unserved *= unserved > negligible
         if unserved.any():
@@ -245,6 +232,61 @@ class Physics:
             if "load" in situations:
                 change("load", taken=offers.taken_from(situations["demand_response"], loads, setpoints["load"].shed))
         return situations
+
+    def _balance_plant(self, situations: Situations, outages: Ints) -> "_Plant":
+        """Take the devices' offers, and balance every carrier within them."""
+        offers = [
+            (device_model.places, *device_model.offer(situations[kind]))
+            for kind, device_model in self.device_models.items()
+        ]
+        if _meter_target(situations) is not None:
+            offers = [
+                (places, power, device_model.within_bands(situations[kind], power, ranges))
+                for (places, power, ranges), (kind, device_model) in zip(
+                    offers, self.device_models.items(), strict=True
+                )
+            ]
+        if not self._coupling:
+            balanced = self._balance(offers, situations, outages)
+            return _Plant(offers, balanced, None, balanced.powers, None)
+        balanced, coupled = self._balance_carriers(offers, situations, outages)
+        gas = None
+        if self.case.gas:
+            gas = self.case.gas.solve(np.transpose(self.case.balances.at_gas_nodes(coupled.flows, 0 * balanced.losses)))
+        own_powers = np.where(self._coupling.is_coupled, coupled.powers, balanced.powers)
+        return _Plant(offers, balanced, coupled, own_powers, gas)
+
+    def _released(
+        self, situations: dict[str, Situation[Any]], plant: "_Plant", outages: Ints
+    ) -> tuple[dict[str, Situation[Any]], "_Plant"]:
+        """Balance again with the caps and the shedding that the step has no need of released, where networks allow."""
+        assert self._release is not None
+        for kind, device_model in self.device_models.items():
+            if (withheld := device_model.withheld(situations[kind])) is None:
+                continue
+            amount, price = np.zeros((2, *plant.own_powers.shape))
+            amount[:, device_model.places], price[:, device_model.places] = withheld.amount, withheld.price
+            values = self.unpack_values({key: now.values for key, now in situations.items()})
+            first = FirstBalance(values, plant.offers, plant.own_powers, plant.balanced.powers, situations.get("grid"))
+            released = self._release.of(Withheld(amount, withheld.direction, price), first)[:, device_model.places]
+            while released.any():
+                now = situations[kind]
+                eased = situations | {kind: now._replace(values={**now.values, "released": released})}
+                again = self._balance_plant(eased, outages)
+                is_unsafe = self._breaks_networks(again) & released.any(axis=1)
+                if not is_unsafe.any():
+                    situations, plant = eased, again
+                    break
+                released = released * ~is_unsafe[:, None]
+        return situations, plant
+
+    def _breaks_networks(self, plant: "_Plant") -> Bools:
+        """Return for each state whether a limit of the power network or of the gas network is broken."""
+        flow = plant.balanced.flow
+        broken = np.zeros(len(plant.own_powers), dtype=bool) if flow is None else breaks_limits(flow)
+        if self.case.gas and plant.gas:
+            broken = broken | (self.case.gas.shortfall(plant.gas).max(axis=1) > TOLERANCE)
+        return broken
 
     def _balance(self, offers: Sequence[Offer], situations: Situations, outages: Ints) -> "_Balanced":
         """Share out what electricity is missing or left over, with the network's losses."""
@@ -311,6 +353,17 @@ class _Balanced(NamedTuple):
     losses: Floats
     headroom: Floats
     flow: Flow | None
+
+
+class _Plant(NamedTuple):
+    """A plant that is balanced in all its carriers."""
+
+    offers: Sequence[Offer]
+    balanced: _Balanced
+    coupled: Coupled | None
+    #: Each device's power in its own carrier.
+    own_powers: Floats
+    gas: GasFlow | None
 
 
 class _Sharing:

@@ -45,9 +45,10 @@ class Step:
 class Simulator:
     """Runs a case's `Physics` from one state at a time, with states, set-points and results by the device's name."""
 
-    def __init__(self, case: Case) -> None:
+    def __init__(self, case: Case, *, releases: bool = True) -> None:
+        """Unless it `releases`, caps on renewables and shedding hold as given, and do not yield to the meter."""
         self.case = case
-        self.physics = Physics(case)
+        self.physics = Physics(case, releases=releases)
         #: Each device's model, by the device's name.
         self.device_models = {name: self.physics.device_models[self.physics.kinds[name]] for name in case.devices}
         #: The conditions of the last step, with their packed values. The next step mostly has the same.

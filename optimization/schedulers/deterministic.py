@@ -73,7 +73,8 @@ class Scheduler:
 
     def __init__(self, case: Case, settings: SchedulerSettings, solver: SolverSettings) -> None:
         self._case, self._settings, self._solver = case, settings, solver
-        self._simulator = Simulator(case)
+        # An answer is checked as the solver gave it. Its caps and shedding yield only in operation.
+        self._simulator = Simulator(case, releases=False)
         self._programs: dict[tuple[Shape, float], PlantProgram] = {}
         #: The time that HiGHS and Clarabel have taken so far.
         self.solver_seconds = 0.0

@@ -22,7 +22,7 @@ from gridcore.cases.case import Case
 from gridcore.cases.conditions import Conditions, Ensemble
 from gridcore.control.baselines import SelfConsumption
 from gridcore.control.interface import Decision, InformationSet, Observation, Plan
-from gridcore.devices import Hub, Renewable, ShiftableLoad, Unit
+from gridcore.devices import Hub, Load, Renewable, ShiftableLoad, Unit
 from gridcore.devices.state import PlantState, SetPoint, SetPoints
 from gridcore.errors import InfeasibleError, SolverError
 from gridcore.profiles.signals import Price
@@ -239,12 +239,15 @@ class MpcScheduler(Scheduler):
             setpoints = first_step(None)
         else:
             buying, selling = map(first_step, meter_prices(window))
-            ends = buying, selling
+            ends, negligible = (buying, selling), 1e-4 * window.base_power
             setpoints = banded(buying, ends, followers)
             # Among several devices the merit order decides, which a solve at the true prices finds.
-            if grid.peak_price or len(wide_bands(setpoints, window)) > 1:
+            # So it does for a load that is worth more than the sell price and less than the buy price.
+            shed = [load for load in case.devices_of(Load) if abs(buying[load].shed - selling[load].shed) > negligible]
+            if grid.peak_price or shed or len(wide_bands(setpoints, window)) > 1:
                 planned = first_step(None)
-                setpoints = banded(buying | {device: planned[device] for device in followers}, ends, followers)
+                chosen = {device: planned[device] for device in (*followers, *shed, name)}
+                setpoints = banded(buying | chosen, ends, followers)
             if case.network and not any(solution.violations[0] for solution in solutions.values()):
                 setpoints = self._narrowed(tree, setpoints, ends, followers, first_step)
         level = float(solutions[None].columns[0][column_name(name, PEAK_LEVEL)][0]) if grid.peak_price else None

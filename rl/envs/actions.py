@@ -248,7 +248,7 @@ class Steering:
                 "step": np.full(zeros.shape, np.nan),
             }
             if kind == "grid":
-                fields["position"] = lookahead.trade[:, :1]
+                fields |= {"power": powers[:, -2:].sum(axis=1, keepdims=True), "position": lookahead.trade[:, :1]}
             elif kind == "generator" and span:
                 fields |= {"power": powers[:, span], "on": lookahead.on, "cap": offers.highest[:, span]}
             elif kind == "renewable" and span:

@@ -16,6 +16,7 @@ from gridcore.simulation.devices.base import (
     Outcome,
     PlantTotals,
     Situation,
+    Withheld,
 )
 from gridcore.simulation.devices.generator import GeneratorModel
 
@@ -32,4 +33,5 @@ __all__ = [
     "Outcome",
     "PlantTotals",
     "Situation",
+    "Withheld",
 ]

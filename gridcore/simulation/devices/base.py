@@ -55,6 +55,17 @@ class AdjustmentRange(NamedTuple):
     down: Floats | float
 
 
+class Withheld(NamedTuple):
+    """The power that caps or shedding hold back, and that may be released if the step's readings allow it."""
+
+    #: It is never negative.
+    amount: Floats
+    #: 1 if releasing it feeds more, and -1 if it draws more.
+    direction: int
+    #: The price of energy at which releasing it neither gains nor loses.
+    price: Floats
+
+
 class Situation(NamedTuple, Generic[StateT]):
     """What the devices of one kind face in one step."""
 
@@ -201,6 +212,10 @@ class DeviceModel(Generic[DeviceT, StateT]):
         down = np.fmin(np.fmax(power - now.setpoint.min_power, 0), first.down)
         rest = AdjustmentRange(first.priority, first.up - up, first.down - down)
         return [AdjustmentRange(self.band_priority, up, down), rest, *others]
+
+    def withheld(self, now: Situation[StateT]) -> Withheld | None:
+        """Return what the set-points hold back, if anything. `offer` is then given the value "released" of that."""
+        return None
 
     def injections(self, now: Situation[StateT], power: Floats) -> Mapping[str, Floats]:
         """Return what else the devices do to the network at this power, such as reactive power, by suffix."""

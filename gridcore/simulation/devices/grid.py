@@ -30,7 +30,7 @@ class GridModel(DeviceModel[Grid, GridState]):
         return GridState()
 
     def setpoint(self, power: float, details: Mapping[str, float]) -> SetPoint:
-        return SetPoint(position=details.get(Quantity.POSITION, 0.0))
+        return SetPoint(power=power, position=details.get(Quantity.POSITION, 0.0))
 
     def offer(self, now: Situation[GridState]) -> tuple[float, list[AdjustmentRange]]:
         most_export, most_import = self.devices[0].power_bounds(now.values, self.step_h)

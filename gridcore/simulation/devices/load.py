@@ -16,6 +16,7 @@ from gridcore.simulation.devices.base import (
     DeviceModel,
     Outcome,
     Situation,
+    Withheld,
     register_model,
 )
 
@@ -34,16 +35,23 @@ class LoadModel(DeviceModel[Load, None]):
     def setpoint(self, power: float, details: Mapping[str, float]) -> SetPoint:
         return SetPoint(shed=details.get(Quantity.SHED, 0.0))
 
+    def _drawn(self, now: Situation[None]) -> Floats:
+        """Return the demand that is left once demand response has taken its part."""
+        return np.maximum(now.values["power"] - now.values.get("taken", 0), 0)
+
+    def withheld(self, now: Situation[None]) -> Withheld | None:
+        if "shed_cost" not in now.values or not np.any(now.setpoint.shed):
+            return None
+        shed = clip(now.setpoint.shed, 0.0, self._drawn(now) * self.may_shed)
+        return Withheld(shed, -1, np.nan_to_num(now.values["shed_cost"])) if shed.any() else None
+
     def offer(self, now: Situation[None]) -> tuple[Floats, list[AdjustmentRange]]:
-        demand = now.values["power"]
-        drawn = np.maximum(demand, 0)
-        exported = drawn - demand
-        if "taken" in now.values:  # by demand response
-            drawn = np.maximum(drawn - now.values["taken"], 0)
+        demand, drawn = now.values["power"], self._drawn(now)
+        exported = np.maximum(-demand, 0)
         if "shed_cost" not in now.values:
             return -demand, [AdjustmentRange(BalancingPriority.LAST_RESORT, drawn, exported)]
         optional = drawn * self.may_shed
-        shed = clip(now.setpoint.shed, 0.0, optional)
+        shed = np.maximum(clip(now.setpoint.shed, 0.0, optional) - now.values.get("released", 0), 0)
         # Serving a shed load again comes before curtailing anything.
         ranges = [
             AdjustmentRange(BalancingPriority.STORAGE, 0.0, shed),

@@ -10,7 +10,14 @@ from gridcore.base.columns import Quantity
 from gridcore.base.limits import clip
 from gridcore.devices import Renewable
 from gridcore.devices.state import SetPoint
-from gridcore.simulation.devices.base import AdjustmentRange, BalancingPriority, Outcome, Situation, register_model
+from gridcore.simulation.devices.base import (
+    AdjustmentRange,
+    BalancingPriority,
+    Outcome,
+    Situation,
+    Withheld,
+    register_model,
+)
 from gridcore.simulation.devices.inverter import InverterBasedModel
 
 
@@ -31,11 +38,18 @@ class RenewableModel(InverterBasedModel[Renewable, None]):
         available = np.maximum(now.values["power"], 0)
         standby = available - now.values["power"]  # what an inverter draws at night
         available = np.minimum(available, self.rating)
-        made = clip(now.setpoint.cap, 0.0, available)
+        made = clip(now.setpoint.cap, 0.0, available) + now.values.get("released", 0)
         return made - standby, [
-            AdjustmentRange(BalancingPriority.CURTAILMENT, available - made, made),
+            AdjustmentRange(BalancingPriority.CURTAILMENT, np.maximum(available - made, 0), made),
             AdjustmentRange(BalancingPriority.LAST_RESORT, standby, 0.0),
         ]
+
+    def withheld(self, now: Situation[None]) -> Withheld | None:
+        if np.isinf(now.setpoint.cap).all():
+            return None
+        available = clip(now.values["power"], 0.0, self.rating)
+        amount = available - clip(now.setpoint.cap, 0.0, available)
+        return Withheld(amount, 1, 0 * amount) if amount.any() else None
 
     def settle(self, now: Situation[None], power: Floats) -> Outcome[None]:
         change = power - now.values["power"]

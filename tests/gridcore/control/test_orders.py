@@ -81,7 +81,7 @@ def test_other_controllers_and_devices_have_orders():
         {"from": at(1), "power": 2, "on": True},
         {"from": at(2), "power": 0, "on": False},
     ]
-    assert orders["devices"]["pv"] == [{"from": at(0), "power": None}, {"from": at(3), "power": 3 + 2 + 1}]
+    assert orders["devices"]["pv"] == [{"from": at(0), "power": None}, {"from": at(3), "power": None, "max_export": 0}]
     assert orders["devices"]["battery"] == [
         {"from": at(0), "mode": "charge", "power": -1, "target_soc": 1},
         {"from": at(1), "mode": "discharge", "power": 1, "target_soc": 0},
