@@ -1,6 +1,7 @@
 """Ctrl-C during a solve."""
 
 import _thread
+import signal
 import threading
 
 import numpy as np
@@ -10,6 +11,14 @@ from scipy import sparse
 from optimization.solvers import conic
 from optimization.solvers.conic import Budget, ConicForm, SolverSettings, solve_convex, solve_linear
 from optimization.solvers.interrupts import SOLVER_THREAD, interruptibly
+
+
+@pytest.fixture(autouse=True)
+def heeded_ctrl_c():
+    """A process that a shell starts in the background ignores Ctrl-C."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
 
 
 def solver_threads():
@@ -27,7 +36,7 @@ def test_a_solver_that_does_not_stop_is_left_behind():
 
     def solve():
         _thread.interrupt_main()
-        released.wait()
+        released.wait(60)
 
     with pytest.raises(KeyboardInterrupt):
         interruptibly(solve, asked.set)
