@@ -161,8 +161,10 @@ def test_minimum_times_hold_across_midnight(tmp_path):
     case = make_case(
         tmp_path, {"grid": grid("price"), "load": load(5), "unit": generator(min_power=5, min_up="3h")}, series
     )
-    for _, run in backtest(case, day=DAY, days=2, controllers=MAIN_ONLY).table.groupby("run"):
-        assert np.flatnonzero(run["unit.on"]).tolist() == [23, 24, 25]
+    runs = backtest(case, day=DAY, days=2, controllers=MAIN_ONLY).operations
+    hours_on = {name: np.flatnonzero(run.happened.table["unit.on"]).tolist() for name, run in runs.items()}
+    assert hours_on["deterministic"] == hours_on["perfect"] == hours_on["naive"] == [23, 24, 25]
+    assert hours_on["optimum"] in ([21, 22, 23], [22, 23, 24], [23, 24, 25])  # over both days these cost the same
 
 
 def test_the_peak_is_paid_for_each_month(tmp_path):

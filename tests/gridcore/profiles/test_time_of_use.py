@@ -81,7 +81,9 @@ def test_an_own_forecast_stands_in_for_a_checkpoint():
     }
     case = gridahead.load_case({"devices": devices | {"l": load({"column": "load_kW", "forecast": "guess_W"})}}, series)
     rows = gridahead.backtest(case, day=DAY, days=1).rows
-    assert rows["cost"].to_dict() == pytest.approx({"perfect": 0.5, "naive": 5, "deterministic": 0.5})
+    assert rows["cost"].to_dict() == pytest.approx(
+        {"perfect": 0.5, "naive": 5, "deterministic": 0.5, "mpc": 0.5, "rule": 5, "optimum": 0.5, "idle": 5}
+    )
 
     series.loc[f"{DAY} 12:00" :, "guess_W"] = None
     case = gridahead.load_case({"devices": devices | {"l": load({"column": "load_kW", "forecast": "guess_W"})}}, series)

@@ -92,12 +92,13 @@ def test_each_window_gets_its_energy_once_however_often_it_is_replanned(controll
     }
     options = {"name": controller, "count": 20, "keep": 3, "intraday_keep": 2, "history_days": 6, "set": "box"}
     result = gridahead.backtest(plant(devices, weather(12)), day="2025-01-10", days=2, controller=options)
-    for run in result.operations.values():
+    for name, run in result.operations.items():
         table = -run.happened.table
         assert table["pump"].resample("D").sum().tolist() == pytest.approx([6, 6], abs=1e-4)
         night = table.loc["2025-01-10 12:00":"2025-01-11 11:00"]
         assert (night["washer"].sum(), night["car"].sum()) == pytest.approx((6, 10), abs=1e-4)
-        assert night.loc["2025-01-11 01:00":"2025-01-11 03:00", "washer"].tolist() == [2, 2, 2]
+        first = "2025-01-10 21:00" if name == "idle" else "2025-01-11 01:00"
+        assert night.loc[first:, "washer"].iloc[:3].tolist() == [2, 2, 2], name
         assert not table.between_time("07:00", "17:00")["car"].any()
         assert not run.happened.violations
 

@@ -219,8 +219,9 @@ def test_a_battery_cycles_as_deep_as_the_spread_pays(spread, depth):
     battery = storage(10, start_soc=1, cycle_life=CYCLES, replacement_cost=4000)
     devices = {"grid": grid("price"), "load": load(20), "battery": battery}
     case = plant(devices, frame({"price": np.tile(hours(0.1, h8=0.1 + spread), 3)}))
-    for run in gridahead.backtest(case, day=DAY, days=2).operations.values():
-        assert run.happened.table["battery"].clip(lower=0).sum() == pytest.approx(20 * depth, abs=1e-5)
+    runs = gridahead.backtest(case, day=DAY, days=2).operations
+    for name in ("perfect", "naive", "deterministic", "mpc", "optimum"):
+        assert runs[name].happened.table["battery"].clip(lower=0).sum() == pytest.approx(20 * depth, abs=1e-5)
 
 
 def test_a_curve_that_is_not_convex_is_noted():
