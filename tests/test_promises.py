@@ -76,6 +76,7 @@ def test_every_error_is_exported_and_editors_see_every_public_name():
     assert imported == {name: getattr(gridahead, name).__module__ for name in gridahead.__all__}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("package", ["forecasting", "optimization", "gridcore"])
 def test_a_script_that_hides_a_package_is_told_to_rename_itself(tmp_path, package):
     (tmp_path / f"{package}.py").write_text("print('run')\nimport gridahead\ngridahead.dispatch\n")
@@ -86,6 +87,7 @@ def test_a_script_that_hides_a_package_is_told_to_rename_itself(tmp_path, packag
     )
 
 
+@pytest.mark.slow
 def test_a_hidden_package_fails_only_what_needs_it(tmp_path):
     (tmp_path / "rl").mkdir()
     (tmp_path / "rl" / "__init__.py").write_text("mine = True\n")

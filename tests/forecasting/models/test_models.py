@@ -22,6 +22,7 @@ def quantiles(rows):
     return rows.filter(like="q0").to_numpy()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["cnn", "lstm", "cnn_lstm_paper", "elm"])
 def test_each_model_learns_and_comes_back_from_its_checkpoint(tmp_path, name):
     table = weather()
@@ -78,6 +79,7 @@ def test_any_levels_can_be_asked_for(trained):
         gridahead.forecast(trained, weather(), quantiles=[0.5, 1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", [0.4, 2.5])
 def test_intervals_follow_a_change_in_the_errors(change):
     hours = np.arange(150 * 24)
@@ -114,6 +116,7 @@ def test_wind_stays_within_its_rating():
     assert (found.min(), found.max()) == (0, 10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["load", "price"])
 def test_values_below_zero_are_forecast(kind):
     table = weather(60)
@@ -124,6 +127,7 @@ def test_values_below_zero_are_forecast(kind):
     assert rows[(rows["time"] > "2025-02-22") & (rows["time"].dt.hour == 12)]["q0.5"].median() < 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", ["2025-01-20", "2025-01-29"])
 def test_a_site_that_starts_late(start):
     table = weather()[["pv"]].assign(
@@ -136,6 +140,7 @@ def test_a_site_that_starts_late(start):
         gridahead.train(table, split={"validation": "2025-01-12", "test": "2025-01-18"}, **TINY)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("step", "horizon", "days"), [("1min", "2h", 14), ("1h", "7d", 31), ("15min", "48h", 30)])
 def test_steps_and_horizons_on_short_histories(step, horizon, days):
     result = gridahead.train(
@@ -145,6 +150,7 @@ def test_steps_and_horizons_on_short_histories(step, horizon, days):
     assert result.metrics["test"]["skill"]["yesterday"]["pinball"] > 0.1
 
 
+@pytest.mark.slow
 def test_holidays_are_learnt():
     table = weather(400, start="2024-01-01")[["load"]]
     days = table.index.strftime("%m-%d").isin(
@@ -173,6 +179,7 @@ def test_holidays_are_learnt():
     assert errors["DE-BY"] < errors[()] / 2
 
 
+@pytest.mark.slow
 def test_without_history_the_weather_alone_decides():
     random = np.random.default_rng(0)
     table = frame({"u": random.normal(0, 5, 960), "v": random.normal(0, 5, 960)}, start="2025-01-01")

@@ -34,6 +34,7 @@ def predict(tmp_path, trained):
     return run
 
 
+@pytest.mark.slow
 def test_it_beats_both_baselines_and_scores_them_as_by_hand(train):
     table = weather()
     result = train(table, horizon="24h", targets=["load"], **LONGER)
@@ -50,6 +51,7 @@ def test_it_beats_both_baselines_and_scores_them_as_by_hand(train):
     )
 
 
+@pytest.mark.slow
 def test_the_test_period_does_not_touch_the_checkpoint_and_seed_0_repeats(train):
     table = weather()
     changed = table.copy()
@@ -86,6 +88,7 @@ def test_quantiles_never_cross_and_pv_is_zero_at_night(predict, damage):
     assert not quantiles[(rows["series"] == "pv") & ~rows["time"].dt.hour.between(6, 18)].any()
 
 
+@pytest.mark.slow
 def test_missing_weeks_are_masked_not_learnt_as_zeros(train):
     table = weather()[["load"]] + 100
     table.loc["2025-01-08":"2025-01-19"] = table.loc["2025-02-03":"2025-02-04"] = np.nan
@@ -94,6 +97,7 @@ def test_missing_weeks_are_masked_not_learnt_as_zeros(train):
     assert result.metrics["test"]["model"]["mae"] < 3
 
 
+@pytest.mark.slow
 def test_a_site_that_follows_another_is_forecast_from_it(train):
     walk = pd.Series(np.random.default_rng(0).normal(size=3843)).ewm(alpha=0.3).mean().to_numpy()
     table = frame({"a": walk[3:], "b": walk[:-3]}, start="2025-01-01", step="15min")
@@ -105,6 +109,7 @@ def test_a_site_that_follows_another_is_forecast_from_it(train):
     assert together < 0.5 * alone
 
 
+@pytest.mark.slow
 def test_a_known_input_is_used_and_may_end_early(train, predict):
     sun = np.random.default_rng(0).uniform(0, 10, 960)
     table = frame({"cooling": 3 * sun + 5, "sun": sun}, start="2025-01-01")
@@ -113,6 +118,7 @@ def test_a_known_input_is_used_and_may_end_early(train, predict):
     assert predict(table[:"2025-02-03"], result)["q0.5"].between(0, 40).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("step", "days"), [("5min", 12), ("20min", 12), ("6h", 40), ("24h", 60)])
 def test_any_step_length(train, step, days):
     result = train(weather(days, step)[["load"]], split=None)
@@ -145,6 +151,7 @@ def test_columns_are_matched_by_name_and_finer_steps_are_averaged(predict):
         predict(table, issued="2031-01-01")
 
 
+@pytest.mark.slow
 def test_a_new_process_in_another_folder_repeats_the_test_forecast(trained, tmp_path):
     command = [
         "forecast",

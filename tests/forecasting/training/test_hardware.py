@@ -65,6 +65,7 @@ torch.distributed.barrier()
 """
 
 
+@pytest.mark.slow
 def test_two_processes_gather_their_metrics_and_calibration_and_write_one_checkpoint(tmp_path):
     weather().to_csv(tmp_path / "weather.csv")
     (tmp_path / "job.py").write_text(TWO_PROCESSES)
@@ -82,6 +83,7 @@ def test_two_processes_gather_their_metrics_and_calibration_and_write_one_checkp
     assert gridahead.load_model(next(tmp_path.rglob("model.ckpt"))).calibration is not None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_mixed_precision_reaches_each_model_and_its_loss_stays_on_its_device(name, tmp_path, monkeypatch):
     types, fit, on_meta = set(), loop.pl.Trainer.fit, []
@@ -110,6 +112,7 @@ def test_mixed_precision_reaches_each_model_and_its_loss_stays_on_its_device(nam
     assert gridahead.load_model(tmp_path / "model.ckpt")
 
 
+@pytest.mark.slow
 def test_an_actor_stays_on_its_device(agent):
     actor = gridahead.load_model(agent / "model.ckpt").actor.to("meta")
     assert actor(torch.zeros(3, len(actor.mean), device="meta")).is_meta

@@ -64,6 +64,7 @@ def test_help_imports_no_heavy_library_and_dispatch_no_torch():
     assert "torch" not in loaded("dispatch", "case=site", "now=2020-11-05T06:00", "state=s.json", "history=h.csv")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("words", "message"),
     [

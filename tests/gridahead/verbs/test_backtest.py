@@ -63,6 +63,7 @@ def test_a_bid_at_noon_knows_the_morning_but_not_the_afternoon(tmp_path):
     assert table.query("run == 'naive'")["grid.position"].tolist() == [2] * 12 + [1] * 12
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(10))
 def test_replanning_on_a_right_forecast_costs_what_the_plan_did(tmp_path, seed):
     rows = backtest(make_case(tmp_path, *random_case(seed)), day=DAY, days=1, controllers=MAIN_ONLY).rows
@@ -70,6 +71,7 @@ def test_replanning_on_a_right_forecast_costs_what_the_plan_did(tmp_path, seed):
     assert not rows.drop(index="idle", errors="ignore")["violations"].any()  # the load may need the stores
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(20))
 def test_no_run_without_violations_beats_perfect_over_a_day(tmp_path, seed):
     devices, series = random_case(seed)

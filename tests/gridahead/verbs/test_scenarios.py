@@ -50,6 +50,7 @@ def test_the_file_of_the_verb_gives_the_plan_that_dispatch_draws_itself(tmp_path
     assert len(first["scenarios"]) == 6
 
 
+@pytest.mark.slow
 def test_a_seed_repeats_and_every_option_changes_the_answer(tmp_path, trained):
     case = make_case(tmp_path, SITE, weather())
     options = [{}, {}, {"seed": 1}, {"count": 50}, {"keep": 3}, {"match": False}, {"sampling": "monte_carlo"}]
@@ -63,6 +64,7 @@ def test_a_seed_repeats_and_every_option_changes_the_answer(tmp_path, trained):
     assert costs[0] == costs[1] and len(set(costs)) == len(costs) - 1
 
 
+@pytest.mark.slow
 def test_it_pays_where_being_short_is_dear_and_the_backtest_says_how_surely(tmp_path):
     case, controller = make_case(tmp_path, SITE, weather()), {"count": 100, "keep": 5, "intraday_keep": 2}
     result = backtest(case, day="2025-02-03", days=5, controllers=["stochastic"], controller=controller)

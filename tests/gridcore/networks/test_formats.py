@@ -49,6 +49,7 @@ NETS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("build", NETS)
 def test_an_imported_network_flows_as_in_pandapower(tmp_path, build):
     net = build()
@@ -66,6 +67,7 @@ def test_an_imported_network_flows_as_in_pandapower(tmp_path, build):
     assert flow.losses[0] - sum(powers) == pytest.approx(net.res_ext_grid.p_mw[0], abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("build", NETS)
 def test_a_schedule_on_an_imported_network_balances_in_pandapower(tmp_path, build):
     net = build()

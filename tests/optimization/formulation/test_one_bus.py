@@ -29,6 +29,7 @@ def plan_from(case, state, scheduler=None, **columns):
     return scheduler.plan(information, {**Simulator(case).initial_state(), **state}, strict=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(30))
 def test_the_cost_is_that_of_an_independent_milp(solve, seed):
     devices, series = random_case(seed)

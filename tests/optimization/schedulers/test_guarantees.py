@@ -158,6 +158,7 @@ def island(tmp_path):
     return make_case(tmp_path, devices, weather(), step="3h")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["box", "budget", "hull", "polytope"])
 def test_the_search_equals_one_model_of_all_vertices_and_no_inner_day_is_worse(island, name):
     settings, timeline = RobustSettings(set=name, scale=0.8), Timeline(island, dt.date(2025, 2, 5), 1)
@@ -262,6 +263,7 @@ def test_many_columns_are_joined_by_type_or_refused_for_corner_cutting(tmp_path)
         dispatch(case, day="2025-02-05", controller={"name": "robust", "blocks": 4})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("network", ["feeder", "mesh"])
 def test_all_run_on_networks_from_trained_forecasts(tmp_path, trained, network):
     devices = {"grid": grid(max_import=14, bus=1), "pv": renewable("pv", bus=2), "load": load("load", bus=2)}
@@ -278,6 +280,7 @@ def test_all_run_on_networks_from_trained_forecasts(tmp_path, trained, network):
     assert not [text for text in result.warnings if "failed" in text]
 
 
+@pytest.mark.slow
 def test_the_study(tmp_path):
     assert run(["study", "robust-polyhedral", "size=tiny", f"out={tmp_path}"]) == 0
     rows = {row["run"]: row for row in json.loads((tmp_path / "summary.json").read_text())["rows"]}

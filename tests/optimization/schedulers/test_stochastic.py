@@ -70,6 +70,7 @@ def test_cvar_by_hand():
     assert [cvar(costs, weights, level) for level in (0, 0.8, 0.9, 0.99)] == pytest.approx([10, 50, 100, 100])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_one_scenario_and_its_copies_give_the_deterministic_cost(tmp_path, seed):
     devices, series = random_case(seed)
@@ -115,6 +116,7 @@ NETWORKS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("network", NETWORKS)
 def test_foresight_beats_the_plan_which_beats_the_mean_plan_and_only_recourse_differs(solve, network):
     random = np.random.default_rng(0)

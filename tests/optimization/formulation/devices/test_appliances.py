@@ -80,6 +80,7 @@ def test_charging_from_the_grid_pays_only_above_the_round_trip(ratio, charges):
     assert table["battery.soc"].iloc[-1] == pytest.approx(0, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("controller", ["deterministic", "stochastic", "chance", "interval", "robust", "rule"])
 def test_each_window_gets_its_energy_once_however_often_it_is_replanned(controller):
     devices = {
@@ -188,6 +189,7 @@ def test_the_bundled_home_has_a_timetable():
     assert "<h2>Timetable</h2>" in result.files()["report.html"]
 
 
+@pytest.mark.slow
 def test_the_study():
     rows = gridahead.study("home-scheduling", size="tiny").rows
     assert rows.loc[["grid only: usual", "grid only: exact"], "cost"].tolist() == pytest.approx([2428.0, 2185.6])

@@ -181,6 +181,7 @@ def random_plant(seed):
     return plant({name: keys | {"bus": None} for name, keys in devices.items()}, series, step="3h")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("seed", "controller"), list(enumerate(["deterministic", "stochastic", "chance", "rule", "interval", "robust"]))
 )
@@ -312,12 +313,14 @@ def test_the_pressures_give_back_what_is_fed_and_move_by_their_slopes():
     )
 
 
+@pytest.mark.slow
 def test_the_study_of_intervals_covers_fresh_draws_as_often_as_promised():
     rows = gridahead.study("interval-chance-dispatch", size="tiny").rows
     assert rows["shortfall_share"].tolist() == pytest.approx([0.1] * 3, abs=0.025)
     assert (rows["worst_case_cost"].iloc[1:] > rows["worst_case_cost"].iloc[0]).all()
 
 
+@pytest.mark.slow
 def test_the_study_of_power_and_gas():
     rows = gridahead.study("quantile-power-gas", size="tiny").rows
     assert rows["residual"].max() < 1e-9

@@ -126,6 +126,7 @@ def test_a_tariff_can_flatten_demand_and_keep_its_energy():
     assert np.ptp(demand) < 0.9 * np.ptp(DEMAND)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("controller", ["stochastic", "robust"])
 def test_prices_and_calls_hold_through_a_backtest_on_a_network(controller):
     devices = {
@@ -214,6 +215,7 @@ def test_wear_is_that_of_the_cycles_that_rainflow_counting_finds():
     assert done.cost == pytest.approx(4000 * (1 / 800 + 1 / 10000 + 1 / 2000))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("spread", "depth"), [(0.1, 0), (0.3, 0.2), (0.5, 0.6), (0.9, 1)])
 def test_a_battery_cycles_as_deep_as_the_spread_pays(spread, depth):
     battery = storage(10, start_soc=1, cycle_life=CYCLES, replacement_cost=4000)
@@ -229,6 +231,7 @@ def test_a_curve_that_is_not_convex_is_noted():
     assert any("lower than cycle_life says at depth 0.5" in note for note in plant({"battery": battery}).notes)
 
 
+@pytest.mark.slow
 def test_the_two_studies():
     rows = gridahead.study("island-tou-dispatch", size="tiny").rows
     assert rows.loc["joint", "day_ahead_cost"] <= rows.loc[["flat", "marginal cost"], "day_ahead_cost"].min()

@@ -74,6 +74,7 @@ def test_a_network_with_next_to_no_impedance_costs_what_one_bus_does(solve, seed
     assert solve(placed, one_line(0.1, 0.1, slack_bus=1), series).cost == pytest.approx(best, rel=0.002, abs=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(10, 22))
 def test_a_weak_network_always_gets_a_schedule_that_the_ac_flow_accepts(solve, seed):
     devices, series = random_case(seed)
