@@ -18,7 +18,7 @@ from gridcore.base.clock import DAY, HOUR
 _SPIKE = 20
 #: This many times the record are enough for an error code, for a jump by about 1,000, and for a spike to go on.
 _HIGH = 3
-_THOUSANDFOLD = (300, 3000)
+_THOUSANDFOLD = (500, 2000)
 #: What meters send for an error: full registers and rows of nines, also with a decimal point put in.
 _CODES = np.outer(
     [2**15 - 1, 2**15, 2**16 - 1, 2**31 - 1, 2**31, 2**32 - 1, 999, 9999, 99999, 999999], [1, 0.1, 0.01, 0.001]
@@ -27,6 +27,8 @@ _CODES = np.outer(
 _OTHER_UNIT = 100
 #: A reading below this share of the record is as good as 0, or in another unit.
 _QUIET = 1 / 500
+#: Below this share of the record, a device is on standby or a wind farm in a calm.
+_STANDBY = 0.01
 #: High readings that come for the fifth time in two weeks are real.
 _RECURRENCES, _RECURRENCE_DAYS = 4, 14
 #: A series varies if its value changes so many times a day.
@@ -181,7 +183,7 @@ class _HighScan:
             return int(rows[0])
         jumps = (sizes >= _THOUSANDFOLD[0] * before) & (sizes <= _THOUSANDFOLD[1] * before)
         # A device that starts from standby jumps too.
-        jumps &= before > 5 * _QUIET * self._record
+        jumps &= before > _STANDBY * self._record
         is_high = (sizes > _SPIKE * self._record) | jumps | _is_code(sizes)
         return int(rows[is_high.argmax()]) if is_high.any() else None
 
@@ -256,11 +258,15 @@ def _leading(chosen: Bools) -> int:
     return len(chosen) if chosen.all() else int(chosen.argmin())
 
 
+def _idles(values: Floats, record: float) -> bool:
+    """Return whether a series comes close to 0 now and then, so that some hours at 0 mean nothing."""
+    return bool(np.mean(np.abs(values) <= _STANDBY * record) > 0.02)
+
+
 def _flat_stretches(values: Floats, records: Floats, step: pd.Timedelta) -> Iterator[Suspect]:
     """Yield the stretches in which a series holds one value, or stays near 0, for far longer than it has done."""
     day, hour, brief = _steps(DAY, step), _steps(HOUR, step), _steps(6 * HOUR, step, 6)
-    quiet = _QUIET * records
-    held = np.where(np.abs(values) <= quiet, 0, values)
+    held = np.where(np.abs(values) <= _QUIET * records, 0, values)
     firsts = np.flatnonzero(np.diff(held, prepend=np.nan))
     lengths = np.diff(firsts, append=len(held))
     # Only these runs can be suspect, or show that others are normal.
@@ -278,8 +284,7 @@ def _flat_stretches(values: Floats, records: Floats, step: pd.Timedelta) -> Iter
         varies = changes >= min(_LEAST_CHANGES, day / 2) * (first - week) / day
         if level != 0:
             fault, least = Fault.STUCK, max(brief, 2 * longest + 1) if varies else np.inf
-        # A new record makes quiet what was not, such as the standby before it.
-        elif longest or (values[first] == 0 and not varies) or np.median(np.abs(values[week:first])) <= quiet[first]:
+        elif longest or (values[first] == 0 and not varies) or _idles(values[week:first], records[first]):
             fault, least = Fault.IDLE, max(brief, 2 * day, 2 * longest + 1)
         else:
             fault, least = Fault.DEAD if values[first] == 0 else Fault.UNIT_DOWN, brief
