@@ -15,7 +15,7 @@ def without_torn_lines(name: str, text: str, findings: Findings) -> str:
     if "\0" not in text and '"' not in text:
         return text
     lines = text.split("\n")
-    if sum(_is_record(line) for line in lines[:3]) >= 2:
+    if _is_record(lines[0]):
         torn = [number for number, line in enumerate(lines) if line.strip() and not _is_record(line)]
     else:
         torn = [number for number, line in enumerate(lines) if "\0" in line or _has_open_quote(line)]

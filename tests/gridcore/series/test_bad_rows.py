@@ -78,3 +78,10 @@ def test_a_line_that_is_cut_off_within_quotes_leaves_a_gap(tmp_path, is_json):
     result = gridahead.inspect(tmp_path / "log", bad_rows="skip")
     np.testing.assert_array_equal(result.table["load"], [*LOADS[:4], np.nan, *LOADS[5:]])
     assert result.flags == ("bad_rows",)
+
+
+def test_the_brackets_of_a_json_list_are_no_torn_lines(tmp_path):
+    records = [json.dumps({"time": str(time), "load": kw}) for time, kw in zip(TIMES, LOADS, strict=True)]
+    (tmp_path / "log").write_text("[\n" + ",\n".join(records) + "\n]\n")
+    result = gridahead.inspect(tmp_path / "log", bad_rows="skip")
+    assert (result.table["load"].tolist(), result.flags) == (LOADS, ())
