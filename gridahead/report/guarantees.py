@@ -27,6 +27,8 @@ def guarantee_tiles(case: Case, assurance: Assurance) -> list[Tile]:
     if assurance.reserve is not None:
         note = "each step holds its own" if assurance.holds else "cannot always be held"
         tiles.append(Tile("Largest reserve", f"{figures['largest_reserve']:,.4g} {case.power_unit}", note))
+        for carrier, power in assurance.other_reserves.items():
+            tiles.append(Tile(f"Largest reserve of {carrier}", f"{power.max():,.4g} {case.power_unit}", note))
     for name, schedule in assurance.cases.items():
         note = "breaks a limit" if schedule.violations else ""
         if not note and figures.get("lower_bound") is not None:
@@ -53,7 +55,7 @@ def guarantee_sections(case: Case, schedule: Schedule) -> list[Section]:
         if schedule.headroom.max() < UNLIMITED / 2:
             add_line(figure, 1, x, schedule.headroom, "headroom", INK, line={"shape": "hv"})
         else:
-            text = "The supply has no limit, so the reserve changes nothing."
+            text = "The supply of electricity has no limit, so its reserve changes nothing."
         sections.append(Section("Reserve", text, figure))
     if assurance.cases:
         figure = panels([f"Loads less available renewables, {case.power_unit}"], [200])

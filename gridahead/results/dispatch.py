@@ -213,8 +213,9 @@ class Dispatch(Result):
             tables |= {f"{name}.csv": schedule.table for name, schedule in assurance.cases.items()}
             if assurance.reserve is not None:
                 headroom = np.where(self.schedule.headroom < UNLIMITED / 2, self.schedule.headroom, np.inf)
+                others = {f"reserve.{label}": power for label, power in assurance.other_reserves.items()}
                 tables["reserve.csv"] = pd.DataFrame(
-                    {"reserve": assurance.reserve, "headroom": headroom}, self.table.index
+                    {"reserve": assurance.reserve, "headroom": headroom, **others}, self.table.index
                 )
         files: Files = {
             name: csv_text(table.reset_index(allow_duplicates=True))

@@ -47,6 +47,11 @@ class Balances:
         is_alone = sum(other.carrier == port.carrier for other in self.places) == 1
         return port.carrier if is_alone else f'{port.carrier} at "{port.node}"'
 
+    def label(self, number: int) -> str:
+        """Return a balance's name for columns and keys, such as `heat`, or `heat.town` if heat has several."""
+        port = self.places[number]
+        return port.carrier if self.text(number) == port.carrier else f"{port.carrier}.{port.node}"
+
     def at_gas_nodes(self, flows: Mapping[str, Mapping[Port, Any]], nothing: Any) -> list[Any]:
         """Return what the devices feed in all at each node of the gas network.
 

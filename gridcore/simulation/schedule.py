@@ -43,6 +43,8 @@ class Assurance:
     cases: Mapping[str, "Schedule"] = field(default_factory=dict)
     #: The headroom that was asked for in each step, in the power unit.
     reserve: Floats | None = None
+    #: The same for the other carriers that have any, by the `label` of their balance.
+    other_reserves: Mapping[str, Floats] = field(default_factory=dict)
     #: The past errors that an uncertainty set was fitted to, and the set's vertices, with a column for each axis.
     samples: pd.DataFrame | None = None
     vertices: pd.DataFrame | None = None

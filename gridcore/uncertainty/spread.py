@@ -10,7 +10,7 @@ import numpy as np
 from gridcore.base.arrays import Bools, Floats
 from gridcore.cases.case import Case
 from gridcore.cases.conditions import Conditions
-from gridcore.devices import Renewable
+from gridcore.devices import Renewable, Supply
 from gridcore.errors import SettingsError, suggestion
 from gridcore.uncertainty.scenarios import weighted_quantile
 
@@ -18,36 +18,49 @@ from gridcore.uncertainty.scenarios import weighted_quantile
 Form = Literal["quantile", "normal"]
 
 #: The keys of the signals for which a higher value is better for the plant.
-_FAVOURABLE_KEYS = ("max_import", "max_export", "sell_price", "long_price")
+_FAVOURABLE_KEYS = ("max_import", "max_export", "max_power", "sell_price", "long_price", "heat_price")
 
 
 @dataclass(frozen=True, eq=False)
 class Bearing:
     """How each of a case's columns affects the plant. Every field has an entry for each of `case.columns`."""
 
-    #: How much one unit of the column adds to the net load or takes from the import limit, in the case's power unit.
-    pressure: Floats
+    #: Of shape (the case's balances, columns): how much one unit of the column adds to a balance's net load, or takes
+    #: from the limit of its grid or supply, in the case's power unit.
+    pressures: Floats
     #: The direction of an unfavourable error: 1 where a higher value is worse, and -1 where a lower one is.
     adverse: Floats
     #: The type of the first device that uses the column, if it is that device's power, or else the signal's key.
     kinds: tuple[str, ...]
+    #: That device's carrier.
+    carriers: tuple[str, ...]
 
     @classmethod
     def of(cls, case: Case) -> Self:
-        pressure = dict(case.net_load_gains)
+        pressures = np.zeros((len(case.balances.places), len(case.columns)))
         signs: dict[str, float] = {}
         kinds: dict[str, str] = {}
-        renewables = case.devices_of(Renewable)
+        carriers: dict[str, str] = {}
+        renewables, supplies = case.devices_of(Renewable), case.devices_of(Supply)
         for name, key, signal in case.signals():
             if column := signal.column:
                 device, gain = case.devices[name], case.gains[name, key]
-                if key == "max_import":
-                    pressure[column] -= gain
+                place = case.balances.number[device.port], case.columns.index(column)
+                if key == "power":
+                    pressures[place] += gain * device.load_sign
+                elif key == "max_import" or (key == "max_power" and name in supplies):
+                    pressures[place] -= gain
                 more_is_better = key in _FAVOURABLE_KEYS or name in renewables
                 signs.setdefault(column, np.sign(gain) * (-1 if more_is_better else 1))
                 kinds.setdefault(column, device.type if key == "power" else key)
-        adverse = [np.sign(pressure[column]) or signs[column] for column in case.columns]
-        return cls(np.array(list(pressure.values())), np.array(adverse), tuple(kinds.values()))
+                carriers.setdefault(column, device.port.carrier)
+        adverse = np.where(pressures[0] != 0, np.sign(pressures[0]), [*signs.values()])
+        return cls(pressures, adverse, tuple(kinds.values()), tuple(carriers.values()))
+
+    @property
+    def pressure(self) -> Floats:
+        """The pressures on electricity."""
+        return self.pressures[0]
 
 
 def columns_named(case: Case, names: Sequence[str], place: str) -> Bools:
@@ -90,6 +103,23 @@ class Spread:
         if form == "normal":
             return NormalDist().inv_cdf(confidence) * np.sqrt(self.weights @ (net - self.weights @ net) ** 2)
         return np.maximum(weighted_quantile(net, self.weights, confidence), 0)
+
+    def margins(self, pressures: Floats, confidence: float, form: Form) -> Floats:
+        """Return the `margin` of each balance, of shape (balances, steps), for pressures of (balances, columns)."""
+        none = np.zeros(self.median.shape[1])
+        return np.array([self.margin(row, confidence, form) if row.any() else none for row in pressures])
+
+    def errors_at(self, pressures: Floats, confidence: float, form: Form) -> Floats:
+        """Return errors of shape (columns, steps) that raise each balance's net load by its margin.
+
+        A column that acts on several balances takes the largest error that any of them asks of it.
+        """
+        errors = np.zeros_like(self.median)
+        for pressure, margin in zip(pressures, self.margins(pressures, confidence, form), strict=True):
+            if margin.any():
+                asked = self.errors_adding_up_to(pressure, margin)
+                errors = np.where(np.abs(asked) > np.abs(errors), asked, errors)
+        return errors
 
     def errors_adding_up_to(self, pressure: Floats, margin: Floats) -> Floats:
         """Return errors of shape (columns, steps) that together raise the net load by `margin` in each step.

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from gridcore.base.arrays import Floats
 from gridcore.base.columns import Quantity, column_name, split_column
 from gridcore.cases.case import Case
+from gridcore.devices import Load
 from gridcore.devices.base import GRID
 from gridcore.devices.ports import carrier_columns
 from optimization.formulation.devices import FORMULATIONS
@@ -98,10 +100,24 @@ class PlantProgram:
         model.require(sum(here) + short - over == 0)
 
     def _hold_reserve(self) -> None:
-        model, devices = self._model, self._model.case.devices
-        lacking = model.violation(_RESERVE_PRICE, self._in_words(explain_reserve), verdict="warning")
-        spares = (terminal.spare for name, terminal in self._terminals.items() if devices[name].is_electric)
-        model.require(sum(spares, model.nothing) + lacking >= model.power(lambda w: w.reserve and w.reserve.power))
+        """Keep spare what each balance is asked for, and what the converters would draw from it to give their part."""
+        model, case, reserved = self._model, self._model.case, self._model.shape.reserved
+        asked = (0,) if reserved is None else reserved
+        spares: list[list[Any]] = [[] for _ in case.balances.places]
+        for name, terminal in self._terminals.items():
+            device = case.devices[name]
+            by_port = terminal.spare_flows if reserved and terminal.spare_flows else {device.port: terminal.spare}
+            for port, spare in by_port.items():
+                if (number := case.balances.number[port]) in asked or not isinstance(device, Load):
+                    spares[number].append(spare)
+        for number in asked if reserved is None else range(len(spares)):
+            spare = sum(spares[number], model.nothing)
+            if number not in asked:
+                model.require(spare >= 0)
+                continue
+            explain = self._in_words(partial(explain_reserve, number))
+            lacking = model.violation(_RESERVE_PRICE, explain, verdict="warning")
+            model.require(spare + lacking >= model.power(partial(_asked_reserve, number)))
 
     def _balance_electricity(
         self, powers: cp.Expression, imbalance: cp.Expression | float
@@ -236,6 +252,11 @@ class PlantProgram:
             if len(steps) and constraint.verdict == verdict:
                 found.append((steps[0], constraint.explain(window, steps[0], amounts[..., steps[0]])))
         return min(found, key=lambda item: item[0])[1] if found else None
+
+
+def _asked_reserve(balance: int, window: Window) -> Floats:
+    assert window.reserve is not None
+    return window.reserve.by_balance[balance]
 
 
 def _prices(tree: Tree, balance_duals: Floats, congestion: Callable[[], Floats] | None) -> Floats:

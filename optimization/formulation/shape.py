@@ -33,6 +33,8 @@ class Shape(NamedTuple):
     secure: bool = False
     #: For how many steps a store must be able to keep up its reserve. 0 if none is held.
     endurance: int = 0
+    #: The balances that must hold a reserve. None if that is electricity, with no regard to other carriers.
+    reserved: tuple[int, ...] | None = None
     #: Where nothing is given, the first step of each calendar day but the first.
     day_starts: tuple[int, ...] = ()
     #: How many calendar months can each have a peak. Two serve every short window.
@@ -70,6 +72,7 @@ class Shape(NamedTuple):
             uncertain=len(tree.windows) > 1,
             secure=secure,
             endurance=window.reserve.endurance if window.reserve else 0,
+            reserved=tuple(window.reserve.by_balance) if window.reserve and window.reserve.others is not None else None,
             day_starts=() if window.given_steps else tuple((np.flatnonzero(conditions.day_ends[:-1]) + 1).tolist()),
             months=max(len(np.unique(conditions.months)), 2),
             shares_peaks=bool(window.peak_uses),

@@ -29,12 +29,13 @@ def explain_surplus(window: Window, step: int, amount: float) -> str:
     )
 
 
-def explain_reserve(window: Window, step: int, amount: float) -> str:
-    """Say when and by how much the reserve falls short."""
+def explain_reserve(balance: int, window: Window, step: int, amount: float) -> str:
+    """Say when and by how much the reserve of one of the case's balances falls short."""
     assert window.reserve is not None
+    asked = f"{_text(window.reserve.by_balance[balance][step])} {window.case.power_unit}"
+    carrier = f" of {window.case.balances.text(balance)}" if balance else ""
     return (
-        f"the reserve of {_text(window.reserve.power[step])} {window.case.power_unit} at {window.time(step)} is "
-        f"{_text(amount)} short; the plan holds what it can"
+        f"the reserve of {asked}{carrier} at {window.time(step)} is {_text(amount)} short; the plan holds what it can"
     )
 
 

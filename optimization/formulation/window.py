@@ -72,10 +72,18 @@ class Risk(NamedTuple):
 class Reserve(NamedTuple):
     """Spare power that a schedule must hold."""
 
-    #: How much more demand the plant must be able to serve in each step.
+    #: How much more electric demand the plant must be able to serve in each step.
     power: Floats
     #: For how many steps on end a store must be able to keep up its part.
     endurance: int
+    #: The same power for other carriers, by the number of their balance. If it is None, they are left out altogether,
+    #: and a converter's part counts whether or not its input is there.
+    others: Mapping[int, Floats] | None = None
+
+    @property
+    def by_balance(self) -> dict[int, Floats]:
+        """The powers that are asked for, by the number of their balance."""
+        return ({0: self.power} if self.power.any() else {}) | dict(self.others or {})
 
 
 class _Scales(NamedTuple):
@@ -353,6 +361,8 @@ class Window:
             elif not device.is_electric and name not in pipes:
                 sizes = np.concatenate([np.ravel(side) for side in self._stated_bounds[name]])
                 total += sizes[np.isfinite(sizes)].max(initial=0)
+        if self.reserve:
+            total += sum(power.max() for power in (self.reserve.others or {}).values())
         return 4 * total
 
     @cached_property

@@ -4,6 +4,8 @@ An axis of the set is a group of the case's columns that err together. Errors ar
 size of error that was to be expected in its step, so one set serves all steps.
 """
 
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import product
 from typing import Annotated, Any, Literal, NamedTuple
@@ -14,6 +16,7 @@ from pydantic import Field
 from gridcore.base.arrays import Bools, Floats
 from gridcore.base.settings import Count, Name, NonNegative, Settings
 from gridcore.cases.case import Case
+from gridcore.devices.base import ELECTRICITY
 from gridcore.errors import SettingsError
 from gridcore.uncertainty.spread import Bearing, TrackRecord, columns_named
 from optimization.robust import polytopes
@@ -54,8 +57,23 @@ def choose_axes(case: Case, settings: SetSettings, varying: Any) -> dict[str, Bo
             raise SettingsError(f'controller.axes: "{case.columns[repeated[0]]}" is in two axes')
     else:
         by_column = settings.axes == "column" or (settings.axes == "auto" and is_varying.sum() <= _AXES_BY_COLUMN)
-        labels = np.array(case.columns if by_column else Bearing.of(case).kinds, dtype=str)
-        axes = {str(label): labels == label for label in labels}
+        bearing = Bearing.of(case)
+        axes = _by_label(case.columns if by_column else bearing.kinds)
+        if settings.axes == "auto" and not by_column:
+            # On one axis, an error in heat could cancel one in electricity, and neither would be covered.
+            pairs = zip(bearing.carriers, bearing.kinds, strict=True)
+            by_carrier = _by_label([kind if carrier == ELECTRICITY else f"{carrier} {kind}" for carrier, kind in pairs])
+            with suppress(SettingsError):  # there are too many
+                return _checked(by_carrier, is_varying, settings)
+    return _checked(axes, is_varying, settings)
+
+
+def _by_label(labels: Sequence[str]) -> dict[str, Bools]:
+    return {label: np.array(labels, dtype=str) == label for label in labels}
+
+
+def _checked(axes: dict[str, Bools], is_varying: Bools, settings: SetSettings) -> dict[str, Bools]:
+    """Return the axes with their varying columns, unless they are too many for the set."""
     axes = {name: mask & is_varying for name, mask in axes.items() if (mask & is_varying).any()}
     count = len(axes)
     if settings.set == "polytope" and count > polytopes.MOST_CUT_AXES:
@@ -117,7 +135,8 @@ def fit_error_set(case: Case, record: TrackRecord, settings: SetSettings) -> Err
     # A column whose effect opposes that of its axis's first column moves the other way, so that the axis follows
     # the error of the net load.
     signs = members * bearing.adverse * bearing.adverse[members.argmax(axis=1), None]
-    weights = np.where(bearing.pressure == 0, 1 / record.sizes.max(axis=(0, 2)).clip(1e-9), np.abs(bearing.pressure))
+    pressure = np.abs(bearing.pressures).sum(axis=0)
+    weights = np.where(pressure == 0, 1 / record.sizes.max(axis=(0, 2)).clip(1e-9), pressure)
     sizes = members * weights @ record.sizes
 
     def on_axes(errors: Floats) -> Floats:

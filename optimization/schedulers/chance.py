@@ -1,7 +1,7 @@
 """Schedulers that plan on the median and hold a reserve: a fixed one, or one that meets a chance constraint."""
 
 from dataclasses import replace
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import Field
@@ -78,18 +78,27 @@ class HoldingScheduler(Scheduler):
         solution = self._solve(tree)
         schedule = self._schedule(tree, solution, strict=strict)
         power = reserve.power if reserve else np.zeros(len(information.expected))
-        figures = {"mean_reserve": float(power.mean()), "largest_reserve": float(power.max())}
-        return replace(schedule, assurance=Assurance(holds=solution.warning is None, figures=figures, reserve=power))
+        figures: dict[str, Any] = {"mean_reserve": float(power.mean()), "largest_reserve": float(power.max())}
+        asked = reserve.by_balance if reserve else {}
+        others = {self._case.balances.label(number): row for number, row in asked.items() if number}
+        if others:
+            figures["largest_reserves"] = {label: float(row.max()) for label, row in others.items()}
+        assurance = Assurance(solution.warning is None, figures, reserve=power, other_reserves=others)
+        return replace(schedule, assurance=assurance)
 
     def reserve(self, information: InformationSet) -> Reserve | None:
-        power = self._required_headroom(information)
-        if power is None or not power.any():
+        powers = self._required_headroom(information)
+        if powers is None or not powers.any():
             return None
         endurance_steps = -(-self._settings.endurance // self._case.step)  # rounded up
-        return Reserve(power, max(endurance_steps, 1))
+        others = {number: row for number, row in enumerate(powers) if number and row.any()}
+        return Reserve(powers[0], max(endurance_steps, 1), others if len(powers) > 1 else None)
 
     def _required_headroom(self, information: InformationSet) -> Floats | None:
-        """Return the reserve as a power of shape (steps,), or None if none is needed."""
+        """Return the reserve as a power, or None if none is needed.
+
+        Its shape is (the case's balances, steps), or (1, steps) for a rule that knows only electricity.
+        """
         raise NotImplementedError
 
 
@@ -108,18 +117,18 @@ class ReserveScheduler(HoldingScheduler):
             return sum((np.maximum(power, 0) for power in powers), np.zeros(len(information.expected)))
 
         if settings.reserve is None and settings.load_share is None and settings.renewable_share is None:
-            return _DEFAULT_LOAD_SHARE * total(Load)
+            return _DEFAULT_LOAD_SHARE * total(Load)[None]
         for_load = (settings.load_share or 0) * total(Load)
         for_renewables = (settings.renewable_share or 0) * total(Renewable)
-        return (settings.reserve or 0) + for_load + for_renewables
+        return ((settings.reserve or 0) + for_load + for_renewables)[None]
 
 
 class ChanceScheduler(HoldingScheduler):
-    """Holds the reserve that covers the net load's forecast error in each step with the probability `confidence`."""
+    """Holds the reserve that covers each carrier's forecast error in each step with the probability `confidence`."""
 
     _settings: ChanceSettings
 
     def _required_headroom(self, information: InformationSet) -> Floats | None:
         settings = self._settings
         spread = information.spread(settings)
-        return None if spread is None else spread.margin(self._bearing.pressure, settings.confidence, settings.form)
+        return None if spread is None else spread.margins(self._bearing.pressures, settings.confidence, settings.form)

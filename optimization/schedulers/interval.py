@@ -43,8 +43,8 @@ class IntervalScheduler(HoldingScheduler):
     """Chooses the commitment and market position with the lowest mean cost of a best and a worst case.
 
     The interval columns are at their favourable end in one case, and at their adverse end in the other. In both, the
-    other columns are at the `confidence` quantile of their net load. Intraday it plans on the median, and holds the
-    worst case's additional net load as a reserve.
+    other columns are at the `confidence` quantile of their net load, in each carrier. Intraday it plans on the
+    median, and holds the worst case's additional net loads as reserves.
     """
 
     _settings: IntervalSettings
@@ -105,15 +105,14 @@ class IntervalScheduler(HoldingScheduler):
 
     def _case_errors(self, spread: Spread) -> Floats:
         """Return the best and the worst case less the median, of shape (2, columns, steps)."""
-        pressure = self._bearing.pressure * ~self._is_interval
-        margin = spread.margin(pressure, self._settings.confidence, self._settings.form)
-        return self._interval_ends(spread) + spread.errors_adding_up_to(pressure, margin)
+        pressures, settings = self._bearing.pressures * ~self._is_interval, self._settings
+        return self._interval_ends(spread) + spread.errors_at(pressures, settings.confidence, settings.form)
 
     def _required_headroom(self, information: InformationSet) -> Floats | None:
         settings = self._settings
         if (spread := information.spread(settings)) is None:
             return None
-        pressure = self._bearing.pressure
+        pressures = self._bearing.pressures
         _, adverse_ends = self._interval_ends(spread)
-        margin = spread.margin(pressure * ~self._is_interval, settings.confidence, settings.form)
-        return pressure @ adverse_ends + margin
+        margins = spread.margins(pressures * ~self._is_interval, settings.confidence, settings.form)
+        return np.maximum(pressures @ adverse_ends + margins, 0)

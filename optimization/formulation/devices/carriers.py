@@ -24,7 +24,10 @@ def add_source_or_sink(model: Model, name: str, device: SourceOrSink) -> Termina
     model.pay_energy(model.price(lambda w: w[name]["buy_price"] if supplies else -w[name]["sell_price"]), amount)
     model.avoid(amount)
     emitted = emitted_by(model, name, amount) if "emission_factor" in device.signals else 0.0
-    return Terminal(device.direction * amount, emitted=emitted)
+    spare: Any = 0.0
+    if model.shape.reserved:
+        spare = model.power(lambda w: w.power_bounds[name][FEED]) - amount if supplies else amount
+    return Terminal(device.direction * amount, spare=spare, emitted=emitted)
 
 
 @formulation(Converter, Pipe, Compressor)
@@ -51,4 +54,16 @@ def add_coupler(model: Model, name: str, unit: Coupler) -> Terminal:
         extracted = model.variable()
         limits = polygon.limits[:, None] / model.base_power @ on[None]
         model.require(polygon.sides @ cp.vstack([output, extracted]) <= limits)
-    return replace(terminal, flows=unit.flows(output, drawn, extracted))
+    terminal = replace(terminal, flows=unit.flows(output, drawn, extracted))
+    if not model.shape.reserved:
+        return terminal
+    spare_extracted: Any = 0.0
+    if polygon:
+        spare_extracted = model.variable(0)
+        model.require(polygon.sides @ cp.vstack([output + terminal.spare, extracted + spare_extracted]) <= limits)
+    # On a part-load curve, the reserve is taken to need the most input, and to bring the least by-products.
+    rises = np.diff(inputs) / np.diff(outputs)
+    least, most = (
+        unit.flows(terminal.spare, rise * terminal.spare, spare_extracted) for rise in (min(rises), max(rises))
+    )
+    return replace(terminal, spare_flows=least | {unit.inlet: most[unit.inlet]})

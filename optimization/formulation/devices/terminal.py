@@ -19,8 +19,10 @@ class Terminal:
     switches: dict[str, cp.Expression] = field(default_factory=dict)
     #: Decisions without a unit.
     ratios: dict[str, cp.Expression] = field(default_factory=dict)
-    #: What it adds to the reserve.
+    #: What it adds to the reserve of its own carrier.
     spare: cp.Expression | float = 0.0
+    #: For a device with several ports, what giving that would change at each.
+    spare_flows: dict[Port, cp.Expression] = field(default_factory=dict)
     #: Of a load, what it draws and demand response could take away. Of demand response, what that takes away.
     reducible: cp.Expression | float = 0.0
     #: For a device with several ports, what it feeds at each.
