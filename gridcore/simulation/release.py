@@ -66,7 +66,7 @@ class Release:
         """Return the power that each device releases."""
         size = np.abs(first.own_powers).max(axis=1, keepdims=True)
         by_devices = self._undone(withheld, first)
-        by_limit = by_price = np.zeros(withheld.amount.shape)
+        by_limit = by_price = 0 * by_devices
         if first.grid is not None:
             imports = first.powers[:, self._is_grid]
             by_limit, by_price = self._room(withheld, first, imports)
@@ -89,7 +89,7 @@ class Release:
             return moves @ together
         # A source that has been turned down is turned up again only for a load that is worth its price.
         room = np.zeros(moves.shape)
-        for load in np.flatnonzero(withheld.amount.any(axis=0)):
+        for load in np.flatnonzero(withheld.amount.any(axis=0)).tolist():
             is_dear = self._source_prices(first, load) >= withheld.price[:, [load]]
             room[:, load] = -np.where(is_dear, np.maximum(moves, 0), moves) @ together[load]
         return room
