@@ -170,6 +170,7 @@ def found(tmp_path_factory):
     return json.loads((copy / "found.json").read_text())
 
 
+@pytest.mark.slow
 def test_it_is_scheduled(found):
     assert found["planned"]["power"] == pytest.approx([0] * 17 + [3] * 4 + [0] * 3, abs=1e-6)
     assert found["planned"]["cost"] == pytest.approx(COST_WITH)

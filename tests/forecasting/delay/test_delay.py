@@ -29,6 +29,7 @@ def on_readings(trained):
     )
 
 
+@pytest.mark.slow
 def test_it_steadies_a_loop_that_the_delay_swings_up(on_events):
     def swing(**keys):
         table = gridahead.simulate("pv_feeder", [{"size": 1000, "at": "1s"}], duration="12s", delay="60ms", **keys)
@@ -127,6 +128,7 @@ def test_estimates_stand_in_exactly_like_readings(tmp_path, trained, on_readings
         assert late.expected.values[name]["power"] == pytest.approx(prompt.expected.values[name]["power"], abs=0.01)
 
 
+@pytest.mark.slow
 def test_the_backtest_prices_the_delay(tmp_path, trained, on_readings, on_events):
     def backtest(delay, *more):
         return gridahead.backtest(
@@ -148,6 +150,7 @@ def test_the_backtest_prices_the_delay(tmp_path, trained, on_readings, on_events
         gridahead.train(case=late_site(tmp_path, weather(), 0), model="delay_lstm")
 
 
+@pytest.mark.slow
 def test_the_study_runs_every_rival_in_closed_loop():
     rows = gridahead.study("delay-compensation", size="tiny").rows
     assert rows.index.tolist() == ["none", "extrapolation", "linear", "rnn", "lstm"]

@@ -39,6 +39,7 @@ def learnt(request, tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_new_days_keep_both_types_with_units_and_times(learnt, tmp_path):
     assert run(["scenarios", f"checkpoints=[{learnt}/model.ckpt]", "count=200", f"out={tmp_path}"]) == 0
     days = pd.read_csv(tmp_path / "scenarios.csv", parse_dates=["time"])
@@ -64,6 +65,7 @@ def test_conditioned_paths_follow_the_known_forecast(learnt):
         assert paths["east"][paths["time"] == noon].mean() == pytest.approx(noons[noon], abs=1)
 
 
+@pytest.mark.slow
 def test_the_test_period_touches_nothing_and_an_interruption_neither(tmp_path, monkeypatch):
     larger = weather()
     larger[SHORT["split"]["test"] :] *= 10
@@ -83,6 +85,7 @@ def test_the_test_period_touches_nothing_and_an_interruption_neither(tmp_path, m
     assert np.array_equal(*(trained.new_days(5, np.random.default_rng(0)) for trained in (first, second)))
 
 
+@pytest.mark.slow
 def test_a_generator_among_the_checkpoints_gives_the_scenarios(tmp_path, trained):
     case = make_case(tmp_path, SITE, weather(), step="30min")
     generator = train(case=case, model=SMALL, checkpoints=trained, **SHORT)

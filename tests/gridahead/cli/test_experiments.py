@@ -18,6 +18,7 @@ class Interrupt(pl.Callback):
             raise KeyboardInterrupt
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("column", ["pv", "load"])
 def test_a_resumed_training_ends_as_an_uninterrupted_one(tmp_path, monkeypatch, column):
     table, trainer = weather()[[column]], TINY["trainer"] | {"max_epochs": 4}
@@ -40,6 +41,7 @@ def test_a_resumed_training_ends_as_an_uninterrupted_one(tmp_path, monkeypatch, 
     assert not (tmp_path / "progress.ckpt").exists()
 
 
+@pytest.mark.slow
 def test_fine_tuning_adapts_to_newer_data():
     table = weather(120)[["load"]].assign(
         heat=lambda _: weather(120, seed=1)["load"].sample(frac=1, random_state=0).to_numpy()
@@ -65,6 +67,7 @@ def test_fine_tuning_adapts_to_newer_data():
             gridahead.train(table, checkpoints=old, **keys)
 
 
+@pytest.mark.slow
 def test_logs_are_csv_unless_the_config_names_a_logger(tmp_path, monkeypatch, trained, capsys):
     monkeypatch.chdir(tmp_path)
     words = ["train", f"checkpoints=[{trained}]", f"data.path={trained}/weather.csv", "trainer.max_epochs=2"]
@@ -78,6 +81,7 @@ def test_logs_are_csv_unless_the_config_names_a_logger(tmp_path, monkeypatch, tr
     assert "trainer.logger" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_the_study_of_the_cnn_lstm(tmp_path, capsys):
     assert run(["study", "pv-cnn-lstm", "size=tiny", f"out={tmp_path}"]) == 0
     summary = json.loads((tmp_path / "summary.json").read_text())

@@ -37,6 +37,7 @@ def dispatched(*words, out="out"):
     return json.loads(Path(out, "summary.json").read_text()), config
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("words", "controller", "steps"),
     [

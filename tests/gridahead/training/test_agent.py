@@ -32,6 +32,7 @@ def test_ppo_alone_learns_to_cover_an_imbalance_with_a_battery(tmp_path):
     assert rows.loc["ppo", "regret"] < 0.25 * rows.loc["plan", "regret"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["ppo", "a2c", "ddpg"])
 def test_each_algorithm_moves_the_weights_and_a_seed_repeats(tmp_path, name):
     from forecasting.features.split import SplitSettings
@@ -64,6 +65,7 @@ def test_the_checkpoint_names_no_class_and_holds_the_normaliser(agent):
     assert metrics["chosen"] == min(metrics["validation"], key=lambda stage: metrics["validation"][stage]["fined_cost"])
 
 
+@pytest.mark.slow
 def test_the_shield_takes_over_from_a_reckless_agent(agent, tmp_path):
     content = torch.load(agent / "model.ckpt", weights_only=True)
     weights = content["weights"]
@@ -147,6 +149,7 @@ def test_mistakes_are_named(agent, tmp_path):
         gridahead.train(case=gridahead.load_case(tmp_path / "case.yaml", series=series), model=BRIEF, **AGENT)
 
 
+@pytest.mark.slow
 def test_the_study_sets_every_rival_on_the_same_days():
     rows = gridahead.study("timegan-ppo-dispatch", size="tiny").rows
     assert {"plan", "optimiser", "untrained", "warm_start", "ppo", "a2c", "ddpg", "warm_start_ppo_generated"} < set(

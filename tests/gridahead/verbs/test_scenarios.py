@@ -97,6 +97,7 @@ def test_steps_beyond_the_horizon_keep_a_spread(tmp_path, trained):
     assert drawn.table.groupby("time")["load"].std().min() > 0.1
 
 
+@pytest.mark.slow
 class TestWithoutHistory:
     def case(self, folder, **distribution):
         profile = frame({"load": np.full(24, 10)}, start=DAY)

@@ -18,6 +18,7 @@ def by_pandapower(lines, base_kv, injection_kw):
     return net
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(5))
 def test_random_trees_match_pandapower(seed):
     random = np.random.default_rng(seed)

@@ -40,6 +40,7 @@ def time_columns(draw, starts, step):
     return columns, keys
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(st.data())
 def test_a_series_comes_back_as_it_was_written(tmp_path_factory, data):

@@ -108,6 +108,7 @@ def test_no_island_is_left_to_its_pv_and_a_wrong_order_is_not_carried_out():
     assert step.state["switches"].opened == (0, 0, 0, 0, 1, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("controller", ["deterministic", "stochastic"])
 def test_switches_work_with_a_store_in_a_backtest_and_from_a_state_file(controller, tmp_path):
     series = weather(12).assign(a=100, c=50).eval("b = 40 * load").eval("d = 500 - 40 * pv")
@@ -206,6 +207,7 @@ def test_an_area_that_is_cut_off_is_refused_by_name():
         switching_problem(plant({}, network="bundled:case5.m"), {"west": ["1", "4"], "east": ["2", "3", "5"]})
 
 
+@pytest.mark.slow
 def test_the_two_studies():
     study = gridahead.study(
         "feeder-reconfiguration",

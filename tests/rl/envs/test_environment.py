@@ -72,6 +72,7 @@ def test_with_a_right_forecast_the_set_points_balance_and_the_day_ends_charged(t
     assert done.state["storage"].soc.min() == pytest.approx(0.5)
 
 
+@pytest.mark.slow
 def test_both_forms_agree_with_the_backtest(agent, tmp_path):
     tripped = {"line": "3-2", "from": f"{DAY}T10:00", "to": f"{DAY}T16:00"}
     case = ring(tmp_path, outages=[tripped])

@@ -71,6 +71,7 @@ def test_a_tuned_rival_restores_the_frequency(rival):
     )
 
 
+@pytest.mark.slow
 def test_sac_learns_and_its_checkpoint_runs_the_system(tmp_path, monkeypatch):
     monkeypatch.setattr("gridahead.training.frequency._TUNING_GENERATIONS", 2)
     model = {"name": "sac", "updates_per_epoch": 500, "batch_size": 64, "hidden": 32}

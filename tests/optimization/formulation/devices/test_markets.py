@@ -170,12 +170,14 @@ def test_potentials_hold_alone_and_together_and_the_front_is_convex():
     )
 
 
+@pytest.mark.slow
 def test_the_study_of_hubs():
     rows = gridahead.study("energy-hubs-bilevel", size="tiny").rows
     assert rows["violations"].iloc[0] > 0 == rows["violations"].iloc[1:].sum()
     assert rows.loc["coordinated, least losses", "losses"] < rows.loc["coordinated, cheapest", "losses"]
 
 
+@pytest.mark.slow
 def test_the_study_of_ladders():
     rows = gridahead.study("low-carbon-two-stage", size="tiny").rows
     assert rows["emissions"].iloc[-1] < rows["emissions"].iloc[0]
