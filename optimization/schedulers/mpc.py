@@ -168,7 +168,7 @@ class MpcScheduler(Scheduler):
         if any((minute - published) % 1440 < case.step_h * 60 for published in publications.values()):
             return True
         steps = min(len(plan), len(expected))
-        days_ahead = (np.cumsum(expected.day_ends) - expected.day_ends)[:steps]
+        days_ahead: Any = (np.cumsum(expected.day_ends) - expected.day_ends)[:steps]
         for name, key, signal in case.signals():
             if not isinstance(signal, Price):
                 continue
