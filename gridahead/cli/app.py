@@ -88,7 +88,8 @@ _VERBS = {
   state=FILE            carries charge, units, peak and plans from call to call
   soc.NAME=0.42         a store's measured charge
   history=FILE          with state: append each finished step to this CSV
-  report=false          write no report.html""",
+  report=false          write no report.html
+  rewind=true           take back a call with a mistyped, later date""",
     ),
     "backtest": (
         "price controllers and forecasts on past days",

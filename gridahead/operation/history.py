@@ -7,7 +7,7 @@ the batteries and under the self-consumption rule, each from a state of its own,
 import io
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import groupby
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,20 +16,22 @@ import numpy as np
 import pandas as pd
 
 from gridahead.operation.alternatives import alternative_steps, batteries, stored_energy
-from gridahead.operation.journal import ACTUAL, Entry, Journal, with_charges
-from gridahead.point_in_time.forecasts import ForecastProvider
-from gridcore.base.clock import DAY, parse_zone, time_text
+from gridahead.operation.tracking import LONGEST_WAIT, Replayer, with_given
+from gridahead.point_in_time.timeline import HISTORY, Timeline
+from gridcore.base.clock import parse_zone, time_text
 from gridcore.cases.case import Case
 from gridcore.cases.conditions import Conditions
 from gridcore.control.interface import Plan
+from gridcore.control.journal import Bookmark, Entry, Journal
+from gridcore.control.state_file import Memory, restored_setpoints, restored_states, stored_states
 from gridcore.devices.state import PlantState
 from gridcore.errors import DataError, SettingsError
 from gridcore.io.text import MEGABYTE, read_bytes
 from gridcore.io.writing import csv_text, spreadsheet_text, write_together
 from gridcore.simulation.simulator import Simulator, Step
 
-#: For so long a step waits for its readings. It is then recorded with forecasts in their place.
-LONGEST_WAIT = 7 * DAY
+#: The key of the plant's own state in a bookmark.
+ACTUAL = "actual"
 _ALTERNATIVES = ("no_battery", "rule")
 #: The columns that follow those of a schedule. The first two are in every history.
 _FIGURES = ("cost", "estimated", "buy_price", "stored", "stored_rule", "cost_no_battery", "cost_rule")
@@ -96,18 +98,40 @@ def check_names(case: Case) -> None:
         raise SettingsError(f'history: "{taken[0]}" is the name of one of its columns; give that device another name')
 
 
-def update_history(path: Path, journal: Journal, provider: ForecastProvider, now: int) -> tuple[History, Journal]:
-    """Append the journal's steps whose readings have arrived by the row `now`, and return what is left of the journal.
+def bookmarked(memory: Memory, start: pd.Timestamp, *, begins: bool) -> tuple[Journal, bool]:
+    """Return a memory's journal, which is of the time `start`, and whether it has given up on steps that waited.
+
+    If it `begins` a history, it gets a bookmark where it has none.
+    """
+    journal = memory.journal or Journal()
+    bookmark = journal.history
+    is_lost = bookmark is not None and not (start - HISTORY <= bookmark.time <= start and ACTUAL in bookmark.states)
+    if bookmark is None or is_lost:
+        bookmark = Bookmark(time=start.isoformat(), states={ACTUAL: stored_states(memory.devices)}) if begins else None
+    return journal.model_copy(update={"history": bookmark}), is_lost
+
+
+def update_history(
+    path: Path, journal: Journal | None, timeline: Timeline, now: int, *, rewinds: bool = False
+) -> tuple[History, Journal | None]:
+    """Append the journal's steps whose readings have arrived by the row `now`, and return it with its bookmark moved.
 
     The file is replaced whole. Steps that it already has are not written again, so a call that was killed before it
-    stored the journal can be repeated.
+    stored the journal can be repeated. If it `rewinds`, the rows from `now` on are removed.
     """
-    case = provider.timeline.case
+    case, time = timeline.case, timeline.times[now]
     content = read_bytes(path, _MOST_BYTES, DataError) if path.exists() else b""
     table = _parsed(content, path, case)
-    rows, journal = _settled(journal, provider, now)
-    if len(table) and table.index[-1] >= provider.timeline.times[now]:
-        raise DataError(f"{path} already reaches to {time_text(table.index[-1])}; use another file for this state")
+    rows, journal = _settled(journal, timeline, now) if journal else (_no_rows(case), None)
+    if len(table) and table.index[-1] >= time:
+        if not rewinds:
+            raise DataError(
+                f"{path} already reaches to {time_text(table.index[-1])}; use another file for this state, or if that "
+                "time was a mistake, call once with rewind=true"
+            )
+        table = table[table.index < time]
+        content = csv_text(table.reset_index()).encode()
+        write_together({path: content}, is_locked=True)
     if len(table):
         rows = rows[rows.index > table.index[-1]]
     if len(rows):
@@ -144,37 +168,29 @@ def _no_rows(case: Case) -> pd.DataFrame:
     return pd.DataFrame(index=times, columns=list(_FIGURES[:2]), dtype=float)
 
 
-def _settled(journal: Journal, provider: ForecastProvider, now: int) -> tuple[pd.DataFrame, Journal]:
-    """Return the rows of the steps that need wait no longer, and the journal without them."""
-    timeline, case = provider.timeline, provider.timeline.case
-    start, moment = timeline.row(journal.time), int(timeline.moments[now])
+def _settled(journal: Journal, timeline: Timeline, now: int) -> tuple[pd.DataFrame, Journal]:
+    """Return the rows of the steps that need wait no longer, and the journal with its bookmark after them."""
+    case, bookmark, moment = timeline.case, journal.history, int(timeline.moments[now])
     # A reading that is missing before a later one is a gap, and is not waited for.
     read = min((int(timeline.yesterday[column].last_row(moment)) + 1 for column in case.uncertain), default=now)
-    count = min(max(read, now - LONGEST_WAIT // case.step) - start, len(journal.entries))
-    tables, states = [], dict(journal.states)
-    # Steps before the timeline's first row have no readings at hand, as after a pause of weeks.
-    for is_recorded, group in groupby(
-        range(count), lambda index: start + index >= 0 and journal.entries[index].setpoints is not None
-    ):
-        indices = list(group)
-        entries = journal.entries[indices[0] : indices[-1] + 1]
-        if is_recorded:
-            first, stop = start + indices[0], start + indices[-1] + 1
-            rows, states = _simulated(case, states, entries, provider.as_far_as_known(now, first, stop))
-            is_unread = [np.isnan(values[first:stop]) for values in timeline.rates.values()]
-            rows["estimated"] = np.any([np.zeros(len(rows), dtype=bool), *is_unread], axis=0).astype(float)
-            tables.append(rows)
-        else:
-            fresh = Simulator(case).initial_state()
-            for run, plant in states.items():
-                states[run] = {name: old if old.outlasts_gaps else fresh[name] for name, old in plant.items()}
-            for entry in entries:
-                states[ACTUAL] = with_charges(states[ACTUAL], entry.soc)
-    if count > 0:
-        journal = replace(
-            journal, time=journal.time + count * case.step, states=states, entries=journal.entries[count:]
-        )
-    return pd.concat(tables) if tables else _no_rows(case), journal
+    stop = timeline.times[max(read, now - LONGEST_WAIT // case.step)]
+    if bookmark is None or stop <= bookmark.time:
+        return _no_rows(case), journal
+    replayer, tables = Replayer(case), []
+    states = {run: restored_states(keys, replayer.simulator) for run, keys in bookmark.states.items()}
+    steps = [
+        step for step in journal.entries(pd.Timestamp(bookmark.time), stop, case.step) if step[1].orders is not None
+    ]
+    # Consecutive steps lie equally far from their places in the list.
+    for _, group in groupby(enumerate(steps), lambda placed: placed[1][0] - placed[0] * case.step):
+        times, entries = zip(*(step for _, step in group), strict=True)
+        # The history keeps its own peak, since the rows that it has have paid for that.
+        meter = {case.grid[0]: states[ACTUAL][case.grid[0]]} if case.grid else {}
+        states[ACTUAL] = {**replayer.state_within(journal, times[0]), **meter}
+        rows, states = _simulated(case, states, entries, replayer.conditions(times[0], entries))
+        tables.append(rows.assign(estimated=[float(bool(entry.estimates)) for entry in entries]))
+    moved = Bookmark(time=stop.isoformat(), states={run: stored_states(plant) for run, plant in states.items()})
+    return pd.concat(tables) if tables else _no_rows(case), journal.model_copy(update={"history": moved})
 
 
 def _simulated(
@@ -184,10 +200,10 @@ def _simulated(
     simulator, state = Simulator(case), states[ACTUAL]
     steps: list[Step] = []
     stored = []
-    for index, (setpoints, soc) in enumerate(entries):
-        steps.append(simulator.step(state, readings, index, setpoints or {}))
+    for index, entry in enumerate(entries):
+        steps.append(simulator.step(state, readings, index, restored_setpoints(entry.orders or {}, "journal")))
         stored.append(stored_energy(case, steps[-1].state) - stored_energy(case, state))
-        state = with_charges(steps[-1].state, soc)
+        state = with_given(steps[-1].state, entry.given)
     schedule = simulator.record(readings.times, steps)
     rows, ends = schedule.table.assign(cost=schedule.costs.sum(axis=1), estimated=0.0), {ACTUAL: state}
     # What an alternative would have bought ahead is not known, and on an island it would need other units.

@@ -7,22 +7,32 @@ from functools import partial, reduce
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
-from gridahead.operation.history import History, update_history
-from gridahead.operation.journal import ACTUAL, Journal, with_charges
+from gridahead.operation.history import History, bookmarked, update_history
+from gridahead.operation.tracking import Tracker, with_given
 from gridahead.point_in_time.scenarios import ScenarioProvider
-from gridahead.point_in_time.timeline import HISTORY
 from gridcore.base.arrays import Floats
+from gridcore.base.clock import DAY
+from gridcore.base.columns import Quantity
 from gridcore.cases.conditions import Conditions
 from gridcore.control.interface import Controller, Decision, InformationSet, Observation, Plan, Planner
 from gridcore.control.loop import rollout
-from gridcore.control.state_file import Memory
+from gridcore.control.state_file import Memory, journal_lost
 from gridcore.devices import Demand
 from gridcore.devices.state import PlantState, SetPoint, SetPoints
-from gridcore.errors import GridaheadError, InfeasibleError, SolverError, StateError
+from gridcore.errors import GridaheadError, InfeasibleError, SolverError
 from gridcore.simulation.schedule import Schedule
 from gridcore.simulation.simulator import Simulator
+
+#: Where only days are planned, so many of their plans stay in the state file. The older ones enter its journal.
+_PLANS_KEPT = 14 * DAY
+#: The ways in which a solve can fail that a running plant has a fallback for.
+SOLVE_FAULTS = (SolverError, InfeasibleError, MemoryError)
+
+
+def cause(error: Exception) -> str:
+    """Return the end of a sentence on why a solve failed."""
+    return "the memory ran out" if isinstance(error, MemoryError) else str(error)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +59,7 @@ class Operator:
         """`controller` is None where the planner's own schedule is wanted."""
         self._provider, self._planner, self._controller, self._now = provider, planner, controller, now
         self._timeline, self._case = provider.timeline, provider.timeline.case
-        self._simulator = Simulator(self._case)
+        self._simulator, self._tracker = Simulator(self._case), Tracker(provider, now)
         #: The text of each warning so far, by its flag in `summary.json`.
         self.warnings: dict[str, str] = {}
         #: In how many steps a shield replaced the controller's set-points.
@@ -70,7 +80,7 @@ class Operator:
             schedule = replace(done, status=schedule.status, gap=schedule.gap, warnings=schedule.warnings)
         # A later plan rests on the one that this replaces.
         earlier = {date: stored for date, stored in memory.plans.items() if date < day}
-        return LiveOutcome(schedule, information, state, setpoints, replace(memory, plans=earlier | {day: plan}))
+        return LiveOutcome(schedule, information, state, setpoints, memory.with_plans(earlier | {day: plan}))
 
     def replan(self, memory: Memory, steps: int, *, beyond_plans: bool = False) -> LiveOutcome:
         """Make the plans that are due, and give set-points for the next `steps` steps. `memory` is of this moment.
@@ -85,22 +95,25 @@ class Operator:
         provisional = set()  # the days whose plan is a fallback, and is not stored
         made: list[Schedule] = []
         tomorrow_is_due = timeline.row(self._case.planning_time(tomorrow)) <= now
-        for day in [today, tomorrow] if tomorrow_is_due else [today]:
+        for day in [today, tomorrow] if tomorrow_is_due or tomorrow in memory.outdated else [today]:
             start, stop = timeline.day_rows(day)
-            if day in plans and len(plans[day]) >= stop - max(start, now):
+            old = plans[day] if day in plans and len(plans[day]) >= stop - max(start, now) else None
+            if old and day not in memory.outdated:
                 continue
-            if start < now:
+            if start < now and not old:
                 self.warnings["no_plan"] = f"there was no day-ahead plan for {day}, so the rest of it was planned now"
             start = max(start, now)
             information = self._provider.look(now, start, stop, day_ahead=True)
-            state = self.state_at(start, replace(memory, plans=plans))
+            state = self.state_at(start, memory.with_plans(plans))
             try:
                 made.append(self._planner.plan(information, state, strict=False))
-            except (SolverError, InfeasibleError) as error:
-                self.warnings["solver_failed"] = f"{day} follows a simple rule until a plan is found, because {error}"
+            except SOLVE_FAULTS as error:
+                self.warnings["solver_failed"] = (
+                    f"{day} follows a simple rule until a plan is found, because {cause(error)}"
+                )
                 made.append(self._by_rule(information.expected, state))
                 provisional.add(day)
-            plans[day] = Plan.of(made[-1], information.expected)
+            plans[day] = _with_position(Plan.of(made[-1], information.expected), old)
 
         running = reduce(Plan.followed_by, [plans[day] for day in (today, tomorrow) if day in plans])
         running = running[now - timeline.row(running.conditions.times[0]) :]
@@ -124,67 +137,48 @@ class Operator:
             warnings=tuple(text for new in made for text in new.warnings),
         )
         kept = {day: plan for day, plan in plans.items() if day not in provisional}
-        remembered = replace(memory, time=timeline.times[now], setpoints=setpoints, plans=kept)
+        kept |= {day: memory.plans[day] for day in provisional & memory.outdated}
+        remembered = replace(memory.with_plans(kept), time=timeline.times[now], setpoints=setpoints)
         return LiveOutcome(schedule, information, memory.devices, setpoints, remembered, running)
 
-    def given_out(self, memory: Memory, default_row: int) -> tuple[int, dict[int, SetPoints]]:
-        """Return the row that a memory's state describes, and by row its set-points and after them its plans'."""
-        timeline = self._timeline
-        setpoints: dict[int, SetPoints] = {}
-        for plan in memory.plans.values():
-            first = timeline.row(plan.conditions.times[0])
-            setpoints |= {first + step: self._simulator.setpoints(plan.columns, step) for step in range(len(plan))}
-        start = min(setpoints, default=default_row) if memory.time is None else timeline.row(memory.time)
-        return start, setpoints | dict(enumerate(memory.setpoints, start))
-
-    def brought_up_to_now(self, memory: Memory, soc: Mapping[str, float], *, keeps_journal: bool) -> Memory:
-        """Return the memory of this moment, with the states of charge that were just measured.
-
-        A journal gets the steps since the last call. It is begun only if the call `keeps_journal`.
-        """
-        case, now, time = self._case, self._now, self._timeline.times[self._now]
-        start, given = self.given_out(memory, now)
-        start = min(start, now)
-        since = time - (now - start) * case.step
-        journal = self._journal(memory, since)
-        if journal and time - journal.time > HISTORY:  # its readings are no longer at hand
-            journal = None
-            if keeps_journal:
-                self.warnings["history_gap"] = f"the history lacks the steps that are over {HISTORY.days} days old"
-        if keeps_journal:
-            journal = journal or Journal(since, {ACTUAL: memory.devices})
-        if journal:
-            journal = journal.extended([given.get(row) for row in range(start, now)], soc)
-        state = with_charges(self.state_at(now, memory), soc)
-        stored = journal.stored(case) if journal else None
-        return Memory(state, time, memory.setpoints[now - start :], memory.plans, stored)
-
-    def record(self, memory: Memory, path: Path) -> tuple[History | None, Memory]:
-        """Append the finished steps to a history, and return it and the memory without them.
+    def record(self, memory: Memory, path: Path, *, rewinds: bool = False) -> tuple[History | None, Memory]:
+        """Append the finished steps to a history, and return it and the memory that knows how far it reaches.
 
         A running plant needs its orders more than its history, so a fault is a warning, and the steps wait.
         """
-        journal = self._journal(memory, self._timeline.times[self._now])
         try:
-            journal = journal or Journal(self._timeline.times[self._now], {ACTUAL: memory.devices})
-            history, rest = update_history(path, journal, self._provider, self._now)
+            history, journal = update_history(path, memory.journal, self._timeline, self._now, rewinds=rewinds)
         except GridaheadError as error:
             self.warnings["no_history"] = f"the history is left as it is: {error}"
             return None, memory
-        return history, replace(memory, journal=memory.journal and rest.stored(self._case))
+        return history, replace(memory, journal=journal)
 
-    def _journal(self, memory: Memory, end: pd.Timestamp) -> Journal | None:
-        """Return a memory's journal, if it has one that leads up to the time `end`."""
-        if memory.journal is None:
-            return None
-        try:
-            journal = Journal.restored(memory.journal, self._case)
-            if journal.end(self._case) != end:
-                raise StateError("its journal does not end at its time")
-        except StateError as error:
-            self.warnings["history_gap"] = f"the history goes on from the state, and may lack some steps, since {error}"
-            return None
-        return journal
+    def brought_up_to_date(
+        self, memory: Memory, soc: Mapping[str, float], *, is_live: bool, keeps_history: bool, replans: bool
+    ) -> Memory:
+        """Return the memory with the readings that have arrived, and the states of charge that were just measured.
+
+        It is of this moment if the call `is_live`, which is to say that it has a `now`.
+        """
+        time, start = self._timeline.times[self._now], memory.start
+        if memory.journal_fault:
+            self.warnings["journal_lost"] = journal_lost(memory.journal_fault)
+        if not replans and (start is None or (memory.time is None and start >= time)):  # the plant has yet to start
+            return replace(memory, devices=with_given(memory.devices, {name: {"soc": soc[name]} for name in soc}))
+        start = start or time
+        if not is_live and (memory.setpoints or not soc):
+            # The time stays with the live calls, if there are any. Else it lags, so that a day can be planned again.
+            newest = max((plan.conditions.times[0] for plan in memory.plans.values()), default=start)
+            time = max(start, self._case.step_start(min(newest, time) - _PLANS_KEPT))
+            if memory.time is None and time == start:
+                return memory
+        time = max(time, memory.time or time)
+        journal, has_gap = bookmarked(memory, min(start, time), begins=keeps_history)
+        memory = self._tracker.followed(replace(memory, journal=journal), time, soc)
+        self.warnings |= self._tracker.warnings
+        if keeps_history and (has_gap or "journal_lost" in self.warnings):
+            self.warnings["history_gap"] = "the history goes on from the state, and may lack some steps before that"
+        return memory
 
     def state_at(self, row: int, memory: Memory) -> PlantState:
         """Return the state at the start of a row of the timeline.
@@ -192,20 +186,8 @@ class Operator:
         The stored set-points, and after them the plans, are applied to the readings that have arrived, and to
         forecasts where none have.
         """
-        state, (start, setpoints) = memory.devices, self.given_out(memory, row)
-        stop = min(max(setpoints, default=start - 1) + 1, row)
-        if 0 <= start < stop:
-            conditions = self._provider.as_far_as_known(self._now, start, stop)
-            given = [setpoints.get(past_row, {}) for past_row in range(start, stop)]
-            state = self._simulator.replay(state, conditions, given).end_state
-        if start < row and (start < 0 or any(past_row not in setpoints for past_row in range(start, row))):
-            self.warnings["state_old"] = (
-                "the state has no set-points for some of the time since it was written; stores are taken to have "
-                "rested then, and units to have been off"
-            )
-            if start < 0 or stop < row:
-                fresh = self._simulator.initial_state()
-                state = {name: old if old.outlasts_gaps else fresh[name] for name, old in state.items()}
+        state = self._tracker.state_at(self._timeline.times[row], memory)
+        self.warnings |= self._tracker.warnings
         return state
 
     def _carried_out(
@@ -271,6 +253,13 @@ class _OpenLoop:
             return decision
         self._step += 1
         return Decision(self._simulator.setpoints(self._schedule, self._step))
+
+
+def _with_position(plan: Plan, old: Plan | None) -> Plan:
+    """Return a plan with the market position of the one that it replaces, since that energy has been traded."""
+    columns = old.columns if old else {}
+    traded = {name: row[-len(plan) :] for name, row in columns.items() if Quantity.POSITION.is_in(name)}
+    return replace(plan, columns={name: traded.get(name, row) for name, row in plan.columns.items()})
 
 
 def _from_the_start(whole: InformationSet, count: int) -> InformationSet:

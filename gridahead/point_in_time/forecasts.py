@@ -32,6 +32,8 @@ Basis = Literal["trained", "naive", "perfect"]
 #: A fan is a forecast's quantiles at these levels.
 _FAN_LEVELS = (0.1, 0.5, 0.9)
 _FAN = [PATH_LEVELS.index(level) for level in _FAN_LEVELS]
+#: How long before the timeline's first day a forecaster can still issue a forecast.
+FORECASTS_BACK = 2 * DAY
 #: How many days an analog ensemble holds.
 ANALOGS = 20
 #: A point forecast's errors are taken from so many days.
@@ -86,7 +88,7 @@ class ForecastProvider:
         if basis == "perfect":
             self._published, faults = timeline.actual()
             self.warnings |= faults
-        start, stop = timeline.times[timeline.first] - 2 * DAY, timeline.times[-1] + case.step
+        start, stop = timeline.times[timeline.first] - FORECASTS_BACK, timeline.times[-1] + case.step
         self._forecasters = [
             CaseForecaster(
                 forecaster,
@@ -145,12 +147,6 @@ class ForecastProvider:
             column: np.where(known_at[column][rows] <= timeline.moments[now], values[rows], np.nan)
             for column, values in timeline.rates.items()
         }
-        if self.basis == "perfect":  # its forecast of a suspect reading is that reading, which must not reach a state
-            for column, values in columns.items():
-                doubted = np.flatnonzero(
-                    np.isnan(timeline.rates[column][rows]) & ~np.isnan(timeline.readings[column][rows])
-                )
-                values[doubted] = timeline.yesterday[column].last_reading(timeline.moments[start + doubted])
         if len(unread := np.flatnonzero(np.isnan(list(columns.values())).any(axis=0))):
             first = int(unread[0])
             for column, fan in self.fans(min(now, start + first), start + first, stop).items():

@@ -24,8 +24,8 @@ from gridahead.operation.controllers import (
     split_controller,
 )
 from gridahead.operation.history import check_names
-from gridahead.operation.journal import with_charges
-from gridahead.operation.live import Operator
+from gridahead.operation.live import SOLVE_FAULTS, Operator, cause
+from gridahead.operation.tracking import Replayer
 from gridahead.point_in_time.analogs import AnalogProvider
 from gridahead.point_in_time.forecasts import fan_tables
 from gridahead.point_in_time.scenarios import ScenarioProvider
@@ -47,7 +47,7 @@ from gridcore.base.settings import Name, Settings, Share, validated
 from gridcore.cases.case import Case
 from gridcore.control.state_file import Memory, read_state, state_text
 from gridcore.devices import Storage
-from gridcore.errors import CheckpointError, InfeasibleError, SettingsError, SolverError, StateError, suggestion
+from gridcore.errors import CheckpointError, SettingsError, StateError, suggestion
 from gridcore.io.bundled import locate
 from gridcore.io.locking import locked
 from gridcore.io.writing import write_together
@@ -91,6 +91,7 @@ def dispatch(
     history: str | Path | None = None,
     report: bool = True,
     out: str | Path | None = None,
+    rewind: bool = False,
 ) -> Dispatch:
     """Schedule one calendar day from what is known when its plan is fixed, or replan the coming hours.
 
@@ -123,9 +124,12 @@ def dispatch(
         Whether the result's files include `report.html`.
     out
         A folder for the result's files. The orders are then written before the state that takes them as given.
+    rewind
+        Take back what the state and the history hold of later times, as after a call with a mistyped date.
     """
-    if not isinstance(report, bool):
-        raise SettingsError(f"report: must be true or false, not {report!r}")
+    for key, value in {"report": report, "rewind": rewind}.items():
+        if not isinstance(value, bool):
+            raise SettingsError(f"{key}: must be true or false, not {value!r}")
     path, history_path = _paths(state, history, now)
     solver_settings = validated(SolverSettings, solver, "solver")
     basis = choose_basis(forecast, bool(checkpoints), has_scenarios=scenarios is not None)
@@ -147,6 +151,7 @@ def dispatch(
             scenarios=scenarios,
             solver_settings=solver_settings,
             history_path=history_path,
+            rewind=rewind,
         )
         given = dict(controller) if isinstance(controller, Mapping) else {}
         result = replace(result, controller_options=given, report="report.html" if report else None)
@@ -171,6 +176,7 @@ def _decided(
     scenarios: ScenariosLike | None,
     solver_settings: SolverSettings,
     history_path: Path | None,
+    rewind: bool,
 ) -> tuple[Dispatch, Memory]:
     """Return the result of the controller `name`, and what the state file at `path` is to hold after it."""
     date, issued = _date_and_issue(case, day, now)
@@ -178,8 +184,11 @@ def _decided(
     measured = _measured_charges(case, soc)
     if history_path:
         check_names(case)
-    memory, flagged = _recall(case, path, issued if now is not None else midnight(date, case.timezone))
-    issued = max(issued, memory.time or issued)
+    latest = issued if now is not None else midnight(date, case.timezone)
+    memory, flagged = _recall(case, path, latest, rewind=rewind, is_live=now is not None)
+    # A state that was taken back to the day's start tells nothing of the clock.
+    if memory.setpoints or not memory.journal or memory.time != latest:
+        issued = max(issued, memory.time or issued)
 
     if is_replanning:
         checkpoints = _readable(checkpoints, flagged)
@@ -200,10 +209,9 @@ def _decided(
     is_followed = is_replanning or run.controller != run.planner
     planner = build_scheduler(case, run.planner, solver_settings)
     operator = Operator(provider, planner, follower if is_followed else None, row)
-    if now is not None and (is_replanning or memory.time is not None):
-        memory = operator.brought_up_to_now(memory, measured, keeps_journal=history_path is not None)
-    else:
-        memory = replace(memory, devices=with_charges(memory.devices, measured))
+    memory = operator.brought_up_to_date(
+        memory, measured, is_live=now is not None, keeps_history=history_path is not None, replans=is_replanning
+    )
     if is_replanning:
         steps_ahead = max(run.planner.window // case.step, 1)
         outcome = operator.replan(replace(memory, setpoints=()), steps_ahead, beyond_plans=run.uses_analogs)
@@ -216,11 +224,15 @@ def _decided(
             uncertainty = Uncertainty(
                 outcome.schedule, planner.appraise(outcome.information, outcome.state), planner.risk
             )
-        except (InfeasibleError, SolverError) as error:
-            flagged["no_appraisal"] = f"the plan could not be compared with others on its scenarios, because {error}"
+        except SOLVE_FAULTS as error:
+            flagged["no_appraisal"] = (
+                f"the plan could not be compared with others on its scenarios, because {cause(error)}"
+            )
 
     # The history is written before the state, whose journal can then repeat it but never lose a step.
-    past, memory = operator.record(outcome.memory, history_path) if history_path else (None, outcome.memory)
+    past, memory = None, outcome.memory
+    if history_path:
+        past, memory = operator.record(memory, history_path, rewinds=rewind)
     flagged |= operator.warnings
     if in_sample := bool(models.days_in_sample([date], case.timezone)):
         flagged["in_sample"] = "a model was fitted on this day or later ones, so it looks better than it is"
@@ -294,22 +306,38 @@ def _date_and_issue(case: Case, day: Moment | None, now: Moment | None) -> tuple
     date = moment.date() if day is None else parse_day(day, case.timezone)
     if not 0 <= (date - moment.date()).days <= 1:
         raise SettingsError(f"day={date} is neither the day of now={time_text(moment)} nor the next; leave one out")
-    return date, moment - (moment - midnight(moment.date(), case.timezone)) % case.step
+    return date, case.step_start(moment)
 
 
-def _recall(case: Case, path: Path | None, latest: pd.Timestamp) -> tuple[Memory, dict[str, str]]:
-    """Return the stored state, which must not be from after `latest`, and any warning's text, keyed by its flag."""
+def _recall(
+    case: Case, path: Path | None, latest: pd.Timestamp, *, rewind: bool, is_live: bool
+) -> tuple[Memory, dict[str, str]]:
+    """Return the stored state, which is not from after `latest`, and any warning's text, keyed by its flag."""
     if path is None or not path.exists():
         if path is not None:
             log.info("there is no %s yet, so the plant starts as the case says", path)
         return Memory(Simulator(case).initial_state()), {}
-    memory, changes = read_state(path, case)
-    if memory.time is not None and memory.time > latest:
-        raise StateError(
-            f"{path} is from {time_text(memory.time)}, and cannot go back to {time_text(latest)}; "
-            "set now to that time or a later one, or use another state file"
+    memory, changes = read_state(path, case, latest)
+    flagged = {}
+    if changes:
+        flagged["case_changed"] = (
+            f"the case is not that of the last call ({'; '.join(changes)}), so its plans are made again; "
+            "the rest of the state is kept"
         )
-    return memory, {"case_changed": "; ".join(changes)} if changes else {}
+    if memory.time is None or memory.time <= latest:
+        return memory, flagged
+    pages = memory.journal.pages if memory.journal else ()
+    is_covered = bool(pages) and pages[0].time <= latest
+    # Where only days are planned, an earlier one may be planned again, as if the later ones had not been.
+    if not (rewind or (pages and not is_live and not memory.setpoints)):
+        raise StateError(
+            f"{path} is from {time_text(memory.time)}, and cannot go back to {time_text(latest)}; set now to that time "
+            "or a later one, or if that time was a mistake, repeat this call once with rewind=true"
+        )
+    if rewind or not is_covered:
+        doubt = "" if is_covered else "; it has no record of that time, so check its charges and its peak"
+        flagged["rewound"] = f"the state was taken back from {time_text(memory.time)} to {time_text(latest)}{doubt}"
+    return Replayer(case).rewound(memory, latest), flagged
 
 
 def _readable(checkpoints: Checkpoints, flagged: dict[str, str]) -> list[Any]:

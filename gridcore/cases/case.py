@@ -209,6 +209,15 @@ class Case:
         """Return the table of series that holds a column."""
         return table_holding(self.tables, column)
 
+    def local_time(self, moment: dt.datetime) -> pd.Timestamp:
+        """Return a time that has a zone on the case's clock."""
+        return pd.Timestamp(moment).tz_convert(parse_zone(self.timezone)).as_unit("ns")
+
+    def step_start(self, moment: dt.datetime) -> pd.Timestamp:
+        """Return the start of the step that holds a time."""
+        local = self.local_time(moment)
+        return local - (local - midnight(local.date(), self.timezone)) % self.step
+
     def day_steps(self, day: dt.date, days: int = 1) -> pd.DatetimeIndex:
         """Return the start of each step in whole calendar days of the case's zone, which may have 23 or 25 hours."""
         start, stop = (midnight(day + dt.timedelta(count), self.timezone) for count in (0, days))
