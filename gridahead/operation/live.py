@@ -1,38 +1,30 @@
 """Operating a real plant: carrying its state forward, planning what is due, and the fallbacks."""
 
 import datetime as dt
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import reduce
 from pathlib import Path
 
 import numpy as np
 
 from gridahead.operation.history import History, bookmarked, update_history
+from gridahead.operation.outlook import SOLVE_FAULTS, Outlook, cause
 from gridahead.operation.tracking import Tracker, with_given
 from gridahead.point_in_time.scenarios import ScenarioProvider
-from gridcore.base.arrays import Floats
 from gridcore.base.clock import DAY
 from gridcore.base.columns import Quantity
 from gridcore.cases.conditions import Conditions
-from gridcore.control.interface import Controller, Decision, InformationSet, Observation, Plan, Planner
-from gridcore.control.loop import rollout
+from gridcore.control.interface import Controller, InformationSet, Plan, Planner
 from gridcore.control.state_file import Memory, journal_lost
 from gridcore.devices import Demand
 from gridcore.devices.state import PlantState, SetPoint, SetPoints
-from gridcore.errors import GridaheadError, InfeasibleError, SolverError
+from gridcore.errors import GridaheadError
 from gridcore.simulation.schedule import Schedule
 from gridcore.simulation.simulator import Simulator
 
 #: Where only days are planned, so many of their plans stay in the state file. The older ones enter its journal.
 _PLANS_KEPT = 14 * DAY
-#: The ways in which a solve can fail that a running plant has a fallback for.
-SOLVE_FAULTS = (SolverError, InfeasibleError, MemoryError)
-
-
-def cause(error: Exception) -> str:
-    """Return the end of a sentence on why a solve failed."""
-    return "the memory ran out" if isinstance(error, MemoryError) else str(error)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +77,8 @@ class Operator:
     def replan(self, memory: Memory, steps: int, *, beyond_plans: bool = False) -> LiveOutcome:
         """Make the plans that are due, and give set-points for the next `steps` steps. `memory` is of this moment.
 
-        The set-points end with the plans, unless the controller can go `beyond_plans`.
+        The set-points end with the plans, unless the controller can go `beyond_plans`. Such a one falls back on the
+        self-consumption rule, and any other on the plans.
         """
         assert self._controller is not None
         timeline, now = self._timeline, self._now
@@ -118,7 +111,9 @@ class Operator:
         running = reduce(Plan.followed_by, [plans[day] for day in (today, tomorrow) if day in plans])
         running = running[now - timeline.row(running.conditions.times[0]) :]
         information = self._provider.look_ahead(now, steps if beyond_plans else min(steps, len(running)))
-        schedule, setpoints, revised = self._carried_out(self._controller, running, information, memory.devices)
+        schedule, setpoints, revised = self._carried_out(
+            self._controller, running, information, memory.devices, by_rule=beyond_plans
+        )
         if revised is not None:
             running, first = revised, 0
             for day in sorted(day for day in plans if day <= tomorrow):
@@ -191,22 +186,21 @@ class Operator:
         return state
 
     def _carried_out(
-        self, controller: Controller, plan: Plan, information: InformationSet, state: PlantState
+        self,
+        controller: Controller,
+        plan: Plan,
+        information: InformationSet,
+        state: PlantState,
+        *,
+        by_rule: bool = False,
     ) -> tuple[Schedule, Sequence[SetPoints], Plan | None]:
         """Return what a controller makes of a plan if the forecast comes true, its set-points, and any revised plan."""
-
-        def observe(step: int, state: PlantState) -> Observation:
-            if step == 0 and information.extended:
-                return Observation(state, plan, partial(_from_the_start, information))
-            return Observation(state, plan[step:], partial(_rest, information, step))
-
-        expected, simulator = information.expected, self._simulator
-        open_loop = _OpenLoop(controller, simulator)
-        trajectory = rollout(simulator, open_loop, state, expected, observe)
+        outlook = Outlook(self._simulator, controller, plan, information, state, falls_back_on_rule=by_rule)
+        trajectory, revised = outlook.carried_out()
         for text, flag in trajectory.warnings.items():
             self.warnings = {flag: text} | self.warnings  # a flag keeps its first text
         self.shielded_steps += trajectory.shielded_steps
-        return simulator.record(expected.times, trajectory.steps), trajectory.setpoints, open_loop.revised
+        return self._simulator.record(information.expected.times, trajectory.steps), trajectory.setpoints, revised
 
     def _by_rule(self, expected: Conditions, state: PlantState) -> Schedule:
         """Return a plan that needs no solver: stores follow the meter, and units run where the grid may fall short."""
@@ -232,43 +226,8 @@ class Operator:
         return self._simulator.replay(state, expected, setpoints)
 
 
-class _OpenLoop:
-    """A controller that asks another only until that one has made a schedule, and then follows that schedule."""
-
-    def __init__(self, controller: Controller, simulator: Simulator) -> None:
-        self._controller, self._simulator = controller, simulator
-        self._schedule: Mapping[str, Floats] | None = None
-        self._later: Iterator[SetPoints] | None = None
-        self._step = 0
-        #: The plan that the controller has put in place of the one it was given, if any.
-        self.revised: Plan | None = None
-
-    def decide(self, seen: Observation) -> Decision:
-        if self._later is not None:
-            return Decision(next(self._later))
-        if self._schedule is None:
-            decision = self._controller.decide(seen)
-            self._schedule, self.revised = decision.ahead, decision.plan
-            self._later = iter(decision.later()) if decision.later else None
-            return decision
-        self._step += 1
-        return Decision(self._simulator.setpoints(self._schedule, self._step))
-
-
 def _with_position(plan: Plan, old: Plan | None) -> Plan:
     """Return a plan with the market position of the one that it replaces, since that energy has been traded."""
     columns = old.columns if old else {}
     traded = {name: row[-len(plan) :] for name, row in columns.items() if Quantity.POSITION.is_in(name)}
     return replace(plan, columns={name: traded.get(name, row) for name, row in plan.columns.items()})
-
-
-def _from_the_start(whole: InformationSet, count: int) -> InformationSet:
-    """Return the information on the first `count` steps, which may be more than `whole` has."""
-    more = count - len(whole.expected)
-    return whole.extended(more) if more > 0 and whole.extended else _rest(whole, 0, count)
-
-
-def _rest(whole: InformationSet, first: int, count: int) -> InformationSet:
-    """Return the information on `count` steps from `first` on. Only the whole span keeps its uncertainty."""
-    is_whole = not first and count == len(whole.expected)
-    return whole if is_whole else InformationSet.certain(whole.expected[first : first + count])

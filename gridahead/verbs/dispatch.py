@@ -24,7 +24,8 @@ from gridahead.operation.controllers import (
     split_controller,
 )
 from gridahead.operation.history import check_names
-from gridahead.operation.live import SOLVE_FAULTS, Operator, cause
+from gridahead.operation.live import Operator
+from gridahead.operation.outlook import SOLVE_FAULTS, cause
 from gridahead.operation.tracking import Replayer
 from gridahead.point_in_time.analogs import AnalogProvider
 from gridahead.point_in_time.forecasts import fan_tables

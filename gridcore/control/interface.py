@@ -108,6 +108,8 @@ class Decision:
     later: Callable[[], Sequence[SetPoints]] | None = None
     #: The plans from this step on, if the controller has revised them.
     plan: Plan | None = None
+    #: Like `later`, from the state after this step, but solved for each single step of the median forecast.
+    finer: Callable[[PlantState], Sequence[SetPoints]] | None = None
 
 
 class Planner(Protocol):

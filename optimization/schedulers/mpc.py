@@ -124,7 +124,9 @@ class MpcScheduler(Scheduler):
             # With many scenarios or a network, barring opposite flows in later steps would take a search at each step.
             is_relaxed = len(tree.windows) > 1 or self._case.network is not None
             shape = shape._replace(relaxed=is_relaxed, has_bands=self._has_bands)
-            return replace(self._softening(tree, shape, budget, partial(self._decision, tree, budget)), plan=revised)
+            decision = self._softening(tree, shape, budget, partial(self._decision, tree, budget))
+            finer = partial(self._finer, information.expected, revised or seen.plan, budget)
+            return replace(decision, plan=revised, finer=finer)
         except (SolverError, InfeasibleError) as error:
             return self._fallback(seen.plan, len(information.expected), error)
 
@@ -307,6 +309,21 @@ class MpcScheduler(Scheduler):
             values = {key: float(row[step]) for key, row in conditions.values[name].items()}
             result.append(with_meter_target(case, setpoints, values, None if levels is None else float(levels[step])))
         return result
+
+    def _finer(self, expected: Conditions, plan: Plan, budget: Budget, state: PlantState) -> list[SetPoints]:
+        """Return fixed set-points for the steps after the first, from solves without coarse steps or scenarios.
+
+        Past the plans' end a priority list commits the units, which would else run in fractions.
+        """
+        setpoints: list[SetPoints] = []
+        for conditions, given in ((expected[1 : len(plan)], plan[1:]), (expected[len(plan) :], None)):
+            if len(conditions):
+                certain = Ensemble.certain(conditions), state, InformationSet.certain(conditions)
+                tree = self._tree(*certain, given, by_priority=given is None)
+                (columns,) = self._solve_devices(tree, budget, margin=0.0).columns
+                setpoints += [self._simulator.setpoints(columns, step) for step in range(len(conditions))]
+                state = self._simulator.replay(state, conditions, setpoints[-len(conditions) :]).end_state
+        return setpoints
 
     def _fallback(self, plan: Plan, steps: int, error: Exception) -> Decision:
         def later() -> list[SetPoints]:
