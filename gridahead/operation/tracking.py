@@ -45,7 +45,8 @@ class Replayer:
     def __init__(self, case: Case) -> None:
         self.case, self.simulator = case, Simulator(case)
         self._initial = self.simulator.initial_state()
-        self._power_columns = set(case.columns) - set(case.price_columns)
+        loads = {column for column, gain in case.net_load_gains.items() if gain > 0}
+        self._awaited = loads or set(case.columns) - case.price_columns
 
     @cached_property
     def _resting(self) -> Simulator:
@@ -63,8 +64,8 @@ class Replayer:
         return self.case.with_columns(self.case.fixed_conditions(self.times(start, len(entries))), columns)
 
     def is_read(self, entry: Entry) -> bool:
-        """Return whether a step has all readings other than prices."""
-        return self._power_columns.isdisjoint(entry.estimates)
+        """Return whether a step has its loads' readings. A dead meter on the roof must not hide the month's peak."""
+        return self._awaited.isdisjoint(entry.estimates)
 
     def after_a_pause(self, state: PlantState) -> PlantState:
         """Return what is still true of a state after a time that is not simulated."""

@@ -88,8 +88,10 @@ def _checksum(value: Any) -> str:
 def _plain(value: Any) -> Any:
     """Return a value as JSON's types, in a form that is the same in every process and on every machine."""
     if isinstance(value, BaseModel):  # without defaults, so that a key that a later version adds is no change
-        keys = type(value).model_fields
-        return {key: _plain(item) for key, item in value if item != keys[key].get_default(call_default_factory=True)}
+        defaults = {
+            key: field.get_default(call_default_factory=True) for key, field in type(value).model_fields.items()
+        }
+        return {key: _plain(getattr(value, key)) for key, default in defaults.items() if getattr(value, key) != default}
     if is_dataclass(value):
         return {key.name: _plain(getattr(value, key.name)) for key in fields(value) if not key.name.startswith("_")}
     if isinstance(value, Mapping):

@@ -121,7 +121,11 @@ def test_after_missed_calls_a_job_is_done_once_in_its_window(later, energy):
     ("change", "phrase", "fullest"),
     [
         ({"battery": storage(100, 30, start_soc=0)}, '"battery" changed', 1),
-        ({"grid": grid(0.3), "battery": storage(20, 5, start_soc=0, wear_cost=0.01)}, '"grid", "battery" changed', 0.25),
+        (
+            {"grid": grid(0.3), "battery": storage(20, 5, start_soc=0, wear_cost=0.01)},
+            '"grid", "battery" changed',
+            0.25,
+        ),
         ({"genset": None}, '"genset" removed', 1),
         ({"genset": storage(1, 1)}, '"genset" started as the case says', 1),
     ],
@@ -169,7 +173,9 @@ def test_a_running_unit_stays_on_through_a_change(keys, power):
     assert stored("genset", "hours") >= 2
 
 
-@pytest.mark.parametrize(("time", "keys", "energy"), [("21:00", {"energy": 30}, 10), ("17:00", {"arrival": "16:00"}, 20)])
+@pytest.mark.parametrize(
+    ("time", "keys", "energy"), [("21:00", {"energy": 30}, 10), ("17:00", {"arrival": "16:00"}, 20)]
+)
 def test_a_changed_job_needs_what_it_has_not_had(time, keys, energy):
     devices = {"grid": grid(EVENING), "car": CAR}
     call("15:00", devices)
@@ -201,7 +207,9 @@ def test_a_case_has_the_same_fingerprint_in_another_process():
     )
     settings = os.environ | {"PYTHONHASHSEED": "7", "PYTHONPATH": str(Path(gridahead.__file__).parents[1])}
     printed = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, env=settings, check=True)
-    assert printed.stdout.splitlines() == [Fingerprint.of(gridahead.load_case(name)).model_dump_json() for name in names]
+    assert printed.stdout.splitlines() == [
+        Fingerprint.of(gridahead.load_case(name)).model_dump_json() for name in names
+    ]
 
 
 @pytest.mark.parametrize("typed", [["2025-01-16 02:00"], ["2025-02-15 02:00", "2025-02-25 02:00"]])

@@ -94,7 +94,7 @@ def test_a_bill_that_contains_a_spike_says_so():
 @pytest.mark.parametrize(("reading", "peak"), [(65535, 10), (10_000, 10), (100, 100)])
 def test_only_a_believed_reading_becomes_the_stored_peak(tmp_path, reading, peak, forecast):
     table = meter(at={f"{DAY} 01:00": reading})
-    call(tmp_path, table, "01:00", controller="deterministic", forecast=forecast)
+    call(tmp_path, table, "00:00", controller="deterministic", forecast=forecast)
     result, stored = call(tmp_path, table, "02:00", controller="deterministic", forecast=forecast)
     assert stored == pytest.approx(peak)
     assert ("suspect_readings" in result.flags) == (reading != peak)
