@@ -54,7 +54,9 @@ def timed(folder: Path, now: pd.Timestamp, *words: str) -> tuple[float, float]:
         with tempfile.TemporaryDirectory() as scratch:
             shutil.copytree(folder, scratch, dirs_exist_ok=True)
             started, used = time.perf_counter(), os.times()
-            subprocess.run([*command, f"now={now:%Y-%m-%dT%H:%M}", *words], cwd=scratch, capture_output=True, check=True)
+            subprocess.run(
+                [*command, f"now={now:%Y-%m-%dT%H:%M}", *words], cwd=scratch, capture_output=True, check=True
+            )
             clock.append(time.perf_counter() - started)
             processor.append(sum(os.times()[2:4]) - sum(used[2:4]))
     return statistics.median(clock), statistics.median(processor)
@@ -69,7 +71,9 @@ def main() -> None:
         run_for_a_month(folder, readings)
         write_readings(folder, readings, MIDNIGHT)
         timings = {"at midnight, with the day's plan": timed(folder, MIDNIGHT, "report=false")}
-        gridahead.dispatch(folder / "case.yaml", now=MIDNIGHT, state=folder / "state.json", history=folder / "history.csv")
+        gridahead.dispatch(
+            folder / "case.yaml", now=MIDNIGHT, state=folder / "state.json", history=folder / "history.csv"
+        )
         now = MIDNIGHT + STEP
         write_readings(folder, readings, now)
         timings["any other step"] = timed(folder, now, "report=false")

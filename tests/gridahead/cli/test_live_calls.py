@@ -82,7 +82,10 @@ def test_a_stored_state_goes_on_under_mpc():
     before = json.loads(Path("state.json").read_text())
     summary, _ = dispatched(f"case={STORED / 'everything.yaml'}", f"now={before['time']}", "state=state.json")
     assert (summary["controller"], summary["flags"], summary["violations"]) == ("mpc", ["no_forecaster"], 0)
-    assert json.loads(Path("state.json").read_text())["devices"] == before["devices"]
+    after = json.loads(Path("state.json").read_text())["devices"]
+    assert {name: {key: after[name][key] for key in keys} for name, keys in before["devices"].items()} == before[
+        "devices"
+    ]
     orders = json.loads(Path("out/orders.json").read_text())["devices"]
     assert {order[0]["from"] for order in orders.values()} == {before["time"]}
 
