@@ -49,13 +49,19 @@ def run_for_a_month(folder: Path, readings: pd.DataFrame) -> None:
 def timed(folder: Path, now: pd.Timestamp, *words: str) -> tuple[float, float]:
     """Return the median seconds on the clock and of the processor, for calls on copies of a folder."""
     command = [sys.executable, "-m", "gridahead", "dispatch", "case=case.yaml", "state=state.json", "out=latest"]
+    # An installed package has its bytecode. Here the first run may have to write it, which the median leaves out.
+    settings = {key: value for key, value in os.environ.items() if key != "PYTHONDONTWRITEBYTECODE"}
     clock, processor = [], []
     for _ in range(RUNS):
         with tempfile.TemporaryDirectory() as scratch:
             shutil.copytree(folder, scratch, dirs_exist_ok=True)
             started, used = time.perf_counter(), os.times()
             subprocess.run(
-                [*command, f"now={now:%Y-%m-%dT%H:%M}", *words], cwd=scratch, capture_output=True, check=True
+                [*command, f"now={now:%Y-%m-%dT%H:%M}", *words],
+                cwd=scratch,
+                env=settings,
+                capture_output=True,
+                check=True,
             )
             clock.append(time.perf_counter() - started)
             processor.append(sum(os.times()[2:4]) - sum(used[2:4]))

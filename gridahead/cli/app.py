@@ -1,6 +1,7 @@
 """The command line. It imports nothing heavy until a job runs."""
 
 import argparse
+import gc
 import io
 import os
 import sys
@@ -164,7 +165,12 @@ def main(verb: str | None = None) -> None:
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # cron often runs without a UTF-8 locale
-    status = run([verb, *sys.argv[1:]] if verb else sys.argv[1:])
+    arguments = [verb, *sys.argv[1:]] if verb else sys.argv[1:]
+    if arguments[:1] == ["dispatch"]:
+        # A live call is short, and would spend a fifth of its time searching its libraries' objects for garbage.
+        gc.set_threshold(50_000)
+    status = run(arguments)
+    gc.freeze()  # and so would the exit
     if any(thread.name == SOLVER_THREAD for thread in threading.enumerate()) and status:
         sys.stdout.flush()
         os._exit(status)  # an interrupted solver that returns while Python shuts down would abort the process

@@ -150,7 +150,7 @@ def on_new_steps(
             # A store's state already holds what it did before the set-points begin.
             share = 1 / (count if name in stores else len(given))
             powers = {key: [getattr(one, key) for one in given] for key in ("power", "min_power", "max_power")}
-            means = {key: share * sum(values) for key, values in powers.items() if None not in values}
+            means: dict[str, Any] = {key: share * sum(values) for key, values in powers.items() if None not in values}
             merged[name] = replace(given[0], **means)
         result.append(merged)
     return result

@@ -106,7 +106,7 @@ class SetPoint:
 
     def stored(self) -> dict[str, Any]:
         """Return the keys that the state file holds, which are the fields that differ from their defaults."""
-        return {key: value for key, value in asdict(self).items() if value != getattr(SetPoint, key)}
+        return {key: value for key, value in vars(self).items() if value != getattr(SetPoint, key)}
 
 
 #: The set-points of one step, by the device's name. A device without one gets `SetPoint()`.
