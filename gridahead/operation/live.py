@@ -1,6 +1,7 @@
 """Operating a real plant: carrying its state forward, planning what is due, and the fallbacks."""
 
 import datetime as dt
+import gc
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -104,8 +105,10 @@ class Operator:
                 self.warnings["solver_failed"] = (
                     f"{day} follows a simple rule until a plan is found, because {cause(error)}"
                 )
-                made.append(self._by_rule(information.expected, state))
                 provisional.add(day)
+            if day in provisional:  # only now has the error let go of the failed solve's memory
+                gc.collect()
+                made.append(self._by_rule(information.expected, state))
             plans[day] = _with_position(Plan.of(made[-1], information.expected), old)
 
         running = reduce(Plan.followed_by, [plans[day] for day in (today, tomorrow) if day in plans])

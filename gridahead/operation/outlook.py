@@ -4,6 +4,7 @@ The controller is asked once, or for as long as it gives only one step. Only the
 next call decides again. The others are the orders that hold if calls are missed.
 """
 
+import gc
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -43,20 +44,25 @@ class Outlook:
 
     def carried_out(self) -> tuple[Trajectory, Plan | None]:
         """Return the steps, and the plan that the controller has put in place of the one it was given, if any."""
-        expected = self.information.expected
+        # A fallback is made after its `except`, whose error holds on to all the memory of the solve that failed.
         try:
-            first = self.controller.decide(self._observe(0, self.state))
-            if first.later is None:
-                open_loop = _OpenLoop(self.controller, self.simulator, first)
-                return rollout(self.simulator, open_loop, self.state, expected, self._observe), first.plan
+            return self._decided()
         except SOLVE_FAULTS as error:
-            return self._replayed(self._fallback(), self.plan, self._failed("the steps follow", error)), None
+            warnings = self._failed("the steps follow", error)
+        return self._replayed(self._fallback(), self.plan, warnings), None
+
+    def _decided(self) -> tuple[Trajectory, Plan | None]:
+        first = self.controller.decide(self._observe(0, self.state))
+        if first.later is None:
+            open_loop = _OpenLoop(self.controller, self.simulator, first)
+            return rollout(self.simulator, open_loop, self.state, self.information.expected, self._observe), first.plan
         plan, warnings = first.plan or self.plan, {text: flag for flag, text in first.warnings.items()}
+        later = None
         try:
             later = first.later()
         except SOLVE_FAULTS as error:
-            later, warnings = self._fallback()[1:], warnings | self._failed("the later steps follow", error)
-        done = self._replayed([first.setpoints, *later], plan, warnings)
+            warnings |= self._failed("the later steps follow", error)
+        done = self._replayed([first.setpoints, *(self._fallback()[1:] if later is None else later)], plan, warnings)
         # Set-points for coarse steps, and for the mean of scenarios, can break a limit that finer ones would keep.
         if first.finer and _faults(done):
             with suppress(*SOLVE_FAULTS):
@@ -71,6 +77,7 @@ class Outlook:
 
     def _fallback(self) -> list[SetPoints]:
         """Return set-points for every step that need no solver. Past the plan's end, its last step holds."""
+        gc.collect()  # a failed solve's objects refer to one another
         steps = [min(step, len(self.plan) - 1) for step in range(len(self.information.expected))]
         if self.falls_back_on_rule:
             rule = SelfConsumption(self.simulator.case)
