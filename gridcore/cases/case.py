@@ -318,6 +318,8 @@ class Case:
             first = midnight(table.start.tz_convert(parse_zone(self.timezone)).date(), self.timezone)
             times = steps_between(first, table.end, self.step)
             varying = self.gains[name, key] * table.rates(signal.column, times, self.step)
+        elif isinstance(signal, Price) and signal.is_dated:
+            return max(signal.offset_bound, 0.0)
         else:
             first = midnight(dt.date(2024, 1, 1), self.timezone)  # a leap year holds every line of a tariff
             times, varying = steps_between(first, first + 366 * DAY, self.step), np.zeros(1)

@@ -106,7 +106,9 @@ def build_case(draft: Draft, series: Any = None, *, live: bool = False) -> Case:
         if len(names := list(devices_of(devices, kind))) > 1:
             raise CaseError(f"a case has at most one {kind.type}, and this one has {listing(names)}")
     series_folder = folder if series is None else Path()
-    tables = tuple(_read(source, series_folder, settings.timezone, live=live) for source in settings.series)
+    tables: tuple[SeriesTable, ...] = ()
+    for source in settings.series:
+        tables += (_read(source, series_folder, settings.timezone, tables, live=live),)
     timezone = settings.timezone or (tables[0].zone if tables else "UTC")
     step = settings.step or min([max(table.step, HOUR / 4) for table in tables] + [HOUR])
     notes = [f"{table.name}: {note}" for table in tables for note in table.notes]
@@ -213,11 +215,13 @@ def _table(place: str, tables: tuple[SeriesTable, ...], column: str) -> SeriesTa
         raise CaseError(f"{place}: {error}") from None
 
 
-def _read(source: Source, folder: Path, zone: str | None, *, live: bool) -> SeriesTable:
+def _read(
+    source: Source, folder: Path, zone: str | None, earlier: tuple[SeriesTable, ...], *, live: bool
+) -> SeriesTable:
     if live and source.bad_rows is None:
         source = source.model_copy(update={"bad_rows": "skip"})
     try:
-        return read_series(source, folder=folder, default_zone=zone)
+        return read_series(source, folder=folder, default_zone=zone, others=earlier)
     except DataError as error:
         if "data." not in str(error):
             raise

@@ -1,5 +1,7 @@
 """Parameters of a device that may change with time: a constant, a column of a series, or a tariff."""
 
+import datetime as dt
+from itertools import pairwise
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -98,20 +100,46 @@ class Price(Signal):
         return self
 
     def _check_complete(self) -> None:
-        """Raise a `ValueError` unless some period covers every time of every type of day, all year."""
+        """Raise a `ValueError` unless some period covers every time of every type of day, on every date."""
+        year = dt.timedelta(366)
+        changes = self._changes
+        starts = (
+            [changes[0] - year, *changes, changes[-1] + year] if changes else [dt.date(2024, 1, 1), dt.date(2025, 1, 1)]
+        )
         edges = np.unique([0, *(minute % 1440 for period in self.periods for minute in (period.start, period.stop))])
-        days = nanoseconds(pd.date_range("2024-01-01", "2024-12-31"))
-        times = pd.to_datetime((days[:, None] + edges * MINUTE).ravel(), utc=True)
-        day_names = ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"]
-        if self.holidays:
-            day_names.append("holiday")
-        for day, name in enumerate(day_names):
-            covered = np.any([period.covers(times, np.full(len(times), day)) for period in self.periods], axis=0)
-            if not covered.all():
-                first = times[covered.argmin()]
-                raise ValueError(
-                    f"no period covers {first:%H:%M} on a {name} in {first:%B}; add one, or a value for all other times"
-                )
+        day_names = ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun", *(["holiday"] if self.holidays else [])]
+        for start, stop in pairwise(starts):
+            periods = [period for period in self.periods if period.is_valid_on(start)]
+            dates = f" before {stop}" if start == starts[0] else f" from {start} on"
+            days = nanoseconds(pd.date_range(start, min(stop, start + year), inclusive="left"))
+            times = pd.to_datetime((days[:, None] + edges * MINUTE).ravel(), utc=True)
+            for day, name in enumerate(day_names):
+                covered = np.zeros(len(times), dtype=bool)
+                for period in periods:
+                    covered |= period.covers(times, np.full(len(times), day))
+                if not covered.all():
+                    first = times[covered.argmin()]
+                    when = f"{first:%H:%M} on a {name} in {first:%B}" if periods else "the days"
+                    raise ValueError(
+                        f"no period covers {when}{dates if changes else ''}; add one, or a value for all other times"
+                    )
+
+    @property
+    def _changes(self) -> list[dt.date]:
+        """The days with which a period begins or ceases to be valid, in order."""
+        begun = {period.valid_from for period in self.periods if period.valid_from}
+        return sorted(begun | {period.valid_to + dt.timedelta(1) for period in self.periods if period.valid_to})
+
+    @property
+    def is_dated(self) -> bool:
+        """Whether its `offset` changes on some date, so that no one year shows all of it."""
+        return bool(self._changes) or bool(self.fees and self.fees.is_dated)
+
+    @property
+    def offset_bound(self) -> float:
+        """A value that `offset` never exceeds."""
+        base = max(self.scale * price for price in (self.value or 0.0, *(period.price for period in self.periods)))
+        return (base + (self.fees.offset_bound if self.fees else 0.0)) * (1 + self.tax)
 
     @property
     def has_stated_values(self) -> bool:

@@ -1,15 +1,16 @@
-"""The periods of a time-of-use tariff: prices by clock time, weekday, holiday and season."""
+"""The periods of a time-of-use tariff: prices by clock time, weekday, holiday, season and date."""
 
+import datetime as dt
 import re
 from collections.abc import Mapping
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
 import numpy as np
 import pandas as pd
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, model_validator
 
 from gridcore.base.arrays import Bools, Ints
-from gridcore.base.clock import DAY, wall_clock_nanoseconds
+from gridcore.base.clock import DAY, FIRST_YEAR, LAST_YEAR, wall_clock_nanoseconds
 from gridcore.base.day_types import HOLIDAY
 from gridcore.base.settings import Number, Settings
 from gridcore.base.words import month_number
@@ -69,25 +70,57 @@ def _seasons(value: Any) -> tuple[tuple[int, int], ...]:
     return tuple((day_of_year(ends[0], 1), day_of_year(ends[-1], 31)) for ends in ranges)
 
 
+def _date(value: Any) -> dt.date:
+    try:
+        moment = dt.datetime.fromisoformat(str(value))
+    except ValueError:
+        raise ValueError(f'"{value}" is not a date; write it like 2025-01-16') from None
+    if moment.time() != dt.time():
+        raise ValueError(f'"{value}" is not a whole day; write it like {moment.date()}')
+    if not FIRST_YEAR <= moment.year <= LAST_YEAR:
+        raise ValueError(f"{moment.date()} lies outside the years {FIRST_YEAR} to {LAST_YEAR}; leave an open end out")
+    return moment.date()
+
+
+Date = Annotated[dt.date, BeforeValidator(_date)]
 ClockTime = Annotated[int, BeforeValidator(minute_of_day)]
 Days = Annotated[frozenset[int], BeforeValidator(_day_numbers)]
 
 
-class Period(Settings):
-    """One period of a time-of-use tariff, and its price.
+class Hours(Settings):
+    """The hours of the local clock, on some days and in some seasons, in which a part of a tariff applies.
 
-    It may run past midnight. `days` and `season` are then checked against the calendar day of each moment, and not the
-    day on which the period began.
+    They may run past midnight. `days` and `season` are then checked against the calendar day of each moment, and not
+    the day on which the hours began.
     """
 
-    #: In minutes from midnight on the local clock. The period includes `start` and excludes `stop`.
+    #: In minutes from midnight on the local clock. They include `start` and exclude `stop`.
     start: ClockTime = Field(0, alias="from")
     stop: ClockTime = Field(1440, alias="to")
     #: The day types on which it applies: 0 for Monday to 6 for Sunday, and `HOLIDAY`. None means all.
     days: Days | None = None
     #: The first and the last day of each season in which it applies, as 615 for 15 June. None means all year.
     season: Annotated[tuple[tuple[int, int], ...], BeforeValidator(_seasons)] | None = None
+
+    def covers(self, times: pd.DatetimeIndex, days: Ints) -> Bools:
+        """Return whether it applies at each time. `days` holds each time's weekday from 0, or `HOLIDAY`."""
+        minute = wall_clock_nanoseconds(times) % DAY.value // MINUTE
+        covered = _within(minute, self.start, self.stop - 1)
+        if self.days is not None:
+            covered &= np.isin(days, list(self.days))
+        if self.season is not None:
+            date = (100 * times.month + times.day).to_numpy()
+            covered &= np.any([_within(date, first, last) for first, last in self.season], axis=0)
+        return covered
+
+
+class Period(Hours):
+    """One period of a time-of-use tariff, and its price."""
+
     price: Number
+    #: The first and the last day on which it applies, on the local clock.
+    valid_from: Date | None = None
+    valid_to: Date | None = None
 
     @classmethod
     def expand(cls, value: Any) -> Any:
@@ -96,15 +129,21 @@ class Period(Settings):
             return {"price" if key == "value" else key: item for key, item in value.items()}
         return value
 
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.valid_from and self.valid_to and self.valid_from > self.valid_to:
+            raise ValueError(f"valid_from {self.valid_from} is after valid_to {self.valid_to}")
+        return self
+
+    def is_valid_on(self, day: dt.date) -> bool:
+        return (self.valid_from or day) <= day <= (self.valid_to or day)
+
     def covers(self, times: pd.DatetimeIndex, days: Ints) -> Bools:
-        """Return whether the period applies at each time. `days` holds each time's weekday from 0, or `HOLIDAY`."""
-        minute = wall_clock_nanoseconds(times) % DAY.value // MINUTE
-        covered = _within(minute, self.start, self.stop - 1)
-        if self.days is not None:
-            covered &= np.isin(days, list(self.days))
-        if self.season is not None:
-            date = (100 * times.month + times.day).to_numpy()
-            covered &= np.any([_within(date, first, last) for first, last in self.season], axis=0)
+        covered = super().covers(times, days)
+        if self.valid_from:
+            covered &= wall_clock_nanoseconds(times) >= pd.Timestamp(self.valid_from).value
+        if self.valid_to:
+            covered &= wall_clock_nanoseconds(times) < pd.Timestamp(self.valid_to).value + DAY.value
         return covered
 
 

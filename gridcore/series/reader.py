@@ -6,6 +6,7 @@ turns each sheet into blocks of readings, and `alignment` puts all blocks on one
 
 import glob
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -28,20 +29,25 @@ from gridcore.series.shapes.block import ReadingBlock
 from gridcore.series.shapes.reshape import read_blocks
 from gridcore.series.sheets.sheet import Sheet
 from gridcore.series.source import Source
+from gridcore.series.sums import with_sums
 from gridcore.series.table import SeriesTable
 
 
-def read_series(source: Source, *, folder: Path = Path(), default_zone: str | None = None) -> SeriesTable:
+def read_series(
+    source: Source, *, folder: Path = Path(), default_zone: str | None = None, others: Sequence[SeriesTable] = ()
+) -> SeriesTable:
     """Return the numeric columns of a file, of a glob of files or of a DataFrame, on a regular time grid.
 
     A relative path starts at `folder`. `default_zone` applies to local times if neither `source` nor the file names a
-    time zone.
+    time zone. The source's `sums` may take columns from the `others`.
     """
     findings = Findings(source, default_zone)
-    return table_of_sheets(source.path or "the DataFrame", open_sheets(source, folder, findings), findings)
+    return table_of_sheets(source.path or "the DataFrame", open_sheets(source, folder, findings), findings, others)
 
 
-def table_of_sheets(name: str, sheets: Iterable[Sheet], findings: Findings) -> SeriesTable:
+def table_of_sheets(
+    name: str, sheets: Iterable[Sheet], findings: Findings, others: Sequence[SeriesTable] = ()
+) -> SeriesTable:
     """Return the readings of sheets that are already open as one table. `name` stands for them in messages."""
     source, blocks = findings.source, without_strays(_blocks(sheets, findings), findings)
     pa.default_memory_pool().release_unused()
@@ -60,11 +66,13 @@ def table_of_sheets(name: str, sheets: Iterable[Sheet], findings: Findings) -> S
     frame, totals = on_grid(placed, step, zone, sides[0], units, findings)
     for column in totals.keys() - units.keys():
         frame[column] /= step / HOUR.value  # a column without a unit is a power
-    checked = _checked_columns(list(frame), units, source)
     notes = tuple(findings.notes)
-    table = SeriesTable(name, frame, pd.Timedelta(step), zone, units, notes, totals, checked, findings.warnings(name))
+    table = SeriesTable(name, frame, pd.Timedelta(step), zone, units, notes, totals, warnings=findings.warnings(name))
+    table = shifted(table, source.shift_days, findings.default_zone) if source.shift_days else table
+    table = with_sums(table, source.sums or {}, others)
+    checked = _checked_columns(list(table.frame), table.units, source)
     table.require([*source.targets, *source.known, *source.units, *(source.totals or ()), *sorted(checked)])
-    return shifted(table, source.shift_days, findings.default_zone) if source.shift_days else table
+    return replace(table, checked=checked)
 
 
 def open_sheets(source: Source, folder: Path, findings: Findings) -> Iterator[Sheet]:

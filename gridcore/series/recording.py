@@ -79,6 +79,8 @@ def read_recording(source: Source) -> Recording:
     if timed is None:
         table = table_of_sheets(name, sheets, findings)
         return Recording.of(table, source.targets or tuple(c for c in table.frame if c not in source.known))
+    if source.sums:
+        raise DataError(f"data.sums needs dated readings a second or more apart, and {name} is a recording")
     if source.shift_days:
         raise DataError(f"{name} is a recording, and data.shift moves only dated series; leave it out")
     sheet = sheets[0]

@@ -11,13 +11,13 @@ from pydantic import BeforeValidator, Field, StrictBool, field_validator
 
 from gridcore.base.clock import DAY, FIRST_YEAR, LAST_YEAR, duration_text
 from gridcore.base.day_types import Holidays
-from gridcore.base.settings import ColumnName, ColumnNames, Duration, Name, OneOrMore, Settings, Zone
+from gridcore.base.settings import ColumnName, ColumnNames, Duration, Name, Number, OneOrMore, Settings, Zone
 from gridcore.io.bundled import PREFIX
 
 Kind = Literal["pv", "wind", "load", "price"]
 
 _FORM_KEYS = {"timezone", "stamps", "dayfirst", "decimal", "encoding", "missing", "duplicates", "time", "sheet"}
-_FORM_KEYS |= {"bad_rows", "check"}
+_FORM_KEYS |= {"bad_rows", "check", "sums"}
 #: A year is 52 weeks, so that a shift keeps the weekdays.
 _DAYS_IN = {"y": 364, "year": 364, "w": 7, "week": 7, "d": 1, "day": 1}
 
@@ -63,6 +63,8 @@ class Source(Settings):
     units: dict[ColumnName, str] = {}  # noqa: RUF012
     #: The columns that are running meter totals.
     totals: ColumnNames | None = None
+    #: Further columns, each as the factors of the columns that it adds up.
+    sums: dict[ColumnName, Annotated[dict[ColumnName, Number], Field(min_length=1)]] | None = None
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
     #: Further words or codes that stand for a missing reading, such as -9999.

@@ -37,6 +37,29 @@ def test_a_tariff_sheet(day, expected):
     assert prices(SHEET, day) == expected
 
 
+@pytest.mark.parametrize(
+    ("day", "expected"),
+    [
+        ("2025-01-15", [0.2] * 24),
+        ("2025-01-16", [0.1] * 6 + [0.3] * 18),  # from the local midnight, and not that of UTC
+        ("2025-03-30", [0.1] * 5 + [0.3] * 18),
+        ("2025-03-31", [0.3] * 24),
+    ],
+)
+def test_periods_are_valid_from_their_first_day_to_their_last(day, expected):
+    periods = [
+        {"to": "06:00", "valid_from": dt.date(2025, 1, 16), "valid_to": "2025-03-30", "price": 0.1},
+        {"valid_from": "2025-01-16", "price": 0.3},
+    ]
+    assert prices({"value": 0.2, "periods": periods}, day) == expected
+    assert prices({"periods": [*periods, {"valid_to": "2025-01-15", "price": 0.2}]}, day) == expected
+
+
+def test_unserved_energy_costs_more_than_a_price_of_another_year():
+    price = {"value": 0.2, "fees": {"value": 0, "periods": [{"valid_from": "2031-01-01", "price": 3}]}}
+    assert gridahead.load_case({"devices": {"g": grid(price)}}).unserved_price == pytest.approx(32)
+
+
 def test_a_spot_price_with_fees_and_tax():
     fees = {"value": 0.1, "periods": [{"from": "17:00", "to": "18:00", "price": 0.2}]}
     series = twice(**{"spot [€/MWh]": hours(100, h2=-150)}).tz_localize(None)
@@ -51,6 +74,12 @@ def test_a_spot_price_with_fees_and_tax():
         ({"value": 1, "periods": [{"days": "holiday", "price": 1}]}, "say which they are"),
         ({"value": 1, "periods": [{"days": "mondays-x", "price": 1}]}, "is no day"),
         ({"value": 1, "periods": [{"season": "summer", "price": 1}]}, "no month or day"),
+        ({"periods": [{"valid_from": DAY, "price": 1}]}, "no period covers the days before 2025-01-15"),
+        ({"periods": [{"valid_to": DAY, "price": 1}, {"to": "9:00", "price": 1}]}, "09:00 .* from 2025-01-16 on"),
+        ({"periods": [{"valid_from": DAY, "valid_to": "2025-01-14", "price": 1}]}, "valid_from .* after valid_to"),
+        ({"value": 1, "periods": [{"valid_to": "01/02/2025", "price": 1}]}, "valid_to: .* not a date"),
+        ({"value": 1, "periods": [{"valid_to": "2025-01-02 12:00", "price": 1}]}, "not a whole day"),
+        ({"value": 1, "periods": [{"valid_to": "9999-12-31", "price": 1}]}, "leave an open end out"),
         ({"value": 1, "holidays": "DE-XX"}, "its regions are BB"),
         ({"value": 1, "holidays": "utils"}, "no country"),
         ({"value": 1, "tax": 19}, "tax: must be less than or equal to 1"),
