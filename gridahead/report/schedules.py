@@ -15,6 +15,7 @@ from gridcore.base.clock import DAY
 from gridcore.base.columns import Quantity, column_name
 from gridcore.cases.case import Case
 from gridcore.cases.conditions import Conditions
+from gridcore.devices import Vehicle
 from gridcore.simulation.schedule import Schedule
 
 #: The colours of each type of device, in the order in which the types are stacked.
@@ -144,6 +145,9 @@ def _dispatch_chart(case: Case, table: pd.DataFrame, conditions: Conditions) -> 
             prices = conditions.values[case.grid[0]][key][rows]
             add_line(figure, 2 + len(carriers), x, prices, key.replace("_", " "), color, line=stepped)
     for name in stores:
-        add_line(figure, len(titles), x[1:], 100 * table[Quantity.SOC.of(name)], label(name), colors.get(name, INK))
+        percent = 100 * table[Quantity.SOC.of(name)]
+        if name in case.devices_of(Vehicle):  # its charge is not known while it is away
+            percent = percent.where(conditions.values[name]["most"][: len(table)] > 0)
+        add_line(figure, len(titles), x[1:], percent, label(name), colors.get(name, INK))
         figure.update_yaxes(range=[0, 100], row=len(titles))
     return figure

@@ -138,14 +138,13 @@ def _other_runs(case: Case, name: str, table: pd.DataFrame) -> Iterator[_Run]:
         (Load, "shed {energy} of {name}", column(Quantity.SHED)),
     )
     fitting = [(wording, amounts) for kind, wording, amounts in wordings if name in case.devices_of(kind)]
-    if not fitting:
-        return
-    wording, amounts = fitting[0]
+    fitting = fitting[:1] + [("discharge {name} by {energy}", powers)] * (name in case.devices_of(Vehicle))
     negligible = _NEGLIGIBLE * (1 if name in case.devices_of(Interruptible) else np.abs(powers).max()) + 1e-6
-    for steps in _runs((amounts > negligible).tolist()):
-        ends = dict.fromkeys(map(_amount, (amounts[steps].min(), amounts[steps].max())))
-        energy = f"{_amount(amounts[steps].sum() * case.step_h)} {case.power_unit}h"
-        yield steps, wording.format(name=name, energy=energy, power=f"{' to '.join(ends)} {case.power_unit}")
+    for wording, amounts in fitting:
+        for steps in _runs((amounts > negligible).tolist()):
+            ends = dict.fromkeys(map(_amount, (amounts[steps].min(), amounts[steps].max())))
+            energy = f"{_amount(amounts[steps].sum() * case.step_h)} {case.power_unit}h"
+            yield steps, wording.format(name=name, energy=energy, power=f"{' to '.join(ends)} {case.power_unit}")
 
 
 def _percent(share: float) -> str:

@@ -47,7 +47,7 @@ from gridcore.base.clock import (
 from gridcore.base.settings import Name, Settings, Share, validated
 from gridcore.cases.case import Case
 from gridcore.control.state_file import Memory, read_state, state_text
-from gridcore.devices import Storage
+from gridcore.devices import Storage, Vehicle
 from gridcore.errors import CheckpointError, SettingsError, StateError, suggestion
 from gridcore.io.bundled import locate
 from gridcore.io.locking import locked
@@ -108,7 +108,7 @@ def dispatch(
         A file that carries the plant's state and its plans from call to call. It is replaced before this returns.
         A call waits for any other that is using it.
     soc
-        Measured states of charge, from 0 to 1, by the store's name. They replace those in the state.
+        Measured states of charge, from 0 to 1, by the name of a store or a vehicle. They replace those in the state.
     controller
         A name, or a mapping of its `name` and options. By default "mpc" with `now` alone, and else "deterministic".
     checkpoints
@@ -182,7 +182,7 @@ def _decided(
     """Return the result of the controller `name`, and what the state file at `path` is to hold after it."""
     date, issued = _date_and_issue(case, day, now)
     is_replanning = now is not None and issued.date() == date
-    measured = _measured_charges(case, soc)
+    measured = _measured_charges(case, soc, issued)
     if history_path:
         check_names(case)
     latest = issued if now is not None else midnight(date, case.timezone)
@@ -358,10 +358,16 @@ def _readable(checkpoints: Checkpoints, flagged: dict[str, str]) -> list[Any]:
     return loaded
 
 
-def _measured_charges(case: Case, soc: Mapping[str, float] | None) -> dict[str, float]:
-    """Return the checked states of charge, by the store's name."""
-    stores = case.devices_of(Storage)
+def _measured_charges(case: Case, soc: Mapping[str, float] | None, time: pd.Timestamp) -> dict[str, float]:
+    """Return the checked states of charge at a time, by the name of a store or a vehicle."""
+    cars = case.devices_of(Vehicle)
+    known = [*case.devices_of(Storage), *cars]
     measured = validated(_Measured, {"soc": soc}).soc
-    if unknown := [name for name in measured if name not in stores]:
-        raise SettingsError(f'soc: the case has no store "{unknown[0]}"; {suggestion(unknown[0], stores)}')
+    if unknown := [name for name in measured if name not in known]:
+        raise SettingsError(f'soc: the case has no store "{unknown[0]}"; {suggestion(unknown[0], known)}')
+    if sizeless := [name for name in measured if name in cars and cars[name].capacity is None]:
+        raise SettingsError(f"soc.{sizeless[0]} needs the size of its battery; give devices.{sizeless[0]}.capacity")
+    for name in measured.keys() & cars.keys():
+        if not cars[name].timetable(pd.DatetimeIndex([time]), case.step)["most"].any():
+            log.info('"%s" is away, so its measured charge is taken as that with which it next arrives', name)
     return measured

@@ -124,7 +124,8 @@ def build_case(draft: Draft, series: Any = None, *, live: bool = False) -> Case:
     }
     for name, device in devices.items():
         try:
-            notes += [f"devices.{name}: {note}" for note in device.fit(devices, step)]
+            devices[name] = device.on_clock(timezone)
+            notes += [f"devices.{name}: {note}" for note in devices[name].fit(devices, step)]
         except ValueError as error:
             raise CaseError(f"devices.{name}: {error}") from None
     network, switching = power_network(settings.network, drawing, devices, unit_mw)

@@ -6,7 +6,7 @@ from dataclasses import replace
 from gridcore.base.limits import UNLIMITED
 from gridcore.cases.case import Case
 from gridcore.control.interface import Decision, Observation, Plan
-from gridcore.devices import Load, Renewable, ShiftableLoad, Storage
+from gridcore.devices import Load, Renewable, ShiftableLoad, Storage, Vehicle
 from gridcore.devices.state import SetPoint, SetPoints
 from gridcore.simulation.simulator import Simulator
 
@@ -59,7 +59,8 @@ class Idle(SelfConsumption):
 
 
 def with_stores_at_rest(case: Case) -> Case:
-    """Return the case in which no store can charge or discharge, nor has to."""
+    """Return the case in which no store can charge or discharge, nor has to, and in which no car discharges."""
     at_rest = {"max_power": 0.0, "min_soc": 0.0, "max_soc": 1.0, "end_soc": 0.0}
     stores = {name: store.model_copy(update=at_rest) for name, store in case.devices_of(Storage).items()}
-    return replace(case, devices={**case.devices, **stores})
+    cars = {name: car.model_copy(update={"max_discharge_power": 0.0}) for name, car in case.devices_of(Vehicle).items()}
+    return replace(case, devices={**case.devices, **stores, **cars})

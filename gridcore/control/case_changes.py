@@ -15,7 +15,7 @@ from gridcore.base.arrays import Floats
 from gridcore.base.clock import DAY
 from gridcore.base.settings import Number, Settings
 from gridcore.cases.case import Case
-from gridcore.devices import GeneratorState, ShiftableLoad, ShiftableLoadState, Storage, Unit
+from gridcore.devices import GeneratorState, ShiftableLoad, ShiftableLoadState, Storage, Unit, VehicleState
 from gridcore.devices.state import DeviceState, SetPoint, SetPoints
 from gridcore.errors import listing
 from gridcore.profiles.signals import Price
@@ -40,7 +40,7 @@ class DeviceMark(Settings):
     #: Checksums of all of them, and of those that are no prices or costs.
     checksum: str
     physics: str
-    #: What an appliance or a vehicle draws in each of its windows.
+    #: What an appliance or a vehicle draws in each of its windows, or in the dated stay at the state's time.
     energy: Number | None = None
 
 
@@ -51,14 +51,15 @@ class Fingerprint(Settings):
     parts: dict[str, str]
 
     @classmethod
-    def of(cls, case: Case) -> "Fingerprint":
+    def of(cls, case: Case, time: pd.Timestamp | None = None) -> "Fingerprint":
+        """Return a case's fingerprint for a state at some time."""
         jobs = case.devices_of(ShiftableLoad)
         devices = {
             name: DeviceMark(
                 type=device.type,
                 checksum=_checksum(device),
                 physics=_checksum({key: item for key, item in _plain(device).items() if not key.endswith(_MONEY)}),
-                energy=jobs[name].drawn_energy if name in jobs else None,
+                energy=jobs[name].energy_at(time, case.step) if name in jobs else None,
             )
             for name, device in case.devices.items()
         }
@@ -119,16 +120,24 @@ def published_prices(case: Case, times: pd.DatetimeIndex, moment: pd.Timestamp) 
     return prices
 
 
-def refitted(case: Case, name: str, state: DeviceState, old: DeviceMark, *, was_in_window: bool) -> DeviceState:
-    """Return a changed device's state within its new parameters. A job `was_in_window` if its old one was open."""
+def refitted(
+    case: Case, name: str, state: DeviceState, old: DeviceMark, time: pd.Timestamp | None, *, was_in_window: bool
+) -> DeviceState:
+    """Return a changed device's state at a time within its new parameters.
+
+    A job `was_in_window` if its old one was open.
+    """
     device = case.devices[name]
     if isinstance(device, Unit) and isinstance(state, GeneratorState):
         return replace(state, power=min(state.power, device.max_power))
-    if isinstance(device, ShiftableLoad) and isinstance(state, ShiftableLoadState):
-        if not (was_in_window or state.owed):  # its new window may be open already
-            return ShiftableLoadState(math.inf)
-        return ShiftableLoadState(max(state.owed + device.drawn_energy - (old.energy or 0.0), 0.0))
-    return state
+    if not (isinstance(device, ShiftableLoad) and isinstance(state, ShiftableLoadState)):
+        return state
+    if isinstance(state, VehicleState) and was_in_window and time:
+        has_left = not device.timetable(pd.DatetimeIndex([time]), case.step)["most"].any()
+        state = replace(state, soc=None) if has_left else state
+    if not (was_in_window or state.owed):  # its new window may be open already
+        return replace(state, owed=math.inf)
+    return replace(state, owed=max(state.owed + device.energy_at(time, case.step) - (old.energy or 0.0), 0.0))
 
 
 def on_new_steps(

@@ -16,7 +16,7 @@ from gridcore.base.arrays import Floats
 from gridcore.base.columns import Quantity, split_column
 from gridcore.cases.case import Case
 from gridcore.cases.conditions import Conditions
-from gridcore.devices import Account, Hub, Load, Moving, Renewable, Storage, StorageState, Switches
+from gridcore.devices import Account, Hub, Load, Moving, Renewable, Storage, StorageState, Switches, Vehicle
 from gridcore.devices.state import PlantState, SetPoint, SetPoints
 from gridcore.simulation.devices.storage import StorageModel
 
@@ -95,6 +95,8 @@ def orders_of(
             by_step[name] = [{"open": [lines[place] for place in np.flatnonzero(row)]} for row in rows]
         elif not device.is_rigid:
             orders = _other_orders(case, name, setpoints, expected, table, is_limited=name in limited)
+            if car := case.devices_of(Vehicle).get(name):
+                orders = [_for_charger(car, order, case.step_h) for order in orders]
             if any(orders):
                 by_step[name] = orders
     return Orders(expected.times, expected.times[-1] + case.step, by_step)
@@ -232,6 +234,20 @@ def _other_orders(
             order[key.value] = _rounded(values[step]) if kind is float else kind(round(values[step]))
         orders.append(order)
     return orders
+
+
+def _for_charger(car: Vehicle, order: Order, step_h: float) -> Order:
+    """Return a vehicle's order without powers below its `min_power`, and with its floor where it may discharge."""
+    order, power, is_on = dict(order), order["power"], order["power"] < -_NEGLIGIBLE * car.max_power
+    if car.min_power and "min_power" in order:
+        lowest, highest = order.pop("min_power"), order.pop("max_power")
+        lowest, highest = (lowest, min(highest, -car.min_power)) if is_on else (max(lowest, 0.0), highest)
+        order |= {"min_power": lowest, "max_power": highest} if lowest < highest else {}
+    if is_on and -power < car.min_power * (1 - _NEGLIGIBLE):  # it gets full within the step
+        order |= {"power": -car.min_power, "energy": _rounded(-power * step_h)}
+    if max(power, order.get("max_power", 0.0)) > _NEGLIGIBLE * car.max_power:
+        order["min_soc"] = car.min_soc
+    return order
 
 
 def _export_limits(case: Case, expected: Conditions, table: pd.DataFrame) -> Floats | None:

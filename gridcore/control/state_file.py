@@ -153,11 +153,11 @@ def _memory(saved: _File, case: Case, since: pd.Timestamp | None) -> tuple[Memor
             f'it is of the case "{saved.case}" in {saved.power_unit}, and this is "{case.name}" in {case.power_unit}'
         )
     simulator, step = Simulator(case), saved.step or case.step
-    fingerprint = Fingerprint.of(case)
-    devices, gone, changes = _devices(saved, simulator, fingerprint)
+    time = saved.time and case.step_start(saved.time)
+    fingerprint = Fingerprint.of(case, time)
+    devices, gone, changes = _devices(saved, simulator, fingerprint, time)
     if step != case.step:
         changes.append(f"the step was {duration_text(step)}")
-    time = saved.time and case.step_start(saved.time)
     setpoints: Sequence[SetPoints] = [
         {name: SetPoint(**dict(keys)) for name, keys in given.items() if name in case.devices and name not in gone}
         for given in saved.orders
@@ -184,7 +184,9 @@ def _restored(simulator: Simulator, name: str, initial: DeviceState, keys: Mappi
     return state
 
 
-def _devices(saved: _File, simulator: Simulator, new: Fingerprint) -> tuple[PlantState, set[str], list[str]]:
+def _devices(
+    saved: _File, simulator: Simulator, new: Fingerprint, time: pd.Timestamp | None
+) -> tuple[PlantState, set[str], list[str]]:
     """Return the devices' states, the names whose stored state and set-points no longer apply, and the changes."""
     case, devices, old = simulator.case, dict(simulator.initial_state()), saved.fingerprint
     unknown = [name for name in saved.devices if name not in devices]
@@ -205,7 +207,9 @@ def _devices(saved: _File, simulator: Simulator, new: Fingerprint) -> tuple[Plan
                 raise
             gone.add(name)
         if is_changed:
-            devices[name] = refitted(case, name, devices[name], marks[name], was_in_window=_in_window(saved, name))
+            devices[name] = refitted(
+                case, name, devices[name], marks[name], time, was_in_window=_in_window(saved, name)
+            )
     if fresh := [name for name in devices if name not in saved.devices or name in gone]:
         changes.append(f"{listing(fresh)} started as the case says")
     return devices, gone | set(unknown), changes
@@ -318,7 +322,7 @@ def state_text(memory: Memory, case: Case) -> str:
         "devices": stored_states(memory.devices),
     }
     bulk = {
-        "fingerprint": Fingerprint.of(case).model_dump(exclude_defaults=True),
+        "fingerprint": Fingerprint.of(case, memory.time).model_dump(exclude_defaults=True),
         "orders": [stored_setpoints(step) for step in memory.setpoints],
         "plans": plans,
         **({"journal": memory.journal.model_dump(mode="json", exclude_defaults=True)} if memory.journal else {}),

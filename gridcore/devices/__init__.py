@@ -10,7 +10,7 @@ import pkgutil
 
 from gridcore.devices.base import REGISTERED, Account, Device, PowerBounds
 from gridcore.devices.carriers import Compressor, Converter, Coupler, Pipe, SourceOrSink, Supply, Vent
-from gridcore.devices.demand import Appliance, CallState, Interruptible, ShiftableLoad, ShiftableLoadState, Vehicle
+from gridcore.devices.demand import Appliance, CallState, Interruptible, ShiftableLoad, ShiftableLoadState
 from gridcore.devices.generator import Generator, GeneratorState, Switched, Unit, steps_left
 from gridcore.devices.grid import Grid, GridState
 from gridcore.devices.inverter import InverterBased
@@ -20,6 +20,7 @@ from gridcore.devices.renewable import Renewable
 from gridcore.devices.state import DeviceState
 from gridcore.devices.storage import LayeredState, Storage, StorageState
 from gridcore.devices.tariff import Tariff
+from gridcore.devices.vehicle import Vehicle, VehicleState
 from gridcore.devices.voltage import Capacitor, Moving, Stepped, SteppedState, Switches, SwitchState, TapChanger
 
 for _module in pkgutil.iter_modules(__path__):
@@ -89,6 +90,7 @@ __all__ = [
     "Tariff",
     "Unit",
     "Vehicle",
+    "VehicleState",
     "Vent",
     "steps_left",
 ]

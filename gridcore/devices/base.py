@@ -114,6 +114,10 @@ class Device(Settings):
         """Whether its reactive power has a set-point of its own."""
         return False
 
+    def on_clock(self, zone: str) -> Self:
+        """Return the device with its dates placed in the case's time zone. Raise a `ValueError` if one cannot be."""
+        return self
+
     def fit(self, devices: Mapping[str, "Device"], step: pd.Timedelta) -> list[str]:
         """Raise a `ValueError` if it does not suit the case's other devices or its step, and return any notes."""
         return []

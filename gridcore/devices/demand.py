@@ -1,9 +1,9 @@
-"""Demand that can be moved or called off: appliances, vehicles and interruptible contracts."""
+"""Demand that can be moved or called off: shiftable loads, appliances and interruptible contracts."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -12,15 +12,7 @@ from pydantic import Field, model_validator
 from gridcore.base.arrays import Floats
 from gridcore.base.clock import HOUR, day_ends, duration_text
 from gridcore.base.day_types import HOLIDAY
-from gridcore.base.settings import (
-    Duration,
-    Limit,
-    NonNegative,
-    Positive,
-    PositiveShare,
-    Share,
-    Whole,
-)
+from gridcore.base.settings import Duration, Limit, NonNegative, Positive, Share, Whole
 from gridcore.devices.base import Device, PowerBounds, register_device
 from gridcore.devices.generator import Switched
 from gridcore.devices.load import Demand
@@ -30,10 +22,22 @@ from gridcore.profiles.spans import WHOLE_DAY, Span, Spans, occurrences
 from gridcore.profiles.time_of_use import MINUTE, ClockTime, Days
 
 
+class TimeWindow(NamedTuple):
+    """One of a shiftable load's time windows. Times are in steps from a timetable's first, and may be fractional."""
+
+    start: float
+    stop: float
+    #: When the load usually starts.
+    usual: float
+    #: What the load draws in it, in the power unit times hours.
+    energy: float
+    #: Its whole steps on a day on which the clock does not change.
+    steps: int
+
+
 class ShiftableLoad(Demand):
     """A load that must receive a given energy in each of its time windows, and is free as to when."""
 
-    type = "job"
     timed = ("most", "need", "left", "unstarted", "distance")
 
     #: The weekdays on which it runs. By default, all.
@@ -43,7 +47,7 @@ class ShiftableLoad(Demand):
 
     @property
     def spans(self) -> tuple[Span, ...]:
-        """Its time windows, on the local clock."""
+        """Its daily time windows, on the local clock."""
         raise NotImplementedError
 
     @property
@@ -84,6 +88,17 @@ class ShiftableLoad(Demand):
             raise ValueError("days are weekdays here, and holidays are not among them")
         return self
 
+    def time_windows(self, times: pd.DatetimeIndex, step: pd.Timedelta) -> Iterator[TimeWindow]:
+        """Yield its time windows that may reach into some consecutive steps."""
+        for span in self.spans:
+            delay = (self.usual_minute(span) - span.start) * MINUTE / step.value
+            for start, stop in occurrences(span, times, step, self.days).tolist():
+                yield TimeWindow(start, stop, start + delay, self.drawn_energy, span.whole_steps(step))
+
+    def energy_at(self, time: pd.Timestamp | None, step: pd.Timedelta) -> float:
+        """Return the energy that it draws in the window around the step at a time, if its windows differ."""
+        return self.drawn_energy
+
     def timetable(self, times: pd.DatetimeIndex, step: pd.Timedelta) -> dict[str, Floats]:
         """Return these values for each step, which are 0 outside the windows.
 
@@ -93,26 +108,24 @@ class ShiftableLoad(Demand):
         """
         table: dict[str, Floats] = {key: np.zeros(len(times)) for key in self.timed}
         step_h = step / HOUR
-        most, need = self.most_power(step_h), self.drawn_energy
-        for span in self.spans:
-            for start, stop in occurrences(span, times, step, self.days).tolist():
-                first, last = math.ceil(start), math.floor(stop) - 1
-                steps = np.arange(max(first, 0), min(last + 1, len(times)))
-                usual = start + (self.usual_minute(span) - span.start) * MINUTE / step.value
-                away = np.maximum(usual - steps, steps + 1 - usual - self.run_steps(step_h))
-                fits = (last + 1 - steps) * most * step_h
-                if self.spreads_out:  # so it also needs an hour more when the clock is set back
-                    per_step = need / span.whole_steps(step)
-                    due, unstarted = per_step * (last + 1 - first), per_step * (last + 1 - steps)
-                elif self.is_unbroken:
-                    due, unstarted = need, np.where(fits > need - 1e-9, need, 0.0)
-                else:
-                    due, unstarted = need, np.minimum(need, fits)
-                table["most"][steps] = most
-                table["need"][steps] = np.where(steps == first, due, 0.0)
-                table["left"][steps] = last - steps
-                table["unstarted"][steps] = unstarted
-                table["distance"][steps] = away.clip(min=0) * step_h
+        most = self.most_power(step_h)
+        for start, stop, usual, need, usual_steps in self.time_windows(times, step):
+            first, last = math.ceil(start), math.floor(stop) - 1
+            steps = np.arange(max(first, 0), min(last + 1, len(times)))
+            away = np.maximum(usual - steps, steps + 1 - usual - math.ceil(need / most / step_h - 1e-9))
+            fits = (last + 1 - steps) * most * step_h
+            if self.spreads_out:  # so it also needs an hour more when the clock is set back
+                per_step = need / usual_steps
+                due, unstarted = per_step * (last + 1 - first), per_step * (last + 1 - steps)
+            elif self.is_unbroken:
+                due, unstarted = need, np.where(fits > need - 1e-9, need, 0.0)
+            else:
+                due, unstarted = need, np.minimum(need, fits)
+            table["most"][steps] = most
+            table["need"][steps] = np.where(steps == first, due, 0.0)
+            table["left"][steps] = last - steps
+            table["unstarted"][steps] = unstarted
+            table["distance"][steps] = away.clip(min=0) * step_h
         return table
 
     @property
@@ -233,43 +246,6 @@ class Appliance(ShiftableLoad):
                 steps = np.arange(max(math.floor(start), 0), min(math.ceil(stop), len(times)))
                 power[steps] += self.power * (np.minimum(steps + 1, stop) - np.maximum(steps, start))
         return dict.fromkeys(self.timed, 0 * power) | {"most": power, "need": power * (step / HOUR)}
-
-
-@register_device
-class Vehicle(ShiftableLoad):
-    """An electric vehicle that charges between its arrival and its departure, and never feeds back."""
-
-    type = "vehicle"
-
-    arrival: ClockTime
-    departure: ClockTime
-    #: What its battery must gain in each stay, in the power unit times hours.
-    energy: Positive
-    #: The most that it draws from the bus.
-    max_power: Positive
-    #: The share of the drawn energy that reaches its battery.
-    efficiency: PositiveShare = 1.0
-    discomfort: NonNegative = 0.0
-
-    def fit(self, devices: Mapping[str, Device], step: pd.Timedelta) -> list[str]:
-        stay = self.spans[0]
-        if (most := stay.whole_steps(step) * (step / HOUR) * self.max_power * self.efficiency) < self.energy - 1e-9:
-            raise ValueError(
-                f"it cannot be charged in time: in its stay {stay} it gains at most {most:.4g} of its energy "
-                f"{self.energy:g}; raise max_power, or let it stay longer"
-            )
-        return []
-
-    @property
-    def spans(self) -> tuple[Span, ...]:
-        return (Span.between(self.arrival, self.departure),)
-
-    @property
-    def drawn_energy(self) -> float:
-        return self.energy / self.efficiency
-
-    def most_power(self, step_h: float) -> float:
-        return self.max_power
 
 
 #: By curve, the integral of the share of the slow part that has been shed, up to a share `u` of the response time.

@@ -173,6 +173,10 @@ class Physics:
         plant = self._balance_plant(situations, outages)
         if self._release:
             situations, plant = self._released(situations, plant, outages)
+        for kind, device_model in self.device_models.items():
+            while now := device_model.fallen_back(situations[kind], plant.own_powers[:, device_model.places]):
+                situations[kind] = now
+                plant = self._balance_plant(situations, outages)
         _, balanced, coupled, carrier_powers, gas = plant
         powers, flow = balanced.powers, balanced.flow
         if "hub" in self.device_models and "grid" in self.device_models:

@@ -260,13 +260,21 @@ class Model:
         """Among answers that are equal in money, prefer those with less of these. No measure of risk sees that."""
         self._avoided += [(power, weight * TIE * self.step_h) for power in powers]
 
-    def never_both(self, first: cp.Variable, second: cp.Variable, limits: Getter) -> None:
+    def never_both(self, first: cp.Variable, second: cp.Variable, limits: Getter, *, binds_now: bool = False) -> None:
         """Allow only one of two powers at a time.
 
-        `limits` gives the two upper limits, and whether the rule matters in each step, or is `PRESSING`.
+        `limits` gives the two upper limits, and whether the rule matters in each step, or is `PRESSING`. A relaxed
+        program leaves the rule out, except in the first step if it `binds_now`.
         """
+
+        def in_first_step(window: Window) -> tuple[Any, Any, Any]:
+            most_first, most_second, matters = limits(window)
+            return most_first, most_second, matters * (np.arange(self.steps) == 0)
+
         if not self.shape.relaxed:
             self._exclusions.append(_Exclusion(first, second, limits))
+        elif binds_now:
+            self._exclusions.append(_Exclusion(first, second, in_first_step))
 
     def decide_ahead(self, *variables: cp.Variable) -> None:
         """Give the variables the same values in every scenario."""

@@ -8,6 +8,7 @@ from gridcore.base.columns import Quantity
 from gridcore.cases.prices import EnergyPrices
 from gridcore.devices import Hub, Market, Storage, Unit
 from gridcore.devices.base import GRID
+from gridcore.profiles.signals import Signal
 from gridcore.profiles.spans import minutes_of
 from optimization.formulation.window import FEED, Window
 
@@ -85,18 +86,34 @@ def later_prices(window: Window, steps: int) -> Floats:
 
     A tariff sheet is known. A column is taken to repeat the window's clock times.
     """
-    case, times = window.case, window.conditions.times
+    case, conditions = window.case, window.step_conditions or window.conditions
     if case.grid is None:
         return np.full(steps, min((costs.mean() for costs in _generation_costs(window)), default=0.0))
     name, grid = case.grid
-    later = steps_between(times[-1] + case.step, times[-1] + (steps + 1) * case.step, case.step)
-    varying = window[name]["buy_price"] - grid.buy_price.offset(times, case.step)
-    varying = varying + window[name].get("quadratic_cost", 0) * window.demand
-    if "emission_factor" in window[name]:
-        varying = varying + case.weights.emissions * case.unit_mw * window[name]["emission_factor"]
+    values, demand = conditions.values[name], window.blocks.spread(window.demand) if window.blocks else window.demand
+    beside_the_sheet = values.get("quadratic_cost", 0) * demand
+    if "emission_factor" in values:
+        beside_the_sheet = beside_the_sheet + case.weights.emissions * case.unit_mw * values["emission_factor"]
+    return _continued(window, grid.buy_price, values["buy_price"] + beside_the_sheet, steps)
+
+
+def later_room(window: Window, steps: int) -> Floats:
+    """Return a guess at the power that the import limit leaves beside the net load, in the steps after a window."""
+    case, conditions = window.case, window.step_conditions or window.conditions
+    if case.grid is None or (limit := case.grid[1].max_import) is None:
+        return np.full(steps, np.inf)
+    room = conditions.values[case.grid[0]]["max_import"] - case.net_load(conditions)
+    return np.maximum(_continued(window, limit, room, steps), 0)
+
+
+def _continued(window: Window, signal: Signal, values: Floats, steps: int) -> Floats:
+    """Return values for the steps after a window: what a signal states for them, and the rest as at that clock time."""
+    step, times = window.case.step, (window.step_conditions or window.conditions).times
+    later = steps_between(times[-1] + step, times[-1] + (steps + 1) * step, step)
+    varying = values - signal.offset(times, step)
     by_minute = np.full(1440, varying.mean())
     by_minute[minutes_of(times)] = varying
-    return grid.buy_price.offset(later, case.step) + by_minute[minutes_of(later)]
+    return signal.offset(later, step) + by_minute[minutes_of(later)]
 
 
 def handover_range(window: Window, name: str, unit: Unit) -> Floats:

@@ -13,7 +13,7 @@ from gridcore.base.settings import Count, Seed
 from gridcore.cases.conditions import Conditions
 from gridcore.control.baselines import SelfConsumption
 from gridcore.control.interface import InformationSet
-from gridcore.devices import Grid, ShiftableLoad
+from gridcore.devices import Appliance, Grid
 from gridcore.devices.state import PlantState
 from gridcore.simulation.physics import ByKind
 from gridcore.simulation.schedule import Schedule
@@ -46,7 +46,7 @@ class HeuristicScheduler(Scheduler):
         """Return the day-ahead schedule. It is the exact one if the case has no on-and-off appliance."""
         expected, settings = information.expected, self._settings
         exact = super().plan(information, state, strict=strict)
-        loads = {name: load for name, load in self._case.devices_of(ShiftableLoad).items() if load.is_switched}
+        loads = {name: load for name, load in self._case.devices_of(Appliance).items() if load.is_switched}
         if not loads:
             return exact
         plan = self._first_stage(exact, expected)
@@ -79,7 +79,7 @@ class HeuristicScheduler(Scheduler):
         schedule = self._on(expected, state, replace(plan, columns={**plan.columns, **chosen}))
         return replace(schedule, status="heuristic", gap=UNKNOWN_GAP)
 
-    def _timetable(self, load: ShiftableLoad, values: Mapping[str, Floats], priorities: Floats) -> Bools:
+    def _timetable(self, load: Appliance, values: Mapping[str, Floats], priorities: Floats) -> Bools:
         """Return when a load is on, of shape (points, steps), given its signals and priorities of that shape.
 
         In each of its time windows it takes the steps, or the unbroken run, with the highest priority.
@@ -107,7 +107,7 @@ class HeuristicScheduler(Scheduler):
         """
         case, physics = self._case, self._simulator.physics
         count = len(next(iter(timetables.values())))
-        loads = physics.device_models[ShiftableLoad.type]
+        loads = physics.device_models[Appliance.type]
 
         def repeated(batch: Any) -> Any:
             """Return packed states or set-points once for each point. Devices without a state have None."""
@@ -115,7 +115,7 @@ class HeuristicScheduler(Scheduler):
 
         states: ByKind = {kind: repeated(batch) for kind, batch in physics.pack_state(state).items()}
         values = physics.pack_values(expected.values)
-        distances = values[ShiftableLoad.type]["distance"]
+        distances = values[Appliance.type]["distance"]
         discomfort = (
             case.weights.discomfort * loads.parameter("discomfort") / np.maximum(loads.parameter("drawn_energy"), 1e-9)
         )
@@ -123,7 +123,7 @@ class HeuristicScheduler(Scheduler):
         for step in range(len(expected)):
             setpoints = {kind: repeated(batch) for kind, batch in baseline[step].items()}
             for name, on in timetables.items():
-                setpoints[ShiftableLoad.type].on[:, loads.names.index(name)] = on[:, step]
+                setpoints[Appliance.type].on[:, loads.names.index(name)] = on[:, step]
             rows = np.full(count, step)
             step_values = {kind: {key: table[rows] for key, table in tables.items()} for kind, tables in values.items()}
             result = physics.advance(states, step_values, setpoints, expected.months[rows], expected.outages[rows])

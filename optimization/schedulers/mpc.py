@@ -22,7 +22,7 @@ from gridcore.cases.case import Case
 from gridcore.cases.conditions import Conditions, Ensemble
 from gridcore.control.baselines import SelfConsumption
 from gridcore.control.interface import Decision, InformationSet, Observation, Plan
-from gridcore.devices import Hub, Load, Renewable, ShiftableLoad, Unit
+from gridcore.devices import Hub, Load, Renewable, ShiftableLoad, Unit, Vehicle
 from gridcore.devices.state import PlantState, SetPoint, SetPoints
 from gridcore.errors import InfeasibleError, SolverError
 from gridcore.profiles.signals import Price
@@ -246,7 +246,9 @@ class MpcScheduler(Scheduler):
             # Among several devices the merit order decides, which a solve at the true prices finds.
             # So it does for a load that is worth more than the sell price and less than the buy price.
             shed = [load for load in case.devices_of(Load) if abs(buying[load].shed - selling[load].shed) > negligible]
-            if grid.peak_price or shed or len(wide_bands(setpoints, window)) > 1:
+            # And it does whether a charger with a least power runs, which the meter cannot switch.
+            wide, cars = wide_bands(setpoints, window), case.devices_of(Vehicle)
+            if grid.peak_price or shed or len(wide) > 1 or any(cars[car].min_power for car in wide if car in cars):
                 planned = first_step(None)
                 chosen = {device: planned[device] for device in (*followers, *shed, name)}
                 setpoints = banded(buying | chosen, ends, followers)

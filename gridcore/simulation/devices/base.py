@@ -217,6 +217,10 @@ class DeviceModel(Generic[DeviceT, StateT]):
         """Return what the set-points hold back, if anything. `offer` is then given the value "released" of that."""
         return None
 
+    def fallen_back(self, now: Situation[StateT], power: Floats) -> Situation[StateT] | None:
+        """Return the situation in which the plant is to be balanced again, if a device cannot run at this power."""
+        return None
+
     def injections(self, now: Situation[StateT], power: Floats) -> Mapping[str, Floats]:
         """Return what else the devices do to the network at this power, such as reactive power, by suffix."""
         return {}

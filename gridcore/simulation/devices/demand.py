@@ -1,4 +1,4 @@
-"""Appliances, vehicles, interruptible loads and tariffs in the simulator."""
+"""Appliances, interruptible loads and tariffs in the simulator."""
 
 import math
 from collections.abc import Mapping
@@ -11,7 +11,7 @@ from gridcore.base.clock import HOUR
 from gridcore.base.columns import Quantity
 from gridcore.base.limits import clip
 from gridcore.cases.case import Case
-from gridcore.devices import CallState, Interruptible, Load, ShiftableLoad, ShiftableLoadState, Tariff, steps_left
+from gridcore.devices import Appliance, CallState, Interruptible, Load, ShiftableLoadState, Tariff, steps_left
 from gridcore.devices.state import SetPoint
 from gridcore.simulation.devices.base import (
     AccountModel,
@@ -25,7 +25,7 @@ from gridcore.simulation.devices.base import (
 )
 
 #: As a share of a load's power or energy, what is left over from a solver's rounding.
-_ROUNDING = 1e-5
+ROUNDING = 1e-5
 
 
 def owed_at_start(owed: Any, values: Mapping[str, Any]) -> Floats:
@@ -38,10 +38,10 @@ def owed_at_start(owed: Any, values: Mapping[str, Any]) -> Floats:
 
 
 @register_model
-class ShiftableLoadModel(DeviceModel[ShiftableLoad, ShiftableLoadState]):
+class ApplianceModel(DeviceModel[Appliance, ShiftableLoadState]):
     """Whatever it is told, a load runs once it could otherwise not finish, and an uninterruptible run goes on."""
 
-    kind = ShiftableLoad
+    kind = Appliance
     order = 9
     band_priority = BalancingPriority.METER
 
@@ -50,7 +50,7 @@ class ShiftableLoadModel(DeviceModel[ShiftableLoad, ShiftableLoadState]):
         self._least, self._energy = self.parameter("least_power"), self.parameter("drawn_energy")
         self._is_switched, self._is_unbroken = self.parameter("is_switched") > 0, self.parameter("is_unbroken") > 0
 
-    def initial_state(self, device: ShiftableLoad) -> ShiftableLoadState:
+    def initial_state(self, device: Appliance) -> ShiftableLoadState:
         return ShiftableLoadState()
 
     def setpoint(self, power: float, details: Mapping[str, float]) -> SetPoint:
@@ -62,8 +62,8 @@ class ShiftableLoadModel(DeviceModel[ShiftableLoad, ShiftableLoadState]):
         most, left = now.values["most"], now.values["left"]
         highest = clip(owed / self.step_h - left * self._least, np.minimum(self._least, most), most)
         due = owed / self.step_h - left * most
-        is_running = self._is_unbroken & (owed < self._energy * (1 - _ROUNDING))
-        switched = highest * (is_running | (due > _ROUNDING * most) | now.setpoint.on)
+        is_running = self._is_unbroken & (owed < self._energy * (1 - ROUNDING))
+        switched = highest * (is_running | (due > ROUNDING * most) | now.setpoint.on)
         lowest = np.minimum(np.maximum(due, self._least), highest)
         return owed, np.where(self._is_switched, switched, lowest), np.where(self._is_switched, switched, highest)
 
@@ -79,7 +79,7 @@ class ShiftableLoadModel(DeviceModel[ShiftableLoad, ShiftableLoadState]):
         owed, lowest, _ = self._range(now)
         counted = np.maximum(-power, lowest)  # what goes unserved is not owed again
         owed = owed - counted * self.step_h
-        owed = owed * (owed > _ROUNDING * self._energy)
+        owed = owed * (owed > ROUNDING * self._energy)
         missed = owed * (now.values["left"] < 0.5)
         rest = owed - missed
         details: dict[str, Any] = {Quantity.ON: np.where(self._is_switched, lowest > 0, np.nan), Quantity.OWED: rest}

@@ -1,4 +1,4 @@
-"""Flexible demand in the program: appliances, vehicles and interruptible contracts."""
+"""Flexible demand in the program: what shiftable loads share, appliances, and interruptible contracts."""
 
 import math
 from collections.abc import Callable
@@ -8,33 +8,28 @@ import numpy as np
 
 from gridcore.base.arrays import Bools, Floats
 from gridcore.base.columns import Quantity
-from gridcore.devices import Appliance, CallState, Interruptible, ShiftableLoad, ShiftableLoadState, Vehicle
-from gridcore.simulation.devices.demand import InterruptibleModel, ShiftableLoadModel, owed_at_start
+from gridcore.devices import Appliance, CallState, Interruptible, ShiftableLoad, ShiftableLoadState
+from gridcore.simulation.devices.demand import ApplianceModel, InterruptibleModel, owed_at_start
 from optimization.formulation.devices.generator import commit
 from optimization.formulation.devices.registry import formulation
 from optimization.formulation.devices.terminal import Terminal
-from optimization.formulation.model import TIE, VIOLATION_PRICE, Model
+from optimization.formulation.model import TIE, VIOLATION_PRICE, Getter, Model
 from optimization.formulation.terminal_value import deferral_price, energy_prices, later_prices
 from optimization.formulation.window import Window
 
+#: Times that are more hours than this from the usual one are equally good, or a tie would cost real money.
+_FARTHEST_H = 30
 
-@formulation(Appliance, Vehicle)
-def add_shiftable_load(model: Model, name: str, load: ShiftableLoad) -> Terminal:
-    """Model a load that must receive a given energy in each of its time windows.
 
-    The energy that it is `owed` rises when a time window opens, falls with what it draws, and never exceeds what the
-    remaining steps can deliver. A switched load is at full power or off, and follows the plan where one is given.
+def owe(
+    model: Model, name: str, load: ShiftableLoad, falling_due: Getter, returned: cp.Expression | float = 0.0
+) -> tuple[cp.Variable, cp.Variable]:
+    """Return the power that a shiftable load draws, and the energy that it is owed after each step.
+
+    That energy rises by what is `falling_due` and by the power that is `returned`, falls with what the load draws, and
+    never exceeds what the remaining steps of its time window can deliver.
     """
-    if not load.drawn_energy:
-        return Terminal(-model.power(lambda w: w[name]["most"]))
     step_h, most = model.step_h, load.most_power(model.step_h)
-
-    def first_owed(window: Window) -> float:
-        first_step = {key: row[0] for key, row in window[name].items()}
-        return float(owed_at_start(ShiftableLoadState.of(window.state, name).owed, first_step))
-
-    def falling_due(window: Window) -> Floats:
-        return window.once(f"due of {name}", lambda: np.append(first_owed(window), window[name]["need"][1:]))
 
     def explain(window: Window, step: int, missing: Floats) -> str:
         return (
@@ -46,29 +41,47 @@ def add_shiftable_load(model: Model, name: str, load: ShiftableLoad) -> Terminal
     owed = model.variable(model.power(lambda w: w[name]["left"] * step_h * load.least_power))
     missed = model.violation(VIOLATION_PRICE / 10, explain)
     # A block that only fills up the window delivers nothing, or it would overshoot a job that has just ended.
-    delivered = model.by_length(lambda hours: hours * (hours >= step_h), drawn + missed)
+    delivered = model.by_length(lambda hours: hours * (hours >= step_h), drawn + missed - returned)
     model.require(
         owed == model.previous(owed, np.zeros(1)) + model.power(falling_due) - delivered,
         owed <= model.power(lambda w: w[name]["left"] * step_h * most),
         drawn + missed >= model.power(lambda w: w[name]["most"] / most * load.least_power),
     )
+    return drawn, owed
+
+
+@formulation(Appliance)
+def add_appliance(model: Model, name: str, load: Appliance) -> Terminal:
+    """Model an appliance. A switched one is at full power or off, and follows the plan where one is given."""
+    if not load.drawn_energy:
+        return Terminal(-model.power(lambda w: w[name]["most"]))
+    most = load.most_power(model.step_h)
+
+    def first_owed(window: Window) -> float:
+        first_step = {key: row[0] for key, row in window[name].items()}
+        return float(owed_at_start(ShiftableLoadState.of(window.state, name).owed, first_step))
+
+    def falling_due(window: Window) -> Floats:
+        return window.once(f"due of {name}", lambda: np.append(first_owed(window), window[name]["need"][1:]))
+
+    drawn, owed = owe(model, name, load, falling_due)
     switches, starts = {}, None
     if not load.is_switched:
         model.decide_before_reading(drawn)
     elif model.shape.commitment == "some":
         model.require(
-            drawn >= model.power(lambda w: -w.followed(ShiftableLoadModel, name, later=0)),
-            drawn <= model.power(lambda w: -w.followed(ShiftableLoadModel, name, later=-most)),
+            drawn >= model.power(lambda w: -w.followed(ApplianceModel, name, later=0)),
+            drawn <= model.power(lambda w: -w.followed(ApplianceModel, name, later=-most)),
         )
         switches["on"] = drawn * (model.base_power / most)
     elif model.shape.commitment == "all":
-        model.require(drawn == model.power(lambda w: -w.followed(ShiftableLoadModel, name)))
-        switches["on"] = model.data(lambda w: w.followed(ShiftableLoadModel, Quantity.ON.of(name)))
+        model.require(drawn == model.power(lambda w: -w.followed(ApplianceModel, name)))
+        switches["on"] = model.data(lambda w: w.followed(ApplianceModel, Quantity.ON.of(name)))
     else:
         switches["on"], starts = _switch(model, name, load, first_owed)
         model.require(drawn == most / model.base_power * switches["on"])
-    _value_the_rest(model, name, load, owed, starts)
-    _weigh_discomfort(model, name, load, drawn)
+    value_the_rest(model, name, load, owed, starts)
+    weigh_discomfort(model, name, load, drawn)
     return Terminal(-drawn, {"owed": owed}, switches, follows_meter=not load.is_switched)
 
 
@@ -90,9 +103,15 @@ def _switch(
     return model.recent(length) @ chosen + model.data(still_running), chosen
 
 
-def _value_the_rest(
-    model: Model, name: str, load: ShiftableLoad, owed: cp.Variable, starts: cp.Variable | None
-) -> None:
+def keep_to_the_plan(model: Model, owed: cp.Expression, planned: Getter) -> None:
+    """Put a price on how far the energy that is owed at the window's end, of shape (1,), is from the plan's."""
+    behind, ahead = model.variable(0, shape=1), model.variable(0, shape=1)
+    model.require(owed == model.power(planned, 1) + behind - ahead)
+    prices = model.price(energy_prices, 2)
+    model.pay((prices[0] + TIE) * behind[0] - (prices[1] - TIE) * ahead[0])
+
+
+def value_the_rest(model: Model, name: str, load: ShiftableLoad, owed: cp.Variable, starts: cp.Variable | None) -> None:
     """Put a price on the energy that is still owed at the window's end.
 
     If a time window runs past midnight and the plan ends here, the steps after it are priced by `later_prices`.
@@ -103,10 +122,7 @@ def _value_the_rest(
         model.prefer((model.price(deferral_price, 1) + TIE) @ owed[-1:])
         return
     if model.shape.terminal == "plan":
-        behind, ahead = model.variable(0, shape=1), model.variable(0, shape=1)
-        model.require(owed[-1:] == model.power(lambda w: w.planned(Quantity.OWED.of(name))[-1], 1) + behind - ahead)
-        prices = model.price(energy_prices, 2)
-        model.pay((prices[0] + TIE) * behind[0] - (prices[1] - TIE) * ahead[0])
+        keep_to_the_plan(model, owed[-1:], lambda w: w.planned(Quantity.OWED.of(name))[-1])
     after_midnight = max(span.stop for span in load.spans) - 1440
     if after_midnight <= 0:
         return
@@ -155,7 +171,7 @@ def _value_the_rest(
     model.prefer(model.price(best_run, 1) @ owed[-1:] + model.price(overrun) @ starts)
 
 
-def _weigh_discomfort(model: Model, name: str, load: ShiftableLoad, drawn: cp.Variable) -> None:
+def weigh_discomfort(model: Model, name: str, load: ShiftableLoad, drawn: cp.Variable) -> None:
     """Add the discomfort of running away from the usual time, or for a flexible load, above an even power."""
     weight, step_h = model.case.weights.discomfort * load.discomfort, model.step_h
     if load.spreads_out:
@@ -166,7 +182,7 @@ def _weigh_discomfort(model: Model, name: str, load: ShiftableLoad, drawn: cp.Va
         model.prefer(model.price(lambda w: weight * w.hours / load.most_power(step_h)) @ moved)
         return
     # Among equal times, the usual one is best. An hour counts less than the preference for waiting.
-    model.pay_energy(model.data(lambda w: w[name]["distance"] * TIE / 4), drawn)
+    model.pay_energy(model.data(lambda w: np.minimum(w[name]["distance"], _FARTHEST_H) * TIE / 4), drawn)
     model.prefer(model.price(lambda w: weight * w.hours / load.drawn_energy * w[name]["distance"]) @ drawn)
 
 
