@@ -61,12 +61,15 @@ class Balances:
         ports = (Port(self._gas.carrier, node) for node in self._gas.nodes)
         return [sum((by_port[port] for by_port in flows.values() if port in by_port), nothing) for port in ports]
 
-    def check(self) -> None:
-        """Raise a `CaseError` if a device has no source, nothing takes a converter's output, or a loop gains energy."""
+    def check(self, values: Mapping[str, Mapping[str, Floats]]) -> None:
+        """Raise a `CaseError` if a device has no source, nothing takes a converter's output, or a loop gains energy.
+
+        `values` has, by device and key, all values of the efficiencies that change with time.
+        """
         if len(self.places) > 1:
             couplers = devices_of(self._devices, Coupler)
             self._check_sources(couplers)
-            self._check_loops(couplers)
+            self._check_loops(couplers, values)
 
     def _check_sources(self, couplers: Mapping[str, Coupler]) -> None:
         accounts = devices_of(self._devices, Account)
@@ -100,8 +103,8 @@ class Balances:
                         f"devices.{name}: nothing takes its {self.text(self.number[port])}; add a load or a vent"
                     )
 
-    def _check_loops(self, couplers: Mapping[str, Coupler]) -> None:
-        """Raise if a loop of converters creates energy.
+    def _check_loops(self, couplers: Mapping[str, Coupler], values: Mapping[str, Mapping[str, Floats]]) -> None:
+        """Raise if a loop of converters creates energy, with each at its best efficiency.
 
         A linear program looks for a mix of their operating points that takes from no balance and feeds at least one.
         """
@@ -110,6 +113,7 @@ class Balances:
         names, modes = list[str](), list[Floats]()
         for name, coupler in couplers.items():
             outputs, inputs = coupler.curve
+            inputs = inputs * np.nanmin(coupler.input_factor(values.get(name, {})))
             points = coupler.polygon.corners if coupler.polygon else np.column_stack([outputs, 0 * outputs])[1:]
             for output, extracted in points:
                 mode = np.zeros(len(self.places))

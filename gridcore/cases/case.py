@@ -304,26 +304,37 @@ class Case:
         """By carrier, the cost per unit of energy that is not served: as stated, or ten times its highest price."""
         if self.stated_unserved_price is not None:
             return dict.fromkeys((ELECTRICITY, *self.balances.carriers), self.stated_unserved_price)
-        highest: dict[str, dict[str, float]] = {name: {} for name in self.devices}
+        dearest: dict[str, dict[str, float]] = {name: {} for name in self.devices}
         for name, key, signal in self.signals():
             if is_energy_price(signal) or (key == "power" and self.devices[name].load_sign > 0):
-                highest[name][key] = self._highest(name, key, signal)
+                dearest[name][key] = self._highest(name, key, signal)
+            elif key == "efficiency":
+                dearest[name][key] = float(np.fmin.reduce(self.all_values(name, [key])[1][key]))
         one_per_kwh = self.unit_mw / MEGAWATTS["kW"]
-        return EnergyPrices(self.devices, self.balances, highest).unserved(fallback=one_per_kwh)
+        return EnergyPrices(self.devices, self.balances, dearest).unserved(fallback=one_per_kwh)
 
     def _highest(self, name: str, key: str, signal: Signal) -> float:
         """Return the highest value that a signal ever has, and at least 0."""
-        if signal.column:
-            table = self.table_of(signal.column)
-            first = midnight(table.start.tz_convert(parse_zone(self.timezone)).date(), self.timezone)
-            times = steps_between(first, table.end, self.step)
-            varying = self.gains[name, key] * table.rates(signal.column, times, self.step)
-        elif isinstance(signal, Price) and signal.is_dated:
+        if isinstance(signal, Price) and signal.is_dated and not signal.column:
             return max(signal.offset_bound, 0.0)
+        return float(np.fmax.reduce(self.all_values(name, [key])[1][key], initial=0.0))
+
+    def all_values(self, name: str, keys: Sequence[str]) -> tuple[pd.DatetimeIndex, dict[str, Floats]]:
+        """Return some times, and by key the values that a device's signals have then: all that they ever have."""
+        signals = {key: self.devices[name].signals[key] for key in keys}
+        if tables := [self.table_of(signal.column) for signal in signals.values() if signal.column]:
+            start = min(table.start for table in tables).tz_convert(parse_zone(self.timezone))
+            times = steps_between(midnight(start.date(), self.timezone), max(table.end for table in tables), self.step)
         else:
             first = midnight(dt.date(2024, 1, 1), self.timezone)  # a leap year holds every line of a tariff
-            times, varying = steps_between(first, first + 366 * DAY, self.step), np.zeros(1)
-        return float(np.fmax.reduce(signal.offset(times, self.step) + varying, initial=0.0))
+            times = steps_between(first, first + 366 * DAY, self.step)
+        values = {key: signal.offset(times, self.step) for key, signal in signals.items()}
+        for key, signal in signals.items():
+            if column := signal.column:
+                values[key] = values[key] + self.gains[name, key] * self.table_of(column).rates(
+                    column, times, self.step
+                )
+        return times, values
 
 
 def case_of_columns(

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from pydantic import field_validator
 
+from gridcore.base.arrays import Floats
 from gridcore.base.clock import DAY, HOUR, duration_text
 from gridcore.base.settings import Count, Duration, Name, NonNegative, OneOrMore, Settings, Zone, validated
 from gridcore.base.units import conversion, intensity_size, parse_unit
@@ -23,7 +24,7 @@ from gridcore.io.bundled import named_file
 from gridcore.networks import Network
 from gridcore.networks.gas import GasSettings
 from gridcore.networks.settings import NetworkSettings, draw_network, outages_of
-from gridcore.profiles.signals import MOST_INTENSITY, Coefficient, Intensity, Price, Signal
+from gridcore.profiles.signals import MOST_INTENSITY, Coefficient, Intensity, Price, Ratio, Signal
 from gridcore.series import SeriesTable, Source, read_series
 
 #: The newest format of case file that this version reads.
@@ -152,7 +153,7 @@ def build_case(draft: Draft, series: Any = None, *, live: bool = False) -> Case:
         gas=gas_network(settings.gas_network, devices, unit_mw),
         switching=switching,
     )
-    case.balances.check()
+    case.balances.check(_checked_values(case))
     _ = case.publication_minutes  # two times for one column are refused now
     idle = [name for group in case.response_groups if not group.loads for name in group.offers]
     notes = [f"devices.{name}: no electric load shares its bus and meter, so it has nothing to cut" for name in idle]
@@ -168,6 +169,19 @@ def _device(name: str, keys: Mapping[str, Any]) -> Device:
         raise CaseError(f"devices.{name}: {problem}; {suggestion(kind, DEVICE_TYPES)}")
     parameters = {key: value for key, value in keys.items() if key != "type"}
     return validated(DEVICE_TYPES[kind], parameters, f"devices.{name}", CaseError)
+
+
+def _checked_values(case: Case) -> dict[str, dict[str, Floats]]:
+    """Have each device check all values of its `checked` signals, and return those by device and key."""
+    found = {}
+    for name, device in case.devices.items():
+        if keys := [key for key in device.checked if key in device.signals]:
+            times, found[name] = case.all_values(name, keys)
+            try:
+                device.check_values(found[name], times)
+            except ValueError as error:
+                raise CaseError(f"devices.{name}: {error}") from None
+    return found
 
 
 def _at_hub_buses(devices: Mapping[str, Device]) -> dict[str, Device]:
@@ -236,6 +250,8 @@ def _gain(
     unit = _table(place, tables, column).units.get(column)
     if isinstance(signal, Intensity):
         return signal.gain * _intensity_factor(place, signal, column, table_holding(tables, column), notes)
+    if isinstance(signal, Ratio):
+        return signal.gain * _ratio_factor(place, signal, column, unit, notes)
     if isinstance(signal, Coefficient):
         return signal.gain
     is_price = isinstance(signal, Price)
@@ -257,6 +273,18 @@ def _gain(
         notes.append(f"{place}: scale {signal.scale:g} is that same conversion, so it is applied once")
         return signal.gain
     return signal.gain * factor
+
+
+def _ratio_factor(place: str, signal: Ratio, column: str, unit: str | None, notes: list[str]) -> float:
+    """Return the factor that turns a column into a plain ratio."""
+    if unit == "%":
+        notes.append(f'converted "{column}" from % to a share')
+        return 1.0 if math.isclose(signal.scale, 0.01) else 0.01
+    if unit is not None and "scale" not in signal.model_fields_set:
+        raise CaseError(
+            f'{place}: column "{column}" is in {unit}, and this key has no unit; give a scale that converts it'
+        )
+    return 1.0
 
 
 def _intensity_factor(place: str, signal: Intensity, column: str, table: SeriesTable, notes: list[str]) -> float:

@@ -117,8 +117,8 @@ class EnergyPrices:
             input_price = 0 * self._values[name]["energy_cost"]
         made, drawn = (float(points[-1]) for points in unit.curve)
         if output == unit.port:
-            return input_price * drawn / made + self._unit_cost(name, unit)
-        flows = unit.port_bounds(made)
+            return input_price * drawn * unit.input_factor(self._values[name]) / made + self._unit_cost(name, unit)
+        flows = unit.port_bounds(made, self._values[name])
         return input_price * -flows.pop(unit.inlet) / sum(flows.values())
 
     def _cost_at_full_output(self, name: str, unit: Unit) -> Floats:

@@ -213,7 +213,7 @@ def _other_orders(
     powers = table[device.power_column(name)].to_numpy()
     columns = {key: table[key.of(name)].to_numpy() for key in _ORDERED if key.of(name) in table}
     negligible = _NEGLIGIBLE * np.abs(powers).max()
-    exports = _export_limits(case, expected, table) if device.is_electric else None
+    exports = _export_limits(case, name, expected, table)
     orders = []
     for step, given in enumerate(setpoints):
         setpoint = given.get(name, SetPoint())
@@ -250,16 +250,17 @@ def _for_charger(car: Vehicle, order: Order, step_h: float) -> Order:
     return order
 
 
-def _export_limits(case: Case, expected: Conditions, table: pd.DataFrame) -> Floats | None:
+def _export_limits(case: Case, name: str, expected: Conditions, table: pd.DataFrame) -> Floats | None:
     """Return the export that a cap on a renewable is there to keep, or NaN in a step where it has another purpose.
 
     An inverter that is told this limit, in place of the cap, follows the load as the simulator does.
     """
-    if case.grid is None or case.network or case.devices_of(Hub):
+    plant = case.devices_of(Renewable).get(name)
+    if plant is None or not plant.is_electric or case.grid is None or case.network or case.devices_of(Hub):
         return None
     imports = table[case.grid[0]].to_numpy()
     is_for_export = imports <= _NEGLIGIBLE * np.abs(imports).max() + 1e-6
-    is_for_export &= expected.values[case.grid[0]]["buy_price"] >= 0
+    is_for_export &= expected.values[case.grid[0]]["buy_price"] >= plant.marginal_cost(expected.values[name])
     return np.where(is_for_export, np.maximum(-imports, 0), np.nan)
 
 

@@ -10,7 +10,8 @@ from typing import Annotated, ClassVar, NamedTuple, Self, TypeVar
 import pandas as pd
 from pydantic import AfterValidator, model_validator
 
-from gridcore.base.arrays import Floats
+from gridcore.base.arrays import Bools, Floats
+from gridcore.base.clock import time_text
 from gridcore.base.columns import Quantity, column_name
 from gridcore.base.settings import Name, Settings
 from gridcore.devices.state import SetPoint
@@ -59,6 +60,8 @@ class Device(Settings):
     known_ahead: ClassVar[tuple[str, ...]] = ()
     #: The keys of what `timetable` returns.
     timed: ClassVar[tuple[str, ...]] = ()
+    #: The keys of the signals whose every value goes to `check_values` when the case is loaded.
+    checked: ClassVar[tuple[str, ...]] = ()
     #: What a unit of its signal `power` adds to the net load: 1 for a load, and -1 for a renewable.
     load_sign: ClassVar[int] = 0
 
@@ -122,6 +125,9 @@ class Device(Settings):
         """Raise a `ValueError` if it does not suit the case's other devices or its step, and return any notes."""
         return []
 
+    def check_values(self, values: Mapping[str, Floats], times: pd.DatetimeIndex) -> None:
+        """Raise a `ValueError` if its `checked` signals are impossible at any of these times. Gaps are NaN."""
+
     def timetable(self, times: pd.DatetimeIndex, step: pd.Timedelta) -> dict[str, Floats]:
         """Return the values that follow from the clock alone, each of shape (steps,). They are used like signals."""
         return {}
@@ -177,6 +183,13 @@ class Account(Device):
 
     def power_bounds(self, values: Mapping[str, Floats], step_h: float) -> PowerBounds:
         return 0.0, 0.0
+
+
+def refuse_first(is_wrong: Bools, key: str, values: Floats, times: pd.DatetimeIndex, problem: str) -> None:
+    """Raise a `ValueError` that names a signal's first wrong value and its time, if it has one."""
+    if is_wrong.any():
+        step = int(is_wrong.argmax())
+        raise ValueError(f"{key} is {values[step]:g} at {time_text(times[step])}, {problem}")
 
 
 DeviceT = TypeVar("DeviceT", bound=Device)

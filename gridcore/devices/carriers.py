@@ -6,15 +6,19 @@ from functools import cached_property
 from typing import Annotated, Any, Self
 
 import numpy as np
+import pandas as pd
 from pydantic import Field, model_validator
 
 from gridcore.base.arrays import Floats
 from gridcore.base.columns import Quantity
 from gridcore.base.settings import Limit, Name, NonNegative, Positive, PositiveShare, Share
-from gridcore.devices.base import ELECTRICITY, Carried, Carrier, Port, PowerBounds, register_device
+from gridcore.devices.base import ELECTRICITY, Carried, Carrier, Port, PowerBounds, refuse_first, register_device
 from gridcore.devices.generator import Unit
 from gridcore.devices.state import SetPoint
-from gridcore.profiles.signals import Intensity, Price, Signal
+from gridcore.profiles.signals import Intensity, Price, Ratio, Signal, constant_or
+
+#: A forecast of an efficiency can be 0 or less, and is then taken as this.
+_LEAST_EFFICIENCY = 0.01
 
 
 class SourceOrSink(Carried):
@@ -72,6 +76,8 @@ class Vent(SourceOrSink):
 
 #: A corner of an operating region: the power of the output, and that of the second output.
 Corner = tuple[NonNegative, NonNegative]
+#: Efficiencies by the share of `max_power`.
+PartLoad = Annotated[dict[PositiveShare, Positive], Field(min_length=1, max_length=12)]
 
 
 class Coupler(Unit):
@@ -97,12 +103,16 @@ class Coupler(Unit):
         """Its operating region, if it has a second output that is chosen freely."""
         return None
 
-    def input_at(self, output: Any) -> tuple[Floats, Floats]:
-        """Return the input power for an output power, and the curve's slope upward from there."""
+    def input_factor(self, values: Mapping[str, Any]) -> Any:
+        """Return what the inputs of its `curve` are multiplied by, given its signals."""
+        return 1.0
+
+    def input_at(self, output: Any, factor: Any = 1.0) -> tuple[Floats, Floats]:
+        """Return the input power for an output power at an `input_factor`, and the curve's slope upward from there."""
         outputs, inputs = self.curve
         piece = np.clip(np.searchsorted(outputs, output, side="right") - 1, 0, len(outputs) - 2)
         slope = (np.diff(inputs) / np.diff(outputs))[piece]
-        return inputs[piece] + slope * (output - outputs[piece]), slope
+        return factor * (inputs[piece] + slope * (output - outputs[piece])), factor * slope
 
     def flows(self, output: Any, drawn: Any, extracted: Any = 0.0) -> dict[Port, Any]:
         """Return the power that it feeds at each port, which is negative at the inlet.
@@ -119,9 +129,10 @@ class Coupler(Unit):
     def ports(self) -> tuple[Port, ...]:
         return tuple(self.flows(0.0, 0.0))
 
-    def port_bounds(self, most: Any) -> dict[Port, Any]:
+    def port_bounds(self, most: Any, values: Mapping[str, Any]) -> dict[Port, Any]:
         """Return the largest flow at each port, with the signs of `flows`, up to an output of `most`."""
-        return self.flows(most, self.input_at(most)[0], self.polygon.corners[:, 1].max() if self.polygon else 0.0)
+        drawn, _ = self.input_at(most, self.input_factor(values))
+        return self.flows(most, drawn, self.polygon.corners[:, 1].max() if self.polygon else 0.0)
 
     def fallback_setpoint(self, *, grid_is_short: bool) -> SetPoint | None:
         return SetPoint(on=True)
@@ -149,13 +160,14 @@ class Converter(Coupler):
     """A unit that turns one carrier into others, such as a boiler, a heat pump or a CHP plant."""
 
     type = "converter"
+    checked = ("efficiency",)
 
     input: Carrier
     output: Carrier
     #: Where its carriers other than electricity are: one node, or one by carrier.
     node: Name | dict[Carrier, Name] | None = None
-    #: Output over input: one figure, or one for each of some shares of `max_power`.
-    efficiency: Positive | Annotated[dict[PositiveShare, Positive], Field(min_length=1, max_length=12)]
+    #: Output over input: one figure, one for each of some shares of `max_power`, or one that changes with time.
+    efficiency: Annotated[float | dict[float, float] | Ratio, constant_or(Ratio, Positive, PartLoad)]
     #: Further outputs, as shares of the input.
     byproducts: dict[Carrier, Positive] = {}  # noqa: RUF012
     #: For a second output that is chosen freely, the corners of the operating region, under that output's carrier.
@@ -183,7 +195,7 @@ class Converter(Coupler):
             raise ValueError(f'node: it has no carrier "{unknown[0]}"')
         if not 0 < self.max_power < math.inf:
             raise ValueError("max_power is required, and is that of its output")
-        if self.region and isinstance(self.efficiency, dict):
+        if self.region and not isinstance(self.efficiency, float):
             raise ValueError("with a region, efficiency is one figure")
         if self.power_loss and not self.region:
             raise ValueError("power_loss is about a region, and it has none")
@@ -200,6 +212,15 @@ class Converter(Coupler):
                     "convex one in their order around it"
                 )
         return self
+
+    def check_values(self, values: Mapping[str, Floats], times: pd.DatetimeIndex) -> None:
+        efficiency = values["efficiency"]
+        refuse_first(efficiency <= 0, "efficiency", efficiency, times, "and must be above 0")
+        if np.isnan(efficiency).all():
+            raise ValueError("the column of its efficiency has no values")
+
+    def input_factor(self, values: Mapping[str, Any]) -> Any:
+        return 1 / np.maximum(values["efficiency"], _LEAST_EFFICIENCY) if isinstance(self.efficiency, Ratio) else 1.0
 
     def _port(self, carrier: str) -> Port:
         return Port.of(carrier, (self.node.get(carrier) if isinstance(self.node, dict) else self.node) or self.hub)
@@ -218,7 +239,8 @@ class Converter(Coupler):
 
     @cached_property
     def curve(self) -> tuple[Floats, Floats]:
-        given = self.efficiency if isinstance(self.efficiency, dict) else {1.0: self.efficiency}
+        stated = 1.0 if isinstance(self.efficiency, Ratio) else self.efficiency  # a series is in `input_factor`
+        given = stated if isinstance(stated, dict) else {1.0: stated}
         shares, efficiencies = np.transpose([(0, 1), *sorted(given.items())])
         return shares * self.max_power, shares * self.max_power / efficiencies
 

@@ -1,12 +1,13 @@
 """Parameters of a device that may change with time: a constant, a column of a series, or a tariff."""
 
 import datetime as dt
+from collections.abc import Mapping
 from itertools import pairwise
 from typing import Annotated, Any, Self
 
 import numpy as np
 import pandas as pd
-from pydantic import BeforeValidator, model_validator
+from pydantic import BeforeValidator, TypeAdapter, WrapValidator, model_validator
 
 from gridcore.base.arrays import Floats
 from gridcore.base.clock import nanoseconds
@@ -186,3 +187,32 @@ class Intensity(Coefficient):
         if self.scale * max([self.value or 0, *(period.price for period in self.periods)]) > MOST_INTENSITY:
             raise ValueError("is in kg per kWh, like 0.4; divide a figure in g per kWh by 1000")
         return self
+
+
+class Ratio(Coefficient):
+    """A signal without a unit, such as a state of charge or an efficiency. A column in % is divided by 100."""
+
+
+def constant_or(kind: type[Signal], constant: Any, curve: Any = None) -> WrapValidator:
+    """Return the validator of a key that is a number of the type `constant`, or else a signal of this `kind`.
+
+    With the type of a `curve`, it may also be a mapping from numbers. An error speaks only of the form that was given.
+    """
+    as_constant, as_curve = TypeAdapter(constant), TypeAdapter(curve or kind)
+
+    def validate(value: Any, _: Any) -> Any:
+        if isinstance(value, Mapping) and all(map(_is_number, value)):
+            return as_curve.validate_python(value)
+        if isinstance(value, Mapping | Signal) or (isinstance(value, str) and not _is_number(value)):
+            return kind.model_validate(value)
+        return as_constant.validate_python(value)
+
+    return WrapValidator(validate)
+
+
+def _is_number(value: Any) -> bool:
+    try:
+        float(value)
+    except (TypeError, ValueError):
+        return False
+    return True

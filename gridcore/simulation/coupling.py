@@ -32,6 +32,17 @@ _SEVERAL_OUTPUTS = 3.0
 _ROUNDS = 8
 
 
+class Converters(NamedTuple):
+    """What holds for the converters in a step, beside their offers. Arrays have the shape (states, all devices)."""
+
+    #: The second output that is asked of those with an operating region.
+    extracted: Floats
+    #: 1 for those that are on.
+    running: Floats
+    #: Each one's `input_factor`.
+    factors: Floats
+
+
 class Coupled(NamedTuple):
     """The balanced powers of the devices that have another carrier than electricity.
 
@@ -74,15 +85,13 @@ class Coupling:
         self._feeds = np.zeros((len(case.balances.places), len(self._devices)))
         self._feeds[[self._number[device.port] for device in self._devices], np.arange(len(self._devices))] = 1
 
-    def settle(
-        self, offers: Sequence[Offer], extracted: Floats, running: Floats, losses: Floats, target: Floats | None
-    ) -> Coupled:
+    def settle(self, offers: Sequence[Offer], converters: Converters, losses: Floats, target: Floats | None) -> Coupled:
         """Return the powers at which all carriers balance.
 
-        `extracted` and `running` are the converters' second outputs and commitment, of shape (states, all devices).
         `losses` are those of the power network, and `target` is the import at which bands hold the meter, if there is
         one. Both have the shape (states,).
         """
+        extracted, running, factors = converters
         powers = np.zeros(extracted.shape)
         ranges = np.zeros((2, len(BalancingPriority), *extracted.shape))  # up, and then down
         for places, power, offered in offers:
@@ -101,7 +110,11 @@ class Coupling:
             ranges[:, BalancingPriority.GRID, :, grid] += [-powers[:, grid], powers[:, grid]]
         solved = [
             self._settle_one(
-                powers[row], extracted[row] * running[row], running[row], ranges[:, :, row], losses[row], follows_meter
+                powers[row],
+                Converters(extracted[row] * running[row], running[row], factors[row]),
+                ranges[:, :, row],
+                losses[row],
+                follows_meter,
             )
             for row in range(len(powers))
         ]
@@ -110,7 +123,8 @@ class Coupling:
             {device.port: powers[:, place]} for place, device in enumerate(self._devices)
         ]
         for place, coupler in self._couplers.items():
-            flows[place] = coupler.flows(powers[:, place], coupler.input_at(powers[:, place])[0], extracted[:, place])
+            drawn, _ = coupler.input_at(powers[:, place], factors[:, place])
+            flows[place] = coupler.flows(powers[:, place], drawn, extracted[:, place])
         unserved, spilled = np.zeros(powers.shape), np.zeros(powers.shape)
         for (place, port), is_inlet, amount in zip(self._ports, self._is_inlet, slack.T, strict=True):
             (unserved if is_inlet else spilled)[:, place] += amount
@@ -128,13 +142,13 @@ class Coupling:
             headroom=headroom,
         )
 
-    def _linearised(self, powers: Floats) -> tuple[Floats, Floats, Floats]:
+    def _linearised(self, powers: Floats, factors: Floats) -> tuple[Floats, Floats, Floats]:
         """Return what the balances get near these powers: a constant, and slopes in the powers and second outputs."""
         constant = np.zeros(len(self._feeds))
         by_power = self._feeds * ~self._is_coupler
         by_extracted = np.zeros(self._feeds.shape)
         for place, coupler in self._couplers.items():
-            drawn, slope = coupler.input_at(powers[place])
+            drawn, slope = coupler.input_at(powers[place], factors[place])
             # The flows are linear in the output, its input and the second output, so they carry the three terms along.
             terms = coupler.flows(*np.array([[0, 1, 0], [drawn - slope * powers[place], slope, 0], [0, 0, 1]]))
             for port, (offset, first, second) in terms.items():
@@ -144,13 +158,14 @@ class Coupling:
         return constant, by_power, by_extracted
 
     def _settle_one(
-        self, set_powers: Floats, wanted: Floats, running: Floats, ranges: Floats, losses: float, follows_meter: bool
+        self, set_powers: Floats, converters: Converters, ranges: Floats, losses: float, follows_meter: bool
     ) -> tuple[Floats, Floats, Floats]:
         """Return one state's powers, second outputs, and the power that each of the converters' ports misses."""
+        wanted, running, factors = converters
         size = np.abs(set_powers).max() or 1.0
         drain = np.zeros(len(self._feeds))
         drain[0] = losses
-        constant, by_power, by_extracted = self._linearised(set_powers)
+        constant, by_power, by_extracted = self._linearised(set_powers, factors)
         surplus = constant + by_power @ set_powers + by_extracted @ wanted - drain
         active = [(place, region) for place, region in self._polygons.items() if running[place]]
         inside = [region.limits - region.sides @ (set_powers[place], wanted[place]) for place, region in active]
@@ -194,7 +209,7 @@ class Coupling:
                 raise SolverError(f"the simulator could not balance the carriers: {found.message}")
             powers, extracted = set_powers + size * moves @ found.x, wanted + size * extracts @ found.x
             assumed = constant + by_power @ powers
-            constant, by_power, by_extracted = self._linearised(powers)
+            constant, by_power, by_extracted = self._linearised(powers, factors)
             if np.abs(constant + by_power @ powers - assumed).max() <= 1e-7 * size:
                 break
             # A move has passed a bend in a part-load curve. If that goes on, the units with bends stay where they are.

@@ -21,7 +21,7 @@ from gridcore.devices.state import DeviceState, PlantState, SetPoint, SetPoints,
 from gridcore.networks import Flow
 from gridcore.networks.gas import GasFlow
 from gridcore.networks.powerflow import EXACT
-from gridcore.simulation.coupling import Coupled, Coupling, Offer
+from gridcore.simulation.coupling import Converters, Coupled, Coupling, Offer
 from gridcore.simulation.devices import (
     DEVICE_MODELS,
     AdjustmentRange,
@@ -321,13 +321,14 @@ class Physics:
     ) -> tuple["_Balanced", Coupled]:
         """Settle the devices with other carriers, and then the rest, until the two agree on the losses."""
         assert self._coupling is not None
-        extracted, running = np.zeros((2, len(outages), len(self.case.devices)))
+        converters = Converters(*np.zeros((3, len(outages), len(self.case.devices))))
         if units := self.device_models.get("generator"):
             now = situations["generator"]
-            extracted[:, units.places] = now.setpoint.extracted
-            running[:, units.places] = units.operating_range(now.state, now.setpoint.on)[0]
+            converters.extracted[:, units.places] = now.setpoint.extracted
+            converters.running[:, units.places] = units.operating_range(now.state, now.setpoint.on)[0]
+            converters.factors[:, units.places] = units.input_factors(now)
         is_coupled, target = self._coupling.is_coupled, _meter_target(situations)
-        coupled = self._coupling.settle(offers, extracted, running, np.zeros(len(outages)), target)
+        coupled = self._coupling.settle(offers, converters, np.zeros(len(outages)), target)
         for attempt in range(_LOSS_ROUNDS):
             rest: list[Offer] = []
             for places, power, ranges in offers:
@@ -339,7 +340,7 @@ class Physics:
             balanced = self._balance(rest, situations, outages)
             if not self.injections or attempt == _LOSS_ROUNDS - 1:
                 break
-            again = self._coupling.settle(offers, extracted, running, balanced.losses, target)
+            again = self._coupling.settle(offers, converters, balanced.losses, target)
             if np.abs(again.electricity - coupled.electricity).max() <= TOLERANCE / 100 * np.abs(balanced.powers).max():
                 break
             coupled = again

@@ -172,9 +172,13 @@ class Release:
 
 
 def _shared(withheld: Withheld, room: Floats, groups: Ints) -> Floats:
-    """Return each device's part of the room that its group has. The dearest come first, and equals share by size."""
+    """Return each device's part of the room that its group has.
+
+    The dearest loads and the cheapest plants come first, and equals share by size.
+    """
     some = np.flatnonzero(withheld.amount.any(axis=0))
-    amount, price, together = withheld.amount[:, some], withheld.price[:, some], groups[some, None] == groups[some]
+    amount, together = withheld.amount[:, some], groups[some, None] == groups[some]
+    price = -withheld.direction * withheld.price[:, some]
     before = np.einsum("sj,sji->si", amount, together & (price[:, :, None] > price[:, None]))
     equal = np.einsum("sj,sji->si", amount, together & (price[:, :, None] == price[:, None]))
     parts = np.zeros(room.shape)

@@ -18,7 +18,10 @@ from gridcore.uncertainty.scenarios import weighted_quantile
 Form = Literal["quantile", "normal"]
 
 #: The keys of the signals for which a higher value is better for the plant.
-_FAVOURABLE_KEYS = ("max_import", "max_export", "max_power", "sell_price", "long_price", "heat_price")
+_FAVOURABLE_KEYS = (
+    *("max_import", "max_export", "max_power", "max_charge_power", "max_discharge_power", "max_soc", "efficiency"),
+    *("sell_price", "long_price", "heat_price"),
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +53,7 @@ class Bearing:
                     pressures[place] += gain * device.load_sign
                 elif key == "max_import" or (key == "max_power" and name in supplies):
                     pressures[place] -= gain
-                more_is_better = key in _FAVOURABLE_KEYS or name in renewables
+                more_is_better = key in _FAVOURABLE_KEYS or (key == "power" and name in renewables)
                 signs.setdefault(column, np.sign(gain) * (-1 if more_is_better else 1))
                 kinds.setdefault(column, device.type if key == "power" else key)
                 carriers.setdefault(column, device.port.carrier)

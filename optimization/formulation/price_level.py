@@ -72,4 +72,4 @@ def _quantile(prices: Floats, share: float) -> float:
 
 
 def _is_price(key: str) -> bool:
-    return key.endswith("_price") or key == "energy_cost"
+    return key.endswith("_price") or key in ("energy_cost", "curtail_cost")

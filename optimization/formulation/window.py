@@ -308,8 +308,8 @@ class Window:
         found = {name: bounds[name] if device.is_electric else (0.0, 0.0) for name, device in self.case.devices.items()}
         for name, coupler in self.case.devices_of(Coupler).items():
             if GRID in coupler.ports:
-                flow = coupler.port_bounds(bounds[name][FEED])[GRID]
-                found[name] = max(-flow, 0.0), max(flow, 0.0)
+                flow = coupler.port_bounds(bounds[name][FEED], self[name])[GRID]
+                found[name] = np.maximum(-flow, 0.0), np.maximum(flow, 0.0)
         return found
 
     def _total(self, bounds: Mapping[str, PowerBounds], side: int) -> Floats:
@@ -357,7 +357,7 @@ class Window:
         total, converters, pipes = self.base_power, self.case.devices_of(Converter), self.case.devices_of(Pipe)
         for name, device in self.case.devices.items():
             if converter := converters.get(name):
-                total += sum(map(abs, converter.port_bounds(converter.max_power).values()))
+                total += np.max(sum(map(abs, converter.port_bounds(converter.max_power, self[name]).values())))
             elif not device.is_electric and name not in pipes:
                 sizes = np.concatenate([np.ravel(side) for side in self._stated_bounds[name]])
                 total += sizes[np.isfinite(sizes)].max(initial=0)

@@ -12,6 +12,7 @@ import numpy as np
 from gridcore.base.arrays import Floats
 from gridcore.base.limits import UNLIMITED
 from gridcore.cases.case import Case
+from gridcore.cases.conditions import Conditions
 from gridcore.devices import Device, Renewable, Storage, StorageState
 from gridcore.devices.state import SetPoint, SetPoints
 from gridcore.simulation.devices.storage import StorageModel
@@ -30,9 +31,19 @@ def meter_prices(window: Window) -> tuple[float, float]:
     assert window.case.grid is not None
     name, grid = window.case.grid
     high, low = (float(prices[0]) for prices in grid.marginal_prices(window[name]))
-    if _electric(window.case.devices_of(Renewable)):  # a surplus can be curtailed for nothing
-        low = min(max(low, 0.0), high)
+    if costs := marginal_costs(window.case, window.conditions, 0):
+        # A surplus can be curtailed. What that saves is left out, since a store would take it for a price to sell at.
+        low = min(max(low, min(max(costs.values()), 0.0)), high)
     return high + _LEANING * window.price_level, low - _LEANING * window.price_level
+
+
+def marginal_costs(case: Case, conditions: Conditions, step: int) -> dict[str, float]:
+    """Return the `marginal_cost` of each electric renewable in one step."""
+    return {
+        name: float(plant.marginal_cost({key: row[step] for key, row in conditions.values[name].items()}))
+        for name, plant in case.devices_of(Renewable).items()
+        if plant.is_electric
+    }
 
 
 def banded(base: SetPoints, ends: tuple[SetPoints, SetPoints], followers: Iterable[str]) -> dict[str, SetPoint]:
@@ -52,14 +63,19 @@ def wide_bands(setpoints: SetPoints, window: Window) -> list[str]:
 
 
 def with_meter_target(
-    case: Case, setpoints: SetPoints, grid_values: Mapping[str, float], peak_level: float | None
+    case: Case, setpoints: SetPoints, conditions: Conditions, step: int, peak_level: float | None
 ) -> dict[str, SetPoint]:
-    """Return set-points with the grid's target and peak. Where exporting costs money, renewables follow the meter."""
+    """Return one step's set-points with the grid's target and peak.
+
+    A renewable follows the meter where exporting its energy costs more than curtailing it.
+    """
     assert case.grid is not None
     name, grid = case.grid
     result = {**setpoints, name: replace(setpoints[name], hold_import=setpoints[name].position, max_import=peak_level)}
-    if grid.marginal_prices(grid_values)[1] < 0:
-        result |= {plant: replace(result[plant], min_power=0.0) for plant in _electric(case.devices_of(Renewable))}
+    _, low = grid.marginal_prices({key: row[step] for key, row in conditions.values[name].items()})
+    for plant, cost in marginal_costs(case, conditions, step).items():
+        if low < cost:
+            result[plant] = replace(result[plant], min_power=0.0)
     return result
 
 

@@ -33,7 +33,14 @@ from optimization.formulation.devices.grid import PEAK_LEVEL
 from optimization.formulation.shape import Shape
 from optimization.formulation.solution import Solution
 from optimization.formulation.window import Reserve, TerminalValue, Tree
-from optimization.schedulers.bands import banded, later_bands, meter_prices, wide_bands, with_meter_target
+from optimization.schedulers.bands import (
+    banded,
+    later_bands,
+    marginal_costs,
+    meter_prices,
+    wide_bands,
+    with_meter_target,
+)
 from optimization.schedulers.chance import ChanceScheduler, ChanceSettings
 from optimization.schedulers.deterministic import OUT_OF_TIME, Scheduler, SchedulerSettings
 from optimization.schedulers.horizon import MOST_PATHS, Effort, peak_uses, terminal_value
@@ -244,18 +251,21 @@ class MpcScheduler(Scheduler):
             ends, negligible = (buying, selling), 1e-4 * window.base_power
             setpoints = banded(buying, ends, followers)
             # Among several devices the merit order decides, which a solve at the true prices finds.
-            # So it does for a load that is worth more than the sell price and less than the buy price.
+            # So it does for a load that is worth, or a renewable that costs, something between the two prices.
             shed = [load for load in case.devices_of(Load) if abs(buying[load].shed - selling[load].shed) > negligible]
             # And it does whether a charger with a least power runs, which the meter cannot switch.
             wide, cars = wide_bands(setpoints, window), case.devices_of(Vehicle)
-            if grid.peak_price or shed or len(wide) > 1 or any(cars[car].min_power for car in wide if car in cars):
+            is_switched = any(cars[car].min_power for car in wide if car in cars)
+            costs = marginal_costs(case, window.conditions, 0)
+            dear = [plant for plant, cost in costs.items() if max(low, 0) < cost and window[plant]["power"][0] > 0]
+            if grid.peak_price or shed or dear or len(wide) > 1 or is_switched:
                 planned = first_step(None)
-                chosen = {device: planned[device] for device in (*followers, *shed, name)}
+                chosen = {device: planned[device] for device in (*followers, *shed, *dear, name)}
                 setpoints = banded(buying | chosen, ends, followers)
             if case.network and not any(solution.violations[0] for solution in solutions.values()):
                 setpoints = self._narrowed(tree, setpoints, ends, followers, first_step)
         level = float(solutions[None].columns[0][column_name(name, PEAK_LEVEL)][0]) if grid.peak_price else None
-        return with_meter_target(case, setpoints, values, level)
+        return with_meter_target(case, setpoints, window.conditions, 0, level)
 
     def _narrowed(
         self,
@@ -303,13 +313,14 @@ class MpcScheduler(Scheduler):
                 ends = ({store: SetPoint(power=float(lowest[step]))}, {store: SetPoint(power=float(highest[step]))})
                 setpoints = banded(setpoints, ends, [store])
             if case.network is None:  # a cap that suits the mean would waste more sun, and the meter sets it anyway
+                costs = marginal_costs(case, conditions, step)
                 setpoints |= {
                     plant: replace(setpoints[plant], cap=math.inf)
                     for plant in case.devices_of(Renewable)
-                    if conditions.values[name]["buy_price"][step] >= 0
+                    if conditions.values[name]["buy_price"][step] >= costs.get(plant, 0.0)
                 }
-            values = {key: float(row[step]) for key, row in conditions.values[name].items()}
-            result.append(with_meter_target(case, setpoints, values, None if levels is None else float(levels[step])))
+            level = None if levels is None else float(levels[step])
+            result.append(with_meter_target(case, setpoints, conditions, step, level))
         return result
 
     def _finer(self, expected: Conditions, plan: Plan, budget: Budget, state: PlantState) -> list[SetPoints]:

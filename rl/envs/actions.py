@@ -152,7 +152,7 @@ class Steering:
         if renewables := self.kinds.get("renewable"):
             # The largest are curtailed first, since a plant under a cap brings no surprise.
             sizes = scales.sizes[renewables]
-            costs[:, renewables] = 1e-6 * scales.price * np.array(sizes) / max(sizes)
+            costs[:, renewables] += 1e-6 * scales.price * np.array(sizes) / max(sizes)
         given = np.zeros((count, len(self.case.devices)))
         if loads := self.physics.device_models.get("load"):
             given[:, loads.places] = -lookahead.values["load"]["power"]
@@ -180,8 +180,9 @@ class Steering:
         return lowest, clip(caps, lowest, highest), lookahead.values["generator"]["energy_cost"]
 
     def _renewable_offers(self, lookahead: Lookahead, state: Any) -> tuple[Floats, Floats, Floats | float]:
-        available = lookahead.values["renewable"]["power"]
-        return np.minimum(available, 0), np.minimum(available, self.physics.device_models["renewable"].rating), 0.0
+        plants, values = self.physics.device_models["renewable"], lookahead.values["renewable"]
+        available = values["power"]
+        return np.minimum(available, 0), np.minimum(available, plants.rating), plants.marginal_costs(values)
 
     def _storage_offers(self, lookahead: Lookahead, state: Any) -> tuple[Floats, Floats, Floats | float]:
         stores = self.physics.device_models["storage"]

@@ -11,7 +11,7 @@ from gridcore.base.clock import HOUR
 from gridcore.base.columns import Quantity
 from gridcore.base.limits import UNLIMITED, clip
 from gridcore.cases.case import Case
-from gridcore.devices import GeneratorState, Unit, steps_left
+from gridcore.devices import Converter, GeneratorState, Unit, steps_left
 from gridcore.devices.state import SetPoint
 from gridcore.simulation.devices.base import (
     AdjustmentRange,
@@ -58,6 +58,16 @@ class GeneratorModel(DeviceModel[Unit, GeneratorState]):
             cap=details.get("cap", math.inf),
             extracted=details.get("extracted", 0.0),
         )
+
+    def input_factors(self, now: Situation[GeneratorState]) -> Floats | float:
+        """Return the converters' `input_factor`, which is 1 unless the efficiency changes with time."""
+        if "efficiency" not in now.values:
+            return 1.0
+        factors = np.ones(now.values["efficiency"].shape)
+        for place, unit in enumerate(self.devices):
+            if isinstance(unit, Converter):
+                factors[:, place] = unit.input_factor({"efficiency": now.values["efficiency"][:, place]})
+        return factors
 
     def stopping_caps(self, stop_in: Floats) -> Floats:
         """Return the most power that the units may make if they are to be off in `stop_in` steps."""

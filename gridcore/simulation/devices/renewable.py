@@ -44,14 +44,25 @@ class RenewableModel(InverterBasedModel[Renewable, None]):
             AdjustmentRange(BalancingPriority.LAST_RESORT, standby, 0.0),
         ]
 
+    def marginal_costs(self, values: Mapping[str, Floats]) -> Floats | float:
+        """Return how much more a unit of energy costs if it is used than if it is curtailed."""
+        return _price(values, "energy_cost") - _price(values, "curtail_cost")
+
     def withheld(self, now: Situation[None]) -> Withheld | None:
         if np.isinf(now.setpoint.cap).all():
             return None
         available = clip(now.values["power"], 0.0, self.rating)
         amount = available - clip(now.setpoint.cap, 0.0, available)
-        return Withheld(amount, 1, 0 * amount) if amount.any() else None
+        return Withheld(amount, 1, self.marginal_costs(now.values) + 0 * amount) if amount.any() else None
 
     def settle(self, now: Situation[None], power: Floats) -> Outcome[None]:
         change = power - now.values["power"]
         unserved = np.maximum(change, 0.0)
-        return Outcome(details={Quantity.CURTAILED: unserved - change}, unserved=unserved)
+        curtailed, used = unserved - change, np.maximum(power, 0.0)
+        hourly = _price(now.values, "energy_cost") * used + _price(now.values, "curtail_cost") * curtailed
+        return Outcome(cost=hourly * self.step_h, details={Quantity.CURTAILED: curtailed}, unserved=unserved)
+
+
+def _price(values: Mapping[str, Floats], key: str) -> Floats | float:
+    """Return one of the plants' costs, which is 0 for those that do not have it."""
+    return np.nan_to_num(values[key]) if key in values else 0.0

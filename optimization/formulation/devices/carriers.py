@@ -39,7 +39,7 @@ def add_coupler(model: Model, name: str, unit: Coupler) -> Terminal:
     terminal = add_unit(model, name, unit)
     output, on = terminal.power, terminal.switches["on"]
     outputs, inputs = unit.curve
-    drawn = output * (inputs[1] / outputs[1])
+    drawn = _at_efficiency(model, name, unit, output * (inputs[1] / outputs[1]))
     if len(outputs) > 2:
         points = np.array([unit.min_power, *outputs[outputs > unit.min_power]])
         needs = unit.input_at(points)[0] / model.base_power
@@ -64,6 +64,16 @@ def add_coupler(model: Model, name: str, unit: Coupler) -> Terminal:
     # On a part-load curve, the reserve is taken to need the most input, and to bring the least by-products.
     rises = np.diff(inputs) / np.diff(outputs)
     least, most = (
-        unit.flows(terminal.spare, rise * terminal.spare, spare_extracted) for rise in (min(rises), max(rises))
+        unit.flows(terminal.spare, _at_efficiency(model, name, unit, rise * terminal.spare), spare_extracted)
+        for rise in (min(rises), max(rises))
     )
     return replace(terminal, spare_flows=least | {unit.inlet: most[unit.inlet]})
+
+
+def _at_efficiency(model: Model, name: str, unit: Coupler, on_the_curve: Any) -> Any:
+    """Return the input that a coupler takes at each step's efficiency, given the input that its curve has."""
+    if "efficiency" not in unit.signals:
+        return on_the_curve
+    drawn = model.variable()  # other parameters multiply it later, and CVXPY cannot compile a product of two
+    model.require(drawn == cp.multiply(model.data(lambda w: unit.input_factor(w[name])), on_the_curve))
+    return drawn

@@ -20,6 +20,12 @@ def add_renewable(model: Model, name: str, renewable: Renewable) -> Terminal:
         clipped = model.power(lambda w: np.maximum(w[name]["power"] - renewable.rating, 0))
     curtailed = model.variable(clipped, model.power(lambda w: w.power_bounds[name][FEED]))
     model.avoid(curtailed)
+    if renewable.curtail_cost:
+        model.pay_energy(model.price(lambda w: w[name]["curtail_cost"]), curtailed)
+    if renewable.energy_cost:
+        used = model.variable()
+        model.require(used == model.power(lambda w: w.power_bounds[name][FEED]) - curtailed)
+        model.pay_energy(model.price(lambda w: w[name]["energy_cost"]), used)
     power = model.power(lambda w: w[name]["power"]) - curtailed
     return Terminal(
         power, {"curtailed": curtailed} | inverter_reactive(model, renewable, power), spare=curtailed - clipped
