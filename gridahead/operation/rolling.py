@@ -14,6 +14,7 @@ from gridcore.base.arrays import Floats
 from gridcore.base.columns import Quantity
 from gridcore.cases.case import Case
 from gridcore.cases.conditions import Conditions
+from gridcore.control.charge_targets import missed_targets
 from gridcore.control.interface import Controller, Decision, Observation, Plan, Planner
 from gridcore.control.loop import rollout
 from gridcore.devices import Renewable
@@ -156,18 +157,22 @@ def operate(
 
     schedules = [plan.schedule for plan in plans.values()]
     planning_warnings = [text for schedule in schedules for text in schedule.warnings]
+    recorded = simulator.record(actual.times, trajectory.steps)
+    warnings = dict.fromkeys(missed_targets(simulator.case, recorded, actual), "target_missed") | dict(
+        trajectory.warnings
+    )
     happened = replace(
-        simulator.record(actual.times, trajectory.steps),
+        recorded,
         status=next((schedule.status for schedule in schedules if schedule.status != "optimal"), "optimal"),
         gap=max(schedule.gap for schedule in schedules),
-        warnings=tuple(dict.fromkeys([*planning_warnings, *trajectory.warnings])),
+        warnings=tuple(dict.fromkeys([*planning_warnings, *warnings])),
     )
     return Operation(
         happened=happened,
         plans=plans,
         closing_cost=Simulator(case).closing_cost(trajectory.end_state, actual),
         shield_share=trajectory.shielded_steps / len(trajectory.steps),
-        flags=tuple(dict.fromkeys(trajectory.warnings.values())),
+        flags=tuple(dict.fromkeys(warnings.values())),
     )
 
 

@@ -33,6 +33,7 @@ _SHADES = {
     "vent": ("#d9b8b0",),
     "demand_response": ("#76b7b2",),
     "storage": ("#8b5cc7", "#b793e0", "#653aa0"),
+    "inverter": ("#5a5a5a",),
     "grid": ("#7f8fa6",),
 }
 _MOST_OF_A_TYPE = 3

@@ -117,7 +117,7 @@ def _store_runs(case: Case, name: str, orders: Sequence[Order], table: pd.DataFr
             yield steps, f"let {name} take any surplus, but not discharge"
         else:
             floor = min(order["min_soc"] for order in orders[steps])
-            down_to = f" down to {_percent(floor)}" if floor > store.min_soc else ""
+            down_to = f" down to {_percent(floor)}" if floor > store.limit("min_soc") else ""
             surplus = ", but not charge" if mode == Mode.NO_CHARGE else " and take any surplus"
             yield steps, f"let {name} cover the load{down_to}{surplus}"
 

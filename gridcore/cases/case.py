@@ -17,7 +17,7 @@ from gridcore.base.settings import NonNegative, Settings
 from gridcore.cases.balances import Balances
 from gridcore.cases.conditions import Conditions
 from gridcore.cases.prices import EnergyPrices, is_energy_price
-from gridcore.devices import DemandResponse, Device, Grid, Load, Switches, Tariff
+from gridcore.devices import DemandResponse, Device, Grid, Inverter, Load, Switches, Tariff
 from gridcore.devices.base import ELECTRICITY, DeviceT, devices_of
 from gridcore.errors import CaseError, suggestion
 from gridcore.networks import INTACT, Network, Outage
@@ -128,6 +128,11 @@ class Case:
         """By the name of a load, the name of the tariff that it responds to."""
         tariffs = self.devices_of(Tariff)
         return {load: name for name, tariff in tariffs.items() for load in tariff.customers(self.devices)}
+
+    @cached_property
+    def inverter_of(self) -> dict[str, str]:
+        """By the name of a device on a DC side, the name of its inverter."""
+        return {member: name for name, inverter in self.devices_of(Inverter).items() for member in inverter.devices}
 
     @cached_property
     def response_groups(self) -> list[ResponseGroup]:

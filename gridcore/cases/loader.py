@@ -1,7 +1,7 @@
 """Loads a case file: checks its keys, reads its series and network, converts units, and builds the `Case`."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -17,7 +17,7 @@ from gridcore.base.units import conversion, intensity_size, parse_unit
 from gridcore.cases.case import MEGAWATTS, Case, Weights, table_holding
 from gridcore.cases.overlay import Draft
 from gridcore.cases.wiring import gas_network, power_network, with_file_devices
-from gridcore.devices import DEVICE_TYPES, Account, Device, Grid, Hub, Switches, TapChanger
+from gridcore.devices import DEVICE_TYPES, Account, Device, Grid, Hub, Inverter, Storage, Switches, TapChanger
 from gridcore.devices.base import devices_of
 from gridcore.errors import CaseError, DataError, listing, suggestion
 from gridcore.io.bundled import named_file
@@ -100,9 +100,11 @@ def build_case(draft: Draft, series: Any = None, *, live: bool = False) -> Case:
     unit_mw = MEGAWATTS[settings.power_unit]
     drawing = draw_network(settings.network, folder, unit_mw) if settings.network else None
     devices = {name: _device(name, keys) for name, keys in with_file_devices(settings.devices, drawing).items()}
+    empty = [name for name, store in devices_of(devices, Storage).items() if not store.capacity]
+    devices = _without(devices, empty)
     if not devices:
-        raise CaseError("devices is required")
-    devices = _at_hub_buses(devices)
+        raise CaseError("devices is required" + (", and a store with capacity 0 is none" if empty else ""))
+    devices = _at_hub_buses(_with_their_inverters(devices))
     for kind in (Grid, TapChanger, Switches):
         if len(names := list(devices_of(devices, kind))) > 1:
             raise CaseError(f"a case has at most one {kind.type}, and this one has {listing(names)}")
@@ -115,6 +117,7 @@ def build_case(draft: Draft, series: Any = None, *, live: bool = False) -> Case:
     notes = [f"{table.name}: {note}" for table in tables for note in table.notes]
     omitted = {"timezone": timezone, "step": duration_text(step), "power_unit": "kW", "currency": "EUR"}
     notes += [f"assumed {key}: {value}" for key, value in omitted.items() if key not in settings.model_fields_set]
+    notes += [f"devices.{name}: left out, since its capacity is 0" for name in empty]
     gains = {
         (name, key): _gain(
             f"devices.{name}.{key}", signal, signal.column, tables, power_unit=settings.power_unit, notes=notes
@@ -182,6 +185,30 @@ def _checked_values(case: Case) -> dict[str, dict[str, Floats]]:
             except ValueError as error:
                 raise CaseError(f"devices.{name}: {error}") from None
     return found
+
+
+def _without(devices: Mapping[str, Device], names: Sequence[str]) -> dict[str, Device]:
+    """Return the devices without those named, and without any inverter that then has nothing behind it."""
+    kept = {name: device for name, device in devices.items() if name not in names}
+    for name, inverter in devices_of(devices, Inverter).items():
+        members = tuple(member for member in inverter.devices if member not in names)
+        kept[name] = inverter.model_copy(update={"devices": members})
+        if not members:
+            del kept[name]
+    return kept
+
+
+def _with_their_inverters(devices: Mapping[str, Device]) -> dict[str, Device]:
+    """Return the devices, of which an inverter and those behind it take the bus and the hub that any of them states."""
+    placed = dict(devices)
+    for name, inverter in devices_of(devices, Inverter).items():
+        group = [name, *(member for member in inverter.devices if member in devices)]
+        for key in ("bus", "hub"):
+            stated = next(filter(None, (getattr(placed[member], key) for member in group)), None)
+            for member in group:
+                if stated and getattr(placed[member], key) is None:
+                    placed[member] = placed[member].model_copy(update={key: stated})
+    return placed
 
 
 def _at_hub_buses(devices: Mapping[str, Device]) -> dict[str, Device]:

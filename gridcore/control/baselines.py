@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from gridcore.base.limits import UNLIMITED
 from gridcore.cases.case import Case
+from gridcore.control.charge_targets import with_targets
 from gridcore.control.interface import Decision, Observation, Plan
 from gridcore.devices import Load, Renewable, ShiftableLoad, Storage, Vehicle
 from gridcore.devices.state import SetPoint, SetPoints
@@ -31,6 +32,7 @@ class SelfConsumption:
         self._simulator = Simulator(case)
         self._optimised = [*case.devices_of(Load), *case.devices_of(Renewable)]
         self._stores = [name for name, store in case.devices_of(Storage).items() if store.is_electric]
+        self._with_targets = [name for name in self._stores if case.devices_of(Storage)[name].has_targets]
 
     def decide(self, seen: Observation) -> Decision:
         return Decision(self.setpoints(seen.plan, 0))
@@ -41,6 +43,8 @@ class SelfConsumption:
         # Caps and shedding come from optimising on a forecast, which a rule does not do.
         plain = {name: replace(planned[name], cap=math.inf, shed=0.0) for name in self._optimised}
         stores = {name: replace(planned[name], power=0.0, hold_import=0.0) for name in self._stores}
+        for name in self._with_targets:
+            stores[name] = with_targets(self._simulator.case, name, stores[name], plan[step:])
         return planned | plain | stores
 
 

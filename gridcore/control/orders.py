@@ -16,7 +16,7 @@ from gridcore.base.arrays import Floats
 from gridcore.base.columns import Quantity, split_column
 from gridcore.cases.case import Case
 from gridcore.cases.conditions import Conditions
-from gridcore.devices import Account, Hub, Load, Moving, Renewable, Storage, StorageState, Switches, Vehicle
+from gridcore.devices import Account, Hub, Inverter, Load, Moving, Renewable, Storage, StorageState, Switches, Vehicle
 from gridcore.devices.state import PlantState, SetPoint, SetPoints
 from gridcore.simulation.devices.storage import StorageModel
 
@@ -88,7 +88,11 @@ def orders_of(
     by_step = {}
     for name, device in case.devices.items():
         if name in stores:
-            by_step[name] = [closest_mode(step) for step in _store_steps(case, name, state, setpoints, expected, table)]
+            steps = _store_steps(case, name, state, setpoints, expected, table)
+            changing = [key for key in device.signals if key != "min_soc"]  # the modes that discharge have that one
+            by_step[name] = [
+                closest_mode(step) | {key: _rounded(step.store.limit(key)) for key in changing} for step in steps
+            ]
         elif name in case.devices_of(Switches):
             lines = [split_column(column)[1] for column in case.switch_columns]
             rows = table[list(case.switch_columns)].to_numpy() > 0.5
@@ -105,6 +109,7 @@ def orders_of(
 class StoreStep(NamedTuple):
     """One store's band in one step, and what is expected to happen in that step."""
 
+    #: With the limits of this step.
     store: Storage
     step_h: float
     #: The band. Its ends are equal for a fixed power, and infinite where only the store's own limits bind.
@@ -123,13 +128,14 @@ def closest_mode(step: StoreStep) -> Order:
     """Return the order that comes closest to the band, at the expected load and around it."""
     store, lowest, highest, wanted = step.store, step.lowest, step.highest, step.wanted
     most_charge, most_discharge = map(float, store.power_bounds({}, step.step_h))
-    negligible = _NEGLIGIBLE * most_discharge
+    negligible = _NEGLIGIBLE * (most_discharge or most_charge)
+    floor, ceiling = store.limit("min_soc"), store.limit("max_soc")
     power = min(max(wanted, lowest, -most_charge), highest, most_discharge)
 
     def soc_after(power: float) -> float:
         from_cells = power / store.discharge_efficiency if power > 0 else power * store.charge_efficiency
         soc = step.soc * store.kept(step.step_h) - from_cells * step.step_h / store.capacity
-        return round(min(soc, store.max_soc) if power < 0 else max(soc, store.min_soc), 4)
+        return round(min(soc, ceiling) if power < 0 else max(soc, floor), 4)
 
     def charging(power: float) -> Order:
         return {"power": _rounded(power), "target_soc": soc_after(power)}
@@ -137,11 +143,16 @@ def closest_mode(step: StoreStep) -> Order:
     def fixed() -> Order:
         if abs(power) <= negligible:
             return {"mode": Mode.IDLE.value}
+        # At a fixed power, the grid would make up for any error. These two modes never turn to it.
+        if power < 0 and not store.charge_from_grid:
+            return {"mode": Mode.HOLD.value}
+        if power > 0 and not store.discharge_to_grid:
+            return {"mode": Mode.NO_CHARGE.value, "min_soc": soc_after(power)}
         return {"mode": (Mode.CHARGE if power < 0 else Mode.DISCHARGE).value, **charging(power)}
 
     def peak_shaving(max_import: float, charge: float) -> Order:
         order = {"mode": Mode.PEAK_SHAVING.value, "max_import": _rounded(max_import)}
-        return order | charging(charge) if charge < -negligible else order
+        return order | charging(charge) if charge < -negligible and store.charge_from_grid else order
 
     if step.max_import is not None and lowest <= negligible and highest < math.inf:
         # Only this mode lets a store that holds back give more when the import nears the peak.
@@ -160,7 +171,7 @@ def closest_mode(step: StoreStep) -> Order:
     if not gives:
         return {"mode": Mode.HOLD.value}
     # An inverter has no cap on its power in these modes. A floor under the charge keeps the same energy back.
-    min_soc = soc_after(highest) if highest < most_discharge else store.min_soc
+    min_soc = soc_after(highest) if highest < most_discharge else round(floor, 4)
     return {"mode": (Mode.SELF_CONSUMPTION if takes else Mode.NO_CHARGE).value, "min_soc": min_soc}
 
 
@@ -171,18 +182,23 @@ def _store_steps(
     place, negligible = model.names.index(name), _NEGLIGIBLE * store.power_bounds({}, case.step_h)[1]
     powers = table[store.power_column(name)].to_numpy()
     socs = np.append(StorageState.of(state, name).soc, table[Quantity.SOC.of(name)].to_numpy()[:-1])
-    least, most = (ends[:, place] for ends in model.operating_range(socs[:, None]))
+    values = expected.values[name]
+    least, most = (ends[:, place] for ends in model.operating_range(socs[:, None], model.pack_values(expected.values)))
     grid = case.grid[0] if case.grid else ""
     imports = table[grid].to_numpy() if grid else 0 * powers
     import_limits = expected.values.get(grid, {}).get("max_import", np.full(len(powers), math.inf))
     for step, given in enumerate(setpoints):
         setpoint, meter = given.get(name, SetPoint()), given.get(grid, SetPoint())
         power, soc = float(powers[step]), float(socs[step])
-        max_import = None
+        max_import, now = None, store.at(values, step)
         if setpoint.hold_import is not None:
             lowest, highest, target = -math.inf, math.inf, setpoint.hold_import
+            if setpoint.min_soc is not None and setpoint.max_soc is not None:
+                bottom, top = model.power_to(soc, np.array([[setpoint.max_soc], [setpoint.min_soc]]))[:, place].tolist()
+                lowest = min(bottom, most[step]) if bottom > least[step] + negligible else lowest
+                highest = max(top, least[step]) if top < most[step] - negligible else highest
         elif setpoint.min_power is None or setpoint.max_power is None or not store.is_electric:
-            yield StoreStep(store, case.step_h, power, power, power, soc)
+            yield StoreStep(now, case.step_h, power, power, power, soc)
             continue
         else:
             lowest, highest, target = setpoint.min_power, setpoint.max_power, meter.hold_import or 0.0
@@ -194,8 +210,10 @@ def _store_steps(
             max_import = meter.max_import
             if imports[step] >= import_limits[step] - negligible:
                 max_import = float(import_limits[step])
+        if name in case.inverter_of and power < lowest:  # it takes what its inverter would clip
+            lowest = highest = power
         wanted = power + float(imports[step]) - target
-        yield StoreStep(store, case.step_h, lowest, highest, wanted, soc, target, max_import)
+        yield StoreStep(now, case.step_h, lowest, highest, wanted, soc, target, max_import)
 
 
 def _other_orders(
@@ -261,6 +279,9 @@ def _export_limits(case: Case, name: str, expected: Conditions, table: pd.DataFr
     imports = table[case.grid[0]].to_numpy()
     is_for_export = imports <= _NEGLIGIBLE * np.abs(imports).max() + 1e-6
     is_for_export &= expected.values[case.grid[0]]["buy_price"] >= plant.marginal_cost(expected.values[name])
+    if inverter := case.inverter_of.get(name):
+        rating = case.devices_of(Inverter)[inverter].max_power
+        is_for_export &= table[Quantity.DELIVERED.of(inverter)].to_numpy() < (1 - _NEGLIGIBLE) * rating
     return np.where(is_for_export, np.maximum(-imports, 0), np.nan)
 
 

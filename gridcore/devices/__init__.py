@@ -13,6 +13,7 @@ from gridcore.devices.carriers import Compressor, Converter, Coupler, Pipe, Sour
 from gridcore.devices.demand import Appliance, CallState, Interruptible, ShiftableLoad, ShiftableLoadState
 from gridcore.devices.generator import Generator, GeneratorState, Switched, Unit, steps_left
 from gridcore.devices.grid import Grid, GridState
+from gridcore.devices.hybrid_inverter import Inverter
 from gridcore.devices.inverter import InverterBased
 from gridcore.devices.load import Demand, Load
 from gridcore.devices.markets import Carbon, Certificates, DemandResponse, Hub, Market, MarketState, ResponseState
@@ -65,6 +66,7 @@ __all__ = [
     "GridState",
     "Hub",
     "Interruptible",
+    "Inverter",
     "InverterBased",
     "LayeredState",
     "Load",

@@ -103,6 +103,9 @@ class SetPoint:
     max_power: Number | None = None
     #: The grid's import above which devices leave their bands, to keep a month's peak down.
     max_import: Number | None = None
+    #: The least and the most charge with which a store ends the step, where a later limit asks for that.
+    min_soc: Number | None = None
+    max_soc: Number | None = None
 
     def stored(self) -> dict[str, Any]:
         """Return the keys that the state file holds, which are the fields that differ from their defaults."""

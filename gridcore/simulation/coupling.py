@@ -10,16 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridcore.base.arrays import Floats, Ints
+from gridcore.base.arrays import Floats
 from gridcore.base.limits import UNLIMITED, clip
 from gridcore.cases.case import Case
 from gridcore.devices import Coupler, Grid
 from gridcore.devices.base import GRID, Port
 from gridcore.errors import SolverError
-from gridcore.simulation.devices import AdjustmentRange, BalancingPriority
-
-#: What one device model offers: its devices' indices in the case, their powers, and their ranges.
-Offer = tuple[Ints, Floats | float, list[AdjustmentRange]]
+from gridcore.simulation.devices import BalancingPriority, Offer
 
 #: The cost of a move, by priority. Each is above what any chain of moves at the earlier ones comes to.
 _COSTS = np.array([1e-3, 0.03, 1e-3, 1, 20, 60, 100, 150, 400, 2000])

@@ -7,6 +7,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import count
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -21,16 +22,19 @@ from gridcore.devices.state import DeviceState, PlantState, SetPoint, SetPoints,
 from gridcore.networks import Flow
 from gridcore.networks.gas import GasFlow
 from gridcore.networks.powerflow import EXACT
-from gridcore.simulation.coupling import Converters, Coupled, Coupling, Offer
+from gridcore.simulation.coupling import Converters, Coupled, Coupling
 from gridcore.simulation.devices import (
     DEVICE_MODELS,
     AdjustmentRange,
     BalancingPriority,
+    Offer,
     Outcome,
     PlantTotals,
     Situation,
     Withheld,
 )
+from gridcore.simulation.devices.hybrid_inverter import DcSides, InverterModel
+from gridcore.simulation.grid_bans import GridBans
 from gridcore.simulation.release import FirstBalance, Release
 
 #: Relative to the power or the limit at hand. Below it, a violation is the solver's rounding.
@@ -106,6 +110,9 @@ class Physics:
         #: By a device's name, the key of its model.
         self.kinds = {name: kind for kind, device_model in self.device_models.items() for name in device_model.names}
         self._coupling = Coupling(case) if case.balances.carriers else None
+        self._inverters: InverterModel | None = self.device_models.get("inverter")
+        stores = self.device_models.get("storage")
+        self._bans = GridBans(stores, self.device_models["grid"].places[0]) if stores and stores.bans else None
         self.injections = case.injections if case.network else None
         #: By kind and suffix, for the injections other than powers: the devices that have one, and their columns.
         self._injection_places: dict[tuple[str, str], tuple[list[int], list[int]]] = {}
@@ -173,12 +180,15 @@ class Physics:
         plant = self._balance_plant(situations, outages)
         if self._release:
             situations, plant = self._released(situations, plant, outages)
-        for kind, device_model in self.device_models.items():
-            while now := device_model.fallen_back(situations[kind], plant.own_powers[:, device_model.places]):
-                situations[kind] = now
-                plant = self._balance_plant(situations, outages)
-        _, balanced, coupled, carrier_powers, gas = plant
-        powers, flow = balanced.powers, balanced.flow
+        for attempt in count():
+            if not (changed := self._fallen_back(situations, plant, attempt)):
+                break
+            situations = situations | changed
+            plant = self._balance_plant(situations, outages)
+        _, balanced, coupled, _, gas, _ = plant
+        (powers, carrier_powers), flow = self._by_device(plant), balanced.flow
+        if self._inverters:
+            situations["inverter"] = situations["inverter"]._replace(values={"dc": powers @ self._inverters.members})
         if "hub" in self.device_models and "grid" in self.device_models:
             metered = (powers @ self.device_models["hub"].members).sum(axis=1, keepdims=True)
             situations["grid"] = situations["grid"]._replace(values={**values["grid"], "metered": metered})
@@ -250,15 +260,37 @@ class Physics:
                     offers, self.device_models.items(), strict=True
                 )
             ]
+        dc_sides = None
+        if self._inverters:
+            offers, dc_sides = self._inverters.at_the_bus(offers, len(outages))
         if not self._coupling:
             balanced = self._balance(offers, situations, outages)
-            return _Plant(offers, balanced, None, balanced.powers, None)
+            return _Plant(offers, balanced, None, balanced.powers, None, dc_sides)
         balanced, coupled = self._balance_carriers(offers, situations, outages)
         gas = None
         if self.case.gas:
             gas = self.case.gas.solve(np.transpose(self.case.balances.at_gas_nodes(coupled.flows, 0 * balanced.losses)))
         own_powers = np.where(self._coupling.is_coupled, coupled.powers, balanced.powers)
-        return _Plant(offers, balanced, coupled, own_powers, gas)
+        return _Plant(offers, balanced, coupled, own_powers, gas, dc_sides)
+
+    def _by_device(self, plant: "_Plant") -> tuple[Floats, Floats]:
+        """Return each device's electric power and that in its own carrier, also for those behind an inverter."""
+        if not (self._inverters and plant.dc_sides):
+            return plant.balanced.powers, plant.own_powers
+        powers = self._inverters.by_device(plant.balanced.powers, plant.dc_sides)
+        return powers, plant.own_powers - plant.balanced.powers + powers
+
+    def _fallen_back(self, situations: Situations, plant: "_Plant", attempt: int) -> dict[str, Situation[Any]]:
+        """Return a new situation for a kind with a device that cannot run as it was balanced, if there is one."""
+        powers, own_powers = self._by_device(plant)
+        for kind, device_model in self.device_models.items():
+            if now := device_model.fallen_back(situations[kind], own_powers[:, device_model.places]):
+                return {kind: now}
+        if not (self._bans and self._bans.are_broken(powers).any()):
+            return {}
+        stores = self.device_models["storage"].places
+        slopes = self._inverters.ac_per_dc(plant.balanced.powers)[:, stores] if self._inverters else 1.0
+        return {"storage": self._bans.tightened(situations["storage"], powers, slopes, attempt)}
 
     def _released(
         self, situations: dict[str, Situation[Any]], plant: "_Plant", outages: Ints
@@ -270,6 +302,10 @@ class Physics:
                 continue
             amount, price = np.zeros((2, *plant.own_powers.shape))
             amount[:, device_model.places], price[:, device_model.places] = withheld.amount, withheld.price
+            if self._inverters and plant.dc_sides:
+                amount = self._inverters.within_rating(amount, withheld.direction, plant.dc_sides)
+                if not amount.any():
+                    continue
             values = self.unpack_values({key: now.values for key, now in situations.items()})
             first = FirstBalance(values, plant.offers, plant.own_powers, plant.balanced.powers, situations.get("grid"))
             released = self._release.of(Withheld(amount, withheld.direction, price), first)[:, device_model.places]
@@ -277,7 +313,12 @@ class Physics:
                 now = situations[kind]
                 eased = situations | {kind: now._replace(values={**now.values, "released": released})}
                 again = self._balance_plant(eased, outages)
-                is_unsafe = self._breaks_networks(again) & released.any(axis=1)
+                is_unsafe = self._breaks_networks(again)
+                if bans := self._bans:  # the power was then withheld so that a store may run
+                    is_unsafe |= bans.are_broken(self._by_device(again)[0]) & ~bans.are_broken(
+                        self._by_device(plant)[0]
+                    )
+                is_unsafe &= released.any(axis=1)
                 if not is_unsafe.any():
                     situations, plant = eased, again
                     break
@@ -361,7 +402,7 @@ class _Balanced(NamedTuple):
 
 
 class _Plant(NamedTuple):
-    """A plant that is balanced in all its carriers."""
+    """A plant that is balanced in all its carriers. Each inverter has its AC power, and the devices behind it none."""
 
     offers: Sequence[Offer]
     balanced: _Balanced
@@ -369,6 +410,7 @@ class _Plant(NamedTuple):
     #: Each device's power in its own carrier.
     own_powers: Floats
     gas: GasFlow | None
+    dc_sides: DcSides | None
 
 
 class _Sharing:

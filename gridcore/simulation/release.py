@@ -17,8 +17,7 @@ from gridcore.base.limits import UNLIMITED, clip
 from gridcore.cases.case import Case
 from gridcore.cases.prices import EnergyPrices, Values
 from gridcore.devices import Grid, Hub, Market, Unit
-from gridcore.simulation.coupling import Offer
-from gridcore.simulation.devices import BalancingPriority, Situation, Withheld
+from gridcore.simulation.devices import BalancingPriority, Offer, Situation, Withheld
 
 #: As a share of the largest power in a step. Below it, a difference is the solver's rounding.
 _ROUNDING = 1e-6

@@ -82,6 +82,17 @@ class Blocks:
         """Return each block's mean of values that have steps along their last axis."""
         return (np.add.reduceat(values, self.edges[:-1], axis=-1) / self._sizes)[..., self._real]
 
+    def highest_around_ends(self, values: Floats) -> Floats:
+        """Return the highest value of the steps on either side of each block's end, up to the next block's last.
+
+        What moves in a straight line within each block, and is above these at their ends, is above `values` throughout.
+        """
+        within = np.maximum.reduceat(values, self.edges[:-1])
+        early = np.maximum.reduceat(
+            np.where(np.isin(np.arange(len(values)), self.last_steps), -np.inf, values), self.edges[:-1]
+        )
+        return np.maximum(within, np.append(early[1:], -np.inf))[self._real]
+
     def spread(self, values: Floats) -> Floats:
         """Return the value of each step's block."""
         return np.repeat(values[..., : len(self._sizes)], self._sizes, axis=-1)

@@ -29,6 +29,8 @@ PRESSING = 2
 #: The name of the rows that balance electricity, with what is fed on their left side: of shape (steps,), or on a
 #: radial network (buses, steps).
 BALANCE = "balance"
+#: The name of the row that holds a model's `leeway` at 0.
+LEEWAY = "leeway"
 #: The straight pieces of a quadratic cost. They are above it by at most 1 / (4 * 32 ** 2) of its largest value.
 _PIECES = 32
 
@@ -146,6 +148,18 @@ class Model:
         """Say what a common variable is, if any device uses it."""
         if name in self._common:
             self.require(self._common[name] == value)
+
+    @cached_property
+    def leeway(self) -> cp.Expression:
+        """A power that is 0, until a search for bands frees it in the first step.
+
+        It lifts the limits that depend on that step's readings. The simulator keeps those, and bands need not.
+        """
+        if not self.shape.has_bands:
+            return self.nothing
+        first = self.variable(0, shape=1)
+        self.require(first <= 0, name=LEEWAY)
+        return np.eye(self.steps, 1) @ first
 
     def in_order(self, full: Any, is_pressing: Sequence[bool], matters: Getter = lambda _: True) -> list[cp.Variable]:
         """Return how far some pieces are filled, from 0 to `full`. Each begins only once the one before is full.

@@ -11,12 +11,12 @@ import numpy as np
 from gridcore.base.arrays import Floats
 from gridcore.base.columns import Quantity, column_name, split_column
 from gridcore.cases.case import Case
-from gridcore.devices import Load
+from gridcore.devices import Inverter, Load
 from gridcore.devices.base import GRID
 from gridcore.devices.ports import carrier_columns
 from optimization.formulation.devices import FORMULATIONS
 from optimization.formulation.devices.grid import UNMETERED_ROWS
-from optimization.formulation.model import BALANCE, VIOLATION_PRICE, Explanation, Model, Verdict
+from optimization.formulation.model import BALANCE, LEEWAY, VIOLATION_PRICE, Explanation, Model, Verdict
 from optimization.formulation.networks.branch_flow import BranchFlow
 from optimization.formulation.networks.dc_flow import DcFlow
 from optimization.formulation.networks.gas import PressureLimits
@@ -84,6 +84,12 @@ class PlantProgram:
             model.prefer(model.price(lambda w: weight * w.hours) @ model.common("emitted"))
         model.define("emitted", sum(terminal.emitted for terminal in self._terminals.values()))
         model.define("electricity", powers)
+        if model.case.grid:
+            model.define("import", electricity[model.case.grid[0]])
+        for name, inverter in model.case.devices_of(Inverter).items():
+            model.define(column_name(name, "dc"), sum(electricity[member] for member in inverter.devices))
+            spares = (self._terminals[member].spare for member in inverter.devices)
+            model.define(column_name(name, "dc spare"), sum(spares))
         model.define("metered", sum(electricity[name] for name, device in devices.items() if device.hub))
         for hub in filter(None, dict.fromkeys(device.hub for device in devices.values())):
             members = (name for name, device in devices.items() if device.hub == hub)
@@ -179,7 +185,7 @@ class PlantProgram:
         cost, bound = form.cost.copy(), form.bound.copy()
         cost[model.columns(unmetered)] = price / window.price_level * model.step_h * model.step_weights[:: model.steps]
         ample = 2 * (window.most_import[0] + window.supply[0]) / model.base_power
-        for name in UNMETERED_ROWS:
+        for name in {*UNMETERED_ROWS, LEEWAY} & form.named_rows.keys():
             bound[form.named_rows[name]] = ample
         return replace(form, cost=cost, bound=bound)
 

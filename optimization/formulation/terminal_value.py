@@ -6,7 +6,7 @@ from gridcore.base.arrays import Floats
 from gridcore.base.clock import steps_between
 from gridcore.base.columns import Quantity
 from gridcore.cases.prices import EnergyPrices
-from gridcore.devices import Hub, Market, Storage, Unit
+from gridcore.devices import Hub, Inverter, Market, Storage, Unit
 from gridcore.devices.base import GRID
 from gridcore.profiles.signals import Signal
 from gridcore.profiles.spans import minutes_of
@@ -40,10 +40,15 @@ def energy_prices(window: Window) -> Floats:
         dearest = max(dearest, HANDOVER_PRICE * window.price_scale.highest)
     if any((case.balances.carriers, case.devices_of(Hub), case.devices_of(Market))):
         dearest, cheapest = max(dearest, HANDOVER_PRICE * window.price_scale.highest), min(cheapest, 0)
+    for store in case.devices_of(Storage).values():
+        if store.has_targets or store.grid_bans:  # it may have no way to get the charge later, or to be rid of it
+            dearest, cheapest = max(dearest, HANDOVER_PRICE * window.price_scale.highest), min(cheapest, 0)
+    if case.inverter_of:  # room in a store may be needed for what would be clipped
+        cheapest = min(cheapest, 0)
     return np.array([dearest, cheapest])
 
 
-def charge_prices(window: Window, store: Storage) -> Floats:
+def charge_prices(window: Window, name: str, store: Storage) -> Floats:
     """Return what energy that is missing from a store's target at the window's end costs, and what extra earns."""
     if window.terminal.by == "bill":
         return np.array([window.terminal.closing_prices.missing[store.port] / store.charge_efficiency, 0.0])
@@ -54,6 +59,9 @@ def charge_prices(window: Window, store: Storage) -> Floats:
         dearest = cheapest = cheapest_energy(window)
     else:
         dearest, cheapest = HANDOVER_PRICE * window.price_scale.highest, 0.0
+    if inverter := window.case.devices_of(Inverter).get(window.case.inverter_of.get(name, "")):
+        dearest = max(dearest / inverter.efficiency, dearest * inverter.efficiency)
+        cheapest = min(cheapest / inverter.efficiency, cheapest * inverter.efficiency)
     if cheapest < 0:  # room in the store is then worth something
         return np.array([dearest, cheapest]) / store.charge_efficiency
     earned = (cheapest - store.wear_cost) * store.discharge_efficiency - store.layer_costs[-1]

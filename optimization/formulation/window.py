@@ -21,6 +21,7 @@ from gridcore.devices import (
     Generator,
     GeneratorState,
     Grid,
+    Inverter,
     Pipe,
     PowerBounds,
     SourceOrSink,
@@ -283,7 +284,7 @@ class Window:
         if self.scales:
             return self.scales.base_power
         # The limits of grids and generators are often far above anything that happens.
-        oversized = {*self.case.devices_of(Grid), *self.case.devices_of(Unit), *self.case.devices_of(SourceOrSink)}
+        oversized = {name for kind in (Grid, Unit, SourceOrSink, Inverter) for name in self.case.devices_of(kind)}
         sizes = [
             max(side.max() if isinstance(side, np.ndarray) else side for side in bounds)
             for name, bounds in self._stated_bounds.items()

@@ -88,6 +88,8 @@ class FlexibleResources:
                 "end_soc": None,
                 "max_apparent_power": None,
             }
+            # As for the grid, a limit that changes with time counts as none.
+            simplified |= {key: store.limit(key) for key in store.signals}
             devices[name] = store.model_copy(update=simplified | {"max_power": store.most_power})
         # This load's power is the net load. Its empty name cannot clash with a device's.
         devices[""] = Load(power=Signal(value=0.0))

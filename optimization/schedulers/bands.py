@@ -76,6 +76,15 @@ def with_meter_target(
     for plant, cost in marginal_costs(case, conditions, step).items():
         if low < cost:
             result[plant] = replace(result[plant], min_power=0.0)
+    for store_name, store in case.devices_of(Storage).items():
+        band = result[store_name]
+        if store.grid_bans and band.min_power is not None and band.max_power is not None:
+            # It cannot be made to run against the meter, so its band reaches to 0.
+            result[store_name] = replace(
+                band,
+                min_power=band.min_power if store.discharge_to_grid else min(band.min_power, 0.0),
+                max_power=band.max_power if store.charge_from_grid else max(band.max_power, 0.0),
+            )
     return result
 
 
@@ -97,18 +106,19 @@ def later_bands(
     lengths = (np.broadcast_to(window.hours, window.steps) / case.step_h)[:, None]
     start = np.array([StorageState.of(window.state, name).soc for name in stores.names])
     socs = start - np.cumsum(stores.charge_used(powers) * lengths, axis=1)
-    bands = {}
+    bands, values = {}, stores.pack_values(window.conditions.values)
     for name in names:
         place = stores.names.index(name)
-        power, soc, most = powers[..., place], socs[..., place], stores.max_power[place]
+        power, soc = powers[..., place], socs[..., place]
         ends = []
-        for side, limit in ((-1, stores.max_soc[place]), (1, stores.min_soc[place])):
+        for side, *keys in ((-1, "max_charge_power", "max_soc"), (1, "max_discharge_power", "min_soc")):
+            most, limit = (stores.limit(str(key), values)[..., place] for key in keys)
             is_spent = (side * power > most - tolerance) | (side * (soc - limit) < 1e-3)
             is_beyond = side * off_target > tolerance
             # Being empty is no choice. But what is taken from the grid, or given to it, is.
             holds_back = is_beyond & (~is_spent | (side * power < -tolerance))
             follows = ~holds_back & (side * power > tolerance)
-            end = np.full(window.steps, side * min(most, UNLIMITED))
+            end = np.full(window.steps, side * np.minimum(most, UNLIMITED))
             for step in np.flatnonzero(weights @ holds_back > weights @ follows):
                 chosen = weights * holds_back[:, step]
                 end[step] = weighted_quantile(power[:, step], chosen / chosen.sum(), 0.5)

@@ -14,6 +14,7 @@ from gridcore.base.columns import Quantity
 from gridcore.base.settings import Duration, Settings, Share
 from gridcore.cases.case import Case
 from gridcore.cases.conditions import Conditions, Ensemble
+from gridcore.control.charge_targets import with_targets
 from gridcore.control.interface import Decision, InformationSet, Observation, Plan
 from gridcore.devices import Storage, StorageState
 from gridcore.devices.state import PlantState, SetPoint
@@ -135,7 +136,9 @@ class Scheduler:
         if min(deviations) >= tolerance or max(deviations) <= -tolerance:
             return {}
         stores = (name for name, store in self._case.devices_of(Storage).items() if store.is_electric)
-        return {name: replace(setpoints[name], hold_import=position) for name in stores}
+        following = {name: replace(setpoints[name], hold_import=position) for name in stores}
+        assert tree.first.plan is not None
+        return {name: with_targets(self._case, name, one, tree.first.plan) for name, one in following.items()}
 
     def _on(self, conditions: Conditions, state: PlantState, plan: Plan | None = None) -> Schedule:
         """Return the cheapest schedule for certain conditions, within what a plan has given."""
@@ -240,12 +243,13 @@ class Scheduler:
     def _charge_warnings(self, window: Window) -> list[str]:
         warnings = []
         for name, store in self._case.devices_of(Storage).items():
-            if not store.min_soc - 1e-6 <= (soc := StorageState.of(window.state, name).soc) <= store.max_soc + 1e-6:
-                returns = window.terminal.daily_cycle or soc < store.min_soc
+            lowest, highest = (store.at(window[name], 0).limit(key) for key in ("min_soc", "max_soc"))
+            if not lowest - 1e-6 <= (soc := StorageState.of(window.state, name).soc) <= highest + 1e-6:
+                returns = window.terminal.daily_cycle or soc < lowest or "max_soc" in store.signals
                 outcome = "returns as fast as it can" if returns else "takes no charge until it is back within them"
                 warnings.append(
-                    f'"{name}" starts at a charge of {soc:.3g}, outside min_soc {store.min_soc:g} to max_soc '
-                    f"{store.max_soc:g}; it {outcome}"
+                    f'"{name}" starts at a charge of {soc:.3g}, outside min_soc {lowest:g} to max_soc '
+                    f"{highest:g}; it {outcome}"
                 )
         return warnings
 

@@ -81,7 +81,9 @@ class Agent:
         for part in (part for part in self.plant if part in now):
             for key in dict.fromkeys([*self.plant[part], *now[part]]):
                 then, value = self.plant[part].get(key), now[part].get(key)
-                if not _same(then, value):
+                # A key that came after the agent was stored is no difference, unless the case uses it.
+                is_unused = key not in self.plant[part] and _has_its_default(case, part, key)
+                if not _same(then, value) and not is_unused:
                     found.append(f"{part}.{key} is {_text(value)} here, and was {_text(then)}".removeprefix("case."))
         shown = found[:_SHOWN_DIFFERENCES]
         if more := len(found) - len(shown):
@@ -107,6 +109,12 @@ def describe(case: Case) -> dict[str, dict[str, Any]]:
             limits = {key: float(getattr(network, key)[number]) for key in ("min_voltage", "max_voltage")}
             parts[f"buses.{name}"] = limits | {"slack": number == network.slack}
     return parts
+
+
+def _has_its_default(case: Case, part: str, key: str) -> bool:
+    device = case.devices.get(part.removeprefix("devices."))
+    field = type(device).model_fields.get(key) if device else None
+    return field is not None and getattr(device, key) == field.default
 
 
 def in_order(agent: Agent, case: Case) -> dict[str, Any]:

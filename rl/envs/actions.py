@@ -15,6 +15,7 @@ import numpy as np
 from gridcore.base.arrays import Floats, Ints
 from gridcore.base.limits import UNLIMITED, clip
 from gridcore.base.settings import Settings
+from gridcore.devices import Storage
 from gridcore.devices.base import ELECTRICITY
 from gridcore.devices.state import SetPoint
 from gridcore.errors import CaseError
@@ -124,6 +125,9 @@ class Steering:
         if self.physics.kinds.get(name) not in (*self._offer_makers, "grid"):
             return f"is of type {device.type}"
         keys = [key for key in _UNSUPPORTED_KEYS if getattr(device, key, None)]
+        if store := self.case.devices_of(Storage).get(name):
+            keys += [f"{key}: false" for key in store.grid_bans]
+            keys += [f"a {key} that changes with time" for key in store.signals]
         return f"has {keys[-1]}" if keys else None
 
     def scales(self, actual: ByKind) -> Scales:
@@ -133,7 +137,7 @@ class Steering:
         for kind in {"load", "renewable"} & device_models.keys():
             sizes[device_models[kind].places] = np.abs(actual[kind]["power"]).max(axis=0)
         if stores := device_models.get("storage"):
-            sizes[stores.places] = [2 * store.power_bounds({}, self.case.step_h)[1] for store in stores.devices]
+            sizes[stores.places] = [2 * _store_size(store, self.case.step_h) for store in stores.devices]
         demand = np.abs(actual["load"]["power"]).sum(axis=1).mean() if "load" in device_models else 0.0
         power = float(demand or sizes.sum() / 2 or 1)
         energy_costs = np.ones(1)
@@ -188,7 +192,10 @@ class Steering:
         stores = self.physics.device_models["storage"]
         lowest, highest = stores.operating_range(state.soc)
         # A store may discharge only so far that it can still reach its charge for the day's end.
-        refill = -stores.charge_used(-np.minimum(stores.max_power, UNLIMITED)) * lookahead.steps_left[:, None]
+        refill = (
+            -stores.charge_used(-np.minimum(stores.limit("max_charge_power"), UNLIMITED))
+            * lookahead.steps_left[:, None]
+        )
         return lowest, clip(stores.power_to(state.soc, stores.day_end_soc - refill), lowest, highest), 0.0
 
     def _load_offers(self, lookahead: Lookahead, state: Any) -> tuple[Floats, Floats, Floats | float]:
@@ -264,3 +271,8 @@ class Steering:
                 fields["power"] = powers[:, span]
             setpoints[kind] = SetPoint(**fields)
         return setpoints
+
+
+def _store_size(store: Storage, step_h: float) -> float:
+    """Return the larger of the most that a store can charge and discharge, up to its capacity in one step."""
+    return min(max(map(float, store.power_bounds({}, step_h))), store.capacity / step_h)

@@ -10,7 +10,7 @@ from gridahead.operation.rolling import Operation
 from gridahead.results.base import money, money_column, money_decimals, percent_column
 from gridahead.results.metrics.bill import batteries
 from gridcore.cases.case import Case
-from gridcore.devices import Device, Grid, Hub, Load, Market, Renewable, ShiftableLoad, Storage
+from gridcore.devices import Device, Grid, Hub, Inverter, Load, Market, Renewable, ShiftableLoad, Storage
 from gridcore.series.findings import counted
 
 #: Costs that differ by less than this, in the case's currency, are a tie. A report could not show the difference.
@@ -217,7 +217,7 @@ def _is_left_to_the_plan(device: Device, controller: str) -> bool:
     if isinstance(device, Grid):
         return device.imbalance is not None
     if isinstance(device, Storage):
-        return controller == "rule" and not device.is_electric
+        return controller == "rule" and (device.has_targets or not device.is_electric)
     if isinstance(device, ShiftableLoad):
         return controller == "rule"
-    return not isinstance(device, Load | Renewable | Hub | Market)
+    return not isinstance(device, Load | Renewable | Inverter | Hub | Market)

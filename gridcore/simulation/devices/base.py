@@ -55,6 +55,10 @@ class AdjustmentRange(NamedTuple):
     down: Floats | float
 
 
+#: What one device model offers: its devices' indices in the case, their powers, and their ranges.
+Offer = tuple[Ints, Floats | float, list[AdjustmentRange]]
+
+
 class Withheld(NamedTuple):
     """The power that caps or shedding hold back, and that may be released if the step's readings allow it."""
 

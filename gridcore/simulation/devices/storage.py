@@ -4,13 +4,14 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from gridcore.base.arrays import Floats
+from gridcore.base.arrays import Bools, Floats
 from gridcore.base.columns import Quantity
 from gridcore.base.limits import clip
 from gridcore.cases.case import Case
 from gridcore.devices import LayeredState, Storage, StorageState
 from gridcore.devices.degradation import refilled
 from gridcore.devices.state import SetPoint
+from gridcore.devices.storage import NO_LIMITS
 from gridcore.simulation.devices.base import AdjustmentRange, BalancingPriority, Outcome, Situation, register_model
 from gridcore.simulation.devices.inverter import InverterBasedModel
 
@@ -26,10 +27,17 @@ class StorageModel(InverterBasedModel[Storage, StorageState]):
     def __init__(self, case: Case) -> None:
         super().__init__(case)
         self.capacity = self.parameter("capacity")
-        self.max_power = self.parameter("most_power")
+        #: Those of the limits in `NO_LIMITS` that are constant, by key. The others do not bind here.
+        self._limits = {key: np.array([store.limit(key) for store in self.devices]) for key in NO_LIMITS}
+        for key in ("max_charge_power", "max_discharge_power"):
+            self._limits[key] = np.minimum(self._limits[key], self.parameter("most_power"))
+        self._has_targets = any(store.has_targets for store in self.devices)
+        #: By the key of a limit on power, the stores that may not go that way while the grid takes the other side.
+        self.bans: dict[str, Bools] = {}
+        for key, allowed in (("max_charge_power", "charge_from_grid"), ("max_discharge_power", "discharge_to_grid")):
+            if case.grid and not self.parameter(allowed).all():
+                self.bans[key] = self.parameter(allowed) == 0
         self.wear_cost = self.parameter("wear_cost")
-        self.min_soc = self.parameter("min_soc")
-        self.max_soc = self.parameter("max_soc")
         self.day_end_soc = self.parameter("day_end_soc")
         self.charge_efficiency = self.parameter("charge_efficiency")
         self.discharge_efficiency = self.parameter("discharge_efficiency")
@@ -60,21 +68,34 @@ class StorageModel(InverterBasedModel[Storage, StorageState]):
         from_cells = (soc * self._kept - wanted) * (self.capacity / self.step_h)
         return np.where(from_cells > 0, from_cells * self.discharge_efficiency, from_cells / self.charge_efficiency)
 
-    def operating_range(self, soc: Floats | float) -> tuple[Floats, Floats]:
+    def limit(self, key: str, values: Mapping[str, Floats] | None = None) -> Floats:
+        """Return one of the stores' limits in `NO_LIMITS`. Without `values`, only constants bind."""
+        if not values or key not in values:
+            return self._limits[key]
+        if key == "min_soc":
+            return np.fmax(self._limits[key], np.minimum(values[key], 1.0))
+        return np.fmin(self._limits[key], np.maximum(values[key], 0.0))
+
+    def operating_range(self, soc: Floats | float, values: Mapping[str, Floats] | None = None) -> tuple[Floats, Floats]:
         """Return the lowest and the highest power of a step that begins at this state of charge."""
-        lowest = clip(self.power_to(soc, self.max_soc), -self.max_power, 0.0)
-        return lowest, clip(self.power_to(soc, self.min_soc), 0.0, self.max_power)
+        to_full, to_empty = (self.power_to(soc, self.limit(key, values)) for key in ("max_soc", "min_soc"))
+        lowest = clip(to_full, -self.limit("max_charge_power", values), 0.0)
+        return lowest, clip(to_empty, 0.0, self.limit("max_discharge_power", values))
 
     def offer(self, now: Situation[StorageState]) -> tuple[Floats, list[AdjustmentRange]]:
-        lowest, highest = self.operating_range(now.state.soc)
-        power = clip(now.setpoint.power, lowest, highest)
+        bottom, top = lowest, highest = self.operating_range(now.state.soc, now.values)
+        if self._has_targets:  # a set-point's limits of charge yield only where the balance needs that
+            top = np.maximum(np.fmin(self.power_to(now.state.soc, now.setpoint.min_soc), highest), lowest)
+            bottom = np.minimum(np.fmax(self.power_to(now.state.soc, now.setpoint.max_soc), lowest), top)
+        power = clip(now.setpoint.power, bottom, top)
         up, down = highest - power, power - lowest
-        is_set = np.isnan(now.setpoint.hold_import)  # as opposed to following the meter
-        if is_set.all():
+        follows_meter = ~np.isnan(now.setpoint.hold_import)
+        if not follows_meter.any():
             return power, [AdjustmentRange(BalancingPriority.STORAGE, up, down)]
+        free_up, free_down = (top - power) * follows_meter, (power - bottom) * follows_meter
         return power, [
-            AdjustmentRange(BalancingPriority.STORAGE, up * is_set, down * is_set),
-            AdjustmentRange(BalancingPriority.METER, up * ~is_set, down * ~is_set),
+            AdjustmentRange(BalancingPriority.STORAGE, up - free_up, down - free_down),
+            AdjustmentRange(BalancingPriority.METER, free_up, free_down),
         ]
 
     def settle(self, now: Situation[StorageState], power: Floats) -> Outcome[StorageState]:

@@ -9,24 +9,28 @@ from gridcore.base.arrays import Floats
 from gridcore.base.columns import Quantity
 from gridcore.devices import LayeredState, Storage, StorageState
 from gridcore.devices.degradation import refilled
+from optimization.formulation.devices.charge_limits import limit_charge, reserve_floor
+from optimization.formulation.devices.grid_bans import ban_from_the_grid
 from optimization.formulation.devices.inverter import inverter_reactive
 from optimization.formulation.devices.registry import formulation
 from optimization.formulation.devices.terminal import Terminal
-from optimization.formulation.model import TIE, VIOLATION_PRICE, Model
+from optimization.formulation.model import TIE, Model
 from optimization.formulation.terminal_value import charge_prices
-from optimization.formulation.window import FEED, Window
+from optimization.formulation.window import DRAW, FEED, Window
 
 
 @formulation(Storage)
 def add_storage(model: Model, name: str, store: Storage) -> Terminal:
-    most_charge, most_discharge = store.power_bounds({}, model.step_h)
-    charge = model.variable(0, most_charge / model.base_power)
-    discharge = model.variable(0, most_discharge / model.base_power)
+    charge, discharge = (model.variable(0, _most(model, name, store, side)) for side in (DRAW, FEED))
     if isinstance(max_power := model.size(name, "max_power"), cp.Expression):
         model.require(charge <= max_power / model.base_power, discharge <= max_power / model.base_power)
-    model.decide_before_reading(charge, discharge)
+    has_bans = bool(store.grid_bans and model.case.grid)
+    if has_bans:
+        ban_from_the_grid(model, name, store, charge, discharge)
+    if model.shape.has_bands or not has_bans:  # else the simulator fits its power to the meter's readings
+        model.decide_before_reading(charge, discharge)
     is_lossy = store.charge_efficiency * store.discharge_efficiency < 1
-    model.never_both(charge, discharge, lambda w: (most_charge, most_discharge, is_lossy))
+    model.never_both(charge, discharge, lambda w: (*w.power_bounds[name], is_lossy))
     model.pay_energy(model.price(lambda w: store.wear_cost), discharge)
     model.avoid(discharge, weight=5)
 
@@ -38,14 +42,21 @@ def add_storage(model: Model, name: str, store: Storage) -> Terminal:
     )
     stored = store.charge_efficiency * charge - discharge / store.discharge_efficiency
     model.require(energy == _kept(model, store, before) + model.energy(stored))
-    _limit_charge(model, name, store, energy, built)
+    missing = limit_charge(model, name, store, energy, built)
     if store.cycle_life:
         _wear_by_depth(model, name, store, energy, built)
     if model.shape.terminal != "nothing":
         _value_the_end(model, name, store, energy, built)
     power = discharge - charge
-    spare = _storage_reserve(model, name, store, power, energy, built) if model.shape.endurance else 0.0
+    spare = _storage_reserve(model, name, store, power, energy + missing, built) if model.shape.endurance else 0.0
     return Terminal(power, inverter_reactive(model, store, power), spare=spare, stored=energy, follows_meter=True)
+
+
+def _most(model: Model, name: str, store: Storage, side: int) -> Any:
+    """Return the most that a store can draw or feed, in the model's unit."""
+    if ("max_charge_power", "max_discharge_power")[side] in store.signals:
+        return model.power(lambda w: w.power_bounds[name][side])
+    return store.power_bounds({}, model.step_h)[side] / model.base_power
 
 
 def _kept(model: Model, store: Storage, before: cp.Expression) -> cp.Expression:
@@ -66,7 +77,7 @@ def _value_the_end(model: Model, name: str, store: Storage, energy: cp.Variable,
 
     above, below = model.variable(0, shape=1), model.variable(0, shape=1)
     model.require(energy[-1:] == built * model.power(target, 1) + above - below)
-    prices = model.price(lambda w: charge_prices(w, store), 2)
+    prices = model.price(lambda w: charge_prices(w, name, store), 2)
     model.pay((prices[0] + TIE / 2) * below[0] - (prices[1] - TIE / 2) * above[0])
 
 
@@ -88,73 +99,13 @@ def _wear_by_depth(model: Model, name: str, store: Storage, energy: cp.Variable,
 
 
 def _storage_reserve(
-    model: Model, name: str, store: Storage, power: cp.Expression, energy: cp.Variable, built: Any
+    model: Model, name: str, store: Storage, power: cp.Expression, energy: cp.Expression, built: Any
 ) -> cp.Variable:
     """Errors last, so the charge must suffice if the reserve is called in each of the last `endurance` steps."""
-    spare = model.variable(0, store.power_bounds({}, model.step_h)[FEED] / model.base_power - power)
+    spare = model.variable(0, _most(model, name, store, FEED) - power)
     if isinstance(max_power := model.size(name, "max_power"), cp.Expression):
         model.require(power + spare <= max_power / model.base_power)
     called = model.recent(model.shape.endurance) @ spare * (model.step_h / store.discharge_efficiency)
-    lowest = model.power(lambda w: min(store.min_soc, StorageState.of(w.state, name).soc) * store.capacity)
+    lowest = model.power(lambda w: reserve_floor(w, name, store))
     model.require(energy - called >= built * lowest)
     return spare
-
-
-class _ChargeLimits:
-    """A store's least and most energy at the end of each step of a window, in the case's unit.
-
-    A store that starts below its limits returns as fast as it can. One above them does so too where it cycles daily,
-    and else merely takes no charge.
-    """
-
-    def __init__(self, window: Window, name: str, store: Storage) -> None:
-        step_h = window.case.step_h
-        if window.blocks:
-            kept = store.kept(np.cumsum(window.hours))
-            hours = kept * np.cumsum(window.hours / kept)
-        else:
-            kept = store.kept(step_h * np.arange(1, window.steps + 1))
-            hours = step_h * np.cumsum(kept / kept[0])
-        most_charge, most_discharge = store.power_bounds({}, step_h)
-        start = StorageState.of(window.state, name).soc * store.capacity
-        lowest, highest = store.min_soc * store.capacity, store.max_soc * store.capacity
-        fullest = kept * start + hours * most_charge * store.charge_efficiency
-        emptiest = kept * start
-        if window.terminal.daily_cycle:
-            emptiest = emptiest - hours * most_discharge / store.discharge_efficiency
-
-        self.lowest, self.highest = np.minimum(lowest, fullest), np.maximum(highest, emptiest)
-        #: How far outside those it is if it does nothing, and the limits that hold even then.
-        self.excusable = max(lowest - start, start - highest, 0) + lowest * (1 - kept)
-        self.hard_lowest, self.hard_highest = kept * min(lowest, start), max(highest, start)
-        wanted = np.full(window.steps, store.day_end_soc * store.capacity)
-        if window.given_steps:  # it is too late to call the target impossible: the store gets as close as it can
-            wanted = np.minimum(wanted, fullest)
-        has_target = window.terminal.daily_cycle or store.end_soc is not None
-        self.at_midnight = np.where(window.conditions.day_ends & has_target, wanted, -store.capacity)
-
-
-def _limit_charge(model: Model, name: str, store: Storage, energy: cp.Variable, built: Any) -> None:
-    """Keep the charge within its limits, and at its target each midnight."""
-
-    def limits(window: Window) -> _ChargeLimits:
-        return window.once(f"charge limits of {name}", lambda: _ChargeLimits(window, name, store))
-
-    def explain(window: Window, step: int, missing: Floats) -> str:
-        return (
-            f'"{name}" is {missing * model.base_power:.4g} {model.case.power_unit}h short of its end_soc '
-            f"{store.day_end_soc:g} in the step at {window.time(step)}; lower {name}.end_soc, or raise "
-            f"{name}.max_power or the supply"
-        )
-
-    excusable = built * model.power(lambda w: limits(w).excusable)
-    outside = model.violation(VIOLATION_PRICE / 100, lambda *_: "", excusable, verdict="excused")
-    model.require(
-        energy + outside >= built * model.power(lambda w: limits(w).lowest),
-        energy - outside <= built * model.power(lambda w: limits(w).highest),
-        energy + model.violation(VIOLATION_PRICE / 10 / model.step_h, explain)
-        >= built * model.power(lambda w: limits(w).at_midnight),
-    )
-    if model.shape.soft:
-        model.require(energy >= built * model.power(lambda w: limits(w).hard_lowest))
-        model.require(energy <= built * model.power(lambda w: limits(w).hard_highest))
