@@ -95,6 +95,15 @@ def storage(capacity=10, max_power=10, efficiency=1.0, **keys):
     return {"type": "storage", "capacity": capacity, "max_power": max_power, **both, **keys}
 
 
+def inverter(max_power, *devices, **keys):
+    return {"type": "inverter", "max_power": max_power, "devices": list(devices), **keys}
+
+
+def heat_pump(efficiency, max_power=6, **keys):
+    carriers = {"input": "electricity", "output": "heat"}
+    return {"type": "converter", **carriers, "efficiency": efficiency, "max_power": max_power, **keys}
+
+
 def generator(max_power=25, energy_cost=0.3, **keys):
     return {"type": "generator", "max_power": max_power, "energy_cost": energy_cost, **keys}
 

@@ -70,6 +70,9 @@ class Storage(InverterBased):
         for key, soc in (("min_soc", self.limit("min_soc")), ("end_soc", self.end_soc or 0)):
             if soc > self.limit("max_soc"):
                 raise ValueError(f"{key} {soc:g} is above max_soc {self.max_soc:g}")
+        for key, signal in self.signals.items():
+            if isinstance(signal, Ratio) and signal.offset_bound > 1:
+                raise ValueError(f"{key} is a share of the capacity, so it cannot be {signal.offset_bound:g}")
         for key in self.grid_bans:
             if not self.is_electric:
                 raise ValueError(f"{key} does not apply to the carrier {self.carrier}")
