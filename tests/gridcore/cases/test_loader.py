@@ -14,7 +14,7 @@ from tests.helpers import generator, grid, load, make_case, one_line, storage, t
         ({"b": storage(capacty=3)}, {}, 'devices.b: unknown key "capacty"; did you mean "capacity"'),
         ({"b": {"type": "storge"}}, {}, 'did you mean "storage"'),
         ({"b": {"type": "storage"}}, {}, "devices.b.capacity is required"),
-        ({"b": storage(-1)}, {}, "devices.b.capacity: must be greater than 0, not -1"),
+        ({"b": storage(-1)}, {}, "devices.b.capacity: must be greater than or equal to 0, not -1"),
         ({"b": storage(float("inf"))}, {}, "finite"),
         ({"b": storage(True)}, {}, "must be a number"),
         ({"b": storage(efficiency=95)}, {}, "charge_efficiency: must be less than or equal to 1"),
