@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gridcore.base.arrays import Floats
+from gridcore.base.arrays import Bools, Floats
 from gridcore.base.columns import Quantity
 from gridcore.base.limits import clip
 from gridcore.cases.case import Case
@@ -39,6 +39,11 @@ class _Limits(NamedTuple):
     highest: Floats
     #: The least power at which they charge at all.
     least: Floats
+
+
+def _stopped(now: Situation[VehicleState]) -> Bools:
+    """Return which chargers have stopped in this step, since they could not get their `min_power`."""
+    return np.asarray(now.values.get("stopped", 0.0) > 0)
 
 
 @register_model
@@ -86,7 +91,7 @@ class VehicleModel(DeviceModel[Vehicle, VehicleState]):
             is_cut = wanted > highest * (1 + ROUNDING)
             wanted = np.where(is_cut, self._steady_range(lacking, highest, highest, may_fall=True)[1], wanted)
             wanted = np.where(wanted > least / 2, np.maximum(wanted, least), np.minimum(wanted, 0.0))
-            is_on = ~now.values.get("stopped", np.False_)
+            is_on = ~_stopped(now)
             forced = np.where(due > self._negligible, np.maximum(due, least), due) * is_on
             highest = highest * is_on
         lowest = forced
@@ -135,11 +140,12 @@ class VehicleModel(DeviceModel[Vehicle, VehicleState]):
         """Stop a charger that the balance has put below its `min_power`: one at a time, since another may then run."""
         if not self._any_min_power:
             return None
-        stopped = now.values.get("stopped", np.False_)
+        stopped = _stopped(now)
         is_low = (-power > self._negligible) & (-power < self._limits(now).least * (1 - _LEEWAY)) & ~stopped
         if not is_low.any():
             return None
-        return now._replace(values={**now.values, "stopped": stopped | (is_low & (is_low.cumsum(axis=1) == 1))})
+        stopped = stopped | (is_low & (is_low.cumsum(axis=1) == 1))
+        return now._replace(values={**now.values, "stopped": stopped.astype(float)})
 
     def settle(self, now: Situation[VehicleState], power: Floats) -> Outcome[VehicleState]:
         lacking, due, _, _ = self._limits(now)

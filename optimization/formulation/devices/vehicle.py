@@ -8,7 +8,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from gridcore.base.arrays import Bools, Floats
+from gridcore.base.arrays import Bools, Floats, Ints
 from gridcore.base.clock import DAY
 from gridcore.base.columns import Quantity
 from gridcore.devices import Vehicle, VehicleState
@@ -33,7 +33,7 @@ class _Stays:
         values, step_h = (window.step_conditions or window.conditions).values[name], window.case.step_h
         state, is_here = VehicleState.of(window.state, name), values["most"] > 0
         leaves = is_here & (values["left"] < 0.5)
-        number = np.cumsum(leaves) - leaves
+        number: Ints = np.cumsum(leaves) - leaves
         due = np.append(owed_at_start(state.owed, {key: row[0] for key, row in values.items()}), values["need"][1:])
         #: What a measured charge is above the target, as energy that was drawn.
         self.excess = 0.0
