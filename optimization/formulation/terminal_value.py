@@ -5,6 +5,8 @@ import numpy as np
 from gridcore.base.arrays import Floats
 from gridcore.base.clock import steps_between
 from gridcore.base.columns import Quantity
+from gridcore.cases.case import Case
+from gridcore.cases.conditions import Conditions
 from gridcore.cases.prices import EnergyPrices
 from gridcore.devices import Hub, Inverter, Market, Storage, Unit
 from gridcore.devices.base import GRID
@@ -105,12 +107,18 @@ def later_prices(window: Window, steps: int) -> Floats:
     return _continued(window, grid.buy_price, values["buy_price"] + beside_the_sheet, steps)
 
 
+def import_room(case: Case, conditions: Conditions) -> Floats:
+    """Return the power that the grid's import limit leaves beside the net load. It is infinite without a limit."""
+    limit = conditions.values[case.grid[0]].get("max_import", np.inf) if case.grid else np.inf
+    return limit - case.net_load(conditions)
+
+
 def later_room(window: Window, steps: int) -> Floats:
-    """Return a guess at the power that the import limit leaves beside the net load, in the steps after a window."""
-    case, conditions = window.case, window.step_conditions or window.conditions
+    """Return a guess at the `import_room` in the steps after a window."""
+    case = window.case
     if case.grid is None or (limit := case.grid[1].max_import) is None:
         return np.full(steps, np.inf)
-    room = conditions.values[case.grid[0]]["max_import"] - case.net_load(conditions)
+    room = import_room(case, window.step_conditions or window.conditions)
     return np.maximum(_continued(window, limit, room, steps), 0)
 
 

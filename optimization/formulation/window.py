@@ -143,6 +143,8 @@ class Window:
     peak_uses: Mapping[int, float] = field(default_factory=dict)
     #: On a mesh, the apparent power that each branch keeps free for forecast error.
     line_margins: Floats | None = None
+    #: By vehicle, whether its charger runs in the first step, where that has been decided.
+    chargers_on: Mapping[str, bool] = field(default_factory=dict)
     #: Those of all scenarios, if there are several.
     scales: _Scales | None = None
     #: What is the same in all scenarios, and so is worked out once.

@@ -6,6 +6,7 @@ docs/mpc.md describes the method.
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
@@ -47,7 +48,7 @@ from optimization.schedulers.horizon import MOST_PATHS, Effort, peak_uses, termi
 from optimization.schedulers.margins import LineMargins
 from optimization.schedulers.recheck import avoidable_fault, needs_recheck
 from optimization.schedulers.setpoints import merged_setpoints
-from optimization.solvers.conic import Budget, SolverSettings
+from optimization.solvers.conic import Budget, SolverSettings, TimeLimitError
 
 LONGEST_WINDOW = 14 * DAY
 #: How many scenarios a day-ahead market position is chosen on.
@@ -195,6 +196,13 @@ class MpcScheduler(Scheduler):
         blocks = Blocks.of(information.expected.times, case.step, self._settings.window, self._effort.resolutions)
         margins = self._margins and self._margins.of(information.scenarios(self._all_paths), ensemble.mean(), plan)
         fields: dict[str, Any] = {"blocks": blocks, "line_margins": margins}
+        cars = case.devices_of(Vehicle).items()
+        if chargers := [name for name, car in cars if car.min_power and information.expected.values[name]["most"][0]]:
+            # Only binaries in all steps show whether a charger with a least power should run now or can do so later.
+            mean = self._tree(Ensemble.certain(ensemble.mean()), state, information, plan, **fields)
+            with suppress(TimeLimitError), budget.keeping(0.5):
+                (powers,), negligible = self._solve(mean, budget).columns, 1e-4 * mean.first.base_power
+                fields["chargers_on"] = {name: bool(powers[name][0] < -negligible) for name in chargers}
         tree = self._tree(ensemble, state, information, plan, **fields)
         if not case.grid or (len(tree.windows) == 1 and case.network is None):
             return tree
@@ -253,12 +261,9 @@ class MpcScheduler(Scheduler):
             # Among several devices the merit order decides, which a solve at the true prices finds.
             # So it does for a load that is worth, or a renewable that costs, something between the two prices.
             shed = [load for load in case.devices_of(Load) if abs(buying[load].shed - selling[load].shed) > negligible]
-            # And it does whether a charger with a least power runs, which the meter cannot switch.
-            wide, cars = wide_bands(setpoints, window), case.devices_of(Vehicle)
-            is_switched = any(cars[car].min_power for car in wide if car in cars)
             costs = marginal_costs(case, window.conditions, 0)
             dear = [plant for plant, cost in costs.items() if max(low, 0) < cost and window[plant]["power"][0] > 0]
-            if grid.peak_price or shed or dear or len(wide) > 1 or is_switched:
+            if grid.peak_price or shed or dear or len(wide_bands(setpoints, window)) > 1:
                 planned = first_step(None)
                 chosen = {device: planned[device] for device in (*followers, *shed, *dear, name)}
                 setpoints = banded(buying | chosen, ends, followers)

@@ -17,7 +17,7 @@ from optimization.formulation.devices.demand import keep_to_the_plan, owe, value
 from optimization.formulation.devices.registry import formulation
 from optimization.formulation.devices.terminal import Terminal
 from optimization.formulation.model import PRESSING, TIE, VIOLATION_PRICE, Model
-from optimization.formulation.terminal_value import HANDOVER_PRICE, later_prices, later_room
+from optimization.formulation.terminal_value import HANDOVER_PRICE, import_room, later_prices, later_room
 from optimization.formulation.window import FEED, Window
 
 #: Of a stay that goes on after a window, so much is looked at.
@@ -140,18 +140,24 @@ def _keep_min_power(model: Model, name: str, car: Vehicle, drawn: cp.Variable, o
     step_h = model.step_h
 
     def least(window: Window) -> Floats:
-        """Return the least mean power. A block may have only one step of charging."""
-        return (window[name]["most"] > 0) * car.min_power * step_h / np.maximum(window.hours, step_h)
+        return window[name]["most"] * (car.min_power / car.max_power)
 
     def waived(window: Window) -> Floats:
+        # It can finish within a block by resting in some of its steps, if the supply lets it run in the others.
+        can_rest = (window.hours > step_h) & (import_room(window.case, window.conditions) >= car.min_power)
         # Where the limits cannot all be kept, a weak supply may leave a rest that no stay would have otherwise.
-        return least(window) * (_Stays.of(window, name, car).is_uneven | model.shape.soft)
+        return least(window) * (_Stays.of(window, name, car).is_uneven | can_rest | model.shape.soft)
 
     def ever_owed(window: Window) -> Floats:
         return _Stays.of(window, name, car).ever_owed
 
     below, forgiven = model.variable(0, model.power(least)), model.variable(0, model.power(waived))
     model.require(drawn + below + forgiven >= model.power(least))
+    if model.shape.has_blocks and not model.shape.soft:
+        model.require(
+            below[:1] <= model.power(lambda w: car.min_power * (not w.chargers_on.get(name)), 1),
+            drawn[:1] <= model.power(lambda w: car.max_power * w.chargers_on.get(name, True), 1),
+        )
     model.avoid(below, weight=_SLIGHT)
     model.avoid(forgiven, weight=2 * _SLIGHT)
     model.decide_before_reading(below, forgiven, owed)
@@ -164,7 +170,7 @@ def _keep_min_power(model: Model, name: str, car: Vehicle, drawn: cp.Variable, o
         """Return the least energy that may be left for steps in which `min_power` is not modelled in full."""
         is_edge = np.arange(model.steps) == (len(window.blocks.edges) - 2 if window.blocks else model.steps - 1)
         is_edge[0] |= model.shape.relaxed or model.shape.has_blocks
-        return (is_edge & (window[name]["left"] > 0) & (waived(window) == 0)) * car.min_power * step_h
+        return (is_edge & (window[name]["left"] > 0) & ~_Stays.of(window, name, car).is_uneven) * car.min_power * step_h
 
     too_little = model.variable(0, model.power(least_rest))
     model.require(owed + too_little >= model.power(least_rest))

@@ -14,7 +14,7 @@ from optimization.schedulers.deterministic import DeterministicSettings
 from optimization.schedulers.optimum import Optimum
 from optimization.solvers import mixed_integer
 from optimization.solvers.conic import SolverSettings
-from tests.helpers import DAY, frame, grid, hours, load, one_line, plan, plant, renewable, twice
+from tests.helpers import DAY, frame, grid, hours, load, one_line, plan, plant, renewable, twice, weather
 from tests.optimization.formulation.devices.vehicle_oracle import cheapest, random_home
 
 SUN = hours(0, **{f"h{hour}": 1 for hour in range(8, 16)})
@@ -69,6 +69,19 @@ def test_a_charger_has_a_least_power(network):
     result = plan(plant(devices, twice(pv=SUN), network=network))
     assert result.cost == pytest.approx(6 * 0.3 - 6 * 0.05, abs=1e-3)
     assert sorted(result.table["car"].round(3))[:3] == [-4, -4, 0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("step", ["1h", "30min"])
+def test_mpc_does_not_wait_for_cheap_hours_in_which_the_charger_cannot_run(step):
+    series = weather(12, step)
+    series["load"] = 0.1 * series["load"] + 4.5 * (series.index.hour >= 12)
+    afternoon = {"value": 0.3, "periods": [{"from": "12:00", "to": "17:00", "price": 0.1}]}
+    devices = {"grid": grid(afternoon, max_import=9), "house": load("load"), "car": car(min_power=4.1, energy=14)}
+    result = gridahead.backtest(plant(devices, series, step=step), day="2025-01-11", days=1, controllers=["mpc"])
+    run = result.operations["mpc"].happened
+    assert not run.violations
+    assert -run.table["car"].between_time("08:00", "11:59").resample("1h").mean().sum() == pytest.approx(14)
 
 
 def test_a_least_power_that_does_not_bind_needs_no_search(monkeypatch):
