@@ -132,6 +132,8 @@ def build_case(draft: Draft, series: Any = None, *, live: bool = False) -> Case:
             notes += [f"devices.{name}: {note}" for note in devices[name].fit(devices, step)]
         except ValueError as error:
             raise CaseError(f"devices.{name}: {error}") from None
+        if not devices_of(devices, Grid):
+            notes += [f"devices.{name}: {key} has no effect, since the case has no grid" for key in device.grid_bans]
     network, switching = power_network(settings.network, drawing, devices, unit_mw)
     _check_weights(settings.weights, devices, network)
     if drawing and settings.network:

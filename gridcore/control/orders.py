@@ -264,6 +264,8 @@ def _for_charger(car: Vehicle, order: Order, step_h: float) -> Order:
     if is_on and -power < car.min_power * (1 - _NEGLIGIBLE):  # it gets full within the step
         order |= {"power": -car.min_power, "energy": _rounded(-power * step_h)}
     if max(power, order.get("max_power", 0.0)) > _NEGLIGIBLE * car.max_power:
+        if not car.discharge_to_grid:  # only by following the meter can it keep from exporting
+            order |= {"min_power": min(order.get("min_power", power), 0.0), "max_power": order.get("max_power", power)}
         order["min_soc"] = car.min_soc
     return order
 

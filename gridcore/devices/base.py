@@ -91,6 +91,17 @@ class Device(Settings):
         return False
 
     @property
+    def grid_bans(self) -> list[str]:
+        """Those of the keys `charge_from_grid` and `discharge_to_grid` that it has, and that are false."""
+        return [key for key in ("charge_from_grid", "discharge_to_grid") if not getattr(self, key, True)]
+
+    @model_validator(mode="after")
+    def _check_grid_bans(self) -> Self:
+        if self.hub and (keys := self.grid_bans):
+            raise ValueError(f"{keys[0]} is about the grid's meter, and hub puts the device behind another; drop one")
+        return self
+
+    @property
     def own_suffix(self) -> str:
         """What follows the device's name in its `power_column`. Programs may rely on it."""
         return self.power_column("")

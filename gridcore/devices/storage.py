@@ -13,9 +13,8 @@ from gridcore.base.arrays import Floats
 from gridcore.base.clock import day_ends
 from gridcore.base.limits import clip
 from gridcore.base.settings import Limit, NonNegative, Positive, PositiveShare, Share
-from gridcore.devices.base import Device, PowerBounds, devices_of, refuse_first, register_device
+from gridcore.devices.base import Device, PowerBounds, refuse_first, register_device
 from gridcore.devices.degradation import Layers
-from gridcore.devices.grid import Grid
 from gridcore.devices.inverter import InverterBased
 from gridcore.devices.state import DeviceState, SetPoint
 from gridcore.profiles.signals import Ratio, Signal, constant_or
@@ -76,8 +75,6 @@ class Storage(InverterBased):
         for key in self.grid_bans:
             if not self.is_electric:
                 raise ValueError(f"{key} does not apply to the carrier {self.carrier}")
-            if self.hub:
-                raise ValueError(f"{key} is about the grid's meter, and hub puts the store behind another; drop one")
         if (self.cycle_life is None) != (self.replacement_cost is None):
             raise ValueError("cycle_life and replacement_cost go together; give both")
         cycles = [count for _, count in sorted((self.cycle_life or {}).items())]
@@ -87,14 +84,11 @@ class Storage(InverterBased):
 
     def fit(self, devices: Mapping[str, Device], step: pd.Timedelta) -> list[str]:
         missed = {depth: 1 - count * self.layers.life_used(depth) for depth, count in (self.cycle_life or {}).items()}
-        notes = [
+        return [
             f"wear is taken {100 * share:.0f} % lower than cycle_life says at depth {depth:g}, to keep it convex"
             for depth, share in missed.items()
             if share > 0.005
         ]
-        if not devices_of(devices, Grid):
-            notes += [f"{key} has no effect, since the case has no grid" for key in self.grid_bans]
-        return notes
 
     def check_values(self, values: Mapping[str, Floats], times: pd.DatetimeIndex) -> None:
         for key, row in values.items():
@@ -126,11 +120,6 @@ class Storage(InverterBased):
     def has_targets(self) -> bool:
         """Whether its `min_soc` or its `max_soc` changes with time."""
         return isinstance(self.min_soc, Signal) or isinstance(self.max_soc, Signal)
-
-    @property
-    def grid_bans(self) -> list[str]:
-        """Those of the keys `charge_from_grid` and `discharge_to_grid` that are false."""
-        return [key for key in ("charge_from_grid", "discharge_to_grid") if not getattr(self, key)]
 
     @property
     def layers(self) -> Layers:

@@ -72,6 +72,8 @@ class Vehicle(ShiftableLoad):
     #: It is never discharged below this. If it arrives with less, it is charged to this at once.
     min_soc: Share = 0.0
     max_discharge_power: NonNegative = 0.0
+    #: Whether it may feed in a step in which the site exports.
+    discharge_to_grid: bool = True
     #: The share of the energy from its battery that reaches the bus. By default, `efficiency`.
     discharge_efficiency: PositiveShare | None = None
     #: Per unit of energy that it feeds.

@@ -111,8 +111,8 @@ class Physics:
         self.kinds = {name: kind for kind, device_model in self.device_models.items() for name in device_model.names}
         self._coupling = Coupling(case) if case.balances.carriers else None
         self._inverters: InverterModel | None = self.device_models.get("inverter")
-        stores = self.device_models.get("storage")
-        self._bans = GridBans(stores, self.device_models["grid"].places[0]) if stores and stores.bans else None
+        has_bans = case.grid and any(device.grid_bans for device in case.devices.values())
+        self._bans = GridBans(case, self.device_models) if has_bans else None
         self.injections = case.injections if case.network else None
         #: By kind and suffix, for the injections other than powers: the devices that have one, and their columns.
         self._injection_places: dict[tuple[str, str], tuple[list[int], list[int]]] = {}
@@ -288,9 +288,8 @@ class Physics:
                 return {kind: now}
         if not (self._bans and self._bans.are_broken(powers).any()):
             return {}
-        stores = self.device_models["storage"].places
-        slopes = self._inverters.ac_per_dc(plant.balanced.powers)[:, stores] if self._inverters else 1.0
-        return {"storage": self._bans.tightened(situations["storage"], powers, slopes, attempt)}
+        slopes = self._inverters.ac_per_dc(plant.balanced.powers) if self._inverters else 1.0
+        return self._bans.tightened(situations, powers, slopes, attempt)
 
     def _released(
         self, situations: dict[str, Situation[Any]], plant: "_Plant", outages: Ints

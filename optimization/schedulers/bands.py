@@ -76,14 +76,14 @@ def with_meter_target(
     for plant, cost in marginal_costs(case, conditions, step).items():
         if low < cost:
             result[plant] = replace(result[plant], min_power=0.0)
-    for store_name, store in case.devices_of(Storage).items():
-        band = result[store_name]
-        if store.grid_bans and band.min_power is not None and band.max_power is not None:
+    for banned, device in case.devices.items():
+        band, bans = result[banned], device.grid_bans
+        if bans and band.min_power is not None and band.max_power is not None:
             # It cannot be made to run against the meter, so its band reaches to 0.
-            result[store_name] = replace(
+            result[banned] = replace(
                 band,
-                min_power=band.min_power if store.discharge_to_grid else min(band.min_power, 0.0),
-                max_power=band.max_power if store.charge_from_grid else max(band.max_power, 0.0),
+                min_power=min(band.min_power, 0.0) if "discharge_to_grid" in bans else band.min_power,
+                max_power=max(band.max_power, 0.0) if "charge_from_grid" in bans else band.max_power,
             )
     return result
 

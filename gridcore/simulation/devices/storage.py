@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from gridcore.base.arrays import Bools, Floats
+from gridcore.base.arrays import Floats
 from gridcore.base.columns import Quantity
 from gridcore.base.limits import clip
 from gridcore.cases.case import Case
@@ -32,11 +32,6 @@ class StorageModel(InverterBasedModel[Storage, StorageState]):
         for key in ("max_charge_power", "max_discharge_power"):
             self._limits[key] = np.minimum(self._limits[key], self.parameter("most_power"))
         self._has_targets = any(store.has_targets for store in self.devices)
-        #: By the key of a limit on power, the stores that may not go that way while the grid takes the other side.
-        self.bans: dict[str, Bools] = {}
-        for key, allowed in (("max_charge_power", "charge_from_grid"), ("max_discharge_power", "discharge_to_grid")):
-            if case.grid and not self.parameter(allowed).all():
-                self.bans[key] = self.parameter(allowed) == 0
         self.wear_cost = self.parameter("wear_cost")
         self.day_end_soc = self.parameter("day_end_soc")
         self.charge_efficiency = self.parameter("charge_efficiency")

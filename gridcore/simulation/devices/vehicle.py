@@ -98,7 +98,8 @@ class VehicleModel(DeviceModel[Vehicle, VehicleState]):
         if self._any_feeds:
             most = now.values["most"]
             room = np.minimum(self._at_min_soc, now.values["left"] * most * self.step_h) - lacking
-            lowest = forced - clip(room * self._round_trip / self.step_h, 0.0, self._most_fed * (most > 0))
+            most_fed = np.fmin(self._most_fed, now.values.get("max_discharge_power", np.nan))  # a ban may lower it
+            lowest = forced - clip(room * self._round_trip / self.step_h, 0.0, most_fed * (most > 0))
         drawn = clip(wanted, lowest, highest)
         return -drawn, [
             AdjustmentRange(BalancingPriority.STORAGE, drawn - lowest, highest - drawn),

@@ -1,10 +1,10 @@
-"""Stores in the program that may not charge while the site imports, or not discharge while it exports."""
+"""Stores and cars in the program that may not charge while the site imports, or not discharge while it exports."""
 
 import cvxpy as cp
 import numpy as np
 
 from gridcore.base.arrays import Floats
-from gridcore.devices import Load, Storage
+from gridcore.devices import Device, Load
 from optimization.formulation.model import Model
 from optimization.formulation.window import DRAW, FEED, Window
 
@@ -12,15 +12,15 @@ from optimization.formulation.window import DRAW, FEED, Window
 _LOSSES = 0.2
 
 
-def ban_from_the_grid(model: Model, name: str, store: Storage, charge: cp.Variable, discharge: cp.Variable) -> None:
-    """Add the rules of a store whose `charge_from_grid` or `discharge_to_grid` is false."""
+def ban_from_the_grid(model: Model, name: str, device: Device, charge: cp.Variable, discharge: cp.Variable) -> None:
+    """Add the rules of a device whose `charge_from_grid` or `discharge_to_grid` is false."""
     imported, exported = model.variable(0), model.variable(0)
     unseen = model.variable(-model.leeway, model.leeway) if model.shape.has_bands else 0.0
     model.require(imported - exported + unseen == model.common("import"))
     model.avoid(imported, exported, weight=0.1)
-    if not store.charge_from_grid:
+    if "charge_from_grid" in device.grid_bans:
         _exclude(model, name, DRAW, charge, imported)
-    if not store.discharge_to_grid:
+    if "discharge_to_grid" in device.grid_bans:
         _exclude(model, name, FEED, discharge, exported)
 
 
@@ -58,7 +58,7 @@ def _limits(window: Window, name: str, side: int) -> tuple[Floats, Floats]:
     case = window.case
     assert case.grid is not None
     key = "charge_from_grid" if side == DRAW else "discharge_to_grid"
-    banned = [other for other, store in case.devices_of(Storage).items() if key in store.grid_bans]
+    banned = [other for other, device in case.devices.items() if key in device.grid_bans]
 
     def total(side: int, without: list[str]) -> Floats:
         sides = (bounds[side] for device, bounds in window.electric_bounds.items() if device not in without)

@@ -14,6 +14,7 @@ from gridcore.base.columns import Quantity
 from gridcore.devices import Vehicle, VehicleState
 from gridcore.simulation.devices.demand import owed_at_start
 from optimization.formulation.devices.demand import keep_to_the_plan, owe, value_the_rest, weigh_discomfort
+from optimization.formulation.devices.grid_bans import ban_from_the_grid
 from optimization.formulation.devices.registry import formulation
 from optimization.formulation.devices.terminal import Terminal
 from optimization.formulation.model import PRESSING, TIE, VIOLATION_PRICE, Model
@@ -73,6 +74,11 @@ def add_vehicle(model: Model, name: str, car: Vehicle) -> Terminal:
     model.decide_before_reading(drawn)
     if fed is not None and excess is not None:
         _keep_apart(model, name, car, (drawn, fed), (owed, excess))
+        has_ban = bool(car.grid_bans and model.case.grid)
+        if has_ban:
+            ban_from_the_grid(model, name, car, drawn, fed)
+        if model.shape.has_bands or not has_ban:  # else the simulator fits its power to the meter's readings
+            model.decide_before_reading(fed)
     if car.min_soc or fed is not None:
         _keep_the_floor(model, name, car, owed, fed)
     if car.min_power:
@@ -88,7 +94,6 @@ def add_vehicle(model: Model, name: str, car: Vehicle) -> Terminal:
 def _discharge(model: Model, name: str, car: Vehicle) -> tuple[cp.Variable, cp.Expression, cp.Variable]:
     """Return the power that it feeds, the power that it is owed for that, and what is left of a charge above target."""
     fed = model.variable(0, model.power(lambda w: car.power_bounds(w[name], model.step_h)[FEED]))
-    model.decide_before_reading(fed)
     model.pay_energy(model.price(lambda _: car.wear_cost), fed)
     model.avoid(fed, weight=6)  # a store is used first
     from_excess, excess = model.variable(0, fed / car.round_trip), model.variable(0)
@@ -160,7 +165,7 @@ def _keep_min_power(model: Model, name: str, car: Vehicle, drawn: cp.Variable, o
         )
     model.avoid(below, weight=_SLIGHT)
     model.avoid(forgiven, weight=2 * _SLIGHT)
-    model.decide_before_reading(below, forgiven, owed)
+    model.decide_before_reading(below, forgiven)
     model.never_both(below, drawn, lambda w: (least(w), w[name]["most"], PRESSING * (least(w) > 0)), binds_now=True)
     model.never_both(forgiven, owed, lambda w: (least(w), ever_owed(w), PRESSING * (waived(w) > 0)), binds_now=True)
     if car.max_discharge_power or model.shape.soft:
@@ -175,7 +180,7 @@ def _keep_min_power(model: Model, name: str, car: Vehicle, drawn: cp.Variable, o
     too_little = model.variable(0, model.power(least_rest))
     model.require(owed + too_little >= model.power(least_rest))
     model.avoid(too_little, weight=_SLIGHT)
-    model.decide_before_reading(too_little)
+    model.decide_before_reading(too_little, owed)
     model.never_both(
         too_little, owed, lambda w: (least_rest(w), ever_owed(w), PRESSING * (least_rest(w) > 0)), binds_now=True
     )

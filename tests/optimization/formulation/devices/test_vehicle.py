@@ -14,7 +14,7 @@ from optimization.schedulers.deterministic import DeterministicSettings
 from optimization.schedulers.optimum import Optimum
 from optimization.solvers import mixed_integer
 from optimization.solvers.conic import SolverSettings
-from tests.helpers import DAY, frame, grid, hours, load, one_line, plan, plant, renewable, twice, weather
+from tests.helpers import DAY, frame, grid, hours, load, one_line, plan, plant, renewable, storage, twice, weather
 from tests.optimization.formulation.devices.vehicle_oracle import cheapest, random_home
 
 SUN = hours(0, **{f"h{hour}": 1 for hour in range(8, 16)})
@@ -232,6 +232,21 @@ def test_a_car_feeds_the_house(keys, fed, cost):
     assert result.table["car.soc"].iloc[-1] == pytest.approx(0.8)
 
 
+@pytest.mark.parametrize(("to_grid", "fed"), [(True, 5), (False, 2)])
+def test_a_car_may_be_kept_from_exporting(to_grid, fed):
+    devices = home(0.01, discharge_to_grid=to_grid)[0] | {"grid": grid(EVENING, sell_price="sell")}
+    result = plan(plant(devices, twice(load=hours(0, h18=2), sell=hours(0, h18=0.25))))
+    assert result.cost == pytest.approx((2 - fed) * 0.25 + (10 + fed) * 0.1 + fed * 0.01)
+    band = {} if to_grid else {"min_power": 0, "max_power": 2}
+    assert {"from": f"{DAY}T18:00:00+00:00", "power": fed, "min_soc": 0, **band} in result.orders["devices"]["car"]
+
+
+def test_a_car_and_a_battery_that_may_not_export_share_the_load():
+    devices = home(discharge_to_grid=False)[0] | {"house": load(3), "battery": storage(discharge_to_grid=False)}
+    row = one_step(plant(devices), 18, {"car": SetPoint(power=4), "battery": SetPoint(power=2)}, soc=0.8).row
+    assert (row["car"], row["battery"], row["grid"]) == pytest.approx((2, 1, 0))
+
+
 def test_discharging_is_ordered_with_its_floor_and_told():
     result = plan(plant(*home(min_soc=0.2)))
     assert {"from": f"{DAY}T18:00:00+00:00", "power": 5, "min_soc": 0.2} in result.orders["devices"]["car"]
@@ -275,6 +290,7 @@ WEEKEND = "2025-01-17 18:00", "2025-01-20 07:00"
         (car(target_soc=0.8), "target_soc needs the capacity"),
         (car(max_discharge_power=3), "max_discharge_power needs the capacity"),
         (car(energy=50, **BATTERY), "energy 50 is more than its capacity 60 holds at target_soc 0.8"),
+        (car(discharge_to_grid=False, hub="flat"), "discharge_to_grid is about the grid's meter, and hub"),
         (car(energy=None), "energy is required"),
         (car(departure=None), "departure is required"),
         (dated((*WEEKEND, 5), arrival="18:00"), "stays and arrival exclude each other"),

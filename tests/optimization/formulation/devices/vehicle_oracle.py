@@ -42,6 +42,7 @@ def random_home(seed):
             "discharge_efficiency": number(0.85, 1),
             "wear_cost": number(0, 0.1),
         }
+        car["discharge_to_grid"] = seed % 4 == 1
     market = grid("buy", sell_price="sell", max_import=12.5, max_export=number(2, 10))
     devices = {"grid": market, "load": load("load"), "pv": renewable("pv"), "car": car}
     return devices, series, [None, number(0.05, 0.7), number(0.9, 1)][seed // 2 % 3]
@@ -84,6 +85,10 @@ def cheapest(devices, series, measured):
             row([(after, 1), (on, size - target)], high=size)
             row([(drawn, 1), (on, -most)], high=0)
             row([(fed, 1), (on, most_fed)], high=most_fed)
+            if not car.get("discharge_to_grid", True):
+                exports = variable(0, 1, binary=True)
+                row([(sold[t], 1), (exports, -market["max_export"])], high=0)
+                row([(fed, 1), (exports, most_fed)], high=most_fed)
             row([(drawn, 1), (on, -least), (gets_full, least)], low=0)
             row([(after, 1), (gets_full, -target)], low=0)
     for terms, demand in zip(supply, series["load"], strict=True):
