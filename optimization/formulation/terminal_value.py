@@ -42,11 +42,12 @@ def energy_prices(window: Window) -> Floats:
         dearest = max(dearest, HANDOVER_PRICE * window.price_scale.highest)
     if any((case.balances.carriers, case.devices_of(Hub), case.devices_of(Market))):
         dearest, cheapest = max(dearest, HANDOVER_PRICE * window.price_scale.highest), min(cheapest, 0)
-    for store in case.devices_of(Storage).values():
-        if store.has_targets or store.grid_bans:  # it may have no way to get the charge later, or to be rid of it
-            dearest, cheapest = max(dearest, HANDOVER_PRICE * window.price_scale.highest), min(cheapest, 0)
-    if case.inverter_of:  # room in a store may be needed for what would be clipped
-        cheapest = min(cheapest, 0)
+    for name, store in case.devices_of(Storage).items():
+        # Without the grid, it can make up for missing charge only by giving less later.
+        if store.has_targets or not (store.charge_from_grid or (planned[name][window.steps :] > 0).any()):
+            dearest = max(dearest, HANDOVER_PRICE * window.price_scale.highest)
+        if store.has_targets or store.grid_bans or name in case.inverter_of:  # extra charge may have nowhere to go
+            cheapest = min(cheapest, 0)
     return np.array([dearest, cheapest])
 
 

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from gridcore.base.arrays import Ints
+from gridcore.cases.case import Case
 from gridcore.cases.conditions import Conditions, Ensemble
 from gridcore.control.interface import Ending
-from gridcore.devices import DemandResponse, Tariff
+from gridcore.devices import DemandResponse, Renewable, Storage, Tariff
 from gridcore.devices.state import PlantState
 from gridcore.simulation.schedule import Schedule
 from gridcore.simulation.simulator import closing_prices
@@ -68,6 +69,7 @@ class Optimum(Scheduler):
         size = len(case.devices) + (_PER_BUS * len(case.network.buses) if case.network else 0)
         first_day = Tree.of(case, Ensemble.certain(actual[: edges[1]]), state)
         is_hard = bool(case.network or case.gas or case.devices_of(Tariff) or case.devices_of(DemandResponse))
+        is_hard = is_hard or _needs_modes(case)
         daily_binaries = self._program(Shape.of(first_day), 0.0).binary_count
         hard_steps = len(actual) if is_hard else 0
         if case.grid and not is_hard:  # these need a binary to keep opposite flows apart
@@ -76,6 +78,15 @@ class Optimum(Scheduler):
         work = size * (len(actual) + (_HARDER - 1) * hard_steps)
         days = int((len(edges) - 1) * _MOST_WORK / work)
         return max(min(days, _MOST_BINARIES // daily_binaries) if daily_binaries else days, 1)
+
+
+def _needs_modes(case: Case) -> bool:
+    """Return whether any step may need a binary to keep two flows apart, whatever the grid's prices are."""
+    plants = case.devices_of(Renewable)
+    if any(plant.curtail_cost for plant in plants.values()):  # it then pays to burn a surplus in losses
+        return True
+    flexible = [name for name, device in case.devices.items() if not device.is_rigid and name not in plants]
+    return len(flexible) > 1 and any(store.grid_bans for store in case.devices_of(Storage).values())
 
 
 def _joined(parts: list[Schedule]) -> Schedule:
