@@ -141,3 +141,38 @@ def test_an_inverter_that_runs_the_orders_saves_about_what_the_bands_save(tmp_pa
     without, by_bands = bill(net_loads, 0.5), bill(bands["grid"].to_numpy(), bands["battery.soc"].iloc[-1])
     assert by_bands < 0.9 * without
     assert without - bill(net_loads - powers, soc) == pytest.approx(without - by_bands, rel=tolerance)
+
+
+@pytest.mark.parametrize(
+    ("band", "meter", "order"),
+    [
+        ((-2, -2), {}, {"mode": "hold"}),
+        ((1, 1), {}, {"mode": "no_charge", "min_soc": 0.3}),
+        ((-OPEN, -2), {"max_import": 4}, {"mode": "peak_shaving", "max_import": 4}),
+    ],
+)
+def test_a_store_with_bans_gets_no_mode_that_would_turn_to_the_grid(band, meter, order):
+    store = STORE.model_copy(update={"charge_from_grid": False, "discharge_to_grid": False})
+    assert closest_mode(StoreStep(store, 1.0, *band, 3, 0.5, **meter)) == order
+
+
+def test_the_rule_charges_for_a_target_as_late_as_it_can_and_orders_carry_the_limits(tmp_path):
+    battery = storage(10, 3, start_soc=0.1, min_soc="floor", max_charge_power="limit")
+    series = {"path": twice(floor=hours(0.1, h2=0.5, h3=0.5), limit=hours(3, h1=2)), "known": ["limit"]}
+    case = plant({"grid": grid(), "house": load(1), "battery": battery}, series)
+    result = gridahead.dispatch(case, now=at(0), state=tmp_path / "state.json", controller="rule")
+    assert result.orders["devices"]["battery"] == [
+        {"from": at(0), "mode": "self_consumption", "min_soc": 0.1, "max_charge_power": 3},
+        {"from": at(1), "mode": "charge", "power": -1, "target_soc": 0.2, "max_charge_power": 2},
+        {"from": at(2), "mode": "charge", "power": -3, "target_soc": 0.5, "max_charge_power": 3},
+        {"from": at(3), "mode": "self_consumption", "min_soc": 0.5, "max_charge_power": 3},
+    ]
+    later = gridahead.dispatch(case, now=at(3), state=tmp_path / "state.json", controller="rule")
+    assert later.table["battery.soc"].tolist() == pytest.approx([0.5, 0.4, 0.3, 0.2])
+
+
+def test_a_cap_for_an_inverters_rating_is_no_limit_on_the_export():
+    hybrid = {"type": "inverter", "max_power": 5, "devices": ["roof"]}
+    case = plant({"grid": grid(sell_price=0.1), "house": load(1), "roof": renewable(8), "hybrid": hybrid})
+    orders = gridahead.dispatch(case, now=at(0), controller="deterministic").orders["devices"]
+    assert orders == {"roof": [{"from": at(0), "power": 5}]}

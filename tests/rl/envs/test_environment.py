@@ -149,6 +149,11 @@ def test_a_case_with_nothing_to_steer_is_refused(tmp_path):
     ("device", "reason"),
     [
         (storage(standing_loss=0.01), "has standing_loss"),
+        (storage(charge_from_grid=False), "has charge_from_grid: false"),
+        (storage(discharge_to_grid=False), "has discharge_to_grid: false"),
+        (storage(min_soc={"value": 0.1}), "has a min_soc that changes with time"),
+        (storage(max_charge_power="pv"), "has a max_charge_power that changes with time"),
+        ({"type": "inverter", "devices": "store", "max_power": 5}, "is of type inverter"),
         ({"type": "carbon", "price": 50}, "is of type carbon"),
     ],
 )
@@ -156,3 +161,19 @@ def test_a_device_that_no_agent_can_steer_is_refused_by_name(tmp_path, device, r
     devices = {"grid": grid(emission_factor=0.4), "load": load("load"), "store": storage(), "odd": device}
     with pytest.raises(CaseError, match=f'cannot steer "odd", which {reason}'):
         gridahead.environment(make_case(tmp_path, devices, weather()), day=DAY)
+
+
+@pytest.mark.slow
+def test_an_agent_keeps_to_each_directions_limit_and_curtails_a_plant_that_costs_more_than_it_earns(tmp_path):
+    devices = {
+        "grid": grid(0.2, sell_price=0.05),
+        "load": load(1),
+        "pv": renewable("pv", energy_cost=0.1),
+        "store": storage(100, 10, end_soc=0, max_charge_power=2, max_discharge_power=0.5),
+    }
+    environment = gridahead.environment(make_case(tmp_path, devices, weather()), day=DAY, days=1, batch=2)
+    environment.reset()
+    plants = environment.plants
+    powers = plants.play(lambda seen: np.tile([0.0, 1.0 if plants.step % 2 else -1.0], (len(plants.days), 1))).powers[0]
+    assert powers[:, 3].tolist() == pytest.approx([-2, 0.5] * 12)
+    assert powers[12, :3].tolist() == pytest.approx([0, -1, 3], abs=1e-6)
