@@ -115,7 +115,7 @@ def published_prices(case: Case, times: pd.DatetimeIndex, moment: pd.Timestamp) 
         if minute is not None or column in case.known:
             prices[column] = case.table_of(column).rates(column, times, case.step)
         if minute is not None:
-            last_day = moment.date() + DAY * (60 * moment.hour + moment.minute >= minute)
+            last_day = moment.date() + DAY * int(60 * moment.hour + moment.minute >= minute)
             prices[column] = np.where(times.date <= last_day, prices[column], np.nan)
     return prices
 
