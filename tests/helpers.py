@@ -164,7 +164,7 @@ TINY_KEYS = [f"{group}.{key}={value}" for group, keys in TINY.items() for key, v
 STORED_MODELS = ("cnn_lstm", "elm", "timegan", "timevae", "delay_lstm", "ppo", "sac")
 
 
-def train_tiny(name, folder, **trainer):
+def train_tiny(name, folder, *, out=None, resume=None, **trainer):
     """Train a model of any kind for a moment."""
     brief = {"batches_per_epoch": 4, "hidden": 8}
     keys = {
@@ -181,6 +181,7 @@ def train_tiny(name, folder, **trainer):
         given = {"system": system | {"events": system["events"] | {"duration": "4s"}}}
     else:
         given = {"data": weather(60 if "time" in name else 40)}
+    given |= {"out": out, "resume": resume}
     return gridahead.train(model={"name": name, **keys.get(name, brief)}, trainer=TINY["trainer"] | trainer, **given)
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from gridcore.base.clock import HOUR
 from gridcore.dynamics import Events, System, Trace, draw_events, held_out, simulate
 from gridcore.errors import CaseError, DataError
 from gridcore.series.recording import Recording
+from gridcore.training.progress import Progress, progress_in
 
 _VALIDATION_EVENTS = 96
 #: A recording is learnt in stretches of so many samples, of which the first only warm up the recurrent state.
@@ -49,7 +51,7 @@ class DelayModule(AveragingModule[DelayNetwork]):
         """Return a compensator on the CPU with the averaged weights so far."""
         network = DelayNetwork(self._settings, has_context=self.averaged.has_context)
         network.load_state_dict(self.averaged.state_dict())
-        return Compensator(self._layout, self._settings, network.eval())
+        return Compensator(self._layout, self._settings, network.float().eval())
 
     def new_optimizer(self) -> torch.optim.Optimizer:
         return torch.optim.Adam(self.network.parameters())
@@ -64,26 +66,32 @@ class DelayModule(AveragingModule[DelayNetwork]):
 
         return DataLoader(list(chosen), batch_size=None, collate_fn=batch)  # type: ignore[arg-type]
 
-    def val_dataloader(self) -> DataLoader[int]:
-        return DataLoader([0])  # type: ignore[arg-type]
+    def val_dataloader(self) -> DataLoader[Batch]:
+        # The task validates by itself, so the one batch holds nothing of use.
+        return DataLoader([{"unused": torch.zeros(1)}], batch_size=None)  # type: ignore[arg-type]
 
     def training_step(self, batch: Batch, index: int) -> Tensor:
         self.set_learning_rate(self._settings.learning_rate)
         found, _ = self.network(batch["slopes"], batch["extras"], batch["leads"])
         return ((found * batch["leads"] - batch["wanted"]).abs() * batch["weights"]).mean()
 
-    def validation_step(self, batch: Batch, index: int) -> None:
-        self.log("validation_loss", self._task.error(self._so_far()), prog_bar=True, batch_size=1, sync_dist=True)
+    def validation_loss(self, batch: Batch) -> float:
+        return self._task.error(self._so_far())
 
 
 def _fit(
-    layout: DelayLayout, settings: DelaySettings, task: DelayTask, options: Mapping[str, Any], seed: int
+    layout: DelayLayout,
+    settings: DelaySettings,
+    task: DelayTask,
+    options: Mapping[str, Any],
+    seed: int,
+    progress: Progress | None,
 ) -> tuple[Compensator, tuple[float, ...]]:
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed)
         start = Compensator(layout, settings, DelayNetwork(settings, has_context=bool(layout.ranges)))
         module = DelayModule(start, task, seed)
-        return Compensator(layout, settings, fit(module, options)), tuple(module.losses)
+        return Compensator(layout, settings, fit(module, options, progress)), tuple(module.losses)
 
 
 def _examples(
@@ -118,9 +126,17 @@ def validation_events(system: System) -> Events:
 
 
 def train_on_events(
-    system: System, settings: DelaySettings, options: Mapping[str, Any], seed: int
+    system: System,
+    settings: DelaySettings,
+    options: Mapping[str, Any],
+    seed: int,
+    folder: Path | None = None,
+    resume: bool | None = None,
 ) -> tuple[Compensator, tuple[float, ...]]:
-    """Return the compensator with the lowest closed-loop error on the validation events, and that error by epoch."""
+    """Return the compensator with the lowest closed-loop error on the validation events, and that error by epoch.
+
+    Progress is saved in `folder`, and `resume` says whether to go on from it.
+    """
     if not system.listeners:
         raise CaseError(f'system "{system.name}" has no pv or storage with a kp or a ki, and so nothing to compensate')
     validation = validation_events(system)
@@ -148,7 +164,8 @@ def train_on_events(
     def error(so_far: Compensator) -> float:
         return float(in_the_loop(system, validation, so_far).compensation_error.mean())
 
-    return _fit(layout, settings, DelayTask(examples, error), options, seed)
+    progress = progress_in(folder, resume, options, (system, settings, seed))
+    return _fit(layout, settings, DelayTask(examples, error), options, seed, progress)
 
 
 def train_on_recording(
@@ -158,10 +175,13 @@ def train_on_recording(
     settings: DelaySettings,
     options: Mapping[str, Any],
     seed: int,
+    folder: Path | None = None,
+    resume: bool | None = None,
 ) -> tuple[Compensator, tuple[float, ...]]:
     """Return the compensator that best looks `delay_s` ahead in a recording, and its validation error by epoch.
 
-    `rows` are those at which the validation and the test period begin.
+    `rows` are those at which the validation and the test period begin. `folder` and `resume` are as for
+    `train_on_events`.
     """
     longest = delay_s / recording.step_s
     training = recording.values[: rows[0]]
@@ -209,7 +229,9 @@ def train_on_recording(
     def error(so_far: Compensator) -> float:
         return float(np.nanmean(np.abs(recording_errors(recording, slice(*rows), so_far)["model"]) / layout.scales))
 
-    return _fit(layout, settings, DelayTask(examples, error), options, seed)
+    described = layout, settings, seed, rows, recording.start
+    progress = progress_in(folder, resume, options, described, recording.values[: rows[1]])
+    return _fit(layout, settings, DelayTask(examples, error), options, seed, progress)
 
 
 def later(samples: Floats, leads: Floats) -> Floats:

@@ -1,6 +1,5 @@
 """Trains the network of a day generator with Lightning."""
 
-import hashlib
 import math
 from collections.abc import Mapping
 from pathlib import Path
@@ -19,7 +18,7 @@ from forecasting.generators.timegan import JOINT_FROM
 from forecasting.scenarios.days import Days, DayTypes
 from forecasting.training.batch import Batch
 from forecasting.training.loop import AveragingModule, fit
-from forecasting.training.resume import Progress
+from gridcore.training.progress import digest, lengths, progress_in
 
 TRAINER_DEFAULTS = {"max_epochs": 20, "patience": 10}
 _VALIDATION_SAMPLES = 512
@@ -40,7 +39,7 @@ class GeneratorModule(AveragingModule[Network]):
     @property
     def has_stalled(self) -> bool:
         """Whether to stop early, which must wait until TimeGAN's joint phase has run for `patience` epochs."""
-        earliest = JOINT_FROM * self.total_steps + self.patience * self.batches_per_epoch
+        earliest = JOINT_FROM * self.first_total_steps + self.patience * self.steps_per_epoch
         return super().has_stalled and self.steps > earliest
 
     def train_dataloader(self) -> DataLoader[Batch]:
@@ -60,11 +59,12 @@ class GeneratorModule(AveragingModule[Network]):
         half = len(batch["actual"]) // 2
         halves = frame.new_days(batch["types"][:half]), frame.following(batch["forecast"][half:])
         basis = Basis(*map(torch.cat, zip(*halves, strict=True)))
-        losses = self.network.losses(batch["actual"], basis, (self.steps + 0.5) / self.total_steps)
+        # A training that is extended does not return to an earlier phase.
+        losses = self.network.losses(batch["actual"], basis, (self.steps + 0.5) / self.first_total_steps)
         self.log_dict(losses, on_step=False, on_epoch=True, batch_size=1, sync_dist=True)
         return torch.stack(list(losses.values())).sum()
 
-    def validation_step(self, batch: Batch, index: int) -> None:
+    def validation_loss(self, batch: Batch) -> Tensor:
         """Score paths for the validation days. New days must resemble the training days, which have every season."""
         torch.manual_seed(0)
         frame = self.averaged.frame
@@ -73,8 +73,7 @@ class GeneratorModule(AveragingModule[Network]):
         outcomes = self.averaged(basis), self.averaged(basis), batch["actual"].repeat(repeats, 1, 1)
         loss = scoring_loss(*(frame.departures(days, basis) for days in outcomes))
         new = frame.new_days(batch["types"]).repeated(math.ceil(_VALIDATION_SAMPLES / len(batch["types"])))
-        loss += moment_loss(self.averaged(new), batch["days"])
-        self.log("validation_loss", loss, prog_bar=True, batch_size=1, sync_dist=True)
+        return loss + moment_loss(self.averaged(new), batch["days"])
 
 
 def fit_generator(
@@ -102,13 +101,9 @@ def fit_generator(
 
     training, validation = map(scaled, days)
     training["types"] = torch.from_numpy(types.of(days[0].actual))
-    progress = None
-    if folder:
-        lengths = [options.get(key) for key in ("max_epochs", "max_steps", "patience")]
-        digest = hashlib.sha256(repr((layout, settings, seed, lengths)).encode())
-        for values in (*training.values(), *validation.values()):
-            digest.update(values.numpy().tobytes())
-        progress = Progress(folder, digest.hexdigest(), resume)
+    arrays = [values.numpy() for values in (*training.values(), *validation.values())]
+    former = digest((layout, settings, seed, lengths(options)), *arrays)
+    progress = progress_in(folder, resume, options, (layout, settings, seed), *arrays, former=former)
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed)
         network = new_network(settings, layout, types.count)

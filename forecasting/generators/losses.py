@@ -1,7 +1,14 @@
 """Losses that compare generated days with real ones directly, without a discriminator."""
 
+from contextlib import nullcontext
+
 import torch
 from torch import Tensor
+
+
+def at_least_single(values: Tensor) -> Tensor:
+    """Return values in single precision or better. In float16, sums overflow and the guards against 0 vanish."""
+    return values.to(torch.promote_types(values.dtype, torch.float32))
 
 
 def scoring_loss(first: Tensor, second: Tensor, real: Tensor) -> Tensor:
@@ -11,7 +18,7 @@ def scoring_loss(first: Tensor, second: Tensor, real: Tensor) -> Tensor:
     of how unusual and how rough each series' day is. Such a score is lowest for the true distribution, so a generator
     that collapses pays for it.
     """
-    days = torch.stack([first, second, real])
+    days = at_least_single(torch.stack([first, second, real]))
     traits = _traits(days)
     errors, traits = _differences(days), _differences(traits)
     size = max(errors.shape[3] // 8, 1)
@@ -23,6 +30,7 @@ def scoring_loss(first: Tensor, second: Tensor, real: Tensor) -> Tensor:
 
 def moment_loss(made: Tensor, real: Tensor) -> Tensor:
     """Return how far two sets of days differ in the spreads and correlations of values, of anomalies and of ramps."""
+    made, real = at_least_single(made), at_least_single(real)
     loss = made.new_zeros(())
     for made_aspect, real_aspect in zip(_aspects(made), _aspects(real), strict=True):
         made_spread, made_correlation = _moments(made_aspect)
@@ -52,10 +60,17 @@ def _aspects(days: Tensor) -> tuple[Tensor, ...]:
     return days, anomalies, days.diff(dim=2), days[..., lag:] - days[..., :-lag]
 
 
+def _is_float16_cast(values: Tensor) -> bool:
+    """Return whether mixed precision would multiply matrices on the values' device in float16."""
+    device = values.device.type
+    return torch.amp.is_autocast_available(device) and torch.get_autocast_dtype(device) == torch.float16
+
+
 def _moments(days: Tensor) -> tuple[Tensor, Tensor]:
     """Return each series' standard deviation, and the correlation matrix of the series."""
     values = days.transpose(0, 1).flatten(1)
     centred = values - values.mean(1, keepdim=True)
-    covariance = centred @ centred.T / values.shape[1]
+    with torch.autocast(days.device.type, enabled=False) if _is_float16_cast(days) else nullcontext():
+        covariance = centred @ centred.T / values.shape[1]
     spread = (covariance.diagonal() + 1e-8).sqrt()
     return spread, covariance / spread / spread[:, None]

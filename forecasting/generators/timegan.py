@@ -6,7 +6,7 @@ from torch.func import functional_call
 from torch.nn import functional
 
 from forecasting.generators.frame import Basis, Frame
-from forecasting.generators.losses import moment_loss, scoring_loss
+from forecasting.generators.losses import at_least_single, moment_loss, scoring_loss
 
 #: The shares of the training at which the supervised and the joint phase begin.
 SUPERVISED_FROM, JOINT_FROM = 0.12, 0.18
@@ -80,11 +80,12 @@ class TimeGan(nn.Module):
         embedded = self._embed(tokens, condition)
         losses = {}
         if not SUPERVISED_FROM <= progress < JOINT_FROM:
-            error = self.recovery(embedded, condition) - tokens
+            error = at_least_single(self.recovery(embedded, condition) - tokens)
             losses["reconstruction"] = _RECONSTRUCTION_WEIGHT * (error.square().mean() + 1e-6).sqrt()
         real = embedded.detach()
         if progress >= SUPERVISED_FROM:
-            losses["supervised"] = (self.supervisor(real)[:, :-1] - real[:, 1:]).square().sum() / real.numel()
+            error = at_least_single(self.supervisor(real)[:, :-1] - real[:, 1:])
+            losses["supervised"] = error.square().sum() / real.numel()
         if progress < JOINT_FROM:
             return losses
 

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from forecasting.generators.frame import Basis, Frame
+from forecasting.generators.losses import at_least_single
 
 _LATENT = 32
 _TREND_DEGREE = 2
@@ -51,5 +52,5 @@ class TimeVae(nn.Module):
         mean, log_variance = self.posterior(encoded).chunk(2, -1)
         log_variance = log_variance.clamp(-12, 4)
         error = self._decode(mean + (log_variance / 2).exp() * torch.randn_like(mean), condition) - tokens
-        divergence = (mean.square() + log_variance.exp() - 1 - log_variance).sum() / 2
+        divergence = at_least_single(mean.square() + log_variance.exp() - 1 - log_variance).sum() / 2
         return {"reconstruction": _RECONSTRUCTION_WEIGHT * error.square().mean(), "prior": divergence / tokens.numel()}

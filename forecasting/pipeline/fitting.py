@@ -22,6 +22,12 @@ _VALIDATION_BATCH_SIZE = 512
 _VALIDATION_LEADS = 12
 #: The refit's learning rate and length, as shares of those of the first fit up to its best epoch.
 _REFIT_RATE, _REFIT_LENGTH = 0.4, 0.3
+#: The `trainer.*` keys that reach the refit. The others watch or count the first fit's epochs and validations.
+_REFIT_OPTIONS = (
+    *("accelerator", "devices", "num_nodes", "strategy", "plugins", "precision", "sync_batchnorm"),
+    *("accumulate_grad_batches", "gradient_clip_val", "gradient_clip_algorithm", "limit_train_batches"),
+    *("deterministic", "benchmark", "detect_anomaly", "enable_progress_bar", "max_time", "patience"),
+)
 
 
 class SplitRows(NamedTuple):
@@ -98,8 +104,8 @@ class QuantileModule(AveragingModule[QuantileNetwork]):
         self.log("training_loss", loss, on_step=False, on_epoch=True, batch_size=1, sync_dist=True)
         return loss
 
-    def validation_step(self, batch: Batch, index: int) -> None:
-        self.log("validation_loss", self.loss(self.averaged, batch), prog_bar=True, batch_size=1, sync_dist=True)
+    def validation_loss(self, batch: Batch) -> Tensor:
+        return self.loss(self.averaged, batch)
 
     def new_optimizer(self) -> torch.optim.Optimizer:
         network, decay = self.network, self.settings.weight_decay or 0.0
@@ -123,4 +129,7 @@ def refit(module: QuantileModule, network: QuantileNetwork, options: Mapping[str
     again = QuantileModule(
         network, settings, module.panel, module.rows._replace(validation=module.rows.stop), module.seed + 1
     )
-    return fit(again, {**options, "max_epochs": 1, "max_steps": -1, "limit_val_batches": 0, "logger": False})
+    kept = {key: options[key] for key in _REFIT_OPTIONS if key in options}
+    if isinstance(kept.get("limit_train_batches"), float):  # a share of an epoch, which `module.steps` has counted
+        del kept["limit_train_batches"]
+    return fit(again, kept | {"max_epochs": 1, "limit_val_batches": 0})

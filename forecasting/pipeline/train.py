@@ -1,7 +1,6 @@
 """Trains a forecaster on a table of series, calibrates it, and scores it on the test period."""
 
 import gc
-import hashlib
 import logging
 import math
 from collections.abc import Mapping
@@ -30,12 +29,12 @@ from forecasting.probabilistic.quantiles import DECILES
 from forecasting.probabilistic.scores import Scores, past_errors, score
 from forecasting.training.distributed import sharing_work
 from forecasting.training.loop import fit, trainer_options
-from forecasting.training.resume import Progress
 from gridcore.base.clock import DAY, HOUR, duration_text, time_text
 from gridcore.base.units import rate_factor
 from gridcore.errors import CheckpointError, DataError, SettingsError, listing
 from gridcore.series import SeriesTable, Source
 from gridcore.series.screening import screened
+from gridcore.training.progress import digest, lengths, progress_in
 from gridcore.uncertainty.forecast import Forecast
 
 LONGEST_HORIZON = 14 * DAY
@@ -198,13 +197,13 @@ def _fit(
         # Progress files hold a hash of these two names, so they must stay whatever the classes are called.
         described = described.replace(f" {type(settings).__name__}(", " NetworkSettings(")
         described = described.replace(f" {type(rows).__name__}(", " Rows(")
-        digest = hashlib.sha256(described.encode())
-        digest.update(repr([options.get(key) for key in ("max_epochs", "max_steps", "patience")]).encode())
-        for values in (panel.values, *(table.values for table in panel.known)):
-            digest.update(values.data)
-        progress = Progress(recipe.folder, digest.hexdigest(), recipe.resume)
+        arrays = panel.values, *(table.values for table in panel.known)
+        former = digest(described, lengths(options), *arrays)
+        progress = progress_in(recipe.folder, recipe.resume, options, described, *arrays, former=former)
     stopped = fit(module, options, progress)
-    final = refit(module, stopped, options) if settings.refit else stopped
+    # A refit would go beyond the few batches that these two ask for.
+    is_trial = options.get("fast_dev_run") or options.get("overfit_batches")
+    final = refit(module, stopped, options) if settings.refit and not is_trial else stopped
     return stopped, final, tuple(module.losses)
 
 

@@ -1,27 +1,19 @@
 """The training loop that all networks share: a running average of the weights, early stopping, and resuming."""
 
 import copy
-import inspect
-import logging
 import math
-import os
-import sys
-import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from typing import Any, Generic, TypeVar
+from collections.abc import Mapping
+from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 import pytorch_lightning as pl
 import torch
-from pytorch_lightning.callbacks import RichProgressBar
-from pytorch_lightning.utilities.exceptions import MisconfigurationException
-from torch import nn
+from torch import Tensor, nn
 
 from forecasting.training.batch import Batch
-from forecasting.training.resume import Progress
-from gridcore.base.accelerators import torch_device
-from gridcore.errors import DataError, SettingsError, suggestion
+from gridcore.errors import DataError
+from gridcore.training.progress import Progress, warn_of_stall
+from gridcore.training.trainer import FLOAT16_EPSILON, checked_options, new_trainer, planned_batches
 
 _TRAINER_DEFAULTS = {"accelerator": "auto", "devices": 1, "max_epochs": 16, "patience": 4, "gradient_clip_val": 1.0}
 
@@ -31,27 +23,38 @@ NetworkT = TypeVar("NetworkT", bound=nn.Module)
 class AveragingModule(pl.LightningModule, Generic[NetworkT]):
     """Trains a network, and keeps the running average of its weights that had the lowest validation loss.
 
-    A subclass gives `new_optimizer`, the data loaders, `training_step`, and a `validation_step` that logs the loss of
-    `averaged` as "validation_loss".
+    A subclass gives `new_optimizer`, the data loaders, `training_step` and `validation_loss`.
     """
 
     def __init__(self, network: NetworkT, batches_per_epoch: int, seed: int) -> None:
         super().__init__()
         self.batches_per_epoch, self.seed = batches_per_epoch, seed
         #: The optimizer moves `network`, `averaged` follows it, and `best` is the average that validated best.
-        self.network = copy.deepcopy(network).requires_grad_(True).train()
+        self.network = copy.deepcopy(network).train()
         self.averaged = copy.deepcopy(network).requires_grad_(False).eval()
         self.best = copy.deepcopy(self.averaged)
         #: The validation loss after each epoch.
         self.losses: list[float] = []
         self.best_loss = math.inf
-        #: The batches trained on so far, including those before an interruption.
-        self.steps = 0
-        # `fit` sets these three.
-        self.total_steps = 1
+        #: The batches and the epochs trained so far, including those before an interruption.
+        self.steps = self.epochs = 0
+        # `fit` sets the rest.
+        self.steps_per_epoch = self.total_steps = 1
+        #: The `total_steps` that the training began with, before any extension.
+        self.first_total_steps = 1
         self.patience = 1
         self.progress: Progress | None = None
-        self._optimizer_state: dict[str, Any] | None = None
+        self._resumed: Mapping[str, Any] | None = None
+
+    def to(self, *arguments: Any, **keys: Any) -> Self:
+        """Give half precision to `network` alone. In it, an average's small steps would be rounded away."""
+        if keys.get("dtype") in (torch.float16, torch.bfloat16):
+            self.network.to(dtype=keys.pop("dtype"))
+        return super().to(*arguments, **keys) if arguments or keys else self
+
+    def validation_loss(self, batch: Batch) -> Tensor | float:
+        """Return the loss of `averaged` on a validation batch."""
+        raise NotImplementedError
 
     def new_optimizer(self) -> torch.optim.Optimizer:
         raise NotImplementedError
@@ -63,8 +66,13 @@ class AveragingModule(pl.LightningModule, Generic[NetworkT]):
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         optimizer = self.new_optimizer()
-        if self._optimizer_state:
-            optimizer.load_state_dict(self._optimizer_state)
+        if self.trainer.precision == "16-true":
+            for group in optimizer.param_groups:
+                group["eps"] = FLOAT16_EPSILON
+        if self._resumed:
+            # Only now have the weights their precision. The groups stay, since `fused` follows today's hardware.
+            self.load_state_dict(self._resumed["weights"])
+            optimizer.load_state_dict(optimizer.state_dict() | {"state": self._resumed["optimizer"]["state"]})
         return optimizer
 
     def set_learning_rate(self, highest: float) -> None:
@@ -78,8 +86,8 @@ class AveragingModule(pl.LightningModule, Generic[NetworkT]):
         self.load_state_dict(saved["weights"])
         self.losses = list(saved["losses"])
         self.best_loss = saved["best_loss"]
-        self.steps = saved["steps"]
-        self._optimizer_state = saved["optimizer"]
+        self.steps, self.epochs = saved["steps"], saved["epochs"]
+        self._resumed = saved
 
     @property
     def has_stalled(self) -> bool:
@@ -99,7 +107,29 @@ class AveragingModule(pl.LightningModule, Generic[NetworkT]):
         share = max(1 / (1 + self.steps / 5), 0.003)
         with torch.no_grad():
             for average, weight in zip(self.averaged.parameters(), self.network.parameters(), strict=True):
-                average.lerp_(weight, share)
+                if weight.requires_grad:
+                    average.lerp_(weight.to(average.dtype), share)
+
+    def _follow_buffers(self) -> None:
+        """Give the average those buffers that training changes, such as a batch norm's statistics."""
+        for average, buffer in zip(self.averaged.buffers(), self.network.buffers(), strict=True):
+            if not torch.equal(average.to(buffer.dtype), buffer):
+                average.copy_(buffer)
+
+    def on_validation_start(self) -> None:
+        self._follow_buffers()
+
+    def validation_step(self, batch: Batch, index: int) -> None:
+        # Lightning has set the default type and that of the batch to the training's, which the average may not share.
+        default, dtype = torch.get_default_dtype(), next(self.averaged.parameters()).dtype
+        torch.set_default_dtype(dtype)
+        try:
+            loss = self.validation_loss(
+                {key: values.to(dtype) if values.is_floating_point() else values for key, values in batch.items()}
+            )
+        finally:
+            torch.set_default_dtype(default)
+        self.log("validation_loss", loss, prog_bar=True, batch_size=1, sync_dist=True)
 
     def on_validation_end(self) -> None:
         if self.trainer.sanity_checking:
@@ -114,95 +144,42 @@ class AveragingModule(pl.LightningModule, Generic[NetworkT]):
         self.trainer.should_stop |= self.has_stalled or not math.isfinite(loss)
 
     def on_train_epoch_end(self) -> None:
+        self.epochs += 1
+        self._follow_buffers()
         if self.progress and self.trainer.is_global_zero:
             state = {"weights": dict(self.state_dict()), "optimizer": self.trainer.optimizers[0].state_dict()}
-            self.progress.save(state | {"losses": self.losses, "best_loss": self.best_loss, "steps": self.steps})
+            counts = {"steps": self.steps, "epochs": self.epochs, "first_total_steps": self.first_total_steps}
+            self.progress.save(state | counts | {"losses": self.losses, "best_loss": self.best_loss})
 
 
 def trainer_options(options: Mapping[str, Any], defaults: Mapping[str, Any] | None = None) -> dict[str, Any]:
     """Return `patience` and the arguments of Lightning's Trainer, checked and with our defaults."""
-    given = {key: value for key, value in options.items() if value is not None}
-    arguments = {**_TRAINER_DEFAULTS, **(defaults or {}), **given}
-    accepted = ["patience", *inspect.signature(pl.Trainer).parameters]
-    if unknown := [key for key in arguments if key not in accepted]:
-        key = unknown[0]
-        raise SettingsError(f'trainer: unknown key "{key}"; {suggestion(key, accepted)}')
-    for key in ("max_epochs", "patience"):
-        if not isinstance(count := arguments[key], int) or count < 1:
-            raise SettingsError(f"trainer.{key}: must be a whole number of at least 1, not {count!r}")
-    if isinstance(arguments["accelerator"], str):
-        torch_device(arguments["accelerator"])
-    return arguments
+    return checked_options(options, {**_TRAINER_DEFAULTS, **(defaults or {})})
 
 
 def fit(module: AveragingModule[NetworkT], options: Mapping[str, Any], progress: Progress | None = None) -> NetworkT:
-    """Train, going on from any saved progress, and return the best network on the CPU.
+    """Train, going on from any saved progress, and return the best network, on the CPU and in single precision.
 
     `options` are those that `trainer_options` returns.
     """
-    arguments = dict(options)
-    per_epoch = module.batches_per_epoch
-    module.patience = arguments.pop("patience")
-    module.progress = progress
-    most_steps = arguments.get("max_steps", -1)
-    module.total_steps = (
-        most_steps if isinstance(most_steps, int) and most_steps > 0 else arguments["max_epochs"] * per_epoch
-    )
-    if progress and (saved := progress.load()):
+    module.patience, module.progress = options["patience"], progress
+    if saved := progress.saved if progress else None:
         module.resume(saved)
-        arguments["max_epochs"] -= math.ceil(module.steps / per_epoch)
-        if "max_steps" in arguments:
-            arguments["max_steps"] = module.total_steps - module.steps
-    if module.steps < module.total_steps and not module.has_stalled:
-        with _quiet_lightning():
-            trainer = _trainer(arguments)
-            try:
+    with new_trainer(options, module.epochs, module.steps) as trainer:
+        module.steps_per_epoch, module.total_steps = planned_batches(trainer, options, module.batches_per_epoch)
+        module.first_total_steps = min((saved or {}).get("first_total_steps", math.inf), module.total_steps)
+        if module.epochs < options["max_epochs"] and module.steps < module.total_steps:
+            if module.has_stalled:
+                warn_of_stall(module.epochs)
+            else:
                 # On most processors oneDNN has no LSTM in half precision, and fails instead of falling back.
                 with torch.backends.mkldnn.flags(enabled="16" not in trainer.precision, allow_tf32=None):
                     trainer.fit(module)
-            except SystemExit:
-                if trainer.interrupted:  # Lightning turns Ctrl-C into an exit
-                    raise KeyboardInterrupt from None
-                raise
     network = module.best if module.losses else module.averaged
     if (module.losses and module.best_loss == math.inf) or not all(p.isfinite().all() for p in network.parameters()):
-        raise DataError("training diverged; lower model.learning_rate")
-    return network.cpu().eval()
-
-
-def _trainer(arguments: dict[str, Any]) -> pl.Trainer:
-    callbacks = list(arguments.pop("callbacks", ()))
-    if arguments.get("enable_progress_bar", True):
-        callbacks.append(RichProgressBar(refresh_rate=10, console_kwargs={"stderr": True}))
-    fixed = {"logger": False, "enable_checkpointing": False, "enable_model_summary": False, "num_sanity_val_steps": 0}
-    # Each process draws different batches.
-    fixed["use_distributed_sampler"] = False
-    is_distributed = arguments["devices"] not in (1, "1", "auto", -1) or arguments.get("num_nodes", 1) > 1
-    if arguments.get("strategy") == "ddp" or (is_distributed and arguments.get("strategy", "auto") == "auto"):
-        arguments["strategy"] = "ddp_find_unused_parameters_true"  # a generator's parts learn in different phases
-    if "spawn" in str(arguments.get("strategy")) or "fork" in str(arguments.get("strategy")):
-        raise SettingsError("trainer.strategy: the processes must outlive the fit to share the scoring, so use ddp")
-    if arguments.get("num_nodes", 1) == 1 and sys.platform == "linux":
-        os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")
-    try:
-        return pl.Trainer(
-            **{**fixed, "log_every_n_steps": 1, **arguments}, callbacks=callbacks, reload_dataloaders_every_n_epochs=1
-        )
-    except (MisconfigurationException, TypeError, ValueError, RuntimeError) as error:
-        raise SettingsError(f"trainer: {error}") from None
-
-
-@contextmanager
-def _quiet_lightning() -> Iterator[None]:
-    """Hide Lightning's tips, and its advice on loader workers, which batches cut from memory do not need."""
-    logger = logging.getLogger("pytorch_lightning")
-    level = logger.level
-    logger.setLevel(logging.WARNING)
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings(
-                "ignore", message=".*(does not have many workers|LeafSpec|in eval mode|find_unused_parameters).*"
-            )
-            yield
-    finally:
-        logger.setLevel(level)
+        advice = ", or raise trainer.precision" if "16" in trainer.precision else ""
+        raise DataError(f"training diverged; lower model.learning_rate{advice}")
+    # A refit or a fine-tuning is to move the same weights.
+    for weight, trained in zip(network.parameters(), module.network.parameters(), strict=True):
+        weight.requires_grad_(trained.requires_grad)
+    return network.cpu().float().eval()

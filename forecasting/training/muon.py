@@ -45,6 +45,8 @@ def _orthogonalised(matrices: Tensor) -> Tensor:
     """Return a stack of matrices with their singular values brought near 1, by Newton-Schulz iteration."""
     if matrices.shape[1] > matrices.shape[2]:
         return _orthogonalised(matrices.mT).mT
+    if matrices.dtype == torch.float16:  # the norm of small gradients would be 0
+        return _orthogonalised(matrices.float()).half()
     linear, cubic, quintic = _POLYNOMIAL
     result = matrices / (matrices.norm(dim=(1, 2), keepdim=True) + 1e-9)
     for _ in range(5):

@@ -1,14 +1,17 @@
 """The base class of the results of `train`."""
 
+import logging
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 from forecasting.features.split import Split
-from forecasting.training.resume import FILE_NAME
 from gridahead.results.base import Files, Result, json_numbers, writes_files
 from gridcore.io.writing import json_text
+from gridcore.training.progress import FINISHED, UNFINISHED
+
+log = logging.getLogger("gridahead")
 
 
 class TrainingResult(Result):
@@ -48,7 +51,12 @@ class TrainingResult(Result):
         }
 
     def save(self, out: str | Path, more: Files | None = None) -> None:
-        """Write the output files, and remove the progress file that an interrupted training would go on from."""
+        """Write the output files, and mark the training's progress in that folder as finished."""
+        folder = Path(out).expanduser()
+        model, progress = folder / "model.ckpt", folder / UNFINISHED
+        # A training that kept its progress here gave this warning when it began.
+        if writes_files() and model.is_file() and not progress.exists() and model.read_bytes() != self.model.to_bytes():
+            log.warning("replacing the finished model %s", model)
         super().save(out, more)
-        if writes_files():
-            (Path(out).expanduser() / FILE_NAME).unlink(missing_ok=True)
+        if writes_files() and progress.exists():
+            progress.replace(folder / FINISHED)

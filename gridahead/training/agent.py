@@ -4,6 +4,7 @@ import datetime as dt
 import logging
 import time
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,21 +15,24 @@ from gridahead.inputs.checkpoints import Checkpoints, Models, match_models
 from gridahead.report.agents import agent_page
 from gridahead.results.trained_agent import TrainedAgent
 from gridahead.training.episodes import Day, Past, spread
-from gridahead.training.loggers import build_loggers
-from gridahead.training.trainer_settings import TrainerSettings
+from gridahead.training.trainer_settings import training_limits
 from gridcore.base.clock import DAY, midnight, parse_zone
-from gridcore.base.settings import validated
 from gridcore.cases.case import Case
 from gridcore.control.interface import Planner
 from gridcore.errors import CaseError, DataError, SettingsError
+from gridcore.training.progress import progress_in
 from rl.agents.agent import Agent, describe
 from rl.agents.settings import AgentSettings
 from rl.agents.training import Fitted, Lessons, Score, fit_agent, judge
 from rl.common.limits import TrainingLimits
 from rl.envs.environment import Episodes, interface_for
 from rl.envs.gym import Task
+from rl.envs.lookahead import map_arrays
 
 _HELD_OUT_DAYS = 31
+_EPOCHS = 30
+#: Under `fast_dev_run`, no period has more days than this.
+_TRIAL_DAYS = 2
 
 log = logging.getLogger("gridahead")
 
@@ -110,6 +114,13 @@ class AgentTrainer:
         """Call `fit_agent` with this case's validation days."""
         return fit_agent(task, self._validation, lessons, settings, limits, seed, **more)
 
+    def inputs(self, task: Task) -> list[Any]:
+        """Return the plant, and the arrays of all days that an agent learns from or is validated on."""
+        found: list[Any] = [describe(self.case)]
+        for episodes in (task.episodes, self._validation):
+            map_arrays(found.append, episodes)
+        return found
+
     def agent(self, task: Task, settings: AgentSettings, fitted: Fitted) -> Agent:
         """Return a fitted actor with all else that its checkpoint holds."""
         ends = [self.split.test]
@@ -135,29 +146,25 @@ def train_agent(
     trainer: Mapping[str, Any],
     seed: int,
     folder: Path | None,
+    resume: bool | None,
 ) -> TrainedAgent:
     """Train an agent on the training period, choose its weights on the validation period, and score it on the test."""
     started = time.monotonic()
-    options = validated(TrainerSettings, trainer, "trainer")
-    hardware = options.hardware
-    loggers = build_loggers(options.logger, folder)
+    limits, shows_progress = training_limits(trainer, _EPOCHS)
     models = usable_models(case, checkpoints)
-    agent_trainer = AgentTrainer(case, models, split, settings.days)
+    most, held_out = (_TRIAL_DAYS, _TRIAL_DAYS) if trainer.get("fast_dev_run") else (settings.days, _HELD_OUT_DAYS)
+    agent_trainer = AgentTrainer(case, models, split, min(most, settings.days), held_out)
     if models.days_in_sample([agent_trainer.split.test.date()], case.timezone):
         log.warning("a checkpoint was fitted on the test period, so the agent's scores there are too good")
-    test_days = agent_trainer.past.episodes(agent_trainer.test_days())
-    lessons = agent_trainer.lessons(settings, seed)
+    test_days = agent_trainer.past.episodes(agent_trainer.test_days(held_out))
     task = agent_trainer.task(settings, seed)
+    progress = progress_in(folder, resume, limits.options, (settings, seed), *agent_trainer.inputs(task))
+    lessons = None if progress and progress.saved else agent_trainer.lessons(settings, seed)
     for warning in agent_trainer.past.provider.warnings.values():
         log.warning("%s", warning)
-    stages: list[str] = []
 
     def scored(stage: str, score: Score) -> None:
-        for logger in loggers:
-            logger.log_metrics({f"validation_{key}": value for key, value in score._asdict().items()}, len(stages))
-            logger.save()
-        stages.append(stage)
-        if options.enable_progress_bar:
+        if shows_progress:
             log.info(
                 "%s: %s %s and %s violations in validation",
                 stage,
@@ -166,9 +173,8 @@ def train_agent(
                 score.violations,
             )
 
-    seconds_left = max(options.max_time - (time.monotonic() - started), 1e-3)
-    limits = TrainingLimits(options.max_epochs, options.patience, seconds_left, hardware)
-    fitted = agent_trainer.fit(task, lessons, settings, limits, seed, scored=scored)
+    limits = replace(limits, seconds=max(limits.seconds - (time.monotonic() - started), 1e-3))
+    fitted = agent_trainer.fit(task, lessons, settings, limits, seed, scored=scored, progress=progress)
     test: dict[str, Score] = {}
     can_trip = case.network is not None and len(case.network.redundant) > 0
     for name, actor in (("agent", fitted.actor), ("untrained", None)):

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -43,10 +44,15 @@ def loop_figures(trace: Trace, first_steps: Floats) -> dict[str, float]:
 
 
 def compensate_system(
-    system: System, settings: DelaySettings, options: Mapping[str, Any], seed: int
+    system: System,
+    settings: DelaySettings,
+    options: Mapping[str, Any],
+    seed: int,
+    folder: Path | None,
+    resume: bool | None,
 ) -> TrainedCompensator:
     """Train on simulated events, and compare the closed loop with and without the compensator on unseen ones."""
-    model, losses = train_on_events(system, settings, options, seed)
+    model, losses = train_on_events(system, settings, options, seed, folder, resume)
     events = draw_events(system, _TEST_EVENTS, held_out("test"))
     traces = {"model": in_the_loop(system, events, model), "uncompensated": in_the_loop(system, events, None)}
     test = pd.DataFrame({name: loop_figures(trace, events.times[:, 0]) for name, trace in traces.items()}).T
@@ -70,6 +76,8 @@ def compensate_recording(
     settings: DelaySettings,
     options: Mapping[str, Any],
     seed: int,
+    folder: Path | None,
+    resume: bool | None,
 ) -> TrainedCompensator:
     """Train a compensator to look `delay` ahead in a recording, and score it in open loop on the recording's end.
 
@@ -88,7 +96,7 @@ def compensate_recording(
         rows = (periods.validation - recording.start) // step, (periods.test - recording.start) // step
     elif split.validation or split.test:
         raise SettingsError("split: a recording of under a week is split by its length, into 70, 15 and 15 %")
-    model, losses = train_on_recording(recording, delay.total_seconds(), rows, settings, options, seed)
+    model, losses = train_on_recording(recording, delay.total_seconds(), rows, settings, options, seed, folder, resume)
     if recording.start is not None:
         model = replace(model, fitted=(recording.start, recording.start + rows[1] * step))
     errors = recording_errors(recording, slice(rows[1], None), model)

@@ -9,12 +9,10 @@ import pandas as pd
 
 from gridahead.report.dynamics import regulator_page
 from gridahead.results.trained_regulator import TrainedRegulator
-from gridahead.training.loggers import build_loggers
-from gridahead.training.trainer_settings import TrainerSettings
-from gridcore.base.settings import validated
+from gridahead.training.trainer_settings import training_limits
 from gridcore.dynamics import Events, System, draw_events, held_out, simulate
 from gridcore.dynamics.simulation import Control
-from rl.common.limits import TrainingLimits
+from gridcore.training.progress import progress_in
 from rl.frequency.classical import proportional_integral, tuned
 from rl.frequency.environment import score
 from rl.frequency.settings import RegulatorSettings
@@ -44,28 +42,29 @@ def figures(system: System, events: Events, control: Control) -> dict[str, float
 
 
 def train_regulator(
-    system: System, settings: RegulatorSettings, *, trainer: Mapping[str, Any], seed: int, folder: Path | None
+    system: System,
+    settings: RegulatorSettings,
+    *,
+    trainer: Mapping[str, Any],
+    seed: int,
+    folder: Path | None,
+    resume: bool | None,
 ) -> TrainedRegulator:
     """Train a controller, and score it on the test events beside a tuned PI and no secondary control at all."""
-    options = validated(TrainerSettings, {"max_epochs": _EPOCHS, **trainer}, "trainer")
-    loggers = build_loggers(options.logger, folder)
-    objectives: list[float] = []
+    limits, shows_progress = training_limits(trainer, _EPOCHS)
 
-    def scored(objective: float) -> None:
-        for logger in loggers:
-            logger.log_metrics({"validation_loss": objective}, len(objectives))
-            logger.save()
-        objectives.append(objective)
-        if options.enable_progress_bar:
-            log.info("epoch %s: %.4g %s an event in validation", len(objectives), objective, system.currency)
+    def scored(stage: str, objective: float) -> None:
+        if shows_progress:
+            log.info("%s: %.4g %s an event in validation", stage, objective, system.currency)
 
-    limits = TrainingLimits(options.max_epochs, options.patience, options.max_time, options.hardware)
-    model, losses = fit_regulator(system, settings, limits, seed, scored)
+    progress = progress_in(folder, resume, limits.options, (system, settings, seed))
+    model, losses = fit_regulator(system, settings, limits, seed, scored, progress)
+    generations = 1 if trainer.get("fast_dev_run") else _TUNING_GENERATIONS
     log.info("tuning a PI controller to compare it with")
     # Each makes a controller for one simulation of so many events.
     controls = {
         settings.name: lambda _: model.control(system),
-        "pi": tuned(system, validation_events(system), proportional_integral, _TUNING_GENERATIONS),
+        "pi": tuned(system, validation_events(system), proportional_integral, generations),
         "none": lambda _: lambda simulation: simulation.setpoints,
     }
     events = unseen_events(system, _TEST_EVENTS)

@@ -23,8 +23,8 @@ from gridahead.inputs.loading import CaseLike, DataLike, as_source, like_trainin
 from gridahead.report.forecasts import training_page
 from gridahead.results.trained_forecaster import Trained
 from gridahead.results.trained_generator import TrainedGenerator
+from gridahead.training.components import with_components
 from gridahead.training.generator import train_generator
-from gridahead.training.loggers import build_logger
 from gridcore.base.clock import DAY, HOUR, duration_text
 from gridcore.base.settings import Duration, Seed, Settings, validated
 from gridcore.cases.case import Case
@@ -104,12 +104,14 @@ def train(
     model
         A name, or a mapping of its `name` and options. By default `cnn_lstm`.
     trainer
-        `patience`, and arguments of Lightning's `Trainer`.
+        `patience`, and arguments of Lightning's `Trainer`. Loggers, callbacks and a profiler may be objects, names, or
+        mappings with a `_target_`.
     checkpoints
         One forecaster to fine-tune. It keeps its columns, horizon and layers. For a generator, the forecasters whose
         forecasts its paths are to follow. For an agent, the forecasters that it sees and a generator of more days.
     out
-        A folder for the logs, and for the progress from which an interrupted training goes on.
+        A folder for the logs, and for the progress from which an interrupted training goes on, and so does a
+        finished one with a larger `max_epochs`.
     resume
         True insists on going on from that progress, and False ignores it.
     """
@@ -129,8 +131,9 @@ def train(
     keys = _model_keys(model)
     name = keys.get("name", "cnn_lstm")
     given = {"case": case, "system": system, "checkpoints": checkpoints or None, **options, "split": split or None}
-    given |= {"data": None if source.frame is None and source == as_source(None) else source, "resume": resume or None}
-    refused = [key for key, value in given.items() if value is not None and key not in _keys_of(name, delay, case)]
+    given |= {"data": None if source.frame is None and source == as_source(None) else source}
+    taken = ("seed", "resume", *_keys_of(name, delay, case))
+    refused = [key for key, value in given.items() if value is not None and key not in taken]
     if name in AGENTS and (case is None or "data" in refused):
         raise SettingsError(f"{name} learns to run a case, and takes its series from there; set case, not data")
     # The command line gives a bundled set unless it is told otherwise.
@@ -139,13 +142,18 @@ def train(
             raise SettingsError(f"{name} takes no {refused[0]}")
         hint = "; for a recording, set delay, like delay=80ms" if "data" in refused else ""
         raise SettingsError(f"{name} takes no {refused[0]} here{hint}")
+    trainer = with_components(trainer or {}, folder)
+    if settings.resume and trainer.get("fast_dev_run"):
+        raise SettingsError("trainer.fast_dev_run starts from the beginning, so it takes no resume")
+    if folder and (folder / "model.ckpt").exists():
+        log.warning("%s holds a finished model, which this one will replace; set another out to keep it", folder)
     if name in (*AGENTS, *REGULATORS):
         return _train_by_reinforcement(
-            keys, settings, case=case, system=system, checkpoints=checkpoints, trainer=trainer or {}, folder=folder
+            keys, settings, case=case, system=system, checkpoints=checkpoints, trainer=trainer, folder=folder
         )
     if name == DELAY_LSTM:
         return _train_compensator(
-            keys, settings, source=source, case=case, system=system, trainer=_with_logger(trainer or {}, folder)
+            keys, settings, source=source, case=case, system=system, trainer=trainer, folder=folder
         )
     if name in GENERATORS:
         if settings.quantiles or settings.horizon not in (None, DAY):
@@ -159,7 +167,7 @@ def train(
             generator_settings,
             split=_periods(settings.split, source.path),
             checkpoints=checkpoints,
-            trainer=_with_logger(trainer or {}, folder),
+            trainer=trainer,
             seed=settings.seed,
             folder=folder,
             resume=settings.resume,
@@ -174,13 +182,13 @@ def train(
             span = start.layout.horizon_steps * start.layout.step
         source = _as_trained(source, span, start)
     table, source, _ = _open(source, case, start)
-    arguments = {**({"max_epochs": _TUNING_EPOCHS} if start else {}), **(trainer or {})}
+    arguments = {**({"max_epochs": _TUNING_EPOCHS} if start else {}), **trainer}
     recipe = Recipe(
         horizon=48 * HOUR if span is None else span,
         model=chosen,
         split=_periods(settings.split, source.path),
         levels=settings.quantiles or (start.levels if start else DECILES),
-        trainer=_with_logger(arguments, folder),
+        trainer=arguments,
         seed=settings.seed,
         start=start,
         folder=folder,
@@ -191,14 +199,14 @@ def train(
 
 
 def _keys_of(name: str, delay: str | None, case: CaseLike | None) -> tuple[str, ...]:
-    """Return the arguments of `train` that the model of this name takes."""
+    """Return the arguments of `train` that the model of this name takes, besides those that all take."""
     if name in REGULATORS or (name == DELAY_LSTM and delay is None and case is None):
-        return "seed", "system"
+        return ("system",)
     if name == DELAY_LSTM:
-        return "seed", "data", "case", "delay", "split"
+        return "data", "case", "delay", "split"
     if name in AGENTS:
-        return "seed", "case", "split", "checkpoints"
-    return "seed", "data", "case", "split", "checkpoints", "horizon", "quantiles", "resume"
+        return "case", "split", "checkpoints"
+    return "data", "case", "split", "checkpoints", "horizon", "quantiles"
 
 
 def _train_by_reinforcement(
@@ -215,7 +223,7 @@ def _train_by_reinforcement(
     from gridahead.training.agent import train_agent
     from gridahead.training.frequency import train_regulator
 
-    common: dict[str, Any] = {"trainer": trainer, "seed": settings.seed, "folder": folder}
+    common: dict[str, Any] = {"trainer": trainer, "seed": settings.seed, "folder": folder, "resume": settings.resume}
     if case is None:
         return train_regulator(load_system(system or "island"), validated(RegulatorSettings, keys, "model"), **common)
     agent_settings = validated(AgentSettings, keys, "model")
@@ -234,6 +242,7 @@ def _train_compensator(
     case: CaseLike | None,
     system: SystemLike | None,
     trainer: Mapping[str, Any],
+    folder: Path | None,
 ) -> "TrainedCompensator":
     """Train a delay compensator on a recording or a case's series, or else on simulated events of the system."""
     from gridahead.training.compensator import compensate_recording, compensate_system
@@ -241,7 +250,9 @@ def _train_compensator(
     delay_settings = validated(DelaySettings, keys, "model")
     options = trainer_options(trainer, TRAINER_DEFAULTS)
     if case is None and settings.delay is None:
-        return compensate_system(load_system(system or "pv_feeder"), delay_settings, options, settings.seed)
+        return compensate_system(
+            load_system(system or "pv_feeder"), delay_settings, options, settings.seed, folder, settings.resume
+        )
     delay = settings.delay
     if case is None:
         recording = read_recording(source)
@@ -257,7 +268,14 @@ def _train_compensator(
     if not delay:
         raise SettingsError("delay must be above 0; set it, like delay=30min, or give the case a measurement_delay")
     return compensate_recording(
-        recording, delay, _periods(settings.split, source.path), delay_settings, options, settings.seed
+        recording,
+        delay,
+        _periods(settings.split, source.path),
+        delay_settings,
+        options,
+        settings.seed,
+        folder,
+        settings.resume,
     )
 
 
@@ -278,10 +296,6 @@ def _periods(split: SplitSettings, path: str | None) -> SplitSettings:
     if not (is_open and path and path.startswith(PREFIX)):
         return split
     return split.model_copy(update=_AARGAU_SPLIT if path.startswith(f"{PREFIX}aargau") else _BUNDLED_SPLIT)
-
-
-def _with_logger(arguments: Mapping[str, Any], folder: Path | None) -> dict[str, Any]:
-    return {**arguments, "logger": build_logger(arguments.get("logger"), folder)}
 
 
 def _model_keys(model: str | Mapping[str, Any] | None) -> dict[str, Any]:

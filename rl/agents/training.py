@@ -6,17 +6,21 @@ The idea is that of Li et al. (2023), doi:10.3389/fenrg.2023.1267713.
 import copy
 import time
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from gridcore.base.arrays import Floats, Ints
+from gridcore.training.progress import Progress
 from rl.agents.algorithms import build_algorithm
 from rl.agents.policy import Actor
 from rl.agents.settings import AgentSettings
+from rl.common.hardware import Hardware
 from rl.common.limits import TrainingLimits
+from rl.common.loop import Decay, ReinforcementModule, Stages
 from rl.envs.environment import Episodes, Plants, Record, draw_outages
 from rl.envs.gym import BatchedEnv, Task
 from rl.envs.observations import AgentObservation, Interface
@@ -110,62 +114,60 @@ def fit_agent(
     limits: TrainingLimits,
     seed: int,
     scored: Callable[[str, Score], None] = lambda *_: None,
+    progress: Progress | None = None,
 ) -> Fitted:
     """Train an actor on a task, after a warm start on any `lessons`.
 
     After each stage it is scored on the `validation` days, and `scored` gets the stage's name and its score. The actor
-    with the lowest fined cost is returned, which may be the untrained one.
+    with the lowest fined cost is returned, which may be the untrained one. Training goes on from any saved `progress`.
     """
     started = time.monotonic()
-    history: list[tuple[str, Score]] = []
-    kept: list[Actor] = []
     network = task.interface.physics.case.network
     outages = [False, True] if settings.outages and network and len(network.redundant) else [False]
 
-    def validate(stage: str) -> int:
-        """Score the actor and keep a copy. Return which stage is the best so far."""
-        history.append((stage, judge(task, validation, actor, outages=outages)))
-        kept.append(copy.deepcopy(actor).cpu())
-        scored(*history[-1])
-        return int(np.argmin([score.fined_cost for _, score in history]))
+    def evaluate(stage: str) -> tuple[Mapping[str, Tensor], dict[str, float]]:
+        kept.load_state_dict(actor.state_dict())
+        score = judge(task, validation, kept, outages=outages)
+        scored(stage, score)
+        return kept.state_dict(), {key: np.asarray(value).item() for key, value in score._asdict().items()} | {
+            "loss": score.fined_cost
+        }
 
+    stages, steps = Stages(evaluate), 0
     with torch.random.fork_rng(devices=[]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", message=".*mini-batch size")
         torch.manual_seed(seed)
         actor = Actor(task.interface.blocks, task.interface.width, settings.hidden)
         actor.fit_normaliser(task.samples)
+        # It is scored as it will run: on the CPU, and in single precision.
+        kept = copy.deepcopy(actor)
         actor.to(limits.hardware.device)
-        best = validate("untrained")
-        if lessons:
-            with limits.hardware.computing(actor):
-                _imitate(actor, task, lessons)
-            best = validate("warm start")
-        if not limits.epochs:
-            return Fitted(kept[best].eval(), history, best, 0)
-        days = settings.batch_days or (64 if task.interface.actions > _FEW_ACTIONS else 256)
-        env = BatchedEnv(task, days, seed, actor.normalised)
-        first_epoch = len(history)
-        progress = 0.0
-
-        def learning_rate(_: float) -> float:
-            return settings.learning_rate * (1 - progress)
-
-        algorithm = build_algorithm(settings, actor, env, learning_rate, seed % 2**32, limits.hardware.device)
-        for epoch in range(limits.epochs):
-            progress = max(epoch / limits.epochs, (time.monotonic() - started) / limits.seconds)
-            epochs_without_gain = len(history) - max(best + 1, first_epoch)
-            if epoch and (progress >= 1 or epochs_without_gain >= limits.patience):
-                break
-            progress = min(progress, 0.99)
-            with limits.hardware.computing(algorithm.policy):
-                algorithm.learn(
-                    settings.updates_per_epoch * env.num_envs * task.episodes.steps, reset_num_timesteps=False
-                )
-            best = validate(f"epoch {epoch + 1}")
-    return Fitted(kept[best].eval(), history, best, algorithm.num_timesteps)
+        if not (progress and progress.saved):
+            stages.validate("untrained")
+            if lessons:
+                with limits.hardware.computing(actor):
+                    _imitate(actor, task, lessons, limits.hardware)
+                stages.validate("warm start")
+        if limits.epochs:
+            days = settings.batch_days or (64 if task.interface.actions > _FEW_ACTIONS else 256)
+            env, decay = BatchedEnv(task, days, seed, kept.normalised), Decay(settings.learning_rate, 0.99)
+            algorithm = build_algorithm(settings, actor, env, decay, seed % 2**32, limits.hardware.device)
+            module = ReinforcementModule(
+                algorithm,
+                env,
+                stages,
+                decay,
+                steps_per_update=days * task.episodes.steps,
+                updates_per_epoch=settings.updates_per_epoch,
+            )
+            module.fit(limits, started, progress)
+            steps = algorithm.num_timesteps
+    kept.load_state_dict(stages.weights)
+    history = [(stage, Score._make(scores[key] for key in Score._fields)) for stage, scores in stages.history]
+    return Fitted(kept.eval(), history, stages.best, steps)
 
 
-def _imitate(actor: Actor, task: Task, lessons: Lessons) -> None:
+def _imitate(actor: Actor, task: Task, lessons: Lessons, hardware: Hardware) -> None:
     """Fit the actor to the actions that lead to the optimiser's powers, in the states that those lead to."""
     interface, plants = task.interface, Plants(task.interface, lessons.episodes)
     inputs, labels = [], []
@@ -179,6 +181,7 @@ def _imitate(actor: Actor, task: Task, lessons: Lessons) -> None:
     features = torch.from_numpy(np.concatenate(inputs)).to(actor.mean.device)
     actions = torch.from_numpy(np.concatenate(labels)).to(actor.mean.device)
     optimizer = torch.optim.Adam(actor.parameters(), _IMITATION_RATE)
+    hardware.adapt(optimizer)
     schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0.01, _IMITATION_STEPS)
     for _ in range(_IMITATION_STEPS):
         batch = torch.randint(len(features), (_IMITATION_BATCH,))

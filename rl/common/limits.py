@@ -1,7 +1,11 @@
 """How long a learner may train, and on what hardware."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
 
 from rl.common.hardware import Hardware
 
@@ -16,3 +20,19 @@ class TrainingLimits:
     #: Wall-clock time.
     seconds: float = math.inf
     hardware: Hardware = Hardware()  # noqa: RUF009
+    #: Further arguments of Lightning's Trainer, such as its callbacks and loggers.
+    lightning: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """`patience`, and all the arguments of Lightning's Trainer."""
+        device = torch.device(self.hardware.device)
+        return {
+            "max_epochs": self.epochs,
+            "patience": self.patience,
+            "accelerator": device.type,
+            "devices": 1 if device.index is None else [device.index],
+            # Weights are copied during validation, and those copies must be ordinary tensors.
+            "inference_mode": False,
+            **self.lightning,
+        }

@@ -1,5 +1,6 @@
 """Replay that favours the steps whose temporal-difference error is far from the usual one, in either direction."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -68,6 +69,16 @@ class PriorityReplay(ReplayBuffer):
         samples = ReplayBufferSamples(*map(self.to_torch, parts))
         self._drawn = samples.actions, drawn, self.to_torch((weights / weights.mean()).astype(np.float32))[:, None]
         return samples
+
+    def state_dict(self) -> dict[str, Any]:
+        """Return what decides the next draws, as tensors and plain values."""
+        arrays = {"errors": torch.from_numpy(self.errors), "chances": torch.from_numpy(self._chances)}
+        return arrays | {"draws": self._draws, "random": self._random.bit_generator.state}
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        self.errors, self._chances = state["errors"].numpy(), state["chances"].numpy()
+        self._edges = self._chances.cumsum()[:-1]
+        self._draws, self._random.bit_generator.state = state["draws"], state["random"]
 
     def watch(self, critic: nn.Module) -> None:
         """Weigh the critic's loss and note its errors, which leaves the algorithm's own update as it is.

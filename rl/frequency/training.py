@@ -1,7 +1,7 @@
 """Training a frequency controller, and keeping the one that did best on the validation events."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,9 +9,12 @@ import torch
 from stable_baselines3 import SAC, TD3
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.noise import NormalActionNoise
+from torch import Tensor
 
 from gridcore.dynamics import Events, System, draw_events, held_out
+from gridcore.training.progress import Progress
 from rl.common.limits import TrainingLimits
+from rl.common.loop import Decay, ReinforcementModule, Stages
 from rl.frequency.environment import FrequencyEnv, FrequencyScales, score, secondary_of
 from rl.frequency.regulator import Regulator, new_network, wiring
 from rl.frequency.replay import PriorityReplay
@@ -37,18 +40,19 @@ def fit_regulator(
     settings: RegulatorSettings,
     limits: TrainingLimits,
     seed: int,
-    scored: Callable[[float], None] = lambda _: None,
+    scored: Callable[[str, float], None] = lambda *_: None,
+    progress: Progress | None = None,
 ) -> tuple[Regulator, tuple[float, ...]]:
     """Train with SAC or TD3. Return the best controller, and each epoch's mean objective on the validation events.
 
-    `scored` gets each of those objectives as soon as it is known.
+    `scored` gets each epoch's name and objective as soon as that is known. Training goes on from any saved `progress`.
     """
     scales, units = FrequencyScales.of(system), len(secondary_of(system).units)
-    started, progress = time.monotonic(), 0.0
+    started, decay = time.monotonic(), Decay(settings.learning_rate, 0.95)
     env = FrequencyEnv(system, scales, settings.events, seed)
     validation = validation_events(system)
     keys: dict[str, Any] = {
-        "learning_rate": lambda _: settings.learning_rate * (1 - min(progress, 0.95)),
+        "learning_rate": decay,
         "buffer_size": _REPLAYED_STEPS,
         "learning_starts": 0,
         "batch_size": settings.batch_size,
@@ -60,8 +64,19 @@ def fit_regulator(
     }
     if settings.priority:
         keys |= {"replay_buffer_class": PriorityReplay, "replay_buffer_kwargs": {"power": settings.priority}}
-    kept: list[Regulator] = []
-    objectives: list[float] = []
+
+    def regulator(weights: Mapping[str, Tensor]) -> Regulator:
+        network = new_network(weights["0.weight"].shape[1], settings.hidden, units)
+        network.load_state_dict(weights)
+        return Regulator(settings, scales, network.eval(), wiring(system))
+
+    def evaluate(stage: str) -> tuple[Mapping[str, Tensor], dict[str, float]]:
+        weights = torch.nn.Sequential(*layers).state_dict()
+        objective = float(score(system, validation, regulator(weights).control(system)).objective.mean())
+        scored(stage, objective)
+        return weights, {"loss": objective}
+
+    stages = Stages(evaluate)
     with torch.random.fork_rng(devices=[]):
         algorithm: SAC | TD3
         if settings.name == "sac":
@@ -74,16 +89,13 @@ def fit_regulator(
         if isinstance(algorithm.replay_buffer, PriorityReplay):
             algorithm.replay_buffer.watch(algorithm.critic)
         algorithm.set_logger(Logger(None, []))
-        for epoch in range(limits.epochs):
-            progress = max(epoch / limits.epochs, (time.monotonic() - started) / limits.seconds)
-            if epoch and (progress >= 1 or epoch - 1 - int(np.argmin(objectives)) >= limits.patience):
-                break
-            with limits.hardware.computing(algorithm.policy):
-                algorithm.learn(settings.updates_per_epoch * settings.events, reset_num_timesteps=False)
-            weights = torch.nn.Sequential(*layers).state_dict()
-            network = new_network(weights["0.weight"].shape[1], settings.hidden, units)
-            network.load_state_dict(weights)
-            kept.append(Regulator(settings, scales, network.eval(), wiring(system)))
-            objectives.append(float(score(system, validation, kept[-1].control(system)).objective.mean()))
-            scored(objectives[-1])
-    return kept[int(np.argmin(objectives))], tuple(objectives)
+        module = ReinforcementModule(
+            algorithm,
+            env,
+            stages,
+            decay,
+            steps_per_update=settings.events,
+            updates_per_epoch=settings.updates_per_epoch,
+        )
+        module.fit(limits, started, progress)
+        return regulator(stages.weights), tuple(scores["loss"] for _, scores in stages.history)

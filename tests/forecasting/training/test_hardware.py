@@ -104,7 +104,8 @@ def test_mixed_precision_reaches_each_model_and_its_loss_stays_on_its_device(nam
     def note(module, inputs):
         types.add(torch.is_autocast_enabled("cpu") and torch.get_autocast_dtype("cpu"))
 
-    monkeypatch.setattr(loop.pl.Trainer, "fit", fit_after_a_step_on_meta)
+    if name not in ("ppo", "sac"):  # their batches come from an environment on the CPU
+        monkeypatch.setattr(loop.pl.Trainer, "fit", fit_after_a_step_on_meta)
     with torch.nn.modules.module.register_module_forward_hook(lambda module, inputs, _: note(module, inputs)):
         train_tiny(name, tmp_path, precision="bf16-mixed", accelerator="cpu").save(tmp_path)
     assert torch.bfloat16 in types
@@ -153,7 +154,7 @@ def test_each_experiment_has_keys_that_its_model_takes(name):
     from forecasting.delay.settings import DelaySettings
     from forecasting.generators.settings import GeneratorSettings
     from forecasting.models.settings import model_settings
-    from gridahead.training.trainer_settings import TrainerSettings
+    from gridahead.training.trainer_settings import training_limits
     from rl.agents.settings import AgentSettings
     from rl.frequency.settings import RegulatorSettings
 
@@ -167,5 +168,5 @@ def test_each_experiment_has_keys_that_its_model_takes(name):
     }
     settings = kinds[model](**config["model"]) if model in kinds else model_settings(config["model"])
     trainer = config["trainer"] | {"accelerator": "cpu"}
-    assert TrainerSettings(**trainer) if model in ("ppo", "sac") else loop.trainer_options(trainer)
+    assert training_limits(trainer, 1) if model in ("ppo", "sac") else loop.trainer_options(trainer)
     assert (settings.name, config["trainer"]["accelerator"] == "gpu") == (model, name.endswith("gpu"))
