@@ -265,7 +265,7 @@ def _for_charger(car: Vehicle, order: Order, step_h: float) -> Order:
         order |= {"power": -car.min_power, "energy": _rounded(-power * step_h)}
     if max(power, order.get("max_power", 0.0)) > _NEGLIGIBLE * car.max_power:
         if not car.discharge_to_grid:  # only by following the meter can it keep from exporting
-            order |= {"min_power": min(order.get("min_power", power), 0.0), "max_power": order.get("max_power", power)}
+            order |= {"min_power": min(order.get("min_power", 0.0), 0.0), "max_power": order.get("max_power", power)}
         order["min_soc"] = car.min_soc
     return order
 

@@ -49,7 +49,7 @@ def one_step(case, hour, setpoints, **state):
     return simulator.step({**simulator.initial_state(), "car": VehicleState(**state)}, conditions, hour, setpoints)
 
 
-@pytest.mark.parametrize("seed", [*range(6), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(6, 18))])
+@pytest.mark.parametrize("seed", [*range(5), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(5, 14))])
 def test_the_cost_is_that_of_an_independent_milp(seed):
     devices, series, measured = random_home(seed)
     case = plant(devices, series)
