@@ -95,18 +95,19 @@ class Bench:
 
     def _optimum(self, run: Run, day_done: Callable[[], object]) -> Operation:
         # Windows and a search's gap can miss the best. Planning day by day is one more way to use the same knowledge.
-        by_day = self.operation(replace(run, controller=FollowerSettings(name="plan"), readings="as_given"), day_done)
+        day_by_day = replace(run, controller=FollowerSettings(name="plan"), readings="as_given")
         simulator = Simulator(self._case)
         try:
             schedule, self.optimum_window_days = Optimum(self._case, run.planner, self._solver).over(
                 self.actual, simulator.initial_state(), day_done
             )
         except SolverError as error:  # a yardstick is not worth the loss of the other runs
-            self.optimum_window_days = 1
+            self.optimum_window_days, by_day = 1, self.operation(day_by_day, day_done)
             warnings = (f"it plans day by day, because a longer solve failed: {error}", *by_day.happened.warnings)
             return replace(by_day, happened=replace(by_day.happened, warnings=warnings))
         found = Operation(schedule, {}, simulator.closing_cost(schedule.end_state, self.actual), shield_share=0.0)
-        is_exact = self.optimum_window_days is None and not schedule.gap
-        if is_exact or len(by_day.happened.violations) > len(schedule.violations) or by_day.cost >= found.cost:
+        if self.optimum_window_days is None and not schedule.gap:
             return found
-        return by_day
+        by_day = self.operation(day_by_day, day_done)
+        is_worse = len(by_day.happened.violations) > len(schedule.violations) or by_day.cost >= found.cost
+        return found if is_worse else by_day
