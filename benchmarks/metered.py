@@ -56,7 +56,8 @@ def operated(
     """Return one run of a backtest with default settings, and its seconds."""
     case = open_case(case)
     timeline = Timeline(case, dt.date.fromisoformat(day), days, is_final=True)
-    bench = Bench(timeline, timeline, match_models(case, checkpoints), None, SolverSettings(gap=gap))
+    solver = SolverSettings(gap=gap, time_limit=1200)  # the limit is on the wall clock, which a busy machine stretches
+    bench = Bench(timeline, timeline, match_models(case, checkpoints), None, solver)
     started = time.process_time()
     operation = bench.operation(define_runs([name], {}, {}, "trained")[name], lambda: None)
     return operation, time.process_time() - started
