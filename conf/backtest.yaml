@@ -5,3 +5,7 @@ defaults:
   - experiment: null
 
 case: feeder14
+day: null
+days: 7
+seed: 0
+out: null

@@ -10,3 +10,5 @@ case: null
 # By default the last week of the readings. For feeder14 and aargau it is the first week of the test period.
 day: null
 days: null
+seed: 0
+out: null

@@ -5,3 +5,6 @@ defaults:
   - experiment: null
 
 case: feeder14
+day: null
+seed: 0
+out: null

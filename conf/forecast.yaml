@@ -3,3 +3,6 @@ defaults:
   - launcher: serial
   - data: file
   - experiment: null
+
+seed: 0
+out: null

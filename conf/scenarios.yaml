@@ -3,3 +3,8 @@ defaults:
   - launcher: serial
   - data: file
   - experiment: null
+
+count: 1000
+keep: null
+seed: 0
+out: null

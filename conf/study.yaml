@@ -3,3 +3,8 @@ defaults:
   - launcher: serial
   - data: null
   - experiment: null
+
+name: null
+size: default
+seed: 0
+out: null

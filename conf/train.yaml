@@ -5,3 +5,6 @@ defaults:
   - model: cnn_lstm
   - trainer: default
   - experiment: null
+
+seed: 0
+out: null

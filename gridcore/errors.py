@@ -1,7 +1,9 @@
 """Errors that a user can mend. The command line prints them without a traceback and exits with status 2."""
 
 from collections.abc import Iterable
-from difflib import get_close_matches
+from difflib import SequenceMatcher, get_close_matches
+
+_MOST_LISTED = 12
 
 
 class GridaheadError(Exception):
@@ -36,7 +38,7 @@ class SolverError(GridaheadError):
     """The solver stopped without a usable answer."""
 
 
-def listing(names: Iterable[object], most: int = 12) -> str:
+def listing(names: Iterable[object], most: int = _MOST_LISTED) -> str:
     """Return the names quoted and joined by commas for a message. Those after the first `most` are only counted."""
     quoted = [f'"{name}"' for name in names]
     more = f" and {len(quoted) - most} more" if len(quoted) > most else ""
@@ -46,6 +48,19 @@ def listing(names: Iterable[object], most: int = 12) -> str:
 def suggestion(name: object, choices: Iterable[object]) -> str:
     """Return the end of a message about an unknown name: the closest valid name, or else a list of the choices."""
     by_lowercase = {str(choice).lower(): choice for choice in choices}
-    if nearest := get_close_matches(str(name).lower(), by_lowercase, n=1):
+    typed = str(name).lower()
+    short_for = [choice for choice in by_lowercase if len(typed) > 1 and typed in _short_forms(choice)]
+    if nearest := short_for or get_close_matches(typed, by_lowercase, n=1):
         return f'did you mean "{by_lowercase[nearest[0]]}"?'
-    return f"the choices are {listing(by_lowercase.values())}" if by_lowercase else "there are none to choose from"
+    if not by_lowercase:
+        return "there are none to choose from"
+    order = list(by_lowercase)
+    if len(order) > _MOST_LISTED:  # only the first are shown
+        order.sort(key=lambda choice: -SequenceMatcher(None, typed[:100], choice).ratio())
+    return f"the choices are {listing(by_lowercase[choice] for choice in order)}"
+
+
+def _short_forms(key: str) -> tuple[str, str]:
+    """Return what people type for a key like model.learning_rate: its last name, and that name's initials."""
+    last = key.rpartition(".")[2]
+    return last, "".join(word[:1] for word in last.split("_"))

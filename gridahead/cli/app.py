@@ -29,6 +29,7 @@ _DATA_KEYS = """\
                         data.units={COLUMN:kWh}, where the file does not say"""
 _PLANNING_KEYS = f"""\
 {_wrapped("case=NAME|FILE", ["your YAML file", *bundled_names("case")])}
+  case.KEY=VALUE        change it, like case.devices.battery.capacity=20
   checkpoints=[...]     trained models; or forecast=perfect|naive
   scenarios=FILE        your own, in the form of scenarios.csv
   solver.gap=0.001      and solver.time_limit, in seconds"""
@@ -106,11 +107,16 @@ _VERBS = {
         "  case=FILE             most take your own; conf/study/NAME.yaml has all keys",
     ),
 }
+_INFO = ("all", "config", "defaults", "defaults-tree", "plugins", "searchpath")
 _OPTIONS = """\
   out=DIR               default: a new folder under runs/
   -m, --multirun        one job for each combination of comma-separated values
-  launcher=ray          run those jobs, or a fleet's sites, side by side
-  --config-dir DIR      your own config groups"""
+  launcher=ray          run those jobs, or a fleet's sites, side by side; or
+                        hydra/launcher=joblib|submitit_local|submitit_slurm
+  hydra/sweeper=optuna  search those values for the best objective=FIGURE
+  --cfg job             print the config, and run nothing
+  --config-dir DIR      your own config groups
+  -cp RUN -cn config    repeat a run; --hydra-help has Hydra's other flags"""
 
 
 def usage(verb: str | None) -> str:
@@ -128,7 +134,17 @@ def run(arguments: Sequence[str]) -> int:
     parser.add_argument("words", nargs="*")
     parser.add_argument("-h", "--help", action="store_true")
     parser.add_argument("--version", action="store_true")
-    parser.add_argument("-m", "--multirun", action="store_true")
+    # Hydra's own parser has these flags too, but importing it would slow `--help` several times over.
+    action = parser.add_mutually_exclusive_group()
+    action.add_argument("-r", "--run", action="store_true")
+    action.add_argument("-m", "--multirun", action="store_true")
+    action.add_argument("-c", "--cfg", choices=["job", "hydra", "all"])
+    action.add_argument("-i", "--info", nargs="?", const="all", choices=_INFO)
+    action.add_argument("--hydra-help", action="store_true")
+    parser.add_argument("--resolve", action="store_true")
+    parser.add_argument("-p", "--package")
+    parser.add_argument("-cp", "--config-path", type=Path)
+    parser.add_argument("-cn", "--config-name")
     parser.add_argument("-cd", "--config-dir", type=Path)
     options = parser.parse_intermixed_args(arguments)
     verb, *overrides = options.words or [None]
@@ -143,10 +159,12 @@ def run(arguments: Sequence[str]) -> int:
     try:
         if verb not in _VERBS:
             raise SettingsError(f'"{verb}" is not a verb; {suggestion(verb, _VERBS)}')
-        from gridahead.cli.jobs import run_command
+        if (options.resolve or options.package) and not options.cfg:
+            raise SettingsError("--resolve and --package go with --cfg")
+        from gridahead.cli.commands import run_command
 
         with notes_on_stderr():
-            run_command(verb, overrides, multirun=options.multirun, config_dir=options.config_dir)
+            run_command(verb, overrides, options)
     except GridaheadError as error:
         print(printable(f"{type(error).__name__}: {error}"), file=sys.stderr)
         return 2

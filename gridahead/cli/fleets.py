@@ -24,7 +24,7 @@ from gridahead.results.base import (
     text_table,
 )
 from gridcore.cases.loader import load_case
-from gridcore.cases.overlay import Draft
+from gridcore.cases.overlay import Draft, named_case
 from gridcore.errors import GridaheadError, SettingsError
 from gridcore.io.bundled import locate
 from gridcore.io.writing import csv_text, json_text
@@ -37,6 +37,7 @@ _SITE = "{site}"
 
 def sites_of(case: Any) -> dict[str, str] | None:
     """Return a fleet's cases by site name, which is also its output folder's, or None if `case` is a single case."""
+    case = named_case(case)
     if not isinstance(case, list) and (not isinstance(case, str) or not glob.has_magic(case) or Path(case).exists()):
         return None
     cases: list[str] = []
@@ -54,11 +55,10 @@ def sites_of(case: Any) -> dict[str, str] | None:
     raise SettingsError("case: each site needs a file name of its own, or else a folder of its own")
 
 
-def site_config(config: Mapping[str, Any], name: str, case: str) -> dict[str, Any]:
+def site_config(config: Mapping[str, Any], name: str) -> dict[str, Any]:
     """Return a site's settings. In the paths of checkpoints and scenarios, {site} stands for its name."""
     return {
         **config,
-        "case": case,
         "checkpoints": [str(path).replace(_SITE, name) for path in config["checkpoints"]],
         "scenarios": config["scenarios"] and str(config["scenarios"]).replace(_SITE, name),
     }
@@ -154,6 +154,14 @@ class Fleet(Result):
                 }
             )
         return totals
+
+    @property
+    def figures(self) -> dict[str, float]:
+        """The `totals` by dotted keys, like `totals.mpc.cost`. Sums in several currencies have none."""
+        if len({row["currency"] for row in self.totals}) != 1:
+            return {}
+        keys = ("cost", "saving", "score", "violations")
+        return {f"totals.{row['run']}.{key}": row[key] for row in self.totals for key in keys if row[key] is not None}
 
     @property
     def headline(self) -> str:

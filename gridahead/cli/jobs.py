@@ -1,34 +1,50 @@
-"""Running one command: settings in, a folder of files out."""
+"""One job, as Hydra calls it: a config in, a folder of files out."""
 
 import inspect
 import json
 import logging
 import os
 import platform
-import time
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import closing
-from functools import partial
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext, suppress
+from dataclasses import dataclass, field
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from gridahead.cli.config import compose_job, config_text, expand_sweep
-from gridahead.cli.fleets import DONE, Fleet, fingerprint, is_done, site_config, sites_of
-from gridahead.cli.launching import Launcher, launch
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig
+
+from gridahead.cli.config import config_text, plain
+from gridahead.cli.fleets import DONE, fingerprint, is_done, site_config
+from gridahead.cli.objectives import figures_in, objectives_of
+from gridahead.inputs.keys import Keys
 from gridahead.inputs.shadowing import import_unhidden
-from gridahead.report.terminal import printable
+from gridahead.report.terminal import notes_on_stderr, printable
 from gridahead.results.base import Files, Result, writes_files
-from gridcore.base.settings import validated
-from gridcore.errors import GridaheadError, SettingsError, suggestion
+from gridcore.cases.overlay import named_case, with_named_case
+from gridcore.errors import GridaheadError, SettingsError, listing, suggestion
+from gridcore.io.bundled import PREFIX, bundled_folder
+from gridcore.io.digests import recording_digests
 from gridcore.io.writing import json_text, write_files
 
 #: Arguments that Python callers have as a shorthand, and that the command line has under `data`.
 _PYTHON_ONLY = {"targets", "known", "kind"}
 #: Keys that steer the command, and are no settings of its jobs.
-_OF_THE_COMMAND = ("out", "launcher")
-#: Keys that hold further keys.
-_MAPPINGS = ("launcher", "data", "split", "model", "trainer", "controller", "variants", "solver", "soc")
+_OF_THE_COMMAND = ("out", "launcher", "objective")
+#: Keys that hold further keys, with those that are most often typed without their group.
+_MAPPINGS = {
+    "launcher": (),
+    "data": ("path", "targets", "known", "kind", "timezone"),
+    "split": ("validation", "test"),
+    "model": ("learning_rate", "batch_size", "hidden"),
+    "trainer": ("max_epochs", "patience", "accelerator", "devices", "precision"),
+    "controller": ("window",),
+    "variants": (),
+    "solver": ("gap", "time_limit"),
+    "soc": (),
+}
 #: Their versions are saved with every result.
 _LIBRARIES = (
     "gridahead",
@@ -46,136 +62,183 @@ _LIBRARIES = (
 log = logging.getLogger("gridahead")
 
 
-def run_command(verb: str, arguments: Sequence[str], *, multirun: bool, config_dir: Path | None) -> None:
-    """Carry out a command's jobs. Their keys and output folders are checked before the first one starts."""
-    named = {}
-    if verb == "study" and arguments and "=" not in arguments[0]:
-        named, arguments = {"name": arguments[0]}, arguments[1:]
-    configs = [named | compose_job(verb, job, config_dir) for job in expand_sweep(arguments, multirun=multirun)]
-    defaults = _defaults(verb)
-    for config in configs:
-        _check_keys(verb, config, defaults | config if verb == "study" else defaults)  # a study checks its own
-    launcher = validated(Launcher, configs[0].get("launcher"), "launcher")
-    fresh_folder = _fresh_folder(verb)
-    jobs = []
-    for number, config in enumerate(configs):
-        out = Path(str(config.get("out") or fresh_folder)).expanduser()
-        if multirun:
-            out /= str(number)
-        _check_writable(out)
+@dataclass(frozen=True)
+class Outcome:
+    """What a job returns to Hydra, and so to a callback's `on_job_end`."""
+
+    #: Its answer, for the terminal.
+    printed: str
+    #: The numbers of its `summary.json` or `metrics.json`, by their dotted keys. A single run has them only with an
+    #: `objective`.
+    figures: Mapping[str, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Job:
+    """Hydra's task function for a verb. Launchers send it to other processes."""
+
+    verb: str
+    #: The user's folders of configs, whose `case` folders hold further named cases.
+    config_folders: tuple[Path, ...] = ()
+    #: The folder of the primary config, which may be that of an earlier run.
+    config_path: Path | None = None
+
+    def __call__(self, config: DictConfig) -> Outcome:
+        hydra: Any = HydraConfig.get()
+        is_launched = hydra.mode is RunMode.MULTIRUN
+        out = Path(hydra.sweep.dir, str(hydra.sweep.subdir)) if is_launched else Path(hydra.run.dir)
+        out = Path(hydra.runtime.output_dir) if hydra.job.chdir else out
+        with _notes(to_hydras_handlers=hydra.job_logging.get("root") is not None):
+            try:
+                keys = plain(config)
+                settings = self.settings(keys)
+                if "site" in hydra.job:
+                    return self._run_site(site_config(settings, hydra.job["site"]), out)
+                printed = self._run(settings, out)
+                figures = figures_in(out, self.verb) if printed and (is_launched or keys.get("objective")) else {}
+                if figures and keys.get("objective") and not is_launched:
+                    values = objectives_of(figures, keys["objective"])
+                    printed += "".join(f"\n{name}: {value:g}" for name, value in values.items())
+                return Outcome(printed, figures)
+            except Exception as error:
+                if isinstance(error, GridaheadError) or not is_launched:
+                    raise
+                log.exception("a job failed unexpectedly")  # a traceback does not come back from another process
+                raise GridaheadError(f"{type(error).__name__}: {error}") from None
+
+    def settings(self, config: Mapping[str, Any]) -> dict[str, Any]:
+        """Return the verb's arguments for a config's keys, or refuse keys that it does not have."""
+        defaults = {"seed": 0} | {
+            name: None if parameter.default is parameter.empty else parameter.default
+            for name, parameter in inspect.signature(self._function).parameters.items()
+            if name not in (*_PYTHON_ONLY, "out") and parameter.kind is not parameter.VAR_KEYWORD
+        }
+        if self.verb != "study":  # a study checks its own
+            _check_keys(self.verb, config, defaults)
         given = {key: value for key, value in config.items() if value is not None and key not in _OF_THE_COMMAND}
-        jobs.append((defaults | given, out))
-    fleets = [sites_of(config.get("case")) if verb == "backtest" else None for config, _ in jobs]
-    if not multirun and launcher.name == "serial" and not any(fleets):
-        _say(_run(verb, *jobs[0]))
-    else:
-        _run_many(verb, jobs, fleets, launcher)
+        name = named_case(given.get("case"))
+        for folder in self.config_folders if isinstance(name, str) else ():
+            if os.path.isfile(path := folder / "case" / f"{name}.yaml"):  # noqa: PTH113  # it takes any name
+                given["case"] = with_named_case(given["case"], str(path))
+                break
+        return defaults | given
 
+    @property
+    def _function(self) -> Callable[..., Result]:
+        module = "gridahead.studies" if self.verb == "study" else f"gridahead.verbs.{self.verb}"
+        return getattr(import_unhidden(module), self.verb)
 
-def _defaults(verb: str) -> dict[str, Any]:
-    """Return the default of each of a verb's keys on the command line. That of a required one is None."""
-    return {"seed": 0} | {
-        name: None if parameter.default is parameter.empty else parameter.default
-        for name, parameter in inspect.signature(_function(verb)).parameters.items()
-        if name not in (*_PYTHON_ONLY, "out") and parameter.kind is not parameter.VAR_KEYWORD
-    }
-
-
-def _run_many(
-    verb: str,
-    jobs: Sequence[tuple[Mapping[str, Any], Path]],
-    fleets: Sequence[Mapping[str, str] | None],
-    launcher: Launcher,
-) -> None:
-    """Run jobs, each a config and an output folder, and raise at the end if any failed.
-
-    `fleets` has an entry for each job: its cases by site if it is a fleet, and else None.
-    """
-    tasks: list[Callable[[], Any]] = []
-    for (config, out), sites in zip(jobs, fleets, strict=True):
-        if sites is None:
-            tasks.append(partial(_run, verb, config, out))
+    def _run(self, settings: Mapping[str, Any], out: Path, more: Files | None = None) -> str:
+        """Carry out the verb and write its files, and return what is to be printed."""
+        function = self._function
+        parameters = inspect.signature(function).parameters
+        given = settings
+        if self.verb != "study":
+            given = {key: value for key, value in {**settings, "out": out}.items() if key in parameters}
+            keys = Keys(["seed"] if settings["seed"] else [])
+            keys.use("seed", but={"seed": "" if "seed" in given else f"{self.verb} draws nothing at random"})
+            keys.warn()
+        try:
+            with recording_digests() as digests:
+                result = function(**given)
+        except KeyboardInterrupt:
+            if "out" in parameters and (out / "progress.ckpt").exists():
+                log.info("to go on from the last epoch, repeat the command with the same out; this job's is %s", out)
+            raise
+        inputs = _inputs(digests, out)
+        self._compare_with_the_earlier_run(inputs)
+        more = {
+            "config.yaml": config_text({**settings, **result.resolved_settings}),
+            "versions.json": json_text({**_versions(), "sha256": inputs}),
+            **(more or {}),
+        }
+        if self.verb == "dispatch":  # it has written its own files, together with the state
+            write_files(out, more)
         else:
-            tasks += [partial(_run_site, site_config(config, name, case), out / name) for name, case in sites.items()]
-    failed = []
-    with closing(launch(tasks, launcher)) as outcomes:
-        for (_, out), sites in zip(jobs, fleets, strict=True):
-            if sites is None:
-                outcome = next(outcomes)
-                if isinstance(outcome, GridaheadError):
-                    failed.append(f"{out}: {outcome}")
-                else:
-                    _say(outcome)
-                continue
-            # zip stops at the last site, and leaves the later jobs' outcomes.
-            fleet = Fleet(dict(zip(sites, outcomes, strict=False)))
-            fleet.save(out)
-            failed += [f"{name}: {text}" for name, text in fleet.failed.items()]
-            _say(_closing_words(fleet, out))
-    if failed:
-        raise GridaheadError("\n".join([f"{len(failed)} of {len(tasks)} jobs failed", *failed]))
+            result.save(out, more)
+        return closing_words(result, out) if writes_files() else ""
+
+    def _run_site(self, settings: Mapping[str, Any], out: Path) -> Outcome:
+        """Backtest a site of a fleet, unless that is done."""
+        if is_done(out, inputs := fingerprint(settings)):
+            log.info("%s is done, and is skipped", out.name)
+        else:
+            (out / DONE).unlink(missing_ok=True)
+            printed = self._run(settings, out, {DONE: json_text({"fingerprint": inputs})})
+            log.info("%s: %s", out.name, printed.splitlines()[0])
+        return Outcome("")
+
+    def _compare_with_the_earlier_run(self, inputs: Mapping[str, str]) -> None:
+        """Warn if the config is that of an earlier run, and a file that both have read has changed since."""
+        if self.config_path is None:
+            return
+        with suppress(OSError, ValueError, KeyError, TypeError, AttributeError):
+            earlier = json.loads((self.config_path / "versions.json").read_text(encoding="utf-8"))["sha256"]
+            if changed := [name for name, digest in inputs.items() if earlier.get(name, digest) != digest]:
+                log.warning(
+                    "%s changed since the run in %s, so the result may differ", listing(changed), self.config_path
+                )
 
 
-def _function(verb: str) -> Callable[..., Result]:
-    return getattr(import_unhidden("gridahead.studies" if verb == "study" else f"gridahead.verbs.{verb}"), verb)
-
-
-def _run(verb: str, config: Mapping[str, Any], out: Path, more: Files | None = None) -> str:
-    """Carry out one job, and return what is to be printed."""
-    function = _function(verb)
-    parameters = inspect.signature(function).parameters
-    given = (
-        config
-        if verb == "study"
-        else {key: value for key, value in {**config, "out": out}.items() if key in parameters}
-    )
-    try:
-        result = function(**given)
-    except KeyboardInterrupt:
-        if "out" in parameters and (out / "progress.ckpt").exists():
-            log.info("to go on from the last epoch, repeat the command with the same out; this job's is %s", out)
-        raise
-    resolved = config_text({**config, **result.resolved_settings})
-    more = {"config.yaml": resolved, "versions.json": json_text(_versions()), **(more or {})}
-    if verb == "dispatch":  # it has written its own files, together with the state
-        write_files(out, more)
-    else:
-        result.save(out, more)
-    return _closing_words(result, out) if writes_files() else ""
-
-
-def _run_site(config: Mapping[str, Any], out: Path) -> Any:
-    """Backtest a site of a fleet unless that is done, and return its summary."""
-    if is_done(out, inputs := fingerprint(config)):
-        log.info("%s is done, and is skipped", out.name)
-    else:
-        (out / DONE).unlink(missing_ok=True)
-        printed = _run("backtest", config, out, {DONE: json_text({"fingerprint": inputs})})
-        log.info("%s: %s", out.name, printed.splitlines()[0])
-    return json.loads((out / "summary.json").read_text(encoding="utf-8"))
-
-
-def _closing_words(result: Result, out: Path) -> str:
+def closing_words(result: Result, out: Path) -> str:
     """Return what a finished job prints: its headline, any details, and where its files are."""
     place = f"Report: {out / result.report}" if result.report else f"Results: {out}"
     return "\n".join(filter(None, [f"{result.headline}.", result.details, place]))
 
 
-def _say(text: str) -> None:
+def say(text: str) -> None:
+    """Print a job's answer, if it has one."""
     if text:
         print(printable(text), flush=True)
+
+
+def check_writable(out: Path) -> Path:
+    """Return the nearest folder that exists at or above `out`, or raise an error if it cannot be written to."""
+    existing = next(folder for folder in (out.absolute(), *out.absolute().parents) if os.path.exists(folder))  # noqa: PTH110
+    if not existing.is_dir() or not os.access(existing, os.W_OK):
+        raise GridaheadError(f"out: cannot write to {out}: {existing} is not a folder that may be written to")
+    return existing
+
+
+@contextmanager
+def output_folder(name: str) -> Iterator[None]:
+    """Make the folder before any work is done, and take it away again if nothing gets written into it."""
+    out = Path(name).absolute()
+    existing = check_writable(Path(name))
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+    except (OSError, ValueError) as error:
+        raise GridaheadError(f"out: cannot write to {name}: {getattr(error, 'strerror', error)}") from None
+    try:
+        yield
+    finally:
+        with suppress(OSError):
+            while out != existing and writes_files():
+                out.rmdir()
+                out = out.parent
+
+
+@contextmanager
+def _notes(*, to_hydras_handlers: bool) -> Iterator[None]:
+    """Print notes on stderr, in a launcher's worker too, unless `hydra/job_logging` has been chosen to take them."""
+    handlers, propagates = log.handlers, log.propagate
+    if to_hydras_handlers:
+        log.handlers, log.propagate = [], True
+    try:
+        with nullcontext() if to_hydras_handlers or handlers else notes_on_stderr():
+            yield
+    finally:
+        log.handlers, log.propagate = handlers, propagates
 
 
 def _check_keys(verb: str, config: Mapping[str, Any], defaults: Mapping[str, Any]) -> None:
     """Refuse keys that the verb does not have, and single values where a mapping belongs."""
     for key, value in config.items():
         if key not in defaults and key not in _OF_THE_COMMAND:
-            choices = [
-                *defaults,
-                "out",
-                *(f"data.{name}" for name in ("path", "targets", "known", "kind") if "data" in defaults),
-            ]
-            raise SettingsError(f'{verb}: unknown key "{key}"; {suggestion(key, choices)}')
+            inner = [f"{group}.{name}" for group in defaults for name in _MAPPINGS.get(group, ())]
+            raise SettingsError(
+                f'{verb}: unknown key "{key}"; {suggestion(key, [*defaults, *_OF_THE_COMMAND, *inner])}'
+            )
         if key in _MAPPINGS and not isinstance(value, Mapping | None):
             raise SettingsError(f"{key} holds keys of its own; set them like {key}.KEY=VALUE")
     for name, variant in (config.get("variants") or {}).items():
@@ -183,15 +246,19 @@ def _check_keys(verb: str, config: Mapping[str, Any], defaults: Mapping[str, Any
             raise SettingsError(f"variants.{name} must be a mapping, like {{controller:deterministic,window:2h}}")
 
 
-def _fresh_folder(verb: str) -> Path:
-    return Path("runs") / f"{verb}-{time.strftime('%Y%m%d-%H%M%S')}-{os.getpid()}"
-
-
-def _check_writable(out: Path) -> None:
-    """Raise an error if `out` cannot be written to, so that a job fails before its work and not after it."""
-    existing = next(folder for folder in (out.absolute(), *out.absolute().parents) if folder.exists())
-    if not existing.is_dir() or not os.access(existing, os.W_OK):
-        raise GridaheadError(f"out: cannot write to {out}: {existing} is not a folder that may be written to")
+def _inputs(digests: Mapping[Path, str], out: Path) -> dict[str, str]:
+    """Return the hash of each file that a job has read, other than presets and its own earlier results."""
+    conf, data = bundled_folder("conf"), bundled_folder("data")
+    inputs = {}
+    for path, digest in digests.items():
+        if path.is_relative_to(data):
+            inputs[f"{PREFIX}{path.relative_to(data).as_posix()}"] = digest
+        elif path.is_relative_to(conf):
+            if path.parent.name in ("case", "system"):
+                inputs[path.stem] = digest
+        elif path not in (out / "summary.json", out / "progress.ckpt"):
+            inputs[os.fsencode(path).decode(errors="replace")] = digest
+    return inputs
 
 
 def _versions() -> dict[str, str]:

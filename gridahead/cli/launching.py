@@ -1,4 +1,4 @@
-"""Running several jobs, one after the other or on Ray, so that one that fails does not stop the rest."""
+"""Running jobs on Ray, for the launcher plugin of that name."""
 
 import logging
 import os
@@ -8,8 +8,11 @@ from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar
-from unittest import mock
 
+from hydra.core.singleton import Singleton
+from hydra.core.utils import JobReturn, run_job, setup_globals
+from hydra.types import HydraContext, TaskFunction
+from omegaconf import DictConfig
 from pydantic import Field
 
 from gridahead.report.terminal import notes_on_stderr
@@ -47,9 +50,6 @@ class Launcher(Settings):
 
 def launch(jobs: Sequence[Callable[[], T]], launcher: Launcher) -> Generator[T | GridaheadError, None, None]:
     """Yield what each job returns, or the error that ended it, in their order."""
-    if launcher.name == "serial":
-        yield from map(_guarded, jobs)
-        return
     with _ray(launcher) as ray:
         task = ray.remote(num_cpus=launcher.threads, num_gpus=launcher.gpus, max_retries=launcher.retries)(_on_worker)
         for running in [task.remote(job, Path.cwd(), launcher.threads) for job in jobs]:
@@ -57,6 +57,17 @@ def launch(jobs: Sequence[Callable[[], T]], launcher: Launcher) -> Generator[T |
                 yield ray.get(running)
             except ray.exceptions.RayError as error:
                 yield GridaheadError(f"its worker failed: {str(error).strip().splitlines()[0]}")
+
+
+def run_hydra_job(
+    context: HydraContext, task: TaskFunction, config: DictConfig, state: Any, number: int, words: list[str]
+) -> JobReturn:
+    """Run job `number` of a sweep on a worker. `state` is that of Hydra's singletons in the launching process."""
+    Singleton.set_state(state)
+    setup_globals()
+    job = context.config_loader.load_sweep_config(config, words)
+    job.hydra.job.id = job.hydra.job.num = number
+    return run_job(task, job, "hydra.sweep.dir", "hydra.sweep.subdir", context)
 
 
 def _guarded(job: Callable[[], T]) -> T | GridaheadError:
@@ -86,16 +97,24 @@ def _on_worker(job: Callable[[], T], folder: Path, threads: int) -> T | Gridahea
         return _guarded(job)
 
 
-@contextmanager
-def _ray(launcher: Launcher) -> Iterator[Any]:
-    """Yield the module `ray`, connected to a cluster. A connection that is made here is closed afterwards."""
-    os.environ.update({"RAY_USAGE_STATS_ENABLED": "0"} if launcher.address else _LOCAL)
+def import_ray(address: str | None) -> Any:
+    """Return the module `ray`, which reads its switches from the environment as it is imported."""
+    os.environ.update({"RAY_USAGE_STATS_ENABLED": "0"} if address else _LOCAL)
     try:
         import ray
     except ImportError:
         raise SettingsError(
             'launcher=ray needs Ray; run pip install ray, or pip install ".[ray]" in the checkout'
         ) from None
+    return ray
+
+
+@contextmanager
+def _ray(launcher: Launcher) -> Iterator[Any]:
+    """Yield the module `ray`, connected to a cluster. A connection that is made here is closed afterwards."""
+    from unittest import mock  # it imports asyncio, which would slow every start
+
+    ray = import_ray(launcher.address)
     if ray.is_initialized():
         yield ray
         return

@@ -1,23 +1,140 @@
-"""Command-line values that are users' own words: paths, names and dates.
+"""From the words of a command line to Hydra's grammar.
 
-Hydra's grammar rejects many of them and would interpolate others, so they never pass through it.
+That grammar rejects many paths, names and dates, and would interpolate others. They are quoted here, so that users
+need not.
 """
 
+import re
+from collections.abc import Mapping
+from functools import cache
 from typing import Any
+
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Override, Quote, QuotedString
+from hydra.errors import HydraException
 
 from gridcore.errors import SettingsError
 
-_TEXTS = {"out", "case", "system", "day", "issued", "now", "state", "scenarios", "split.validation", "split.test"}
-_TEXTS |= {"launcher.address", "time", "history"}
+#: The keys of output folders, which are the only texts that are interpolated.
+_FOLDERS = {"out", "hydra.run.dir", "hydra.sweep.dir", "hydra.sweep.subdir"}
+_TEXTS = {"case", "system", "day", "issued", "now", "state", "scenarios", "split.validation", "split.test"}
+_TEXTS |= {"launcher.address", "time", "history", "hydra.sweeper.storage", *_FOLDERS}
 _TEXTS |= {f"data.{key}" for key in ("path", "timezone", "decimal", "encoding", "time", "sheet")}
 _LISTS = {"checkpoints", "controllers", "data.targets", "data.known", "data.totals", "data.missing", "data.holidays"}
+_LISTS |= {"objective"}
 _MAPPINGS = {"data.units"}
+#: What follows these is one name, whatever dots it has.
+_NAMED = ("data.units.", "soc.")
 _CLOSERS = {"[": "]", "(": ")", "{": "}"}
+_SWEEP = re.compile(r"(choice|range|interval|glob|sort|shuffle|tag|int|float)\(.*\)")
+_PLAIN_NAME = re.compile(r"[A-Za-z_][\w-]*|0|[1-9]\d*", re.ASCII)
+
+
+def for_hydra(word: str, *, multirun: bool) -> str:
+    """Return a word like key=value or ~key in Hydra's grammar. Commas in a text make a sweep only under `multirun`."""
+    head, equals, text = word.partition("=")
+    key = head.lstrip("+~")
+    prefix = head.removesuffix(key)
+    if not key or not (equals or prefix == "~"):
+        raise SettingsError(f'"{word}" is not of the form key=value; put quotes around a value with spaces')
+    head = prefix + _hydra_key(key)
+    if not equals:
+        return _checked(head, word)
+    if multirun and _SWEEP.fullmatch(text):
+        return _checked(f"{head}={text}", word)
+    choices = split_at_commas(text) if multirun and text != "," else [text]
+    if is_text_key(key):
+        values = [parse_text_value(key, choice) for choice in choices]
+        return f"{head}={','.join(hydra_value(value if key in _FOLDERS else escaped(value)) for value in values)}"
+    if key.startswith("case."):
+        return f"{head}={','.join(map(_case_value, choices))}"
+    return _checked(f"{head}={text}", word)
+
+
+@cache
+def parsed(word: str) -> Override:
+    """Return a word of Hydra's grammar, parsed."""
+    return OverridesParser.create().parse_override(word)
+
+
+def key_path(override: Override) -> list[str]:
+    """Return the names in an override's key, as the user typed them."""
+    return [decoded(name) for name in override.key_or_group.split(".")]
+
+
+def decoded(value: Any) -> Any:
+    """Return a name, or a mapping's names, as they were before they were made fit for Hydra's grammar."""
+    if isinstance(value, Mapping):
+        return {decoded(key): item for key, item in value.items()}
+    is_encoded = isinstance(value, str) and re.fullmatch(r"\$x([0-9a-f]{2})*", value)
+    return bytes.fromhex(value[2:]).decode(errors="surrogateescape") if is_encoded else value
+
+
+def escaped(value: Any) -> Any:
+    """Return a value in whose texts nothing is left for OmegaConf to interpolate."""
+    if isinstance(value, Mapping):
+        return {key: escaped(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [escaped(item) for item in value]
+    return re.sub(r"(\\*)\$\{", r"\1\1\\${", value) if isinstance(value, str) else value
+
+
+def hydra_value(value: Any) -> str:
+    """Return None, a text, or a list or a mapping of texts in Hydra's grammar."""
+    if value is None:
+        return "null"
+    if isinstance(value, list):
+        return f"[{','.join(map(hydra_value, value))}]"
+    if isinstance(value, Mapping):
+        return "{" + ",".join(f"{_encoded(name)}:{hydra_value(item)}" for name, item in value.items()) + "}"
+    # Quotes are spared where they can be, since `hydra.job.override_dirname` makes a folder's name of them.
+    is_plain = re.fullmatch(r"[A-Za-z][\w./-]*|\d{4}-\d\d-\d\d", value, re.ASCII)
+    if is_plain and value.lower() not in ("null", "true", "false", "inf", "nan"):
+        return str(value)
+    return QuotedString(value, Quote.single).with_quotes()
+
+
+def _hydra_key(key: str) -> str:
+    """Return a key in which names with spaces or accents, such as a device's, are spelt in hexadecimal."""
+    if start := next((start for start in _NAMED if key.startswith(start)), None):
+        name = key.removeprefix(start)
+        return start + (name if _PLAIN_NAME.fullmatch(name) else _encoded(name))
+    if not key.startswith(("case.", "variants.")):
+        return key
+    return ".".join(name if _PLAIN_NAME.fullmatch(name) else _encoded(name) for name in key.split("."))
+
+
+def _encoded(name: str) -> str:
+    return "$x" + name.encode(errors="surrogateescape").hex()
+
+
+def _case_value(text: str) -> str:
+    """Return the value of a case's key. It is a name or a path where it is nothing that Hydra's grammar has."""
+    has_literal_dollar = re.search(r"\$\{(?!case\.)", text)
+    try:
+        if not has_literal_dollar and not parsed(f"key={text}").is_sweep_override():
+            return text
+    except HydraException:
+        pass
+    if re.fullmatch(r"[-+.\de]+(,[-+.\de]+)+", text) or _SWEEP.fullmatch(text):
+        return text  # a sweep without -m, which is refused as such
+    is_list = text.startswith("[") and text.endswith("]")
+    if is_list:
+        return f"[{','.join(map(_case_value, split_at_commas(text[1:-1])))}]"
+    return hydra_value(escaped(_unquoted(text)))
+
+
+def _checked(translated: str, word: str) -> str:
+    try:
+        parsed(translated)
+    except HydraException as error:
+        raise SettingsError(f"cannot read {word}: {str(error).strip() or 'Hydra has no such key or value'}") from None
+    return translated
 
 
 def is_text_key(key: str) -> bool:
-    """Return whether a key's value is read here, and not by Hydra."""
-    return key in _TEXTS | _LISTS | _MAPPINGS or key.startswith(("data.units.", "soc."))
+    """Return whether a key's value is a user's own words: a path, a name or a date."""
+    return key in _TEXTS | _LISTS | _MAPPINGS or key.startswith(_NAMED)
 
 
 def parse_text_value(key: str, text: str) -> Any:

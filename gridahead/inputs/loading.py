@@ -20,6 +20,9 @@ from gridcore.uncertainty.scenario_file import ScenarioFile, read_scenarios
 
 log = logging.getLogger("gridahead")
 
+#: The `data.*` keys that tell a new model what to learn. The others say how a file is read.
+LEARNING_KEYS = ("data.targets", "data.known", "data.kind", "data.holidays", "data.coordinates")
+
 
 class HasTable(Protocol):
     """Anything that offers its rows as a `table`, as the result of `scenarios` does."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from gridahead.inputs.checkpoints import Models, compensator_warnings
+from gridahead.inputs.keys import use
 from gridahead.point_in_time.forecasts import Basis
 from gridcore.base.settings import Duration, Seed, Settings, validated
 from gridcore.cases.case import Case
@@ -87,6 +88,8 @@ _SCHEDULERS: dict[str, Callable[[Case, Any, SolverSettings], Scheduler]] = {
 _BASELINES: dict[str, Callable[[Case], Controller]] = {"plan": FollowPlan, "rule": SelfConsumption, "idle": Idle}
 #: The runs that every backtest has. They are also the values of `forecast=`.
 ALWAYS_RUN = ("perfect", "naive")
+#: The options of a scheduler that have no part in a day-ahead plan.
+_INTRADAY = ("window", "follow_meter", "line_margin", "intraday_keep")
 #: How delayed readings are treated.
 #: The last two are also the names of the runs that a case with a `measurement_delay` adds.
 Readings = Literal["as_given", "no_delay", "uncompensated"]
@@ -163,6 +166,7 @@ def define_runs(
     if taken := [name for name in variants if name in ALWAYS_RUN]:
         raise SettingsError(f'variants: "{taken[0]}" is the name of a run that is always there; choose another')
     planner_options = _those_of(DeterministicSettings, shared)
+    variants = {name: _with_its_controller(variant) for name, variant in variants.items()}
     has_mpc = any(variants.get(name, {}).get("controller", name) == "mpc" for name in names)
     if has_mpc and validated(MpcSettings, _those_of(MpcSettings, shared), "controller").window > LONGEST_PLAN:
         planner_options["window"] = LONGEST_PLAN  # only mpc can look further
@@ -186,6 +190,50 @@ def define_runs(
         run_basis = "perfect" if kind == "optimum" else run_basis
         runs[name] = Run(settings, run_basis, settings if isinstance(settings, SchedulerSettings) else planner)
     return runs
+
+
+def _with_its_controller(variant: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a variant's keys. Its `name` chooses the controller, as in `controller.name`, unless `controller` does."""
+    name = variant.get("name")
+    return {"controller": name, **variant} if isinstance(name, str) and name in _SETTINGS else dict(variant)
+
+
+def use_options(runs: Collection[Run], *, replans: bool = True) -> None:
+    """Count the `controller.*` keys that any of the runs reads as used. Without `replans`, a day is planned whole."""
+    names = listing(dict.fromkeys(run.controller.name for run in runs))
+    use(but={"controller": f"it is no option of {names}", "seed": f"nothing in {names} is drawn at random"})
+    for run in runs:
+        # Of the controllers that carry out a plan, only an agent's shield solves anything.
+        solves_steps = replans and run.controller == run.planner
+        for settings in dict.fromkeys([run.planner, run.controller]):
+            idle = _idle_options(settings)
+            if isinstance(settings, SchedulerSettings) and not solves_steps:
+                idle |= dict.fromkeys(_INTRADAY, "it shapes replanning within a day, which this run has none of")
+            if replans and settings is run.planner:  # it also says how far ahead any controller gives orders
+                idle.pop("window", None)
+            keys = [key for key in type(settings).model_fields if key != "name"]
+            seed = ["seed"] if "seed" in keys and "seed" not in idle else []
+            use(*seed, *(f"controller.{key}" for key in keys), but={f"controller.{k}": v for k, v in idle.items()})
+
+
+def _idle_options(settings: ControllerSettings) -> dict[str, str]:
+    """Return the options that others have switched off, each with the reason."""
+    if isinstance(settings, AgentControlSettings) and not settings.shield:
+        return dict.fromkeys(["shield_scenarios", "window", "line_margin", "seed"], "the shield is off")
+    if isinstance(settings, IntervalSettings) and settings.width is not None:
+        return {"coverage": "width sets the intervals"}
+    return {}
+
+
+def use_variants(variants: Mapping[str, Mapping[str, Any]], names: Collection[str]) -> None:
+    """Count the keys of the variants among `names` as used."""
+    for name, variant in variants.items():
+        is_label = "name" in variant and _with_its_controller(variant).get("controller") != variant["name"]
+        reasons = {
+            f"variants.{name}": "" if name in names else f'"{name}" is not among the controllers',
+            f"variants.{name}.name": f'the run is called "{name}", and controller chooses what it runs' * is_label,
+        }
+        use(f"variants.{name}", but=reasons)
 
 
 def check_models(runs: Collection[Run], models: Models, case: Case) -> dict[str, str]:

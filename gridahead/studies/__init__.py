@@ -9,10 +9,11 @@ from typing import Any
 
 import pandas as pd
 
+from gridahead.inputs.keys import tracks_keys, use
 from gridahead.inputs.shadowing import import_unhidden
 from gridahead.report.page import Section, Tile, render
 from gridahead.results.base import Files, Result
-from gridcore.cases.overlay import merged
+from gridcore.cases.overlay import merged, named_case, with_named_case
 from gridcore.errors import SettingsError, suggestion
 from gridcore.io.bundled import bundled_names
 from gridcore.io.writing import json_text
@@ -67,6 +68,7 @@ class Study(Result):
         return {"summary.json": json_text(self.summary), "report.html": page}
 
 
+@tracks_keys
 def study(name: str, *, size: str = "default", **overrides: Any) -> Study:
     """Run a paper's method beside its rivals, and compare the outcome with the paper's figures.
 
@@ -90,7 +92,10 @@ def study(name: str, *, size: str = "default", **overrides: Any) -> Study:
     if unknown := [key for key in overrides if key not in settings]:
         key = unknown[0]
         raise SettingsError(f'study {name}: unknown key "{key}"; {suggestion(key, [*settings, "size"])}')
-    settings = merged(merged(settings, sizes[size]), overrides)
-    if "case" in overrides:  # the user's case replaces the study's, and is not merged with it
-        settings["case"] = overrides["case"]
+    use("name", "size", *overrides)
+    sized = merged(settings, sizes[size])
+    settings = merged(sized, overrides)
+    if "case" in overrides:  # the user's case replaces the study's, and changes that name no case are to the study's
+        case = overrides["case"]
+        settings["case"] = with_named_case(case, sized["case"]) if case and named_case(case) is None else case
     return Study(name, settings, import_unhidden(f"{__name__}.{name.replace('-', '_')}").run(**settings))

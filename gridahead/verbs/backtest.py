@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 from gridahead.inputs.checkpoints import Checkpoints, Models, match_models
+from gridahead.inputs.keys import tracks_keys, use, warn_of_unused
 from gridahead.inputs.loading import CaseLike, ScenariosLike, open_case, open_scenarios
 from gridahead.operation.bench import Bench
 from gridahead.operation.controllers import (
@@ -18,6 +19,8 @@ from gridahead.operation.controllers import (
     choose_basis,
     define_runs,
     split_controller,
+    use_options,
+    use_variants,
 )
 from gridahead.operation.rolling import Operation
 from gridahead.point_in_time.forecasts import fan_tables
@@ -42,6 +45,7 @@ _SCREENED_BUSES = 200
 log = logging.getLogger("gridahead")
 
 
+@tracks_keys
 def backtest(
     case: CaseLike,
     *,
@@ -107,6 +111,18 @@ def backtest(
     runs |= _delay_runs(case, runs, runs[names[0]], models)
     yardsticks = [name for name in _yardsticks(case, has_defaults=not controllers) if name not in runs]
     runs |= {name: run for name, run in define_runs(yardsticks, {}, options, basis).items() if name in yardsticks}
+    use_options(runs.values())
+    use_variants(variants or {}, names)
+    is_meshed = case.network is not None and not case.network.is_radial
+    use(
+        *("case", "day", "days", "controllers", "controller.name", "checkpoints", "forecast", "scenarios", "solver"),
+        *("screen", "gaps"),
+        but={
+            "controller.name": "" if default in names else "controllers lists the runs; add it there",
+            "screen": "" if is_meshed else "only a meshed network is screened",
+        },
+    )
+    warn_of_unused()
     undelayed = new_timeline(replace(case, measurement_delay=0 * HOUR)) if case.measurement_delay else timeline
     bench = Bench(timeline, undelayed, models, given, solver_settings)
     bench.check_readings(runs.values())

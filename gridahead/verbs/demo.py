@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 from joblib.externals.loky import ProcessPoolExecutor
 
+from gridahead.inputs.keys import tracks_keys, use
 from gridahead.inputs.loading import CaseLike, open_case
 from gridahead.operation.controllers import define_runs, split_controller
 from gridahead.point_in_time.timeline import Timeline
@@ -23,6 +24,7 @@ from gridahead.verbs.dispatch import dispatch
 from gridahead.verbs.train import train
 from gridcore.base.clock import DAY, Moment, midnight, parse_day, parse_zone
 from gridcore.cases.case import Case
+from gridcore.cases.overlay import named_case, with_named_case
 from gridcore.errors import DataError, InfeasibleError, SettingsError, SolverError, listing
 from gridcore.io.writing import json_text
 from gridcore.series.findings import counted
@@ -89,6 +91,7 @@ class Demo(Result):
         }
 
 
+@tracks_keys
 def demo(
     *,
     case: CaseLike | None = None,
@@ -117,8 +120,8 @@ def demo(
     controller, solver, gaps
         As for `backtest`.
     """
-    case = _FEEDER if case is None else case
-    name = case if isinstance(case, str) else ""
+    case = with_named_case(case, _FEEDER) if named_case(case) is None else case
+    name = named if isinstance(named := named_case(case), str) else ""
     main, options = split_controller(controller, seed, "deterministic" if name == _FEEDER else "mpc")
     controllers = ["deterministic", "stochastic", "plan", "rule"] if name == _FEEDER else [main, "rule"]
     # What the backtest would refuse is refused before the training.
@@ -133,6 +136,8 @@ def demo(
         trainings: Trainings = {kind: {"data": f"rts_{kind}"} for kind in ("pv", "load", "wind")}
     else:
         trainings = _trainings(plant, first_day, notes)
+    use("case", "day", "days")
+    use(but=dict.fromkeys(["model", "trainer"], "" if trainings else "no forecaster is trained"))
     trained = _train_all(trainings, {"model": model, "seed": seed}, trainer or {})
     log.info("backtesting %s from %s", counted(days, "day"), first_day)
     common: dict[str, Any] = {

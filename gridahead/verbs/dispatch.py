@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from gridahead.inputs.checkpoints import Checkpoints, as_list, load_checkpoints, match_models
+from gridahead.inputs.keys import tracks_keys, use, warn_of_unused
 from gridahead.inputs.loading import CaseLike, ScenariosLike, open_case, open_scenarios
 from gridahead.operation.controllers import (
     AgentControlSettings,
@@ -22,6 +23,7 @@ from gridahead.operation.controllers import (
     choose_basis,
     define_runs,
     split_controller,
+    use_options,
 )
 from gridahead.operation.history import check_names
 from gridahead.operation.live import Operator
@@ -76,6 +78,7 @@ def day_after_the_readings(case: Case) -> dt.date:
     return (end - pd.Timedelta(1)).date() + dt.timedelta(1)
 
 
+@tracks_keys
 def dispatch(
     case: CaseLike,
     *,
@@ -183,6 +186,10 @@ def _decided(
     date, issued = _date_and_issue(case, day, now)
     is_replanning = now is not None and issued.date() == date
     measured = _measured_charges(case, soc, issued)
+    use_options([run], replans=is_replanning)
+    use("case", "day", "now", "state", "soc", "controller.name", "checkpoints", "forecast", "scenarios", "solver")
+    use("history", "report", "out", "rewind", but={"rewind": "" if path else "there is no state to take back"})
+    warn_of_unused()
     if history_path:
         check_names(case)
     latest = issued if now is not None else midnight(date, case.timezone)

@@ -9,7 +9,8 @@ from forecasting.features.schema import Layout
 from forecasting.pipeline.forecaster import Forecaster
 from forecasting.probabilistic.quantiles import Levels
 from gridahead.inputs.checkpoints import Checkpoints, load_forecasters
-from gridahead.inputs.loading import DataLike, as_source, like_training, open_table
+from gridahead.inputs.keys import tracks_keys, use
+from gridahead.inputs.loading import LEARNING_KEYS, DataLike, as_source, like_training, open_table
 from gridahead.point_in_time.timeline import HISTORY, OLDEST_READING
 from gridahead.results.forecasts import Forecasts
 from gridcore.base.clock import Moment, duration_text, parse_moment, time_text
@@ -26,6 +27,7 @@ class _ForecastSettings(Settings):
     quantiles: Levels | None = None
 
 
+@tracks_keys
 def forecast(
     checkpoints: Checkpoints,
     data: DataLike | None = None,
@@ -53,6 +55,7 @@ def forecast(
     if twice := [target for target in dict.fromkeys(targets) if targets.count(target) > 1]:
         raise CheckpointError(f"{listing(twice, 3)} has two forecasters; give only one")
     first = loaded[0]
+    use("checkpoints", "data", "issued", "quantiles", but=dict.fromkeys(LEARNING_KEYS, "the checkpoint settles that"))
     levels = validated(_ForecastSettings, {"quantiles": quantiles}).quantiles or first.levels
     table = open_table(like_training(as_source(data), first.source), first.layout.zone)
     forecasts, warnings = [], dict[tuple[str, str], str]()

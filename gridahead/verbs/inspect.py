@@ -2,11 +2,13 @@
 
 from typing import Any
 
-from gridahead.inputs.loading import DataLike, as_source
+from gridahead.inputs.keys import tracks_keys, use
+from gridahead.inputs.loading import LEARNING_KEYS, DataLike, as_source
 from gridahead.results.inspection import Inspection
 from gridcore.series import read_series
 
 
+@tracks_keys
 def inspect(data: DataLike, **keys: Any) -> Inspection:
     """Read a series, and say what it holds and what had to be assumed.
 
@@ -17,4 +19,5 @@ def inspect(data: DataLike, **keys: Any) -> Inspection:
     keys
         Further `data.*` keys, such as `timezone`.
     """
+    use("data", but=dict.fromkeys(set(LEARNING_KEYS) - {"data.kind"}, "it tells train what to learn"))
     return Inspection(read_series(as_source(data, **keys)))

@@ -11,7 +11,8 @@ import pandas as pd
 
 from forecasting.scenarios.days import clock_steps
 from gridahead.inputs.checkpoints import Checkpoints, Models, load_checkpoints, match_models, require_kinds, sort_models
-from gridahead.inputs.loading import CaseLike, DataLike, as_source, like_training, open_case, open_table
+from gridahead.inputs.keys import tracks_keys, use
+from gridahead.inputs.loading import LEARNING_KEYS, CaseLike, DataLike, as_source, like_training, open_case, open_table
 from gridahead.point_in_time.scenarios import ScenarioProvider, check_size, reduced
 from gridahead.point_in_time.timeline import Timeline
 from gridahead.results.scenarios import Drawn
@@ -41,6 +42,7 @@ _DEFAULTS = Sampling()
 log = logging.getLogger("gridahead")
 
 
+@tracks_keys
 def scenarios(
     checkpoints: Checkpoints = (),
     data: DataLike | None = None,
@@ -82,6 +84,17 @@ def scenarios(
         raise SettingsError(f"keep={keep} is more than count={count}, the number of paths that are drawn")
     models = sort_models(loaded)
     source = as_source(data)
+    has_new_days = case is None and not models.forecasters and issued is None
+    of_data = "the case's series are read" if case is not None else ""
+    use(
+        *("checkpoints", "data", "case", "day", "issued", *keys),
+        but={
+            "data": "new days need no data; for paths that follow a forecast, set issued" if has_new_days else of_data,
+            **dict.fromkeys(LEARNING_KEYS, "the checkpoint settles that"),
+            **dict.fromkeys(["reduction", "match"], "" if keep and keep < count else "all paths are kept; set keep"),
+            "sampling": "new days are the generator's own draws" if has_new_days else "",
+        },
+    )
     if case is not None:
         if source.path or source.frame is not None:
             raise SettingsError("give either data or case, not both")
@@ -91,9 +104,7 @@ def scenarios(
         return _following(plant, match_models(plant, loaded), now, plant.day_steps(date), settings)
     if not require_kinds(loaded, "forecaster", "generator"):
         raise SettingsError("checkpoints is required, like checkpoints=[runs/pv/model.ckpt]; or give a case")
-    if not models.forecasters and issued is None:
-        if source.path or source.frame is not None:
-            log.info("new days need no data; for paths that follow a day's forecast, set issued")
+    if has_new_days:
         return _new_days(models.generators, day, settings)
 
     # Imported late, since it imports torch, which scenarios of a case without checkpoints do not need.

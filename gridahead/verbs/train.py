@@ -19,7 +19,17 @@ from forecasting.pipeline.train import Recipe, train_forecaster
 from forecasting.probabilistic.quantiles import DECILES, Levels
 from forecasting.training.loop import trainer_options
 from gridahead.inputs.checkpoints import Checkpoints, load_forecasters
-from gridahead.inputs.loading import CaseLike, DataLike, as_source, like_training, open_case, open_table, table_of_case
+from gridahead.inputs.keys import tracks_keys, use, warn_of_unused
+from gridahead.inputs.loading import (
+    LEARNING_KEYS,
+    CaseLike,
+    DataLike,
+    as_source,
+    like_training,
+    open_case,
+    open_table,
+    table_of_case,
+)
 from gridahead.report.forecasts import training_page
 from gridahead.results.trained_forecaster import Trained
 from gridahead.results.trained_generator import TrainedGenerator
@@ -62,6 +72,7 @@ class _TrainSettings(Settings):
     resume: bool | None = None
 
 
+@tracks_keys
 def train(
     data: DataLike | None = None,
     *,
@@ -147,6 +158,7 @@ def train(
         raise SettingsError("trainer.fast_dev_run starts from the beginning, so it takes no resume")
     if folder and (folder / "model.ckpt").exists():
         log.warning("%s holds a finished model, which this one will replace; set another out to keep it", folder)
+    _use_keys(name, _keys_of(name, delay, case), source, has_case=case is not None, has_checkpoints=bool(checkpoints))
     if name in (*AGENTS, *REGULATORS):
         return _train_by_reinforcement(
             keys, settings, case=case, system=system, checkpoints=checkpoints, trainer=trainer, folder=folder
@@ -178,6 +190,8 @@ def train(
     chosen = _model(keys, start)
     span = settings.horizon
     if start:
+        use("model.name", but={"model.name": "" if name == chosen.name else f"the checkpoint is a {chosen.name}"})
+        warn_of_unused()
         if span is None:
             span = start.layout.horizon_steps * start.layout.step
         source = _as_trained(source, span, start)
@@ -207,6 +221,31 @@ def _keys_of(name: str, delay: str | None, case: CaseLike | None) -> tuple[str, 
     if name in AGENTS:
         return "case", "split", "checkpoints"
     return "data", "case", "split", "checkpoints", "horizon", "quantiles"
+
+
+def _use_keys(name: str, taken: Sequence[str], source: Source, *, has_case: bool, has_checkpoints: bool) -> None:
+    """Count the keys as used that have a part in training the model of this name. `taken` are from `_keys_of`."""
+    is_forecaster = name not in (*AGENTS, *REGULATORS, *GENERATORS, DELAY_LSTM)
+    is_tuned = is_forecaster and has_checkpoints
+    unused = {
+        "split.every": "" if is_forecaster else "it spaces the tests of a forecaster",
+        "data.holidays": "a generator has no calendar of holidays" if name in GENERATORS else "",
+        "trainer": "elm is fitted by a linear program" if name == "elm" and not is_tuned else "",
+        "resume": "elm is fitted by a linear program" if name == "elm" and not is_tuned else "",
+        "model.name": "the checkpoint settles that" if is_tuned else "",
+    }
+    if "data" not in taken:
+        # The command line gives its default set unasked.
+        use("data", but={"data": "" if source == as_source("rts_pv") else f"{name} reads no series here"})
+    elif is_tuned or name == DELAY_LSTM:
+        reason = "the checkpoint settles that" if is_tuned else f"{name} reads only the columns of data.targets"
+        unused |= dict.fromkeys(["data.kind", "data.holidays", "data.coordinates"], reason)
+    if has_case:
+        reading = [key for key in (f"data.{key}" for key in Source.model_fields) if key not in LEARNING_KEYS]
+        unused |= dict.fromkeys(reading, "a case says how its series are read; set case.series.KEY, or case.step")
+    use(*taken, "model", "trainer", "seed", "out", "resume", but=unused)
+    if not is_tuned:
+        warn_of_unused()
 
 
 def _train_by_reinforcement(

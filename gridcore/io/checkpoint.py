@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from gridcore.errors import CheckpointError
+from gridcore.io.digests import record_digest
 
 FORMAT = 1
 
@@ -25,6 +26,7 @@ def read_checkpoint(path: Path, *kinds: str) -> dict[str, Any]:
     """Return a checkpoint's content, with its tensors on the CPU. It must hold a model of one of `kinds`."""
     try:
         raw = path.read_bytes()
+        record_digest(path, raw)
     except OSError as error:
         raise CheckpointError(f"cannot read checkpoint {path}: {error.strerror}") from None
     import torch

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from gridcore.errors import GridaheadError
+from gridcore.io.digests import record_digest
 
 MEGABYTE = 2**20
 _MARKS = {
@@ -46,6 +47,7 @@ def read_bytes(path: Path, limit: int, error: type[GridaheadError]) -> bytes:
                     raise too_large(path, limit, error)
     except (OSError, ValueError) as fault:
         raise error(f"cannot read {path}: {getattr(fault, 'strerror', fault)}") from None
+    record_digest(path, content)
     if not content.startswith(b"\x1f\x8b"):
         return bytes(content)
     try:

@@ -1,0 +1,181 @@
+"""Several jobs, which Hydra's sweeper chooses and its launcher runs. One that fails does not stop the rest."""
+
+import json
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import closing, nullcontext, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from hydra._internal.core_plugins.basic_launcher import BasicLauncher
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.plugins import Plugins
+from hydra.core.utils import JobReturn, JobStatus
+from hydra.errors import HydraException
+from hydra.types import HydraContext
+from omegaconf import DictConfig, OmegaConf
+
+from gridahead.cli.config import as_settings_error, plain
+from gridahead.cli.fleets import Fleet, sites_of
+from gridahead.cli.jobs import Job, Outcome, check_writable, closing_words, say
+from gridahead.cli.objectives import objectives_of
+from gridahead.cli.overrides import escaped, hydra_value, key_path, parsed
+from gridahead.results.base import writes_files
+from gridcore.errors import GridaheadError, SettingsError
+from gridcore.io.writing import csv_text, write_files
+
+
+def sweep(job: Job, config: DictConfig, context: HydraContext, *, is_sweep: bool) -> None:
+    """Run a command's jobs, and raise at the end if any failed. A fleet without -m is no sweep, and has no table."""
+    name = config.hydra.job.config_name
+    context.callbacks.on_multirun_start(config=config, config_name=name)
+    with as_settings_error():
+        sweeper = Plugins.instance().instantiate_sweeper(config=config, hydra_context=context, task_function=job)
+    holder: Any = getattr(sweeper, "sweeper", sweeper)  # Hydra's own plugins wrap the object that has the launcher
+    launcher = holder.launcher
+    holder.launcher = supervisor = _Supervisor(job, config, context, launcher)
+    try:
+        with closing(launcher) if hasattr(launcher, "close") else nullcontext(), as_settings_error():
+            words: Any = OmegaConf.to_container(config.hydra.overrides.task)
+            try:
+                sweeper.sweep(words)
+            except HydraException as error:
+                if "INTERVAL_SWEEP" not in str(error):
+                    raise
+                raise SettingsError("an interval needs a search; add hydra/sweeper=optuna, or use range") from None
+    finally:
+        if is_sweep and supervisor.rows and writes_files():
+            write_files(Path(config.hydra.sweep.dir), {"sweep.csv": csv_text(pd.DataFrame(supervisor.rows))})
+    context.callbacks.on_multirun_end(config=config, config_name=name)
+    if failed := supervisor.failed:
+        raise GridaheadError("\n".join([f"{len(failed)} of {supervisor.launched} jobs failed", *failed]))
+    if not supervisor.rows:
+        raise SettingsError("the sweep has no job, since a glob or a range is empty")
+
+
+@dataclass(frozen=True)
+class _Planned:
+    """A job of the sweeper's, checked."""
+
+    number: int
+    words: Sequence[str]
+    out: Path
+    objective: Any
+    #: The cases by site, if it is a fleet.
+    sites: Mapping[str, str] | None
+
+    def launches(self, *, is_placed: bool) -> list[list[str]]:
+        """Return the overrides of each job that the launcher is to run for it. `is_placed` states their folder."""
+        if not is_placed:
+            return [list(self.words)]
+        placed = [*self.words, f"hydra.sweep.dir={hydra_value(escaped(str(self.out)))}"]
+        if self.sites is None:
+            return [[*placed, "hydra.sweep.subdir=''"]]
+        texts = [(hydra_value(escaped(name)), hydra_value(escaped(case))) for name, case in self.sites.items()]
+        return [
+            [*placed, f"case={case}", f"hydra.sweep.subdir={name}", f"++hydra.job.site={name}"] for name, case in texts
+        ]
+
+
+class _Supervisor:
+    """Stands between the sweeper and the launcher.
+
+    It checks a batch's keys and folders before its first job starts, makes a job of each site of a fleet, prints the
+    answers, and gives the sweeper each job's objective, which is NaN for one that failed.
+    """
+
+    def __init__(self, job: Job, config: DictConfig, context: HydraContext, launcher: Any) -> None:
+        self._job, self._config, self._launcher = job, config, launcher
+        self._loader: Any = context.config_loader
+        self._folders: dict[Path, int] = {}
+        #: The rows of `sweep.csv`.
+        self.rows: list[dict[str, Any]] = []
+        #: A line on each job or site that failed.
+        self.failed: list[str] = []
+        self.launched = 0
+
+    def launch(self, job_overrides: Sequence[Sequence[str]], initial_job_idx: int) -> list[JobReturn]:
+        jobs = [self._planned(number, words) for number, words in enumerate(job_overrides, initial_job_idx)]
+        # Sites shift the launcher's numbering, from which it would name the folders.
+        is_placed = any(job.sites for job in jobs)
+        launches = [words for job in jobs for words in job.launches(is_placed=is_placed)]
+        self.launched += len(launches)
+        outcomes = self._outcomes(launches, initial_job_idx)
+        return [self._finished(job, outcomes) for job in jobs]
+
+    def _planned(self, number: int, words: Sequence[str]) -> _Planned:
+        config = self._loader.load_sweep_config(self._config, list(words))
+        config.hydra.job.num = config.hydra.job.id = number
+        hydra, outer = HydraConfig.instance(), HydraConfig.instance().cfg
+        hydra.set_config(config)  # for ${hydra:...}
+        try:
+            keys = plain(config)
+            out = Path(config.hydra.sweep.dir, str(config.hydra.sweep.subdir))
+        finally:
+            hydra.cfg = outer
+            OmegaConf.set_readonly(config.hydra, False)
+        settings = self._job.settings(keys)
+        check_writable(out)
+        if (other := self._folders.setdefault(out, number)) != number:
+            raise SettingsError(f"jobs {other} and {number} would both write to {out}; add ${{hydra.job.num}} to it")
+        sites = sites_of(settings.get("case")) if self._job.verb == "backtest" else None
+        return _Planned(number, words, out, keys.get("objective"), sites)
+
+    def _outcomes(self, launches: Sequence[Sequence[str]], first: int) -> Iterator[Outcome | GridaheadError]:
+        """Yield each launch's outcome. Those that run in this process do so one by one, so each answers as it ends."""
+        size = 1 if type(self._launcher).__name__ == BasicLauncher.__name__ else max(len(launches), 1)
+        for start in range(0, len(launches), size):
+            for ended in self._launcher.launch(launches[start : start + size], first + start):
+                if ended.status is JobStatus.COMPLETED:
+                    yield ended.return_value
+                    continue
+                if ended.hydra_cfg:
+                    with suppress(OSError):
+                        Path(ended.hydra_cfg.hydra.runtime.output_dir).rmdir()  # only if it is empty
+                yield GridaheadError(str(ended._return_value))
+
+    def _finished(self, job: _Planned, outcomes: Iterator[Outcome | GridaheadError]) -> JobReturn:
+        """Take a job's outcomes, print its answer and note its row, and return its objective."""
+        outcome = next(outcomes) if job.sites is None else self._fleet(job, outcomes)
+        swept = [override for override in map(parsed, job.words) if override.key_or_group in self._loader.swept]
+        row = {"job": job.number, **{".".join(key_path(override)): _cell(override.value()) for override in swept}}
+        self.rows.append(row)
+        value: Any = math.nan
+        if isinstance(outcome, GridaheadError):
+            self.failed.append(f"{job.out}: {outcome}")
+            row |= {"out": str(job.out), "error": str(outcome)}
+        else:
+            say(outcome.printed)
+            is_whole = writes_files() and not (job.sites and not outcome.figures)
+            objectives = objectives_of(outcome.figures, job.objective) if is_whole else {"": math.nan}
+            main = {name: figure for name, figure in outcome.figures.items() if _is_main(name)}
+            row |= {name: figure for name, figure in (objectives | main).items() if name and name not in row}
+            row["out"] = str(job.out)
+            value = list(objectives.values()) if len(objectives) > 1 else next(iter(objectives.values()), None)
+        return JobReturn(overrides=job.words, working_dir=str(job.out), status=JobStatus.COMPLETED, _return_value=value)
+
+    def _fleet(self, job: _Planned, outcomes: Iterator[Outcome | GridaheadError]) -> Outcome:
+        """Take the outcomes of a fleet's sites, and write what they add up to."""
+        sites: dict[str, Any] = {}
+        for name in job.sites or ():
+            outcome = next(outcomes)
+            is_failed = isinstance(outcome, GridaheadError)
+            sites[name] = outcome if is_failed else json.loads((job.out / name / "summary.json").read_text("utf-8"))
+        fleet = Fleet(sites)
+        fleet.save(job.out)
+        self.failed += [f"{name}: {text}" for name, text in fleet.failed.items()]
+        return Outcome(closing_words(fleet, job.out), {} if fleet.failed else fleet.figures)
+
+
+def _is_main(figure: str) -> bool:
+    """Return whether a figure has a column in `sweep.csv`, whatever the objective."""
+    first, *rest = figure.split(".")
+    if first in ("rows", "totals"):
+        return rest[-1] in ("cost", "saving", "score")
+    return not rest or (first in ("validation", "test") and rest[0] in ("model", "agent"))
+
+
+def _cell(value: Any) -> Any:
+    return value if isinstance(value, int | float) and not isinstance(value, bool) else str(value)
