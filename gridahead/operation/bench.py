@@ -97,15 +97,18 @@ class Bench:
         # Windows and a search's gap can miss the best. Planning day by day is one more way to use the same knowledge.
         day_by_day = replace(run, controller=FollowerSettings(name="plan"), readings="as_given")
         simulator = Simulator(self._case)
+        state = self._timeline.metered(simulator.initial_state(), self.actual.times[0])
         try:
             schedule, self.optimum_window_days = Optimum(self._case, run.planner, self._solver).over(
-                self.actual, simulator.initial_state(), day_done
+                self.actual, state, day_done
             )
         except SolverError as error:  # a yardstick is not worth the loss of the other runs
             self.optimum_window_days, by_day = 1, self.operation(day_by_day, day_done)
             warnings = (f"it plans day by day, because a longer solve failed: {error}", *by_day.happened.warnings)
             return replace(by_day, happened=replace(by_day.happened, warnings=warnings))
-        found = Operation(schedule, {}, simulator.closing_cost(schedule.end_state, self.actual), shield_share=0.0)
+        found = Operation(
+            schedule, {}, simulator.closing_cost(schedule.end_state, self.actual), shield_share=0.0, start_state=state
+        )
         if self.optimum_window_days is None and not schedule.gap:
             return found
         by_day = self.operation(day_by_day, day_done)

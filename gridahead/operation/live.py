@@ -171,6 +171,8 @@ class Operator:
             if memory.time is None and time == start:
                 return memory
         time = max(time, memory.time or time)
+        if not (memory.journal and memory.journal.pages):  # a history begins from what has been paid already
+            memory = replace(memory, devices=self._tracker.metered(memory.devices, min(start, time)))
         journal, has_gap = bookmarked(memory, min(start, time), begins=keeps_history)
         memory = self._tracker.followed(replace(memory, journal=journal), time, soc)
         self.warnings |= self._tracker.warnings

@@ -2,7 +2,7 @@
 
 import datetime as dt
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -18,6 +18,7 @@ from gridcore.control.charge_targets import missed_targets
 from gridcore.control.interface import Controller, Decision, Observation, Plan, Planner
 from gridcore.control.loop import rollout
 from gridcore.devices import Renewable
+from gridcore.devices.billing import RegisterState
 from gridcore.devices.state import PlantState
 from gridcore.simulation.physics import TOLERANCE
 from gridcore.simulation.schedule import Schedule
@@ -46,6 +47,8 @@ class Operation:
     shield_share: float
     #: Short codes of the controller's warnings.
     flags: tuple[str, ...] = ()
+    #: The plant's state before the first step.
+    start_state: PlantState = field(kw_only=True)
 
     @property
     def cost(self) -> float:
@@ -129,7 +132,11 @@ def operate(
             return planner[day]
         start, stop = timeline.day_rows(day)
         information = provider.look(due_row, start, stop, day_ahead=True)
-        at_midnight = state if start == row else _left_by(plans[max(plans)].schedule, state)
+        at_midnight = state
+        if start != row:
+            at_midnight = _left_by(case, plans[max(plans)], timeline.times[row], state)
+        elif not plans:  # it is made before the last readings that the plant starts from
+            at_midnight = timeline.metered(simulator.initial_state(), timeline.times[row], timeline.times[due_row])
         return DayPlan(planner.plan(information, at_midnight, strict=False), information.expected, information.fans)
 
     def observe(step: int, state: PlantState) -> Observation:
@@ -151,7 +158,8 @@ def operate(
         nonlocal running
         running = decision.plan or running
 
-    trajectory = rollout(simulator, controller, simulator.initial_state(), actual, observe, adopt)
+    start_state = timeline.metered(simulator.initial_state(), actual.times[0])
+    trajectory = rollout(simulator, controller, start_state, actual, observe, adopt)
     if actual.day_ends[-1]:
         day_done()
 
@@ -173,9 +181,16 @@ def operate(
         closing_cost=Simulator(case).closing_cost(trajectory.end_state, actual),
         shield_share=trajectory.shielded_steps / len(trajectory.steps),
         flags=tuple(dict.fromkeys(warnings.values())),
+        start_state=start_state,
     )
 
 
-def _left_by(running: Schedule, now: PlantState) -> PlantState:
-    """Return the state that the running plan will leave at midnight, with what has already happened, such as a peak."""
-    return {name: planned.updated_by(now[name]) for name, planned in running.end_state.items()}
+def _left_by(case: Case, running: DayPlan, time: pd.Timestamp, now: PlantState) -> PlantState:
+    """Return the state that the running plan will leave at midnight, with what is so at `time`, such as a peak."""
+    left = {name: planned.updated_by(now[name]) for name, planned in running.schedule.end_state.items()}
+    if case.grid and isinstance(meter := now[name := case.grid[0]], RegisterState):
+        rest = case.grid_flows(running.expected, running.schedule.table[name].to_numpy()).part(
+            running.expected.times >= time
+        )
+        left[name] = case.billing.after(meter, rest) if len(rest.power) else meter
+    return left

@@ -4,6 +4,7 @@ The state is what the simulator makes of the set-points that were given out and 
 holds both for the recent steps, which are simulated again from the first one whose readings have changed.
 """
 
+import math
 from bisect import bisect_right
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -29,11 +30,12 @@ from gridcore.control.state_file import (
     stored_states,
 )
 from gridcore.devices import GridState, Unit
+from gridcore.devices.billing import RegisterState
 from gridcore.devices.state import PlantState
 from gridcore.errors import StateError
 from gridcore.simulation.simulator import Simulator
 
-#: For so long a reading can still change the state. Under a demand charge, so can any of the month.
+#: For so long a reading can still change the state. Where the bill goes by the month, so can any of the month.
 LONGEST_WAIT = 7 * DAY
 #: A change is simulated from the start of its page. Shorter pages take less time for that, and more room.
 _PAGE_STEPS = 24
@@ -76,7 +78,7 @@ class Replayer:
     ) -> tuple[Page, PlantState]:
         """Return a page as it turns out from `state`, and the state at its end.
 
-        The peak comes only from steps that have their readings, unless it `counts_estimates`. The case of an outdated
+        Peaks come only from steps that have their readings, unless it `counts_estimates`. The case of an outdated
         page is no longer at hand, so its imports stand, other than in the steps that are `corrected`.
         """
         case, begun, entries = self.case, stored_states(state), []
@@ -93,8 +95,15 @@ class Replayer:
             if case.grid:
                 name = case.grid[0]
                 imported = imported if page.outdated and index not in corrected else step.row[name]
-                counted = max(imported, 0.0) if counts_estimates or self.is_read(entry) else 0.0
-                after[name] = replace(GridState.of(after, name), peak=counted).updated_by(GridState.of(state, name))
+                is_metered = entry.metered is not None and case.grid[1].meter is not None
+                flow = entry.metered if is_metered else imported
+                measured = flow if is_metered or counts_estimates or self.is_read(entry) else 0.0
+                values, month = (
+                    {key: row[index] for key, row in conditions.values[name].items()},
+                    conditions.months[index],
+                )
+                registers, _ = case.billing.settled(GridState.of(state, name), values, month, flow, measured)
+                after[name] = case.billing.state(registers, month)
             entries.append(entry.model_copy(update={"imported": imported}))
             state = with_given(after, entry.given)
         return page.model_copy(update={"devices": begun, "entries": tuple(entries)}), state
@@ -129,7 +138,8 @@ class Tracker(Replayer):
 
     def __init__(self, provider: ForecastProvider, now: int) -> None:
         super().__init__(provider.timeline.case)
-        self._arrivals = Arrivals(provider, now)
+        self._arrivals, self._timeline = Arrivals(provider, now), provider.timeline
+        self._now = provider.timeline.times[now]
         #: The text of each warning so far, by its flag in `summary.json`.
         self.warnings: dict[str, str] = {}
 
@@ -166,10 +176,17 @@ class Tracker(Replayer):
         """Return the state that is expected at a time, with forecasts where readings have yet to arrive."""
         return self._steps(memory, memory.start or time, time, counts_estimates=True)[1]
 
+    def metered(self, state: PlantState, time: pd.Timestamp) -> PlantState:
+        """Return a state that no journal leads up to, with the billing periods so far from the grid's `meter`."""
+        meter, grid = self._timeline.meter, self.case.grid
+        if meter and grid and not GridState.of(state, grid[0]).month:  # else the state stands in for what it lacks
+            self.warnings |= meter.warnings(time, self._now)
+        return self._timeline.metered(state, time, self._now)
+
     def _reach(self, time: pd.Timestamp) -> pd.Timestamp:
         """Return the time from which readings still bear on the state at `time`."""
         case, start = self.case, time - LONGEST_WAIT // self.case.step * self.case.step
-        if case.grid and case.grid[1].peak_price:
+        if case.grid and case.billing.spans_months:
             return min(start, midnight(time.date().replace(day=1), case.timezone))
         return start
 
@@ -190,19 +207,29 @@ class Tracker(Replayer):
         step, reach, pages = self.case.step, self._reach(time), list(journal.pages)
         first = next((number for number, page in enumerate(pages) if page.end(step) > reach), len(pages))
         corrections = self._corrections(pages[first:]) if pages[first:] else []
-        replayed: PlantState | None = None
+        replayed = self._new_start(pages[first]) if pages[first:] else None
         for number, corrected in enumerate(corrections, first):
             page = pages[number]
             if replayed is None and not corrected:
                 continue
             if replayed is None:
                 replayed = restored_states(page.devices, self.simulator)
-            elif pages[number - 1].end(step) != page.time:
+            elif number > first and pages[number - 1].end(step) != page.time:
                 replayed = self.after_a_pause(replayed)
             entries = tuple(corrected.get(index, entry) for index, entry in enumerate(page.entries))
             page = page.model_copy(update={"entries": entries})
             pages[number], replayed = self.played(replayed, page, corrected=list(corrected))
         return journal.model_copy(update={"pages": tuple(pages)}), state if replayed is None else replayed
+
+    def _new_start(self, page: Page) -> PlantState | None:
+        """Return the state at a page's start if the `meter`, or a change of the tariff, gives the grid another."""
+        if self.case.grid is None or not (
+            self._timeline.meter or isinstance(self._initial[self.case.grid[0]], RegisterState)
+        ):
+            return None
+        name, stored = self.case.grid[0], restored_states(page.devices, self.simulator)
+        state = self._timeline.metered(stored, self.case.local_time(page.time), self._now)
+        return None if _is_close(state[name].stored(), page.devices.get(name)) else state
 
     def _corrections(self, pages: Sequence[Page]) -> list[dict[int, Entry]]:
         """Return for each page, by their index, the entries whose readings have come, changed or been taken back."""
@@ -238,6 +265,16 @@ class Tracker(Replayer):
                 keys[gains][column] = float((values if has_changed[place] else estimates)[rows[place]])
                 keys[loses].pop(column, None)
                 corrections[number][index] = entry.model_copy(update=keys)
+        if meter := self._timeline.meter:
+            old, new = (
+                np.array([entry.metered for entry in entries], dtype=float),
+                meter.imports(times, self._now)[rows],
+            )
+            counts = ~np.isnan(new) | meter.spans(times, self._now)[rows]
+            for place in np.flatnonzero(counts & ~np.isclose(new, old, rtol=1e-9, atol=0, equal_nan=True)):
+                number, index = places[rows[place]]
+                entry = corrections[number].get(index, entries[place])
+                corrections[number][index] = entry.model_copy(update={"metered": _or_none(new[place])})
         return corrections
 
     def _steps(
@@ -248,11 +285,13 @@ class Tracker(Replayer):
         Of a long time without set-points, only the part is simulated whose readings bear on that state.
         """
         state, pages = memory.devices, list[Page]()
+        if not (memory.journal and memory.journal.pages):
+            state = self.metered(state, start)
         ordered, resumed = min(max(memory.end(self.case) or start, start), stop), self._reach(stop)
         for first, last in [(start, stop)] if resumed <= ordered else [(start, ordered), (resumed, stop)]:
             if first >= last:
                 continue
-            state = state if first == start else self.after_a_pause(state)
+            state = state if first == start else self.metered(self.after_a_pause(state), first)
             times = steps_between(first, last, self.case.step)
             for number, entries in enumerate(_batches(self._entries(memory, times))):
                 page = Page(time=times[number * _PAGE_STEPS].isoformat(), devices={}, entries=entries)
@@ -279,14 +318,29 @@ class Tracker(Replayer):
         readings = self._arrivals.readings(times)
         columns = {column: values.tolist() for column, values in self._arrivals.completed(times, readings).items()}
         is_unread = {column: np.isnan(values).tolist() for column, values in readings.items()}
+        meter = self._timeline.meter
+        metered = meter.imports(times, self._now) if meter else np.full(len(times), np.nan)
         return [
             Entry(
+                metered=_or_none(metered[index]),
                 orders=orders.get(index),
                 readings={column: values[index] for column, values in columns.items() if not is_unread[column][index]},
                 estimates={column: values[index] for column, values in columns.items() if is_unread[column][index]},
             )
             for index in range(len(times))
         ]
+
+
+def _or_none(value: float) -> float | None:
+    return None if math.isnan(value) else float(value)
+
+
+def _is_close(new: Any, old: Any) -> bool:
+    """Return whether two stored values are the same, but for the rounding of sums."""
+    if isinstance(new, Mapping) and isinstance(old, Mapping):
+        return new.keys() == old.keys() and all(_is_close(value, old[key]) for key, value in new.items())
+    are_numbers = isinstance(new, float) and isinstance(old, float)
+    return math.isclose(new, old, rel_tol=1e-9) if are_numbers else bool(new == old)
 
 
 def _batches(entries: Sequence[Entry]) -> list[tuple[Entry, ...]]:
@@ -296,6 +350,8 @@ def _batches(entries: Sequence[Entry]) -> list[tuple[Entry, ...]]:
 def with_given(state: PlantState, given: Mapping[str, Mapping[str, Any]]) -> PlantState:
     """Return a plant's state with some keys, such as a measured `soc`, in place of the computed ones."""
     return {
-        name: computed.restored(computed.stored() | dict(given[name]), f"journal.{name}") if name in given else computed
+        name: computed.restored(computed.stored() | dict(computed.still_applying(given[name])), f"journal.{name}")
+        if name in given
+        else computed
         for name, computed in state.items()
     }

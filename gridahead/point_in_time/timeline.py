@@ -5,10 +5,12 @@ import datetime as dt
 import numpy as np
 import pandas as pd
 
+from gridahead.point_in_time.meter import Meter
 from gridahead.point_in_time.screening import CaseScreening
 from gridcore.base.arrays import Floats, Ints
 from gridcore.base.clock import DAY, HOUR, duration_text, localize, nanoseconds, steps_between, time_text
 from gridcore.cases.case import Case
+from gridcore.devices.state import PlantState
 from gridcore.errors import DataError
 from gridcore.uncertainty.naive import Yesterday
 
@@ -44,6 +46,8 @@ class Timeline:
         The case with gaps for the suspect readings. Whatever forecasts from a case's series takes them from here.
     warnings
         By flag and column, what is wrong with the series: as of `known_at` or, if it `is_final`, up to its end.
+    meter
+        The readings of the grid's `meter`, if it has one.
     available_at
         By column, the moment at which each row's reading arrives: the end of its interval, plus the case's
         `measurement_delay` unless the column is known ahead.
@@ -84,6 +88,9 @@ class Timeline:
         age += self._screening.longest(start, period[0]).floor(DAY)
         self.times = steps_between(period[0] - age - HISTORY, end, case.step)
         self.warnings = self._screening.warnings(self.times[0], end, so_far=known_at is not None and not is_final)
+        self.meter = Meter(case, known_at) if case.grid and case.grid[1].meter else None
+        if self.meter:
+            self.warnings = self.meter.suspects(period[0] if known_at is None else known_at) | self.warnings
         self.first = len(self.times) - len(period)
         self.stop = len(self.times)
         self.moments = nanoseconds(self.times)
@@ -127,6 +134,12 @@ class Timeline:
         """Return the rows [start, stop) of a calendar day."""
         steps = self.case.day_steps(day)
         return self.row(steps[0]), self.row(steps[-1]) + 1
+
+    def metered(self, state: PlantState, time: pd.Timestamp, now: pd.Timestamp | None = None) -> PlantState:
+        """Return a state of some time with the billing periods so far from a `meter`, as known `now` or in the end."""
+        if self.meter is None:
+            return state
+        return self.meter.state_at(time, time + self.case.measurement_delay if now is None else now, state)
 
     def span_text(self, column: str) -> str:
         """Return a phrase for error messages that says from when to when a column has readings."""

@@ -9,7 +9,7 @@ from gridahead.report.charts import BLUE, GREY, PALETTE, add_line, clock, label,
 from gridahead.report.page import Section
 from gridahead.results.backtest import Backtest
 from gridahead.results.base import column_table, money_column, money_decimals, number_column, percent_column
-from gridahead.results.metrics.bill import CHARGES
+from gridahead.results.metrics.bill import CHARGES, demand_bill
 
 #: The title and the colour of each kind of charge.
 _CHARGES = dict(zip(CHARGES, [("Energy", BLUE), ("Demand", PALETTE[1]), ("Other", GREY)], strict=True))
@@ -28,8 +28,8 @@ def bill_sections(result: Backtest, colors: Mapping[str, str]) -> list[Section]:
     by_run = result.bill.set_index("run").loc[names].reset_index()
     bill = by_run.sort_values("month", kind="stable")
     text = (
-        "Energy is what was bought less what was sold, and demand is the charge on the month's peak. Other is the "
-        "rest, such as fuel, wear, unserved energy and the bill for charge that is missing at the end. "
+        "Energy is what was bought less what was sold, and demand is the charges on peaks. Other is the rest, such "
+        "as a standing charge, fuel, wear, unserved energy and the bill for charge that is missing at the end. "
         "bill.csv has every run."
     )
     sections = [Section("Bill by month", text, _bill_chart(bill, result.case.currency), _bill_table(result, bill))]
@@ -79,6 +79,8 @@ def _peak_section(result: Backtest, bill: pd.DataFrame, colors: Mapping[str, str
         x = clock(shown.index) if is_short else shown.index.tolist()
         add_line(figure, 1, x, shown, label(run), colors[run], line={"shape": "hv" if is_short else "linear"})
     figure.update_yaxes(rangemode="tozero")
+    if not all(charge.is_plain for charge in grid.charges) or (grid.charges and grid.meter):
+        return Section("Peaks", _charges_text(result), figure, _charges_table(result, list(imports)))
     peak_times = {run: power.groupby(power.index.strftime("%Y-%m")).idxmax() for run, power in imports.items()}
     columns = {
         "Month": bill["month"].tolist(),
@@ -90,10 +92,47 @@ def _peak_section(result: Backtest, bill: pd.DataFrame, colors: Mapping[str, str
         ],
     }
     text = "The tariff has no demand charge."
-    if grid.peak_price:
+    if price := sum(charge.price for charge in grid.charges):
         columns[f"Demand charge, {case.currency}"] = money_column(bill["demand_cost"])
         text = (
-            f"Each month's highest import costs {grid.peak_price:,g} {case.currency}/{case.power_unit}, "
+            f"Each month's highest import costs {price:,g} {case.currency}/{case.power_unit}, "
             "in full even if the backtest covers only part of the month."
         )
     return Section("Peaks", text, figure, column_table(columns))
+
+
+def _charges_text(result: Backtest) -> str:
+    """Return a sentence on each demand charge."""
+    case, sentences = result.case, []
+    grid = case.billing.grid
+    for charge in grid.charges:
+        sentence = f"{charge.name} costs {charge.price:,g} {case.currency}/{case.power_unit} a {charge.period.name}"
+        if ratchet := charge.ratchet:
+            before = f"{ratchet.months} months" if ratchet.months > 1 else "month"
+            sentence += f", on at least {100 * ratchet.share:g} % of its highest peak in the {before} before"
+        sentences.append(f"The peak of {sentence}.")
+    if grid.meter:
+        return " ".join(
+            [*sentences, "What the meter shows before the first day counts as paid, and only more is a cost."]
+        )
+    return " ".join([*sentences, "Each is paid in full, even if the backtest covers only part of its period."])
+
+
+def _charges_table(result: Backtest, runs: list[str]) -> list[list[str]]:
+    """Return the cells of each run's peak under each demand charge, by month."""
+    case = result.case
+    lines = pd.concat([demand_bill(case, result.operations[run]).assign(run=run) for run in runs], ignore_index=True)
+    lines = lines.sort_values(["month", "charge"], kind="stable")
+    charges = case.billing.grid.charges
+    columns = {
+        "Month": lines["month"].tolist(),
+        "Charge": [charges[number].name for number in lines["charge"]],
+        "Run": lines["run"].tolist(),
+        f"Peak, {case.power_unit}": number_column(lines["peak"]),
+        "When": [
+            f"{time:%d %b %H:%M}" if peak else "–" for time, peak in zip(lines["time"], lines["peak"], strict=True)
+        ],
+        f"Billed, {case.power_unit}": number_column(lines["billed"]),
+        f"Demand charge, {case.currency}": money_column(lines["cost"]),
+    }
+    return column_table(columns)

@@ -20,6 +20,7 @@ from gridcore.base.settings import Settings, Share, Whole, validated
 from gridcore.cases.loader import build_case
 from gridcore.cases.overlay import Draft
 from gridcore.devices import Storage
+from gridcore.devices.grid import FURTHER_CHARGES
 from gridcore.errors import CaseError
 
 #: What reconfiguration changes in the paper, in percent.
@@ -50,7 +51,10 @@ def run(**keys: Any) -> Conclusions:
     kinds = {entry.get("type"): name for name, entry in draft.content.get("devices", {}).items()}
     switches, grid = kinds.get("switches", "switches"), kinds.get("grid", "grid")
     # As in the paper, money is left out: the stores too work for the losses and the balance.
-    free = dict.fromkeys(("sell_price", "imbalance", "peak_price", "quadratic_cost")) | {"type": "grid", "buy_price": 0}
+    free = dict.fromkeys(("sell_price", "imbalance", "quadratic_cost", *FURTHER_CHARGES)) | {
+        "type": "grid",
+        "buy_price": 0,
+    }
     draft = draft.with_devices({switches: {"type": "switches", "move_cost": None}, grid: free})
     draft = draft.with_devices({name: {"wear_cost": None} for name in build_case(draft).devices_of(Storage)})
 

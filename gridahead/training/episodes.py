@@ -73,7 +73,7 @@ class Past:
         units = sum(generator.needs_commitment for generator in case.devices_of(Generator).values())
         settings = DeterministicSettings(commitment="priority" if units > _FEW_UNITS else "search")
         self._planner = Scheduler(case, settings, SolverSettings())
-        self._state = self._simulator.initial_state()
+        self._state = self._timeline.metered(self._simulator.initial_state(), case.day_steps(first)[0])
         self.dates = [date for date in self._timeline.days if self._is_whole(date)]
 
     def _is_whole(self, date: dt.date) -> bool:

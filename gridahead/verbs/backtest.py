@@ -132,6 +132,8 @@ def backtest(
 
     with progress("backtest", bench.days_of_work(runs.values())) as day_done:
         operations = {name: bench.operation(run, day_done) for name, run in runs.items()}
+    if timeline.meter:
+        flagged |= timeline.meter.warnings(actual.times[0], actual.times[0])
     if timeline.skipped_days:
         skipped = listing([day.isoformat() for day in timeline.skipped_days], 10)
         flagged["days_skipped"] = f"left out {skipped}, for gaps in the readings; the plant stands still meanwhile"

@@ -19,6 +19,7 @@ from gridcore.cases.conditions import Conditions
 from gridcore.cases.prices import EnergyPrices, is_energy_price
 from gridcore.devices import DemandResponse, Device, Grid, Inverter, Load, Switches, Tariff
 from gridcore.devices.base import ELECTRICITY, DeviceT, devices_of
+from gridcore.devices.billing import Billing, Flows
 from gridcore.errors import CaseError, suggestion
 from gridcore.networks import INTACT, Network, Outage
 from gridcore.networks.gas import GasNetwork
@@ -156,6 +157,17 @@ class Case:
     def grid(self) -> tuple[str, Grid] | None:
         """The name and the device of the grid connection, or None on an island."""
         return next(iter(self.devices_of(Grid).items()), None)
+
+    @cached_property
+    def billing(self) -> Billing:
+        """The registers of the grid's meter, and the charges that depend on them. It needs a grid."""
+        assert self.grid is not None
+        return Billing(self.grid[1], self.step)
+
+    def grid_flows(self, conditions: Conditions, imports: Floats) -> Flows:
+        """Return the grid's import in some steps, with what its `billing` needs to know of them."""
+        assert self.grid is not None
+        return Flows(imports, conditions.values[self.grid[0]], conditions.months)
 
     @cached_property
     def injections(self) -> Injections:

@@ -126,6 +126,10 @@ def build_case(draft: Draft, series: Any = None, *, live: bool = False) -> Case:
         for key, signal in device.signals.items()
         if signal.column
     }
+    for name, grid in devices_of(devices, Grid).items():
+        if column := grid.meter:
+            place, signal = f"devices.{name}.meter", Signal(column=column)
+            gains[name, "meter"] = _gain(place, signal, column, tables, power_unit=settings.power_unit, notes=notes)
     for name, device in devices.items():
         try:
             devices[name] = device.on_clock(timezone)

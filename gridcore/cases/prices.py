@@ -77,7 +77,8 @@ class EnergyPrices:
         prices = {}
         for name, device in self._devices.items():
             if isinstance(device, Grid | Hub | Supply) and self._number[device.port] == balance:
-                prices[name] = self._values[name]["buy_price"]
+                surcharge = device.surcharges[1] if isinstance(device, Grid) else 0.0
+                prices[name] = self._values[name]["buy_price"] + surcharge
             elif isinstance(device, Unit) and name not in self._couplers and self._number[device.port] == balance:
                 prices[name] = self._unit_cost(name, device)
         return prices

@@ -16,6 +16,7 @@ from gridcore.base.clock import DAY
 from gridcore.base.settings import Number, Settings
 from gridcore.cases.case import Case
 from gridcore.devices import GeneratorState, ShiftableLoad, ShiftableLoadState, Storage, Unit, VehicleState
+from gridcore.devices.grid import FURTHER_CHARGES
 from gridcore.devices.state import DeviceState, SetPoint, SetPoints
 from gridcore.errors import listing
 from gridcore.profiles.signals import Price
@@ -30,7 +31,7 @@ _PARTS = {
     "unserved_price": "stated_unserved_price",
 }
 #: The endings of the keys that change a bill, and not what given set-points lead to.
-_MONEY = ("_price", "_cost", "imbalance")
+_MONEY = ("_price", "_cost", "imbalance", *FURTHER_CHARGES)
 
 
 class DeviceMark(Settings):

@@ -26,6 +26,8 @@ class Entry(Settings):
     estimates: dict[str, Number] = {}  # noqa: RUF012
     #: The grid's import that followed, in the power unit.
     imported: Number = 0.0
+    #: The import that the grid's `meter` has for it, which then counts in place of that.
+    metered: Number | None = None
     #: What was put in place of the computed state at the step's end, such as a measured charge.
     given: StoredKeys = {}  # noqa: RUF012
 

@@ -106,7 +106,7 @@ def restored_states(keys: StoredKeys, simulator: Simulator) -> PlantState:
     states = dict(simulator.initial_state())
     for name in states.keys() & keys.keys():
         with suppress(StateError):
-            states[name] = _restored(simulator, name, states[name], keys[name])
+            states[name] = _restored(simulator, name, states[name], states[name].still_applying(keys[name]))
     return states
 
 
@@ -198,11 +198,14 @@ def _devices(
     gone = {name for name in marks if name not in new.devices or marks[name].type != new.devices[name].type}
     for name in [name for name in devices if name in saved.devices and name not in gone]:
         is_changed = name in marks and marks[name].physics != new.devices[name].physics
+        keys: Mapping[str, Any] = saved.devices[name]
+        if name in marks and marks[name].checksum != new.devices[name].checksum:
+            keys = devices[name].still_applying(keys)
         try:
-            devices[name] = _restored(simulator, name, devices[name], saved.devices[name])
+            devices[name] = _restored(simulator, name, devices[name], keys)
         except StateError:
             # Only what the case decides can have ceased to fit, as a feeder's switches can. A wrong key is an error.
-            devices[name].restored(saved.devices[name], f"devices.{name}")
+            devices[name].restored(keys, f"devices.{name}")
             if not changes:
                 raise
             gone.add(name)

@@ -55,6 +55,10 @@ class DeviceState:
         kind: type = type(self)
         return replace(self, **dict(validated(stored_form(kind), keys, place, StateError)))
 
+    def still_applying(self, keys: Mapping[str, Any]) -> Mapping[str, Any]:
+        """Return the stored keys of an earlier case, without those about parts that the device no longer has."""
+        return keys
+
     def updated_by(self, actual: Self) -> Self:
         """Return this planned state of a later time, with what the actual state has already settled."""
         return self
@@ -138,6 +142,8 @@ def _dtypes(kind: type[Any]) -> dict[str, type]:
     for key, annotation in get_type_hints(kind).items():
         if annotation is bool:
             dtypes[key] = bool
+        elif annotation == tuple[str, ...]:
+            dtypes[key] = object
         else:
             dtypes[key] = int if annotation in (int, tuple[int, ...]) else float
     return dtypes

@@ -14,7 +14,7 @@ from gridcore.base.clock import nanoseconds
 from gridcore.base.day_types import HOLIDAY, Holidays, day_types
 from gridcore.base.settings import ColumnName, Number, Settings, Share
 from gridcore.profiles.distributions import Distribution
-from gridcore.profiles.time_of_use import MINUTE, ClockTime, Period
+from gridcore.profiles.time_of_use import MINUTE, ClockTime, Period, moments_within
 
 #: The highest plausible carbon intensity in kg per kWh, several times that of lignite.
 MOST_INTENSITY = 5.0
@@ -156,10 +156,7 @@ class Price(Signal):
 
     def _by_period(self, times: pd.DatetimeIndex, step: pd.Timedelta) -> Floats:
         # A period may begin inside a step, which then pays the mean.
-        edges = [minute * MINUTE for period in self.periods for minute in (period.start, period.stop)]
-        fine = int(np.gcd.reduce([step.value, *edges]))
-        moments = (nanoseconds(times)[:, None] + np.arange(0, step.value, fine)).ravel()
-        local = pd.to_datetime(moments, utc=True).tz_convert(times.tz)
+        local = moments_within(times, step, self.periods)
         days = day_types(local, self.holidays)
         covered = [period.covers(local, days) for period in self.periods]
         prices = np.select(covered, [period.price for period in self.periods], self.value or 0.0)

@@ -2,7 +2,7 @@
 
 import datetime as dt
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -10,7 +10,7 @@ import pandas as pd
 from pydantic import BeforeValidator, Field, model_validator
 
 from gridcore.base.arrays import Bools, Ints
-from gridcore.base.clock import DAY, FIRST_YEAR, LAST_YEAR, wall_clock_nanoseconds
+from gridcore.base.clock import DAY, FIRST_YEAR, LAST_YEAR, nanoseconds, wall_clock_nanoseconds
 from gridcore.base.day_types import HOLIDAY
 from gridcore.base.settings import Number, Settings
 from gridcore.base.words import month_number
@@ -108,10 +108,11 @@ class Hours(Settings):
         covered = _within(minute, self.start, self.stop - 1)
         if self.days is not None:
             covered &= np.isin(days, list(self.days))
-        if self.season is not None:
-            date = (100 * times.month + times.day).to_numpy()
-            covered &= np.any([_within(date, first, last) for first, last in self.season], axis=0)
-        return covered
+        return covered if self.season is None else covered & self.is_in_season(times)
+
+    def is_in_season(self, times: pd.DatetimeIndex) -> Bools:
+        date = (100 * times.month + times.day).to_numpy()
+        return np.any([_within(date, first, last) for first, last in self.season or ((101, 1231),)], axis=0)
 
 
 class Period(Hours):
@@ -145,6 +146,14 @@ class Period(Hours):
         if self.valid_to:
             covered &= wall_clock_nanoseconds(times) < pd.Timestamp(self.valid_to).value + DAY.value
         return covered
+
+
+def moments_within(times: pd.DatetimeIndex, step: pd.Timedelta, hours: Iterable[Hours]) -> pd.DatetimeIndex:
+    """Return the starts of equal parts of each step, so short that none of the `hours` begin or end in one."""
+    edges = [minute * MINUTE for one in hours for minute in (one.start, one.stop)]
+    fine = int(np.gcd.reduce([step.value, *edges]))
+    moments = (nanoseconds(times)[:, None] + np.arange(0, step.value, fine)).ravel()
+    return pd.to_datetime(moments, utc=True).tz_convert(times.tz)
 
 
 def _within(values: Ints, first: int, last: int) -> Bools:

@@ -59,7 +59,7 @@ class Release:
         #: Whether import costs more than its price and the demand charge, in ways that only a planner weighs.
         self._has_other_costs = bool(
             weights.peak or weights.emissions or case.devices_of(Market) or "quadratic_cost" in signals
-        )
+        ) or bool(case.grid and (case.grid[1].tiers or case.grid[1].netting))
 
     def of(self, withheld: Withheld, first: FirstBalance) -> Floats:
         """Return the power that each device releases."""
@@ -117,8 +117,8 @@ class Release:
             edge = -most_export if self._knows_prices else np.maximum(-most_export, np.minimum(planned, target))
         elif self._has_other_costs or not self._knows_prices:
             edge = np.minimum(most_import, planned)
-        elif grid.peak_price:
-            paid = now.state.peak * (now.state.month == now.month)
+        elif self._case.billing.gauges:
+            paid = self._case.billing.free_import(now.state, now.values, now.month)
             edge = np.minimum(most_import, np.maximum(planned, paid))
         else:
             edge = most_import
@@ -126,6 +126,8 @@ class Release:
         high, low = now.values["buy_price"], now.values["sell_price"]
         if self._knows_prices:
             high, low = grid.marginal_prices(now.values)
+        if grid.tiers or grid.netting:
+            high, low = self._case.billing.prices_so_far(now.state, now.values, now.month, high, low)
         high = high + 2 * now.values.get("quadratic_cost", 0) * np.maximum(imports, 0)
         # By meter: the import above its target, what that costs, and what less than the target earns.
         fed = first.powers @ (self._meter[:, None] == np.arange(1, len(self._hubs) + 1))

@@ -1,7 +1,7 @@
 """Coarser steps for the far part of a window, so that a long window is still a small program."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from gridcore.base.arrays import Floats, Ints
-from gridcore.base.clock import HOUR
+from gridcore.base.clock import DAY, HOUR
 from gridcore.cases.conditions import Conditions
 from gridcore.profiles.spans import minutes_of
 
@@ -42,8 +42,18 @@ class Blocks:
     count: int
 
     @classmethod
-    def of(cls, times: pd.DatetimeIndex, step: pd.Timedelta, window: pd.Timedelta, tiers: Sequence[Resolution]) -> Self:
-        """Return the blocks of `times`, which last at most `window`. The first step is never joined with another."""
+    def of(
+        cls,
+        times: pd.DatetimeIndex,
+        step: pd.Timedelta,
+        window: pd.Timedelta,
+        tiers: Sequence[Resolution],
+        breaks: Collection[int] = (),
+    ) -> Self:
+        """Return the blocks of `times`, which last at most `window`. The first step is never joined with another.
+
+        No block holds steps from both sides of one of the `breaks`, which are minutes of the day.
+        """
         leads, minutes = np.arange(len(times)) * step.value, minutes_of(times)
         is_edge, count, lead, length = np.ones(len(times), dtype=bool), 0, 0 * HOUR, step
         for tier in tiers:
@@ -54,6 +64,10 @@ class Blocks:
                 lead, length = tier
         is_edge[:2] = True
         count += math.ceil((window - lead) / length)
+        for minute in breaks:
+            is_edge |= np.abs(minutes - minute) < step / (HOUR / 60)
+            if minute * (HOUR / 60) % length:
+                count += math.ceil(window / DAY) * (2 if minute * (HOUR / 60) % step else 1)
         return cls(np.append(np.flatnonzero(is_edge), len(times)), max(count, int(is_edge.sum())))
 
     @cached_property
@@ -92,6 +106,10 @@ class Blocks:
             np.where(np.isin(np.arange(len(values)), self.last_steps), -np.inf, values), self.edges[:-1]
         )
         return np.maximum(within, np.append(early[1:], -np.inf))[self._real]
+
+    def reduced(self, how: np.ufunc, values: Floats) -> Floats:
+        """Return each block's sum or maximum, by `np.add` or `np.maximum`."""
+        return how.reduceat(values, self.edges[:-1])[self._real]
 
     def spread(self, values: Floats) -> Floats:
         """Return the value of each step's block."""

@@ -35,6 +35,8 @@ def price_scale(case: Case, signals: Signals, demand: Floats) -> PriceScale:
     rows = [row for keys in signals.values() for key, row in keys.items() if _is_price(key)]
     if case.grid and (rise := signals[case.grid[0]].get("quadratic_cost")) is not None:
         rows.append(2 * rise * demand)
+    if case.grid and case.grid[1].tiers:
+        rows += [signals[case.grid[0]]["buy_price"] + surcharge for surcharge in case.grid[1].surcharges]
     sizes = np.abs(rows)
     if not (highest := float(sizes.max(initial=0))):
         return PriceScale(1.0, 1.0)

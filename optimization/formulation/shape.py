@@ -39,7 +39,7 @@ class Shape(NamedTuple):
     day_starts: tuple[int, ...] = ()
     #: How many calendar months can each have a peak. Two serve every short window.
     months: int = 2
-    #: A new peak also serves the rest of its month.
+    #: A new peak also serves the rest of its month or year.
     shares_peaks: bool = False
     #: The steps are blocks of several lengths.
     has_blocks: bool = False
@@ -75,7 +75,7 @@ class Shape(NamedTuple):
             reserved=tuple(window.reserve.by_balance) if window.reserve and window.reserve.others is not None else None,
             day_starts=() if window.given_steps else tuple((np.flatnonzero(conditions.day_ends[:-1]) + 1).tolist()),
             months=max(len(np.unique(conditions.months)), 2),
-            shares_peaks=bool(window.peak_uses),
+            shares_peaks=bool(window.period_uses),
             has_blocks=window.blocks is not None,
             investments=window.investments,
         )

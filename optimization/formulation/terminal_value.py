@@ -12,6 +12,7 @@ from gridcore.devices import Hub, Inverter, Market, Storage, Unit
 from gridcore.devices.base import GRID
 from gridcore.profiles.signals import Signal
 from gridcore.profiles.spans import minutes_of
+from optimization.formulation.periods import expected_surcharge
 from optimization.formulation.window import FEED, Window
 
 #: In units of the highest price. It is above what leaving the plan usually gains, and far below a violation.
@@ -40,7 +41,7 @@ def energy_prices(window: Window) -> Floats:
         cheapest = min(cheapest, 0)
     if case.weights.peak or case.weights.emissions:  # what energy is worth is then not in these prices
         dearest = max(dearest, HANDOVER_PRICE * window.price_scale.highest)
-    if any((case.balances.carriers, case.devices_of(Hub), case.devices_of(Market))):
+    if any((case.balances.carriers, case.devices_of(Hub), case.devices_of(Market), case.grid and case.grid[1].netting)):
         dearest, cheapest = max(dearest, HANDOVER_PRICE * window.price_scale.highest), min(cheapest, 0)
     for name, store in case.devices_of(Storage).items():
         # Without the grid, it can make up for missing charge only by giving less later.
@@ -74,7 +75,7 @@ def charge_prices(window: Window, name: str, store: Storage) -> Floats:
 def cheapest_energy(window: Window) -> float:
     """Return the lowest price at which electricity is bought in the window, or else made, and at least 0."""
     if window.case.grid:
-        return max(float(window[window.case.grid[0]]["buy_price"].min()), 0.0)
+        return max(float(window[window.case.grid[0]]["buy_price"].min()) + expected_surcharge(window), 0.0)
     return max(min((float(costs.min()) for costs in _generation_costs(window)), default=0.0), 0.0)
 
 
@@ -102,7 +103,7 @@ def later_prices(window: Window, steps: int) -> Floats:
         return np.full(steps, min((costs.mean() for costs in _generation_costs(window)), default=0.0))
     name, grid = case.grid
     values, demand = conditions.values[name], window.blocks.spread(window.demand) if window.blocks else window.demand
-    beside_the_sheet = values.get("quadratic_cost", 0) * demand
+    beside_the_sheet = values.get("quadratic_cost", 0) * demand + expected_surcharge(window)
     if "emission_factor" in values:
         beside_the_sheet = beside_the_sheet + case.weights.emissions * case.unit_mw * values["emission_factor"]
     return _continued(window, grid.buy_price, values["buy_price"] + beside_the_sheet, steps)

@@ -139,8 +139,10 @@ class Window:
     #: Where far steps are coarser, how they are joined, and the conditions before that.
     blocks: Blocks | None = None
     step_conditions: Conditions | None = None
-    #: By calendar month, as 202011: how many windows like this one a new peak would serve. By default, one.
-    peak_uses: Mapping[int, float] = field(default_factory=dict)
+    #: By calendar month, as 202011, and by year: how many windows like this one it has room for. By default, one.
+    period_uses: Mapping[int, float] = field(default_factory=dict)
+    #: The grid's import in each step, around which what is not convex in its tariff is taken as linear.
+    expected_import: Floats | None = None
     #: On a mesh, the apparent power that each branch keeps free for forecast error.
     line_margins: Floats | None = None
     #: By vehicle, whether its charger runs in the first step, where that has been decided.

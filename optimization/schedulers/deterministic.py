@@ -25,6 +25,7 @@ from optimization.formulation.program import PlantProgram
 from optimization.formulation.shape import Shape
 from optimization.formulation.solution import Solution
 from optimization.formulation.window import Reserve, Risk, Tree, Window
+from optimization.schedulers.mean_prices import is_linearised, solved_in_turn
 from optimization.schedulers.recheck import avoidable_fault, needs_recheck, recheck
 from optimization.schedulers.setpoints import merged_setpoints
 from optimization.solvers.conic import Budget, NoSolutionError, SolverSettings, TimeLimitError
@@ -196,7 +197,11 @@ class Scheduler:
 
     def _solve_devices(self, tree: Tree, budget: Budget, margin: float) -> Solution:
         shape = Shape.of(tree, secure=self._settings.security)
-        return self._softening(tree, shape, budget, lambda tried: self._program(tried, margin).solve(tree, budget))
+
+        def solve(tree: Tree) -> Solution:
+            return self._softening(tree, shape, budget, lambda tried: self._program(tried, margin).solve(tree, budget))
+
+        return solved_in_turn(solve, tree) if is_linearised(tree) else solve(tree)
 
     def _softening(self, tree: Tree, shape: Shape, budget: Budget, solve: Callable[[Shape], T]) -> T:
         """Return what `solve` gives with hard constraints or, if there is no answer then, with soft ones."""

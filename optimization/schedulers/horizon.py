@@ -10,6 +10,7 @@ from gridcore.base.clock import DAY, HOUR, midnight
 from gridcore.cases.case import Case
 from gridcore.cases.conditions import Conditions
 from gridcore.control.interface import Ending
+from gridcore.profiles.billing_periods import MONTH, YEAR
 from optimization.formulation.blocks import Resolution
 from optimization.formulation.window import TerminalValue
 
@@ -52,16 +53,23 @@ def terminal_value(case: Case, conditions: Conditions, ending: Ending | None) ->
     return TerminalValue("prices", daily_cycle=False)
 
 
-def peak_uses(case: Case, conditions: Conditions, ending: Ending | None) -> dict[int, float]:
-    """Return, for each month of a window, how often its part of the window fits into what is left of that month."""
-    if not (case.grid and case.grid[1].peak_price):
+def period_uses(case: Case, conditions: Conditions, ending: Ending | None) -> dict[int, float]:
+    """Return, for each month and year of a window, how often its part of the window fits into what is left of it."""
+    if not (case.grid and case.billing.spans_months):
         return {}
     uses = {}
-    months, firsts, counts = np.unique(conditions.months, return_index=True, return_counts=True)
-    for month, first, count in zip(months.tolist(), firsts.tolist(), counts.tolist(), strict=True):
-        year, number = divmod(month, 100)
-        end: pd.Timestamp = midnight(dt.date(year + number // 12, number % 12 + 1, 1), case.timezone)
-        left = (min(end, ending.time) if ending else end) - conditions.times[first]
-        # What a peak gains comes back once a day at most.
-        uses[month] = max(left / max(count * case.step, DAY), 1.0)
+    for period in (MONTH, YEAR):
+        found = np.unique(period.numbers({}, conditions.months), return_index=True, return_counts=True)
+        for number, first, count in zip(*(row.tolist() for row in found), strict=True):
+            year, month = divmod(number, 100) if period == MONTH else (number, 12)
+            end: pd.Timestamp = midnight(dt.date(year + month // 12, month % 12 + 1, 1), case.timezone)
+            left = (min(end, ending.time) if ending else end) - conditions.times[first]
+            # What a peak gains comes back once a day at most.
+            uses[number] = max(left / max(count * case.step, DAY), 1.0)
     return uses
+
+
+def tariff_breaks(case: Case) -> set[int]:
+    """Return the minutes of the day at which the hours of a demand charge begin or end."""
+    charges = case.grid[1].demand_charges if case.grid else ()
+    return {minute % 1440 for charge in charges if charge.has_hours for minute in (charge.start, charge.stop)}

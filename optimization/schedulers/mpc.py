@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Any, Literal
 
 import numpy as np
@@ -17,7 +17,7 @@ from pydantic import field_validator
 
 from gridcore.base.arrays import Bools, Floats
 from gridcore.base.clock import DAY, HOUR
-from gridcore.base.columns import Quantity, column_name
+from gridcore.base.columns import Quantity
 from gridcore.base.settings import Duration, Seed
 from gridcore.cases.case import Case
 from gridcore.cases.conditions import Conditions, Ensemble
@@ -30,22 +30,27 @@ from gridcore.profiles.signals import Price
 from gridcore.simulation.schedule import Schedule
 from gridcore.uncertainty.scenarios import PathCount, Sampling
 from optimization.formulation.blocks import Blocks
-from optimization.formulation.devices.grid import PEAK_LEVEL
+from optimization.formulation.devices.demand_charges import import_limits
+from optimization.formulation.devices.grid import buy_price_discount
 from optimization.formulation.shape import Shape
 from optimization.formulation.solution import Solution
 from optimization.formulation.window import Reserve, TerminalValue, Tree
 from optimization.schedulers.bands import (
     banded,
+    first_surcharge,
+    follows_the_meter,
     later_bands,
     marginal_costs,
     meter_prices,
+    netting_target,
     wide_bands,
     with_meter_target,
 )
 from optimization.schedulers.chance import ChanceScheduler, ChanceSettings
 from optimization.schedulers.deterministic import OUT_OF_TIME, Scheduler, SchedulerSettings
-from optimization.schedulers.horizon import MOST_PATHS, Effort, peak_uses, terminal_value
+from optimization.schedulers.horizon import MOST_PATHS, Effort, period_uses, tariff_breaks, terminal_value
 from optimization.schedulers.margins import LineMargins
+from optimization.schedulers.mean_prices import is_linearised
 from optimization.schedulers.recheck import avoidable_fault, needs_recheck
 from optimization.schedulers.setpoints import merged_setpoints
 from optimization.solvers.conic import Budget, SolverSettings, TimeLimitError
@@ -153,9 +158,9 @@ class MpcScheduler(Scheduler):
         case, expected = self._case, information.expected
         terminal, uses = (
             terminal_value(case, expected, information.ending),
-            peak_uses(case, expected, information.ending),
+            period_uses(case, expected, information.ending),
         )
-        return Tree.of(case, ensemble, state, plan, terminal=terminal, peak_uses=uses, **fields)
+        return Tree.of(case, ensemble, state, plan, terminal=terminal, period_uses=uses, **fields)
 
     def _revised(self, seen: Observation, information: InformationSet, budget: Budget) -> Plan | None:
         """Return the plans with units and appliances committed anew, if prices have become known that they lacked."""
@@ -193,7 +198,9 @@ class MpcScheduler(Scheduler):
         case, ensemble = self._case, information.scenarios(self._sampling)
         if self._has_bands and (case.network is None or case.balances.carriers):
             ensemble = _with_common_first_step(ensemble)
-        blocks = Blocks.of(information.expected.times, case.step, self._settings.window, self._effort.resolutions)
+        blocks = Blocks.of(
+            information.expected.times, case.step, self._settings.window, self._effort.resolutions, tariff_breaks(case)
+        )
         margins = self._margins and self._margins.of(information.scenarios(self._all_paths), ensemble.mean(), plan)
         fields: dict[str, Any] = {"blocks": blocks, "line_margins": margins}
         cars = case.devices_of(Vehicle).items()
@@ -204,24 +211,32 @@ class MpcScheduler(Scheduler):
                 (powers,), negligible = self._solve(mean, budget).columns, 1e-4 * mean.first.base_power
                 fields["chargers_on"] = {name: bool(powers[name][0] < -negligible) for name in chargers}
         tree = self._tree(ensemble, state, information, plan, **fields)
-        if not case.grid or (len(tree.windows) == 1 and case.network is None):
+        if not case.grid:
             return tree
-        # Where selling pays more than buying, only binaries keep the two apart. The mean scenario chooses the
-        # direction, whose price then holds both ways.
-        name = case.grid[0]
-        if not any((window[name]["sell_price"] > window[name]["buy_price"]).any() for window in tree.windows):
+        # Where selling pays more than buying, or a surcharge falls, only binaries keep the two sides apart. The mean
+        # scenario chooses the side, whose price then holds both ways. It also gives the mean prices of netting.
+        (name, grid), discount = case.grid, buy_price_discount(case)
+        is_relaxed = len(tree.windows) > 1 or case.network is not None
+        sells_dearer = any((one[name]["sell_price"] > one[name]["buy_price"] + discount).any() for one in tree.windows)
+        is_concave = sells_dearer or bool(grid.tiers and (grid.tiers.falls or grid.tiers.lowest != discount))
+        if not ((is_relaxed and is_concave) or is_linearised(tree)):
             return tree
         mean = self._tree(Ensemble.certain(ensemble.mean()), state, information, plan, **fields)
-        exports = blocks.spread(self._solve(mean, budget).columns[0][name]) < -1e-4 * mean.first.base_power
-        members = tuple(_at_one_price(member, name, exports) for member in ensemble.members)
-        return self._tree(replace(ensemble, members=members), state, information, plan, **fields)
+        imports = self._solve(mean, budget).columns[0][name]
+        if sells_dearer and not grid.netting:
+            exports = blocks.spread(imports) < -1e-4 * mean.first.base_power
+            members = tuple(_at_one_price(member, name, exports, discount) for member in ensemble.members)
+            ensemble = replace(ensemble, members=members)
+        return self._tree(ensemble, state, information, plan, expected_import=imports, **fields)
 
     def _decision(self, tree: Tree, budget: Budget, shape: Shape) -> Decision:
         case = self._case
         program = self._program(shape, self._settings.line_margin)
         solve = program.solver_for(tree, budget)
         # Where the first step is the same in all scenarios, one of them tells it.
-        count = 1 if self._has_bands and not (shape.soft or needs_recheck(case)) else len(tree.windows)
+        count = (
+            1 if self._has_bands and not (shape.soft or needs_recheck(case) or _adds_up(case)) else len(tree.windows)
+        )
         solutions: dict[float | None, Solution] = {}
 
         def first_step(price: float | None) -> dict[str, SetPoint]:
@@ -232,7 +247,7 @@ class MpcScheduler(Scheduler):
             return merged_setpoints(case, by_scenario, tree.weights)
 
         if self._has_bands:
-            setpoints = self._within_bands(tree, program.followers, first_step, solutions)
+            setpoints = self._within_bands(tree, program.followers, cache(first_step), solutions)
         else:
             setpoints = first_step(None)
         is_late = any(solution.status == "time_limit" for solution in solutions.values())
@@ -252,10 +267,16 @@ class MpcScheduler(Scheduler):
         name, grid = case.grid
         values = {key: float(row[0]) for key, row in window[name].items()}
         high, low = grid.marginal_prices(values)
-        if not followers or low > high:
+        surcharge, is_at_a_step, offset = 0.0, False, 0.0
+        if _adds_up(case):
+            first_step(None)
+            surcharge, is_at_a_step = first_surcharge(tree, solutions[None])
+            offset = netting_target(tree, solutions[None]) if grid.netting and follows_the_meter(case) else 0.0
+        if not followers or low > high + surcharge or not follows_the_meter(case):
             setpoints = first_step(None)
         else:
-            buying, selling = map(first_step, meter_prices(window))
+            dearest, cheapest = meter_prices(window, surcharge)
+            buying, selling = first_step(None if is_at_a_step else dearest), first_step(cheapest)
             ends, negligible = (buying, selling), 1e-4 * window.base_power
             setpoints = banded(buying, ends, followers)
             # Among several devices the merit order decides, which a solve at the true prices finds.
@@ -263,14 +284,14 @@ class MpcScheduler(Scheduler):
             shed = [load for load in case.devices_of(Load) if abs(buying[load].shed - selling[load].shed) > negligible]
             costs = marginal_costs(case, window.conditions, 0)
             dear = [plant for plant, cost in costs.items() if max(low, 0) < cost and window[plant]["power"][0] > 0]
-            if grid.peak_price or shed or dear or len(wide_bands(setpoints, window)) > 1:
+            if case.billing.gauges or _adds_up(case) or shed or dear or len(wide_bands(setpoints, window)) > 1:
                 planned = first_step(None)
                 chosen = {device: planned[device] for device in (*followers, *shed, *dear, name)}
                 setpoints = banded(buying | chosen, ends, followers)
             if case.network and not any(solution.violations[0] for solution in solutions.values()):
                 setpoints = self._narrowed(tree, setpoints, ends, followers, first_step)
-        level = float(solutions[None].columns[0][column_name(name, PEAK_LEVEL)][0]) if grid.peak_price else None
-        return with_meter_target(case, setpoints, window.conditions, 0, level)
+        level = float(import_limits(window, _mean_columns(solutions[None]))[0]) if case.billing.gauges else math.inf
+        return with_meter_target(case, setpoints, window.conditions, 0, level, offset)
 
     def _narrowed(
         self,
@@ -296,7 +317,7 @@ class MpcScheduler(Scheduler):
     def _later(self, tree: Tree, solve: Callable[[], Solution]) -> list[SetPoints]:
         """Return set-points for the window's other steps: the scenarios' mean, with bands for the batteries."""
         case, window, solution = self._case, tree.first, solve()
-        mean = {name: tree.weights @ [columns[name] for columns in solution.columns] for name in solution.columns[0]}
+        mean = _mean_columns(solution)
         columns, conditions = _by_step(tree, mean), window.step_conditions
         assert conditions is not None
         later = [self._simulator.setpoints(columns, step) for step in range(1, len(conditions))]
@@ -304,14 +325,16 @@ class MpcScheduler(Scheduler):
             return [*later]
         name = case.grid[0]
         targets = np.array([scenario.get(Quantity.POSITION.of(name), 0 * mean[name]) for scenario in solution.columns])
+        limits = import_limits(window, mean)
         bands = _by_step(
             tree,
             {
                 store: np.array(ends)
-                for store, ends in later_bands(window, solution.columns, tree.weights, targets).items()
+                for store, ends in later_bands(window, solution.columns, tree.weights, targets, limits).items()
+                if follows_the_meter(case)
             },
         )
-        levels = columns.get(column_name(name, PEAK_LEVEL))
+        levels = _by_step(tree, {name: limits})[name]
         result: list[SetPoints] = []
         for step, setpoints in enumerate(later, 1):
             for store, (lowest, highest) in bands.items():
@@ -324,8 +347,7 @@ class MpcScheduler(Scheduler):
                     for plant in case.devices_of(Renewable)
                     if conditions.values[name]["buy_price"][step] >= costs.get(plant, 0.0)
                 }
-            level = None if levels is None else float(levels[step])
-            result.append(with_meter_target(case, setpoints, conditions, step, level))
+            result.append(with_meter_target(case, setpoints, conditions, step, float(levels[step])))
         return result
 
     def _finer(self, expected: Conditions, plan: Plan, budget: Budget, state: PlantState) -> list[SetPoints]:
@@ -349,6 +371,20 @@ class MpcScheduler(Scheduler):
 
         warning = f"a step fell back on self-consumption, because its solve failed: {error}"
         return Decision(self._rule.setpoints(plan, 0), {"solver_failed": warning}, later=later)
+
+
+def _adds_up(case: Case) -> bool:
+    """Return whether what a step costs depends on a total over several steps, which each scenario has apart."""
+    if case.grid is None:
+        return False
+    return bool(case.grid[1].tiers or case.grid[1].netting) or any(gauge.mean for gauge in case.billing.gauges)
+
+
+def _mean_columns(solution: Solution) -> dict[str, Floats]:
+    """Return the scenarios' mean, or the first scenario's columns if it has no others."""
+    if len(solution.columns) == 1:
+        return solution.columns[0]
+    return {name: solution.weights @ [columns[name] for columns in solution.columns] for name in solution.columns[0]}
 
 
 def _by_step(tree: Tree, columns: Mapping[str, Floats]) -> dict[str, Floats]:
@@ -377,11 +413,14 @@ def _with_common_first_step(ensemble: Ensemble) -> Ensemble:
     return replace(ensemble, members=tuple(replace(first, values=values) for values in members))
 
 
-def _at_one_price(conditions: Conditions, grid: str, exports: Bools) -> Conditions:
-    """Return conditions in which a step whose sell price is the higher has only the price of its direction."""
+def _at_one_price(conditions: Conditions, grid: str, exports: Bools, discount: float) -> Conditions:
+    """Return conditions in which a step whose sell price is the higher has only the price of its direction.
+
+    The `discount` is what the program adds to the buy price.
+    """
     buy, sell = conditions.values[grid]["buy_price"], conditions.values[grid]["sell_price"]
     prices = {
-        "buy_price": np.where(exports, np.maximum(buy, sell), buy),
-        "sell_price": np.where(exports, sell, np.minimum(buy, sell)),
+        "buy_price": np.where(exports, np.maximum(buy, sell - discount), buy),
+        "sell_price": np.where(exports, sell, np.minimum(buy + discount, sell)),
     }
     return replace(conditions, values={**conditions.values, grid: {**conditions.values[grid], **prices}})

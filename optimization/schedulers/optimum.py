@@ -15,10 +15,11 @@ from gridcore.devices import DemandResponse, Renewable, Storage, Tariff
 from gridcore.devices.state import PlantState
 from gridcore.simulation.schedule import Schedule
 from gridcore.simulation.simulator import closing_prices
+from optimization.formulation.devices.grid import buy_price_discount
 from optimization.formulation.shape import Shape
 from optimization.formulation.window import Tree
 from optimization.schedulers.deterministic import Scheduler
-from optimization.schedulers.horizon import Effort, peak_uses, terminal_value
+from optimization.schedulers.horizon import Effort, period_uses, terminal_value
 
 #: The most work of one solve, in devices times steps of a linear program: a year of quarter hours of 8 devices.
 _MOST_WORK = 300_000
@@ -54,7 +55,7 @@ class Optimum(Scheduler):
                 Ensemble.certain(conditions),
                 state,
                 terminal=terminal_value(case, conditions, ending),
-                peak_uses=peak_uses(case, conditions, ending) if stop + overlap < len(actual) else {},
+                period_uses=period_uses(case, conditions, ending) if stop + overlap < len(actual) else {},
             )
             parts.append(self._schedule(tree, self._solve(tree), strict=False, steps=stop - start))
             state = parts[-1].end_state
@@ -74,7 +75,11 @@ class Optimum(Scheduler):
         hard_steps = len(actual) if is_hard else 0
         if case.grid and not is_hard:  # these need a binary to keep opposite flows apart
             buy, sell = actual.values[case.grid[0]]["buy_price"], actual.values[case.grid[0]]["sell_price"]
-            hard_steps = int(((sell > buy) | (buy < 0)).sum())
+            grid = case.grid[1]
+            buy = buy + grid.surcharges[0]
+            has_own_discount = grid.surcharges[0] != buy_price_discount(case)
+            hard_steps = int(((sell > buy) | (buy < 0) | has_own_discount).sum())
+            daily_binaries += grid.tiers.falls if grid.tiers and grid.tiers.period.length else 0
         work = size * (len(actual) + (_HARDER - 1) * hard_steps)
         days = int((len(edges) - 1) * _MOST_WORK / work)
         return max(min(days, _MOST_BINARIES // daily_binaries) if daily_binaries else days, 1)

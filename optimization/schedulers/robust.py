@@ -124,7 +124,8 @@ class RobustScheduler(Scheduler):
             if solution.tightened:
                 warnings.append("the network's relaxation had to be tightened, so lower_bound is not proven")
             if solution.status == "heuristic":
-                warnings.append("the switches were found by a search, so lower_bound is not proven")
+                found = "switches" if case.switching else "mean prices of netting"
+                warnings.append(f"the {found} were found by a search, so lower_bound is not proven")
             return _Candidate(self._first_stage(expected, days[0]), {0: expected}, warnings), bound
 
         def recourse(candidate: _Candidate, day: int) -> Recourse:

@@ -14,6 +14,7 @@ from gridcore.base.clock import HOUR
 from gridcore.cases.case import Case, Weights
 from gridcore.cases.conditions import Conditions
 from gridcore.devices import Generator, Grid, Load, Renewable
+from gridcore.devices.grid import FURTHER_CHARGES
 from gridcore.errors import CaseError, InfeasibleError, listing, suggestion
 from gridcore.networks import Network
 from gridcore.networks.ptdf import dc_branches
@@ -101,7 +102,7 @@ class SwitchingProblem:
         if case.network is None:
             raise CaseError(f'"{case.name}" has no network to switch')
         relaxed = {"start_cost": 0, "ramp_per_hour": np.inf, "min_up": 0 * HOUR, "min_down": 0 * HOUR}
-        relaxed |= {"peak_price": 0, "imbalance": None, "hub": None}
+        relaxed |= {key: Grid.model_fields[key].default for key in (*FURTHER_CHARGES, "imbalance", "hub")}
         taking_part = {name for kind in (Grid, Load, Renewable, Generator) for name in case.devices_of(kind)}
         devices = {
             name: device.model_copy(update={key: value for key, value in relaxed.items() if hasattr(device, key)})

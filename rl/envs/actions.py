@@ -128,6 +128,11 @@ class Steering:
         if store := self.case.devices_of(Storage).get(name):
             keys += [f"{key}: false" for key in store.grid_bans]
             keys += [f"a {key} that changes with time" for key in store.signals]
+        if self.case.grid and name == self.case.grid[0]:  # an agent sees the month's peak, and no other register
+            grid = self.case.grid[1]
+            keys += [key for key in ("tiers", "netting") if getattr(grid, key)]
+            if not all(charge.is_plain for charge in grid.demand_charges):
+                keys.append("demand_charges with more than a price")
         return f"has {keys[-1]}" if keys else None
 
     def scales(self, actual: ByKind) -> Scales:

@@ -214,7 +214,7 @@ class Interface:
         if case.grid:
             grid, meter = case.grid[1], state["grid"]
             grid_prices = np.hstack(grid.marginal_prices(lookahead.values["grid"]))
-            if grid.peak_price:
+            if case.billing.gauges:
                 month_peak = np.where(meter.month[:, 0] == lookahead.months, meter.peak[:, 0], 0.0)
                 above_peak = imbalance + lookahead.trade[:, 0] - np.maximum(month_peak, lookahead.trade[:, 1])
         net_loads = lookahead.net_loads

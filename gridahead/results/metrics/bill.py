@@ -6,7 +6,8 @@ import pandas as pd
 from gridahead.operation.rolling import Operation
 from gridcore.base.columns import Quantity
 from gridcore.cases.case import Case
-from gridcore.devices import Grid, Hub, Renewable, SourceOrSink, Storage
+from gridcore.devices import Grid, GridState, Hub, Renewable, SourceOrSink, Storage
+from gridcore.devices.billing import Flows
 
 #: The columns of a bill that add up to the run's cost.
 CHARGES = ["energy_cost", "demand_cost", "other_cost"]
@@ -18,11 +19,11 @@ def monthly_bill(case: Case, operation: Operation) -> pd.DataFrame:
     Returns
     -------
     energy_cost
-        Energy bought less energy sold: at the grid, at the hubs' meters, and of other carriers.
+        Energy bought less energy sold: at the grid with its tiers and netting, at hubs, and of other carriers.
     demand_cost
-        The charge on the month's peak.
+        What the month adds to the demand charges.
     other_cost
-        All the rest, such as fuel, starts, wear, carbon and unserved energy. The last month has the closing cost.
+        All the rest, such as the standing charge, fuel, wear and unserved energy. The last month has the closing cost.
     peak, imported, exported
         The highest import from the grid in the power unit, and the energy in that unit times hours.
     self_consumption
@@ -32,25 +33,66 @@ def monthly_bill(case: Case, operation: Operation) -> pd.DataFrame:
     """
     table, costs = operation.happened.table, operation.happened.costs
     months = pd.DatetimeIndex(table.index).strftime("%Y-%m")
-    rows = {month: _row(case, table[months == month], costs[months == month]) for month in months.unique()}
+    demand = demand_bill(case, operation).groupby("month")["cost"].sum()
+    rows = {
+        month: _row(case, table[months == month], costs[months == month], demand.get(month, 0.0))
+        for month in months.unique()
+    }
     rows[months[-1]]["other_cost"] += operation.closing_cost
     return pd.DataFrame.from_dict(rows, orient="index") + 0.0  # turns -0.0 into 0.0
 
 
-def _row(case: Case, table: pd.DataFrame, costs: pd.DataFrame) -> dict[str, float]:
+def demand_bill(case: Case, operation: Operation) -> pd.DataFrame:
+    """Return a row for each `month` of a run and each demand `charge`, which is numbered as in `Grid.charges`.
+
+    Returns
+    -------
+    peak, time
+        The run's highest mean import within the charge's hours in that month, and when its interval began.
+    billed
+        The power that the charge's period is billed for by then. A ratchet or an earlier peak may set it.
+    cost
+        What the month's steps add to that bill.
+    """
+    rows = []
+    if case.grid and case.billing.gauges:
+        (name, grid), billing, table = case.grid, case.billing, operation.happened.table
+        times = pd.DatetimeIndex(table.index)
+        unpriced = dict.fromkeys(("buy_price", "sell_price"), np.zeros(len(times)))
+        flows = Flows(
+            table[name].to_numpy(),
+            grid.timetable(times, case.step) | unpriced,
+            (100 * times.year + times.month).to_numpy(),
+        )
+        state = GridState.of(operation.start_state, name)
+        for month in np.unique(flows.months):
+            steps, part = times[flows.months == month], flows.part(flows.months == month)
+            ended = billing.after(state, part)
+            first, last = billing.at(state, part, 0), billing.at(ended, part, -1)
+            for number, gauge in enumerate(billing.gauges):
+                means, billed = gauge.means(first, part), float(gauge.billed(last, month))
+                cost = gauge.charge.price * (billed - float(gauge.paid(state, first, month)))
+                rows.append((f"{steps[0]:%Y-%m}", number, means.max(), steps[means.argmax()], billed, cost))
+            state = ended
+    return pd.DataFrame(rows, columns=["month", "charge", "peak", "time", "billed", "cost"])
+
+
+def _row(case: Case, table: pd.DataFrame, costs: pd.DataFrame, demand_cost: float) -> dict[str, float]:
     """Return the bill of one month's steps."""
     meters = [name for name, device in case.devices.items() if isinstance(device, Grid | Hub | SourceOrSink)]
     peak = imported = exported = np.nan
-    demand_cost = 0.0
+    standing_cost = 0.0
     if case.grid:
         name, grid = case.grid
         imports, exports = table[name].clip(lower=0), -table[name].clip(upper=0)
         peak, imported, exported = imports.max(), imports.sum() * case.step_h, exports.sum() * case.step_h
-        demand_cost = grid.peak_price * peak
+        standing_cost = float(
+            np.sum(case.billing.standing_cost(grid.timetable(pd.DatetimeIndex(table.index), case.step)))
+        )
     return {
-        "energy_cost": costs[meters].to_numpy().sum() - demand_cost,
+        "energy_cost": costs[meters].to_numpy().sum() - demand_cost - standing_cost,
         "demand_cost": demand_cost,
-        "other_cost": costs.drop(columns=meters).to_numpy().sum(),
+        "other_cost": costs.drop(columns=meters).to_numpy().sum() + standing_cost,
         "peak": peak,
         "imported": imported,
         "exported": exported,

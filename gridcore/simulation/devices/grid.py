@@ -1,4 +1,4 @@
-"""The grid in the simulator: it takes up what is left, and keeps the bill and the month's peak."""
+"""The grid in the simulator: it takes up what is left, and keeps the bill and its meter's registers."""
 
 from collections.abc import Mapping
 
@@ -7,6 +7,7 @@ import numpy as np
 from gridcore.base.arrays import Floats
 from gridcore.base.columns import Quantity
 from gridcore.base.limits import UNLIMITED
+from gridcore.cases.case import Case
 from gridcore.devices import Grid, GridState
 from gridcore.devices.state import SetPoint
 from gridcore.simulation.devices.base import (
@@ -26,8 +27,13 @@ class GridModel(DeviceModel[Grid, GridState]):
     kind = Grid
     order = 1
 
+    def __init__(self, case: Case) -> None:
+        super().__init__(case)
+        self._billing = case.billing
+        self.signals += self.devices[0].timetable_keys
+
     def initial_state(self, device: Grid) -> GridState:
-        return GridState()
+        return self._billing.state()
 
     def setpoint(self, power: float, details: Mapping[str, float]) -> SetPoint:
         return SetPoint(power=power, position=details.get(Quantity.POSITION, 0.0))
@@ -55,12 +61,13 @@ class GridModel(DeviceModel[Grid, GridState]):
         # "metered" is what the hubs feed. They pay their own tariffs, so it is taken out of the grid's bill.
         traded = now.setpoint.position if grid.imbalance else power + now.values.get("metered", 0)
         per_hour = traded * np.where(traded > 0, now.values["buy_price"], now.values["sell_price"])
+        if grid.netting:  # its energy is settled by the period
+            per_hour = 0 * per_hour
         if grid.imbalance:
             per_hour += (power - traded) * np.where(power > traded, now.values["short_price"], now.values["long_price"])
             details[Quantity.POSITION] = traded
         if grid.quadratic_cost:
             per_hour += np.maximum(now.values["quadratic_cost"], 0) * imported**2
-        peak = now.state.peak * (now.state.month == now.month)
-        new_peak = np.maximum(peak, power)
-        cost = per_hour * self.step_h + grid.peak_price * (new_peak - peak)
-        return Outcome(GridState.batch(now.month, new_peak), cost, details)
+        registers, charged = self._billing.settled(now.state, now.values, now.month, power)
+        cost = per_hour * self.step_h + (charged + self._billing.standing_cost(now.values))
+        return Outcome(self._billing.batch(now.state, registers, now.month), cost, details)

@@ -1,21 +1,23 @@
-"""The grid in the program: buying, selling, imbalance and the monthly peak."""
+"""The grid in the program: buying, selling, imbalance, and the charges by billing period."""
 
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from gridcore.base.arrays import Floats
 from gridcore.base.columns import Quantity
-from gridcore.devices import Grid, GridState, PowerBounds
+from gridcore.cases.case import Case
+from gridcore.devices import Grid, PowerBounds
+from optimization.formulation.devices.demand_charges import charge_peaks
 from optimization.formulation.devices.emissions import emitted_by
+from optimization.formulation.devices.netting import charge_netted
 from optimization.formulation.devices.registry import formulation
 from optimization.formulation.devices.terminal import Terminal
+from optimization.formulation.devices.tiers import charge_tiers, give_discount
+from optimization.formulation.devices.totals import pay_anyway
 from optimization.formulation.model import TIE, Model
 from optimization.formulation.window import DRAW, FEED, Window
 
-#: The suffix of the column with the import that adds nothing to the peak that the month is expected to reach.
-PEAK_LEVEL = "peak_level"
 #: The names of the rows that hold the first step's unmetered power at 0, from above and from below.
 UNMETERED_ROWS = "unmetered import", "unmetered export"
 
@@ -42,8 +44,7 @@ def add_grid(model: Model, name: str, grid: Grid) -> Terminal:
             net >= -model.power(lambda w: w.power_bounds[name][DRAW]),
         )
     powers = {Quantity.POSITION.value: position} if grid.imbalance else {}
-    if grid.peak_price:
-        powers |= _charge_peaks(model, name, grid, net)
+    powers |= _charge_periods(model, name, grid, net)
     if model.case.weights.peak:
         _weigh_daily_peaks(model, name, net)
 
@@ -83,9 +84,11 @@ def _position(model: Model, name: str, *, may_deviate: bool, has_hubs: bool) -> 
 
     sold = model.variable(0, model.power(lambda w: bounds(w)[DRAW]))
     bought = model.variable(0, model.power(lambda w: bounds(w)[FEED]))
-    model.pay_energy(model.price(lambda w: w[name]["buy_price"]), bought)
-    model.pay_energy(model.price(lambda w: -w[name]["sell_price"]), sold)
-    model.never_both(sold, bought, lambda w: (*bounds(w), w[name]["sell_price"] > w[name]["buy_price"]))
+    if not model.case.billing.grid.netting:
+        discount = buy_price_discount(model.case)
+        model.pay_energy(model.price(lambda w: w[name]["buy_price"] + discount), bought)
+        model.pay_energy(model.price(lambda w: -w[name]["sell_price"]), sold)
+        model.never_both(sold, bought, lambda w: (*bounds(w), w[name]["sell_price"] > w[name]["buy_price"] + discount))
     _prefer_the_meter(model, sold + bought)
     if given is not None:  # later days are traded once more is known, so each scenario has its own position
         return given + bought - sold
@@ -100,45 +103,30 @@ def _prefer_the_meter(model: Model, exchange: cp.Expression) -> None:
         model.pay_energy(model.data(lambda _: TIE * np.linspace(12, 6, model.steps)), exchange)
 
 
-def _charge_peaks(model: Model, name: str, grid: Grid, net: cp.Expression) -> dict[str, cp.Expression]:
-    """Pay for each calendar month's import above the peak that is already paid for.
-
-    Where a new peak also serves the rest of its month, the scenarios share a level, whose price is divided among the
-    windows that use it. Only what a scenario imports above that costs the whole price. This is the bound
-    E[max] <= level + n E[excess] on the highest of n windows' peaks, divided by n.
-    """
-    count = model.shape.months
-
-    def month_numbers(window: Window) -> Any:
-        months = window.conditions.months
-        return np.cumsum(np.diff(months, prepend=months[0]) != 0)
-
-    def uses(window: Window) -> Floats:
-        months = np.unique(window.conditions.months).tolist()
-        return np.array([window.peak_uses.get(month, 1.0) for month in months] + [1.0] * (count - len(months)))
-
-    new_peaks = model.variable(0, shape=count)
-    in_month = model.data(lambda w: month_numbers(w)[:, None] == np.arange(count), (model.steps, count))
-    level = model.power(lambda w: _peak_paid(w, name))
-    if model.shape.shares_peaks:
-        raised = model.variable(0, shape=count)
-        model.decide_ahead(raised)
-        level = level + in_month @ raised
-        # At one use both cost the same. The level should take it then, since set-points keep to that.
-        model.pay(model.price(lambda w: grid.peak_price / np.maximum(uses(w), 1.001), count) @ raised)
-    model.require(net <= level + in_month @ new_peaks)
-    model.pay(model.price(lambda w: grid.peak_price, count) @ new_peaks)
-    return {PEAK_LEVEL: level} if model.shape.shares_peaks else {}
+def _charge_periods(model: Model, name: str, grid: Grid, net: cp.Expression) -> dict[str, cp.Expression]:
+    """Pay for the parts of the tariff that span steps, and return the levels at which demand charges hold the peak."""
+    imported = None
+    if grid.tiers or not all(charge.is_plain for charge in grid.charges):
+        imported = model.variable(0)
+        model.require(imported >= net)
+        if grid.tiers:
+            charge_tiers(model, name, grid.tiers, imported)
+    if grid.surcharges[0] and not buy_price_discount(model.case):
+        give_discount(model, name, grid.surcharges[0], net)
+    if grid.netting:
+        charge_netted(model, net)
+    if grid.standing_charge:
+        billing = model.case.billing
+        pay_anyway(model, lambda w: billing.standing_cost((w.step_conditions or w.conditions).values[name]).sum())
+    return charge_peaks(model, net, imported)
 
 
-def _peak_paid(window: Window, name: str) -> Floats:
-    """Return the import that adds no peak charge: the month's peak so far, or one that a guiding plan has anyway."""
-    state, months = GridState.of(window.state, name), window.conditions.months
-    paid = np.where(months == state.month, state.peak, 0.0)
-    if window.plan is not None and window.terminal.by == "plan":
-        same_month = months[:, None] == window.plan.conditions.months
-        paid = np.maximum(paid, np.where(same_month, window.plan.columns[name], 0).max(axis=1))
-    return paid
+def buy_price_discount(case: Case) -> float:
+    """Return the tiers' lowest surcharge if what is bought is the import. It then needs no binaries of its own."""
+    assert case.grid is not None
+    grid = case.grid[1]
+    has_hubs = any(device.hub for device in case.devices.values())
+    return 0.0 if grid.imbalance or grid.netting or has_hubs else grid.surcharges[0]
 
 
 def _weigh_daily_peaks(model: Model, name: str, net: cp.Expression) -> None:

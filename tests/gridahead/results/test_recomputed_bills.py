@@ -17,10 +17,13 @@ import pytest
 
 import gridahead
 from tests.helpers import generator, grid, load, plant, renewable, storage
+from tests.tariffs import bill_of, random_tariff
 
 #: Zones and first days, of which two days hold a change of month or of the clock.
 PERIODS = [("UTC", "2025-01-31"), ("Europe/Berlin", "2025-03-30"), ("America/New_York", "2025-06-30")]
 RUNS = ["mpc", "deterministic", "stochastic", "chance", "plan"]
+#: The seeds from this one on have further charges, a price rise and, if they are odd, a meter.
+TARIFF_SEEDS = 100
 
 
 def random_site(seed):
@@ -50,7 +53,7 @@ def random_site(seed):
         "roof": renewable("pv"),
         "battery": storage(between(10, 40), between(3, 10), between(0.85, 1), wear_cost=between(0, 0.03)),
     }
-    is_island = seed % 4 == 3
+    is_island = seed % 4 == 3 and seed < TARIFF_SEEDS
     if not is_island:
         devices["grid"] = grid(
             {"column": "spot", "fees": evening, "tax": between(0, 0.2)},
@@ -69,30 +72,59 @@ def random_site(seed):
             "boiler": {"type": "converter", "input": "gas", "output": "heat", "efficiency": 0.9, "max_power": 15},
             "rooms": load("heat", carrier="heat"),
         }
+    if seed >= TARIFF_SEEDS:
+        connection = devices["grid"]
+        connection |= random_tariff(random, int(step[0]), netting="imbalance" not in connection)
+        evening["periods"].append({"valid_from": str(pd.Timestamp(day).date() + dt.timedelta(1)), "price": 0.15})
+        columns["meter"] = random.uniform(-10, 12, len(times))
+        connection |= {"meter": "meter"} if seed % 2 else {}
     keys = {"timezone": zone, "step": step, "unserved_price": between(2, 9)}
     return devices, pd.DataFrame(columns, times.rename("time")), keys, day
 
 
-def day_ahead_prices(connection, spot, hour):
+def day_ahead_prices(connection, spot, time):
     """Return the buy and the sell price."""
     buy, sell = connection["buy_price"], connection["sell_price"]
-    fee = buy["fees"]["periods"][0]["price"] if 15 <= hour < 21 else buy["fees"]["value"]
+    evening, *rises = buy["fees"]["periods"]
+    fee = next((rise["price"] for rise in rises if rise["valid_from"] <= f"{time:%Y-%m-%d}"), buy["fees"]["value"])
+    fee = evening["price"] if 15 <= time.hour < 21 else fee
     return (spot + fee) * (1 + buy["tax"]), spot * sell["scale"] + sell["fees"]
 
 
 def grid_cost_per_hour(connection, row, buy, sell):
     imbalance = connection.get("imbalance")
     traded = row["grid.position"] if imbalance else row["grid"]
-    cost = traded * (buy if traded > 0 else sell) + connection.get("quadratic_cost", 0) * max(row["grid"], 0) ** 2
+    cost = 0 if "netting" in connection else traded * (buy if traded > 0 else sell)
+    cost += connection.get("quadratic_cost", 0) * max(row["grid"], 0) ** 2
     if deviation := row["grid"] - traded:
         cost += deviation * imbalance["short_price" if deviation > 0 else "long_price"]
     return cost
+
+
+def charges_by_period(connection, series, imports, hours):
+    """Return by month and kind what a run's imports add to the charges that span steps."""
+    past = series["meter"][series.index < imports.index[0]] if "meter" in connection else []
+    imports = pd.concat([past, imports]) if len(past) else imports
+    prices = np.array([day_ahead_prices(connection, series["spot"][time], time) for time in imports.index]).T
+    months, ends, charges = imports.index.strftime("%Y-%m"), [len(past)], {}
+    for month in months[ends[0] :].unique():
+        ends.append(int((months <= month).sum()))
+        before, after = (bill_of(connection, imports[:end], *prices[:, :end], hours) for end in ends[-2:])
+        charges |= {(month, kind): cost for kind, cost in (after - before).items()}
+    return charges
 
 
 def recomputed(devices, series, keys, rows):
     """Return one run's charges by month and kind. On the way, check that no energy appears or vanishes."""
     hours, zone, battery = int(keys["step"][0]), ZoneInfo(keys["timezone"]), devices["battery"]
     charges, peaks = defaultdict(float), defaultdict(float)
+    if connection := devices.get("grid"):
+        times = pd.to_datetime([row["time"] for row in rows], utc=True).tz_convert(series.index.tz)
+        imports = pd.Series([float(row["grid"]) for row in rows], times)
+        charges.update(charges_by_period(connection, series, imports, hours))
+        if "meter" in connection:
+            peaks.update(series["meter"][series.index < times[0]].groupby(lambda time: f"{time:%Y-%m}").max())
+        surcharges = [0, *(step["surcharge"] for step in connection.get("tiers", {"steps": []})["steps"])]
     stored, was_on, highest_price = battery["capacity"] / 2, False, -math.inf
     for text in rows:
         time = dt.datetime.fromisoformat(text["time"]).astimezone(zone)
@@ -108,12 +140,12 @@ def recomputed(devices, series, keys, rows):
         stored -= hours * row["battery"] * (1 / efficiency if row["battery"] > 0 else efficiency)
         assert row["battery.soc"] * battery["capacity"] == pytest.approx(stored, abs=5e-3)
 
-        if connection := devices.get("grid"):
-            buy, sell = day_ahead_prices(connection, readings["spot"], time.hour)
+        if connection:
+            buy, sell = day_ahead_prices(connection, readings["spot"], time)
             charges[month, "energy_cost"] += hours * grid_cost_per_hour(connection, row, buy, sell)
-            peaks[month], highest_price = max(peaks[month], row["grid"]), max(highest_price, buy)
-            charges[month, "demand_cost"] = peaks[month] * connection.get("peak_price", 0)
-            if buy > 0 and "imbalance" not in connection:
+            charges[month, "demand_cost"] += max(row["grid"] - peaks[month], 0) * connection.get("peak_price", 0)
+            peaks[month], highest_price = max(peaks[month], row["grid"]), max(highest_price, buy + max(surcharges))
+            if buy + min(surcharges) > 0 and not connection.keys() & {"imbalance", "netting"}:
                 assert min(row["roof.curtailed"], row["grid"]) < 1e-3
         if "gas" in devices:
             assert 0.9 * row["gas.gas"] == pytest.approx(readings["heat"], abs=1e-3)
@@ -136,7 +168,9 @@ def recomputed(devices, series, keys, rows):
     return charges
 
 
-@pytest.mark.parametrize("seed", [3, 6, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (0, 1, 5, 12, 14))])
+@pytest.mark.parametrize(
+    "seed", [3, 6, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (0, 1, 5, 12, 14, 101, 109, 114, 116, 123))]
+)
 def test_every_bill_follows_from_the_steps_and_the_tariff(seed):
     devices, series, keys, day = random_site(seed)
     case = plant(devices, series, **keys)

@@ -146,6 +146,20 @@ def test_a_case_with_nothing_to_steer_is_refused(tmp_path):
 
 
 @pytest.mark.parametrize(
+    "keys",
+    [
+        {"netting": "1h"},
+        {"tiers": {"period": "day", "steps": {"above": 1, "surcharge": 1}}},
+        {"demand_charges": {"price": 1, "days": "mon-fri"}},
+    ],
+)
+def test_a_tariff_that_an_agent_cannot_see_is_refused_by_name(tmp_path, keys):
+    devices = {"grid": grid(**keys), "load": load("load"), "store": storage()}
+    with pytest.raises(CaseError, match=f'cannot steer "grid", which has {next(iter(keys))}'):
+        gridahead.environment(make_case(tmp_path, devices, weather()), day=DAY)
+
+
+@pytest.mark.parametrize(
     ("device", "reason"),
     [
         (storage(standing_loss=0.01), "has standing_loss"),
