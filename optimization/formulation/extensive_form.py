@@ -109,6 +109,7 @@ def _joint_choices(parts: Sequence[Choices], places: Ints) -> Choices:
         pairs=pairs,
         limits=np.hstack([choices.limits for choices in parts])[:, distinct],
         fines=places[:, first.fines].ravel(),
+        scale=sum(choices.scale for choices in parts),
         discrete_steps=tuple(steps._replace(columns=places[0, steps.columns]) for steps in first.discrete_steps),
     )
 

@@ -33,6 +33,8 @@ BALANCE = "balance"
 LEEWAY = "leeway"
 #: The straight pieces of a quadratic cost. They are above it by at most 1 / (4 * 32 ** 2) of its largest value.
 _PIECES = 32
+#: A search through one day of hours is quick, however close its choices are.
+_FEW_STEPS = 25
 
 #: It takes a parameter's numbers from a window.
 Getter = Callable[[Window], Any]
@@ -89,6 +91,7 @@ class Model:
         self._exclusions: list[_Exclusion] = []
         self._avoided: list[tuple[cp.Variable, float]] = []
         self._shared: list[tuple[cp.Variable, slice]] = []
+        self._has_close_choices = False
         self._numbers: list[Floats] = []
         self._places: Ints = np.zeros((1, 0), dtype=int)
 
@@ -290,6 +293,13 @@ class Model:
         elif binds_now:
             self._exclusions.append(_Exclusion(first, second, in_first_step))
 
+    def expect_close_choices(self) -> None:
+        """Note that there are many choices of nearly equal cost, such as the steps in which a charger runs.
+
+        Proving the best to a share of a bill near 0 takes minutes. So the gap becomes a share of `energy_worth`.
+        """
+        self._has_close_choices = self.steps > _FEW_STEPS or self.shape.uncertain
+
     def decide_ahead(self, *variables: cp.Variable) -> None:
         """Give the variables the same values in every scenario."""
         self._shared += [(variable, slice(None)) for variable in variables]
@@ -379,6 +389,7 @@ class Model:
             pairs=np.hstack(pairs),
             limits=np.hstack(limits),
             fines=np.concatenate([none, *(columns(soft.amount).ravel() for soft in self.soft_constraints)]),
+            scale=window.energy_worth / window.price_level / self.base_power if self._has_close_choices else 0.0,
             discrete_steps=tuple(
                 DiscreteSteps(columns(variable), *getter(window)) for variable, getter in self._discrete_steps
             ),

@@ -86,6 +86,10 @@ class PlantProgram:
         model.define("electricity", powers)
         if model.case.grid:
             model.define("import", electricity[model.case.grid[0]])
+        for name, terminal in self._terminals.items():
+            if terminal.drawn is not None:
+                model.define(column_name(name, "drawn"), terminal.drawn)
+                model.define(column_name(name, "fed"), terminal.power + terminal.drawn)
         for name, inverter in model.case.devices_of(Inverter).items():
             model.define(column_name(name, "dc"), sum(electricity[member] for member in inverter.devices))
             spares = (self._terminals[member].spare for member in inverter.devices)

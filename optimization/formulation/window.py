@@ -282,6 +282,15 @@ class Window:
         """The price that the objective is measured in."""
         return self.price_scale.level
 
+    @property
+    def energy_worth(self) -> float:
+        """What the energy of the electric loads and renewables would cost at the grid's mean buy price."""
+        if self.case.grid is None:
+            return 0.0
+        series = [name for name, device in self.case.devices.items() if device.load_sign and device.is_electric]
+        energy = sum(np.sum(np.abs(self[name]["power"]) * self.hours) for name in series)
+        return float(energy * np.abs(self[self.case.grid[0]]["buy_price"]).mean())
+
     @cached_property
     def base_power(self) -> float:
         """The power of ten that variables are measured in."""

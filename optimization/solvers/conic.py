@@ -174,12 +174,22 @@ def solve_convex(form: ConicForm, budget: Budget) -> Answer:
 
 
 def solve_linear(
-    form: ConicForm, budget: Budget, binaries: Ints | None = None, gap: float = 0.0, *, heuristics: bool = True
+    form: ConicForm,
+    budget: Budget,
+    binaries: Ints | None = None,
+    gap: float = 0.0,
+    *,
+    heuristics: bool = True,
+    tolerance: float = 0.0,
 ) -> Answer:
-    """Solve a linear program, which is mixed-integer if `binaries` are given."""
+    """Solve a linear program, which is mixed-integer if `binaries` are given.
+
+    A search then stops within the relative `gap` of its bound, or within the absolute `tolerance`.
+    """
     if binaries is not None:
         # A search counts its time limit from its own start, and a linear solve from the solver's first use.
         options = {"mip_rel_gap": gap} | {f"mip_heuristic_run_{name}": heuristics for name in _HEURISTICS}
+        options |= {"mip_abs_gap": tolerance} if tolerance else {}
         return _checked(form, _run(_load(highspy.Highs(), form, binaries, options), budget, {}, is_mixed=True), "HiGHS")
     # Making a solver adds a fifth to a small program's time. One that is cleared starts as cold as a new one.
     highs = _spare.__dict__.pop("highs", None) or highspy.Highs()

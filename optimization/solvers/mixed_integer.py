@@ -25,6 +25,8 @@ from optimization.solvers.rounding import DiscreteSteps
 _ZERO = 1e-5
 #: For so many searches, only the pairs that have overlapped get a binary. After that, all do.
 _SELECTIVE_ROUNDS = 2
+#: How often `_parted` solves at most, and the share of the time that a search leaves for that.
+_PARTING_ROUNDS, _TIME_TO_PART = 4, 0.05
 #: The thresholds and sides for `Choices.rounded`, in the order in which they are tried.
 _ROUNDINGS = ((0.5, 0), (_ZERO, 0), (0.5, -1), (_ZERO, -1), (_ZERO, 1))
 
@@ -43,6 +45,8 @@ class Choices:
     fines: Ints
     #: The groups of binaries that each stand for the position of a tap changer or a capacitor.
     discrete_steps: tuple[DiscreteSteps, ...] = ()
+    #: A search takes its gap as a share of this, where the objective is smaller. 0 is for none.
+    scale: float = 0.0
 
     def overlapping(self, x: Floats) -> Bools:
         """Return for each pair whether both of its variables are above 0."""
@@ -70,6 +74,7 @@ def solve_mixed(form: ConicForm, choices: Choices, budget: Budget, gap: float, r
     `relaxed` is the answer of `solve_convex`, if it is at hand. No search is needed if that has made the choices.
     """
     answer = relaxed or solve_convex(form, budget)
+    tolerance = gap * choices.scale
     # Fines dwarf the money, which a relative gap would then no longer see.
     fines = float(form.cost[choices.fines] @ answer.x[choices.fines])
     gap *= min(max(abs(1 - fines / (answer.objective or 1)), 0.01), 1)
@@ -77,6 +82,9 @@ def solve_mixed(form: ConicForm, choices: Choices, budget: Budget, gap: float, r
     for attempt in count():
         if choices.are_made(answer.x) or (attempt and guarded.all()):
             break
+        parted = _parted(form, choices, answer, budget) if tolerance or answer.timed_out else None
+        if parted and (answer.timed_out or parted.objective - parted.bound <= tolerance):
+            return parted
         # Overlap tends to move to the next step once it is barred, so after a few rounds it is barred everywhere.
         guarded |= choices.overlapping(answer.x) if attempt < _SELECTIVE_ROUNDS else True
         pairs = choices.pairs[:, guarded]
@@ -87,13 +95,35 @@ def solve_mixed(form: ConicForm, choices: Choices, budget: Budget, gap: float, r
             guesses = [np.append(choices.rounded(answer.x, threshold, side), modes) for threshold, side in _ROUNDINGS]
             answer = _outer_approximation(with_modes, binaries, answer, guesses, budget, gap)
         else:
-            answer = solve_linear(with_modes, budget, binaries, gap)
+            with budget.keeping(0.0 if guarded.all() else _TIME_TO_PART):
+                answer = solve_linear(with_modes, budget, binaries, gap, tolerance=tolerance)
             # Within the gap, a search may leave the continuous part slightly wasteful.
             with suppress(NoSolutionError, TimeLimitError):
                 polished = solve_linear(with_modes.fixed(binaries, answer.x[binaries] > 0.5), budget)
                 answer = replace(answer, x=polished.x, objective=polished.objective, duals=polished.duals)
         answer = replace(answer, x=answer.x[: len(form.cost)])
     return answer
+
+
+def _parted(form: ConicForm, choices: Choices, answer: Answer, budget: Budget) -> Answer | None:
+    """Return an answer without overlaps that is near one with some, if the binaries are whole and that finds any.
+
+    The smaller of each pair that is in use is held at 0 and the program is solved again, until no pair overlaps.
+    """
+    whole, closed, found = answer.x[choices.binaries].round(), np.zeros(0, dtype=int), answer
+    if (np.abs(answer.x[choices.binaries] - whole) > _ZERO).any():
+        return None
+    for _ in range(_PARTING_ROUNDS):
+        values = found.x[choices.pairs]
+        smaller = np.where(values[0] < values[1], *choices.pairs)
+        closed = np.union1d(closed, smaller[values.max(axis=0) > _ZERO])
+        try:
+            found = solve_convex(form.fixed(np.append(choices.binaries, closed), np.append(whole, 0 * closed)), budget)
+        except (NoSolutionError, TimeLimitError):
+            return None
+        if not choices.overlapping(found.x).any():
+            return replace(found, bound=answer.bound, timed_out=answer.timed_out)
+    return None
 
 
 def _with_modes(form: ConicForm, pairs: Ints, limits: Floats) -> ConicForm:

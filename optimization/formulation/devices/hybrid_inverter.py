@@ -31,6 +31,7 @@ def add_inverter(model: Model, name: str, inverter: Inverter) -> Terminal:
         model.require(given <= model.power(lambda w: most(w, FEED)), taken <= model.power(lambda w: most(w, DRAW)))
         model.never_both(given, taken, lambda w: (most(w, FEED), most(w, DRAW), True))
         model.avoid(taken, weight=2)
+        model.expect_close_choices()
     ac = given - taken
     spare: Any = 0.0
     if model.shape.endurance:

@@ -22,6 +22,7 @@ def add_renewable(model: Model, name: str, renewable: Renewable) -> Terminal:
     model.avoid(curtailed)
     if renewable.curtail_cost:
         model.pay_energy(model.price(lambda w: w[name]["curtail_cost"]), curtailed)
+        model.expect_close_choices()  # of the steps in which a store's losses take some of a surplus
     if renewable.energy_cost:
         used = model.variable()
         model.require(used == model.power(lambda w: w.power_bounds[name][FEED]) - curtailed)

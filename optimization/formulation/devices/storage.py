@@ -49,7 +49,9 @@ def add_storage(model: Model, name: str, store: Storage) -> Terminal:
         _value_the_end(model, name, store, energy, built)
     power = discharge - charge
     spare = _storage_reserve(model, name, store, power, energy + missing, built) if model.shape.endurance else 0.0
-    return Terminal(power, inverter_reactive(model, store, power), spare=spare, stored=energy, follows_meter=True)
+    return Terminal(
+        power, inverter_reactive(model, store, power), spare=spare, drawn=charge, stored=energy, follows_meter=True
+    )
 
 
 def _most(model: Model, name: str, store: Storage, side: int) -> Any:

@@ -36,6 +36,8 @@ class Terminal:
     #: Of the grid, with shape (1,): a power in the first step that no tariff and no limit sees. It is 0 until
     #: a search for bands frees it and gives it a price.
     unmetered: cp.Variable | None = None
+    #: Of a store or a vehicle: what it draws. Its power is what it feeds, less that.
+    drawn: cp.Variable | None = None
     #: A store's energy at the end of each step.
     stored: cp.Variable | None = None
     #: The square of a tap's ratio.

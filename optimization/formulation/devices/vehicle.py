@@ -88,7 +88,7 @@ def add_vehicle(model: Model, name: str, car: Vehicle) -> Terminal:
     else:
         _value_the_rest_of_the_stay(model, name, car, owed, excess)
     weigh_discomfort(model, name, car, drawn)
-    return Terminal(-drawn if fed is None else fed - drawn, {Quantity.OWED: owed}, follows_meter=True)
+    return Terminal(-drawn if fed is None else fed - drawn, {Quantity.OWED: owed}, drawn=drawn, follows_meter=True)
 
 
 def _discharge(model: Model, name: str, car: Vehicle) -> tuple[cp.Variable, cp.Expression, cp.Variable]:
@@ -163,6 +163,7 @@ def _keep_min_power(model: Model, name: str, car: Vehicle, drawn: cp.Variable, o
             below[:1] <= model.power(lambda w: car.min_power * (not w.chargers_on.get(name)), 1),
             drawn[:1] <= model.power(lambda w: car.max_power * w.chargers_on.get(name, True), 1),
         )
+    model.expect_close_choices()
     model.avoid(below, weight=_SLIGHT)
     model.avoid(forgiven, weight=2 * _SLIGHT)
     model.decide_before_reading(below, forgiven)

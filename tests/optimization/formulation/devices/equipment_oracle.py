@@ -51,6 +51,8 @@ def random_home(seed):
         "tank": storage(number(3, 10), 10, carrier="heat"),
         "water": load("heat", carrier="heat"),
     }
+    if seed >= 8:
+        devices["other"] = storage(4, 3)
     return devices, twice(**columns)
 
 
@@ -58,8 +60,10 @@ def cheapest_day(devices, series):
     """Each variable is a matrix that picks its 24 values from the vector of all, so that sums of them are rows."""
     day = {name: column.to_numpy()[24:] for name, column in series.items()}
     store, hybrid = devices["battery"], devices["hybrid"]
-    variables = np.eye(13 * 24).reshape(13, 24, -1)
-    bought, sold, used, charge, discharge, given, taken, heat, tank_in, tank_out, *modes = variables
+    variables = np.eye(15 * 24).reshape(15, 24, -1)
+    bought, sold, used, charge, discharge, given, taken, heat, tank_in, tank_out, other_in, other_out, *modes = (
+        variables
+    )
     buying, charging, giving = modes
     rows = [LinearConstraint(mode, 0, 1) for mode in modes]
 
@@ -86,13 +90,17 @@ def cheapest_day(devices, series):
 
     is_dc = "roof" in hybrid["devices"]
     between(0, is_dc * used + discharge - charge - given / hybrid["efficiency"] + taken * hybrid["efficiency"], 0)
-    between(day["load"], bought - sold + (not is_dc) * used + given - taken - heat / day["cop"][:, None], day["load"])
+    fed = (not is_dc) * used + given - taken + other_out - other_in
+    between(day["load"], bought - sold + fed - heat / day["cop"][:, None], day["load"])
+    between(0, other_in + other_out, 3 * ("other" in devices))
+    in_other = np.cumsum(other_in - other_out, axis=0)
+    between(-2, in_other, 2)
     between(day["heat"], heat + tank_out - tank_in, day["heat"])
     gained = np.cumsum(charge * store["charge_efficiency"] - discharge / store["discharge_efficiency"], axis=0)
     between(day["floor"] - store["start_soc"], gained / store["capacity"], day["ceiling"] - store["start_soc"])
     in_tank = np.cumsum(tank_in - tank_out, axis=0) / devices["tank"]["capacity"]
     between(-0.5, in_tank, 0.5)
-    between(0, np.array([gained[-1], in_tank[-1]]), np.inf)
+    between(0, np.array([gained[-1], in_tank[-1], in_other[-1]]), np.inf)
 
     costs = day["buy"] @ bought - day["sell"] @ sold + (devices["roof"]["energy_cost"] - day["fine"]) @ used
     found = milp(costs, constraints=rows, integrality=np.sum(modes, axis=(0, 1)), options={"mip_rel_gap": 1e-7})

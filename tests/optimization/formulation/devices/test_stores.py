@@ -1,5 +1,7 @@
 """A store's limits, hybrid inverters, the costs of renewables and a changing efficiency, on days worked by hand."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -181,6 +183,33 @@ def test_a_line_carries_the_inverters_ac_power():
     devices["hybrid"] = inverter(9, "roof", efficiency=0.8)
     table = plan(plant(devices, network=one_line(0.1, max_power=4))).table
     assert table[["roof", "hybrid.delivered"]].iloc[0].tolist() == pytest.approx([5, 4], rel=2e-3)
+
+
+@pytest.mark.slow
+def test_a_search_among_close_choices_stops_within_its_share_of_the_energys_worth():
+    devices, series = random_home(3)
+    case = plant(devices, series, step="30min")
+    hourly, day = cheapest_day(devices, series), series.loc[DAY]
+    worth = (day["load"] + day["pv"]).sum() * day["buy"].abs().mean()
+    result = plan(case, solver={"gap": 0.01})
+    assert result.summary["status"] == "optimal"
+    assert result.cost <= hourly + 0.01 * worth
+
+
+def test_a_search_that_runs_out_of_time_still_parts_the_flows_that_it_had_not_guarded(monkeypatch):
+    solve = mixed_integer.solve_linear
+
+    def only_one_search(form, budget, binaries=None, *arguments, **keys):
+        if binaries is None:
+            return solve(form, budget)
+        monkeypatch.setattr(mixed_integer, "_with_modes", None)
+        return replace(solve(form, budget, binaries, *arguments, **keys), timed_out=True)
+
+    monkeypatch.setattr(mixed_integer, "solve_linear", only_one_search)
+    devices, series = random_home(3)
+    result = plan(plant(devices, series))
+    assert (result.summary["status"], result.summary["violations"]) == ("time_limit", 0)
+    assert result.cost == pytest.approx(cheapest_day(devices, series), abs=0.1)
 
 
 def test_curtailing_has_a_price():
