@@ -1,6 +1,7 @@
 import json
 import re
 import shlex
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -33,6 +34,22 @@ def test_the_tutorial_runs(tmp_path, monkeypatch):
         summary = json.loads(Path(f"runs/{folder}/summary.json").read_text())
         assert summary["flags"] == []
         assert [row["violations"] for row in summary["rows"]] == [0] * len(summary["rows"])
+
+
+@pytest.mark.slow
+def test_the_tutorial_on_a_network_of_ones_own_runs(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    (_, network), (_, commands), (_, program) = blocks("own-network.md")
+    Path("my_networks.py").write_text(network, encoding="utf-8")
+    train, dispatch = (shlex.split(line)[1:] for line in commands.splitlines())
+    assert [run(train), run(dispatch)] == [0, 0]
+    errors = json.loads(Path("runs/small/metrics.json").read_text())["test"]
+    assert errors["model"]["pinball"] < errors["yesterday"]["pinball"]
+    assert yaml.safe_load(Path("runs/small/config.yaml").read_text())["model"]["hidden"] == 16
+    assert run([word for word in dispatch if "trust" not in word]) == 2
+    exec(program, {})
+    assert capsys.readouterr().out.endswith("{'hidden': 16}\n")
 
 
 # The buy price in each hour from noon to midnight on DAY, a Wednesday in January, with the spot price at 0.1.

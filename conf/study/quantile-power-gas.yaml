@@ -6,6 +6,7 @@ count: 3000
 keep: 7
 reserves: [0.1, 0.2, 0.3]  # as shares of the load
 checkpoints: []  # by default, a forecaster is trained on the days before `split.test`
+trust: []  # the classes of your own networks among them
 split: {validation: 2020-09-01, test: 2020-11-01}
 model: {name: elm, samples: 1000}
 solver: {gap: 0.005}

@@ -8,6 +8,7 @@ scales: [0, 0.2, 0.4, 0.6, 0.8, 1]
 replayed_scales: [0.4, 1]
 history_days: 42
 checkpoints: []  # by default, a forecaster is trained on the days before `split.test`
+trust: []  # the classes of your own networks among them
 split: {validation: 2020-08-20, test: 2020-09-20}
 model: {}
 trainer: {}

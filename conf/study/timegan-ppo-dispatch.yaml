@@ -6,6 +6,7 @@ seed: 0
 seeds: 3
 solver: {gap: 0.01}
 checkpoints: []  # forecasters and a generator, in place of those that are trained here
+trust: []  # the classes of your own networks among them
 forecasters: [rts_pv, rts_wind, rts_load]
 forecaster: {horizon: 24h, model: {members: 1, refit: false}, trainer: {max_epochs: 5, enable_progress_bar: false}}
 generator: {model: {name: timegan}, trainer: {max_epochs: 4, enable_progress_bar: false}}

@@ -1,9 +1,10 @@
 """The `model.*` keys of the forecasters."""
 
+import json
 from collections.abc import Mapping, Set
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, JsonValue, field_validator, model_serializer, model_validator
 
 from gridcore.base.settings import Count, NonNegative, Positive, Settings, validated
 from gridcore.errors import SettingsError, suggestion
@@ -84,7 +85,67 @@ class ElmSettings(_SharedSettings):
     samples: Annotated[Count, Field(ge=100, le=100_000)] = 3000
 
 
-ModelSettings = CnnLstmSettings | ElmSettings
+def class_name(target: Any) -> Any:
+    """Return the name by which a class is imported. Anything else is returned as it is."""
+    return f"{target.__module__}.{target.__qualname__}" if isinstance(target, type) else target
+
+
+class CustomSettings(_SharedSettings):
+    """A user's own network, and its training. The training's keys mean what they do for a CNN-LSTM."""
+
+    #: The network's class, like "my_networks.Small".
+    target: Annotated[str, BeforeValidator(class_name), Field(alias="_target_", pattern=r"^[\w.<>]+$")]
+    #: All other `model.*` keys, which go to its constructor.
+    arguments: dict[str, JsonValue]
+    learning_rate: Positive = 0.003
+    weight_decay: NonNegative = 0.1
+    batch_size: Size = 128
+    leads_per_window: Annotated[Count, Field(le=256)] = 12
+    batches_per_epoch: Count = 100
+    refit: bool = True
+
+    @property
+    def name(self) -> str:
+        return self.target
+
+    @classmethod
+    def training_keys(cls) -> list[str]:
+        """Return the `model.*` keys that do not go to the constructor."""
+        return ["name", *(field.alias or key for key, field in cls.model_fields.items() if key != "arguments")]
+
+    @classmethod
+    def expand(cls, value: Any) -> Any:
+        """Gather the constructor's keys. `name` is dropped, since the command line always gives the default one."""
+        if not isinstance(value, Mapping):
+            return value
+        own = {key: item for key, item in value.items() if key in cls.training_keys() and key != "name"}
+        return own | {
+            "arguments": {key: _as_lists(item) for key, item in value.items() if key not in cls.training_keys()}
+        }
+
+    @field_validator("arguments")
+    @classmethod
+    def _no_inner_target(cls, arguments: dict[str, JsonValue]) -> dict[str, JsonValue]:
+        if '"_target_":' in json.dumps(arguments):
+            raise ValueError("a checkpoint holds plain values only, so build inner objects in the network's class")
+        return arguments
+
+    @model_serializer
+    def _as_keys(self) -> dict[str, Any]:
+        """Return the `model.*` keys as a user writes them."""
+        own = {key: value for key, value in self if key not in ("target", "arguments")}
+        return {"_target_": self.target, **self.arguments, **own}
+
+
+def _as_lists(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _as_lists(item) for key, item in value.items()}
+    return [_as_lists(item) for item in value] if isinstance(value, list | tuple) else value
+
+
+#: The settings of the forecasters that learn by gradient descent.
+NetworkSettings = CnnLstmSettings | CustomSettings
+ModelSettings = NetworkSettings | ElmSettings
 _MODELS: dict[str, type[ModelSettings]] = {
     "cnn_lstm": CnnLstmSettings,
     "cnn": CnnLstmSettings,
@@ -110,7 +171,9 @@ TUNABLE = frozenset(
 
 
 def model_settings(keys: Mapping[str, Any]) -> ModelSettings:
-    """Return the checked settings of the forecaster that the key `name` chooses."""
+    """Return the checked settings of the forecaster that the key `_target_` or else `name` chooses."""
+    if keys.get("_target_") is not None:
+        return validated(CustomSettings, keys, "model")
     name = keys.get("name", "cnn_lstm")
     if not isinstance(name, str) or name not in _MODELS:
         raise SettingsError(f'model: "{name}" is unknown; {suggestion(name, _MODELS)}')

@@ -10,7 +10,8 @@ from torch.utils.data import DataLoader
 
 from forecasting.features.panel import Panel
 from forecasting.models.cnn_lstm import QuantileNetwork
-from forecasting.models.settings import CnnLstmSettings
+from forecasting.models.custom import CustomNetwork
+from forecasting.models.settings import CnnLstmSettings, NetworkSettings
 from forecasting.pipeline.batches import RandomWindows
 from forecasting.probabilistic.quantiles import KNOTS
 from forecasting.training.batch import Batch
@@ -29,6 +30,8 @@ _REFIT_OPTIONS = (
     *("deterministic", "benchmark", "detect_anomaly", "enable_progress_bar", "max_time", "patience"),
 )
 
+Network = QuantileNetwork | CustomNetwork
+
 
 class SplitRows(NamedTuple):
     """Training is on the panel's rows from `first` to `validation`, and validation from there to `stop`."""
@@ -38,16 +41,16 @@ class SplitRows(NamedTuple):
     stop: int
 
 
-class QuantileModule(AveragingModule[QuantileNetwork]):
+class QuantileModule(AveragingModule[Network]):
     """Trains a quantile network on random windows of a panel, by minimising the pinball loss."""
 
     levels: Tensor
 
-    def __init__(
-        self, network: QuantileNetwork, settings: CnnLstmSettings, panel: Panel, rows: SplitRows, seed: int
-    ) -> None:
+    def __init__(self, network: Network, settings: NetworkSettings, panel: Panel, rows: SplitRows, seed: int) -> None:
         super().__init__(network, settings.batches_per_epoch, seed)
         self.settings, self.panel, self.rows = settings, panel, rows
+        if isinstance(settings, CnnLstmSettings) and isinstance(self.network, QuantileNetwork):
+            self.network.dropout = settings.dropout  # fine-tuning may change it
         self._validation: list[Batch] = []
         self.register_buffer("levels", torch.tensor(KNOTS))
 
@@ -109,14 +112,14 @@ class QuantileModule(AveragingModule[QuantileNetwork]):
 
     def new_optimizer(self) -> torch.optim.Optimizer:
         network, decay = self.network, self.settings.weight_decay or 0.0
-        if self.settings.optimizer != "muon":
+        if isinstance(network, CustomNetwork) or getattr(self.settings, "optimizer", None) != "muon":
             return torch.optim.AdamW(network.parameters(), weight_decay=decay, fused=self.may_fuse)
         matrices = [network.context.weight, network.ahead.weight, network.body.weight]
         others = [weight for weight in network.parameters() if all(weight is not matrix for matrix in matrices)]
         return Muon(others, matrices, decay, fused=self.may_fuse)
 
 
-def refit(module: QuantileModule, network: QuantileNetwork, options: Mapping[str, Any]) -> QuantileNetwork:
+def refit(module: QuantileModule, network: Network, options: Mapping[str, Any]) -> Network:
     """Return the network after a short, slower fit that includes the validation period, whose days are the latest."""
     settings = module.settings
     epochs = 1 + int(np.argmin(module.losses or [0]))

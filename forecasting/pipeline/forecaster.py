@@ -15,8 +15,9 @@ from forecasting.features.panel import HISTORY, Panel, take
 from forecasting.features.schema import Layout
 from forecasting.features.windows import cut_windows
 from forecasting.models.cnn_lstm import QuantileNetwork, as_batch
+from forecasting.models.custom import CustomNetwork, trusted_class
 from forecasting.models.elm import ExtremeLearningMachine
-from forecasting.models.settings import ElmSettings, ModelSettings, model_settings
+from forecasting.models.settings import CustomSettings, ElmSettings, ModelSettings, model_settings
 from forecasting.probabilistic.calibration import RECENT_DAYS, Calibrator, groups_of
 from forecasting.probabilistic.copula import PastErrors
 from forecasting.probabilistic.quantiles import interpolation
@@ -24,7 +25,7 @@ from forecasting.training.distributed import gathered
 from gridcore.base.arrays import Floats, Ints
 from gridcore.base.clock import DAY, HOUR, duration_text, parse_zone, steps_between, time_text
 from gridcore.base.units import rate_factor
-from gridcore.errors import CheckpointError, DataError
+from gridcore.errors import CheckpointError, DataError, SettingsError
 from gridcore.io.checkpoint import checkpoint_bytes
 from gridcore.series import SeriesTable
 from gridcore.uncertainty.forecast import Forecast
@@ -61,17 +62,41 @@ def build_panel(layout: Layout, table_of: TableOf, start: pd.Timestamp, stop: pd
     return Panel(layout, times, read)
 
 
-def new_network(settings: ModelSettings, layout: Layout) -> nn.Module:
-    """Return an untrained network whose sizes fit the layout's windows."""
+def new_network(settings: ModelSettings, layout: Layout, custom: type[nn.Module] | None = None) -> nn.Module:
+    """Return an untrained network whose sizes fit the layout's windows. `custom` is the class of a user's own."""
     start = pd.Timestamp("2020-01-01", tz="UTC")
     times = steps_between(start, start + HISTORY + 4 * layout.step, layout.step)
     empty = Panel(layout, times, lambda column: np.full(len(times), np.nan))
     example = as_batch(
         cut_windows(empty, issues=np.array([len(times) - 1]), sites=np.array([0]), leads=np.array([[0]]))
     )
+    if isinstance(settings, CustomSettings):
+        assert custom is not None, "settings may come from a file, so their target is never imported here"
+        return CustomNetwork(custom, settings, example)
     if isinstance(settings, ElmSettings):
         return ExtremeLearningMachine(settings, example)
     return QuantileNetwork(settings, example)
+
+
+def _stored_network(
+    settings: ModelSettings, layout: Layout, weights: Mapping[str, Any], trust: Sequence[str | type]
+) -> nn.Module:
+    """Return a checkpoint's network with its weights."""
+    if not isinstance(settings, CustomSettings):
+        network = new_network(settings, layout)
+        network.load_state_dict(weights)
+        return network
+    try:
+        network = new_network(settings, layout, trusted_class(settings.target, trust))
+        network.load_state_dict(weights)
+    except SettingsError as error:
+        raise CheckpointError(str(error)) from None
+    except (AttributeError, IndexError, KeyError, RuntimeError, TypeError, ValueError) as error:
+        reason = " ".join(str(error).split())
+        raise CheckpointError(
+            f"it does not fit {settings.target} as that is now ({reason:.300}); restore the class, or train again"
+        ) from None
+    return network
 
 
 def run_network(network: nn.Module, panel: Panel, issues: Ints, sites: Ints, leads: Ints) -> Floats:
@@ -110,11 +135,11 @@ class Forecaster:
     source: Mapping[str, Any]
 
     @classmethod
-    def from_checkpoint(cls, content: Mapping[str, Any]) -> Self:
+    def from_checkpoint(cls, content: Mapping[str, Any], trust: Sequence[str | type] = ()) -> Self:
+        """Return the forecaster of a checkpoint. `trust` has the classes of users' own networks that may be run."""
         layout, settings = Layout(**content["layout"]), model_settings(content["settings"])
         with torch.random.fork_rng(devices=[]):
-            network = new_network(settings, layout)
-        network.load_state_dict(content["weights"])
+            network = _stored_network(settings, layout, content["weights"], trust)
         first, last = map(pd.Timestamp, content["fitted"])
         errors = PastErrors(
             layout.target_names,

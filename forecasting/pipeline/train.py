@@ -17,6 +17,7 @@ from torch import nn
 from forecasting.features.panel import Panel
 from forecasting.features.split import Split, SplitSettings, choose_split, issue_times
 from forecasting.models.cnn_lstm import QuantileNetwork
+from forecasting.models.custom import CustomNetwork
 from forecasting.models.elm import ExtremeLearningMachine
 from forecasting.models.settings import CnnLstmSettings, ElmSettings, ModelSettings
 from forecasting.pipeline.batches import RandomWindows
@@ -51,6 +52,8 @@ class Recipe:
 
     horizon: pd.Timedelta
     model: ModelSettings
+    #: The class of a user's own network, which `model` names.
+    custom: type[nn.Module] | None = None
     split: SplitSettings = field(default_factory=SplitSettings)
     #: The quantile levels that the forecaster gives by default.
     levels: tuple[float, ...] = DECILES
@@ -171,7 +174,7 @@ def _fit(
 ) -> tuple[nn.Module, nn.Module, tuple[float, ...]]:
     """Return the model that has not learnt the validation period, the one to keep, and the validation losses."""
     settings = recipe.model
-    network = recipe.start.network if recipe.start else new_network(settings, panel.layout)
+    network = recipe.start.network if recipe.start else new_network(settings, panel.layout, recipe.custom)
     if isinstance(settings, ElmSettings):
         assert isinstance(network, ExtremeLearningMachine)
         sample = RandomWindows(
@@ -187,7 +190,7 @@ def _fit(
         lowest = np.array([0 if target.never_negative else -np.inf for target in panel.layout.targets])
         network.fit(sample, lowest, np.where(panel.is_weekly, np.inf, 1))
         return network, network, ()
-    assert isinstance(network, QuantileNetwork)
+    assert isinstance(network, QuantileNetwork | CustomNetwork)
     module = QuantileModule(network, settings, panel, rows, recipe.seed)
     if recipe.start:
         module.start_from_trained()
@@ -197,6 +200,7 @@ def _fit(
         # Progress files hold a hash of these two names, so they must stay whatever the classes are called.
         described = described.replace(f" {type(settings).__name__}(", " NetworkSettings(")
         described = described.replace(f" {type(rows).__name__}(", " Rows(")
+        described += network.definition if isinstance(network, CustomNetwork) else ""
         arrays = panel.values, *(table.values for table in panel.known)
         former = digest(described, lengths(options), *arrays)
         progress = progress_in(recipe.folder, recipe.resume, options, described, *arrays, former=former)

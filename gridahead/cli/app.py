@@ -27,10 +27,12 @@ _DATA_KEYS = """\
   data.path=FILE        CSV, TSV, xlsx, JSON or Parquet, or a glob of such files
   data.timezone=ZONE    and data.stamps=start|end, data.dayfirst=true|false and
                         data.units={COLUMN:kWh}, where the file does not say"""
+_TRUST_KEY = "  trust=[pkg.Class]     your own networks, which the checkpoints may import"
 _PLANNING_KEYS = f"""\
 {_wrapped("case=NAME|FILE", ["your YAML file", *bundled_names("case")])}
   case.KEY=VALUE        change it, like case.devices.battery.capacity=20
   checkpoints=[...]     trained models; or forecast=perfect|naive
+{_TRUST_KEY}
   scenarios=FILE        your own, in the form of scenarios.csv
   solver.gap=0.001      and solver.time_limit, in seconds"""
 _VERBS = {
@@ -56,22 +58,26 @@ _VERBS = {
   quantiles=[...]       default: 0.1 to 0.9
   model=NAME            cnn_lstm (default), cnn, lstm, cnn_lstm_paper or elm;
                         timegan or timevae; ppo, with a case; delay_lstm; sac
+  model._target_=CLASS  a forecaster with your own network, like my_networks.Small
   system=NAME|FILE      what delay_lstm and sac simulate: pv_feeder or island
   delay=80ms            train delay_lstm on data or a case instead
   checkpoints=[...]     a forecaster to fine-tune, or those that a generator or agent uses
-  resume=true           insist on going on from an interrupted training in out
+{_TRUST_KEY}
+  resume=true           insist on going on from an earlier training in out
   split.validation=DAY  and split.test=DAY: where those periods begin
   seed=0                and model.*, trainer.*""",
     ),
     "forecast": (
         "forecast from trained checkpoints",
-        f"  checkpoints=[...]\n{_DATA_KEYS}\n  issued=TIME           default: after the last reading\n"
+        f"  checkpoints=[...]\n{_TRUST_KEY}\n{_DATA_KEYS}\n"
+        "  issued=TIME           default: after the last reading\n"
         "  quantiles=[...]       default: as in training",
     ),
     "scenarios": (
         "draw weighted paths from trained checkpoints",
         f"""\
   checkpoints=[...]     forecasters; a generator alone gives new days
+{_TRUST_KEY}
 {_DATA_KEYS}
   issued=TIME           default: after the last reading
   case=NAME|FILE        and day=DAY: in place of data, what a plan would draw

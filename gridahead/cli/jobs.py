@@ -28,6 +28,7 @@ from gridcore.errors import GridaheadError, SettingsError, listing, suggestion
 from gridcore.io.bundled import PREFIX, bundled_folder
 from gridcore.io.digests import recording_digests
 from gridcore.io.writing import json_text, write_files
+from gridcore.training.progress import FINISHED, UNFINISHED
 
 #: Arguments that Python callers have as a shorthand, and that the command line has under `data`.
 _PYTHON_ONLY = {"targets", "known", "kind"}
@@ -142,7 +143,7 @@ class Job:
             with recording_digests() as digests:
                 result = function(**given)
         except KeyboardInterrupt:
-            if "out" in parameters and (out / "progress.ckpt").exists():
+            if "out" in parameters and (out / UNFINISHED).exists():
                 log.info("to go on from the last epoch, repeat the command with the same out; this job's is %s", out)
             raise
         inputs = _inputs(digests, out)
@@ -256,7 +257,7 @@ def _inputs(digests: Mapping[Path, str], out: Path) -> dict[str, str]:
         elif path.is_relative_to(conf):
             if path.parent.name in ("case", "system"):
                 inputs[path.stem] = digest
-        elif path not in (out / "summary.json", out / "progress.ckpt"):
+        elif path not in (out / "summary.json", out / UNFINISHED, out / FINISHED):
             inputs[os.fsencode(path).decode(errors="replace")] = digest
     return inputs
 

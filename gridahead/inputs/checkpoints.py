@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pandas as pd
 
+from gridahead.inputs.keys import use
 from gridahead.inputs.shadowing import import_unhidden
 from gridcore.base.clock import duration_text, midnight
 from gridcore.cases.case import Case
-from gridcore.errors import CaseError, CheckpointError, listing
+from gridcore.errors import CaseError, CheckpointError, SettingsError, listing
 from gridcore.io.checkpoint import damaged, read_checkpoint
 
 if TYPE_CHECKING:
@@ -22,6 +23,8 @@ if TYPE_CHECKING:
 
 #: Paths of checkpoints or results of `train`, one or several.
 Checkpoints = Any
+#: The classes of users' own networks that checkpoints may import and run, or their names, like "my_networks.Small".
+Trust = Sequence[str | type] | str | type
 #: For messages, by the kind of model: what it is called, and what takes it.
 _USED_BY = {
     "generator": ("a generator", "the verb scenarios"),
@@ -75,12 +78,24 @@ class Models(NamedTuple):
         return [day for day in days if any(midnight(day, zone) < end for end in ends)]
 
 
-def load_checkpoints(checkpoints: Checkpoints) -> list[Loaded]:
+def _trusted(trust: Trust) -> list[str | type]:
+    classes = as_list(trust)
+    if not all(isinstance(item, str | type) for item in classes):
+        raise SettingsError(f"trust: must name classes, like trust=[package.Class], not {trust!r}")
+    return classes
+
+
+def use_trust(checkpoints: Checkpoints) -> None:
+    """Count the running verb's key `trust` as used, if it has checkpoints to open."""
+    use("trust", but={"trust": "" if checkpoints else "there are no checkpoints to open"})
+
+
+def load_checkpoints(checkpoints: Checkpoints, trust: Trust = ()) -> list[Loaded]:
     """Return the model of each checkpoint, which is a path or a result of `train`."""
-    loaded = []
+    loaded, trust = [], _trusted(trust)
     for number, item in enumerate(as_list(checkpoints), start=1):
         if isinstance(item, str | Path):
-            loaded.append(Loaded(str(item), load_model(item)))
+            loaded.append(Loaded(str(item), load_model(item, trust=trust)))
         elif hasattr(item, "model"):
             loaded.append(Loaded(getattr(item, "name", f"number {number}"), item.model))
         else:
@@ -88,15 +103,23 @@ def load_checkpoints(checkpoints: Checkpoints) -> list[Loaded]:
     return loaded
 
 
-def load_model(path: str | Path) -> Any:
-    """Return the model in a checkpoint, or in the folder that `train` wrote."""
+def load_model(path: str | Path, *, trust: Trust = ()) -> Any:
+    """Return the model in a checkpoint, or in the folder that `train` wrote.
+
+    A forecaster with a user's own network loads only if `trust` has that class, or its name.
+    """
+    trust = _trusted(trust)
     file = Path(path).expanduser()
     file = file / "model.ckpt" if file.is_dir() else file
     content = read_checkpoint(file, *_CLASSES)
     module, name = _CLASSES[content["kind"]]
     model_class = getattr(import_unhidden(module), name)
     try:
+        if content["kind"] == "forecaster":
+            return model_class.from_checkpoint(content, trust)
         return model_class.from_checkpoint(content)
+    except CheckpointError as error:
+        raise CheckpointError(f"checkpoint {file}: {error}") from None
     except (AttributeError, IndexError, KeyError, RuntimeError, TypeError, ValueError):
         raise damaged(file) from None
 
@@ -123,18 +146,18 @@ def require_kinds(loaded: Sequence[Loaded], *kinds: str) -> Sequence[Loaded]:
     return loaded
 
 
-def load_forecasters(checkpoints: Checkpoints) -> Sequence["Forecaster"]:
+def load_forecasters(checkpoints: Checkpoints, trust: Trust = ()) -> Sequence["Forecaster"]:
     """Return the models of checkpoints that must all be forecasters."""
-    return sort_models(require_kinds(load_checkpoints(checkpoints), "forecaster")).forecasters
+    return sort_models(require_kinds(load_checkpoints(checkpoints, trust), "forecaster")).forecasters
 
 
-def match_models(case: Case, checkpoints: Checkpoints) -> Models:
+def match_models(case: Case, checkpoints: Checkpoints, trust: Trust = ()) -> Models:
     """Load checkpoints for a case, or raise a `CheckpointError` if they do not fit it.
 
     A model must serve at least one of the case's columns and find its inputs there, and no column may have two models
     of one kind. An agent must have been trained for this case.
     """
-    loaded = load_checkpoints(checkpoints)
+    loaded = load_checkpoints(checkpoints, trust)
     served_by: dict[tuple[str, str], str] = {}
     require_kinds(loaded, "forecaster", "generator", "compensator", "agent")
     if len(agents := [name for name, model in loaded if model.kind == "agent"]) > 1:

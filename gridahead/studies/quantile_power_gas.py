@@ -5,6 +5,7 @@ After Chen and Chen (2023), doi:10.3389/fenrg.2023.1277115.
 
 from typing import Any
 
+from gridahead.inputs.checkpoints import Checkpoints, load_checkpoints
 from gridahead.inputs.loading import open_case
 from gridahead.report.guarantees import risk_chart
 from gridahead.report.page import Section, Tile, case_credit
@@ -25,6 +26,7 @@ class _Study(Settings):
     keep: Count
     reserves: tuple[Share, ...]
     checkpoints: Any = ()
+    trust: Any = ()
     split: dict[str, Any]
     model: dict[str, Any]
     solver: dict[str, Any]
@@ -36,7 +38,7 @@ def run(**keys: Any) -> Conclusions:
     """Backtest the stochastic scheduler beside fixed reserves of several sizes, all on the same forecaster."""
     settings = validated(_Study, keys)
     case = open_case(settings.case)
-    checkpoints = settings.checkpoints or [
+    checkpoints: Checkpoints = load_checkpoints(settings.checkpoints, settings.trust) or [
         train(case=case, model=settings.model, split=settings.split, seed=settings.seed)
     ]
     reserves = {f"reserve {share:.0%}": {"controller": "reserve", "load_share": share} for share in settings.reserves}

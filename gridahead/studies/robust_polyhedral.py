@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gridahead.inputs.checkpoints import Checkpoints, load_checkpoints
 from gridahead.inputs.loading import open_case
 from gridahead.report.charts import PALETTE, add_line, label, panels
 from gridahead.report.guarantees import set_chart
@@ -44,6 +45,7 @@ class _Study(Settings):
     replayed_scales: tuple[NonNegative, ...]
     history_days: Count
     checkpoints: Any = ()
+    trust: Any = ()
     split: dict[str, Any]
     model: dict[str, Any]
     trainer: dict[str, Any]
@@ -59,7 +61,7 @@ def run(**keys: Any) -> Conclusions:
     certain = {column for column, uncertain in zip(case.columns, is_uncertain, strict=True) if not uncertain}
     case = replace(case, known=case.known | certain)
     training = {key: getattr(settings, key) for key in ("split", "model", "trainer", "seed")}
-    checkpoints = settings.checkpoints or [train(case=case, **training)]
+    checkpoints: Checkpoints = load_checkpoints(settings.checkpoints, settings.trust) or [train(case=case, **training)]
     job = {"day": settings.day, "checkpoints": checkpoints, "solver": settings.solver, "seed": settings.seed}
     options = {
         f"{name} {scale:g}": {"set": name, "scale": scale, "history_days": settings.history_days}

@@ -61,6 +61,7 @@ class _Study(_Budget):
     seeds: Count
     solver: SolverSettings
     checkpoints: Any
+    trust: Any = ()
     forecasters: Names
     forecaster: dict[str, Any]
     generator: dict[str, Any]
@@ -76,7 +77,7 @@ def run(**keys: Any) -> Conclusions:
     if case.network is None or not len(case.network.redundant):
         raise SettingsError("case: this study is about outages, and needs a meshed network")
     agents = {name: _agent_settings(name, settings) for name in settings.agents}
-    models = usable_models(case, settings.checkpoints or _trained(case, settings))
+    models = usable_models(case, settings.checkpoints or _trained(case, settings), settings.trust)
     agent_trainer = AgentTrainer(case, models, split, settings.days.training, settings.days.validation)
     days = agent_trainer.test_days(settings.days.test, Scheduler(case, DeterministicSettings(), settings.solver))
     random = np.random.default_rng(settings.seed)

@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 
 from forecasting.features.split import SplitSettings, choose_split
-from gridahead.inputs.checkpoints import Checkpoints, Models, match_models
+from gridahead.inputs.checkpoints import Checkpoints, Models, Trust, match_models
 from gridahead.report.agents import agent_page
 from gridahead.results.trained_agent import TrainedAgent
 from gridahead.training.episodes import Day, Past, spread
@@ -187,8 +187,8 @@ def train_agent(
     )
 
 
-def usable_models(case: Case, checkpoints: Checkpoints) -> Models:
+def usable_models(case: Case, checkpoints: Checkpoints, trust: Trust = ()) -> Models:
     """Return the checkpoints' models for a case. An agent among them raises a `SettingsError`."""
-    if (models := match_models(case, checkpoints)).agent:
+    if (models := match_models(case, checkpoints, trust)).agent:
         raise SettingsError("checkpoints: an agent takes forecasters and generators here, and cannot be fine-tuned")
     return models

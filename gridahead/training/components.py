@@ -75,12 +75,8 @@ def _items(given: Any) -> list[Any]:
         return [{"_target_": given}]
     if not isinstance(given, Mapping) or "_target_" in given:
         return [given]
-    entries = {name: entry for name, entry in given.items() if entry is not None and entry is not False}
-    named = ({} if entry is True else entry for entry in entries.values())
-    return [
-        {"_target_": name, **entry} if isinstance(entry, Mapping) else entry
-        for name, entry in zip(entries, named, strict=True)
-    ]
+    entries = {name: {} if entry is True else entry for name, entry in given.items() if entry not in (None, False)}
+    return [{"_target_": name, **entry} if isinstance(entry, Mapping) else entry for name, entry in entries.items()]
 
 
 def _build(name: str, given: Any, folder: Path | None) -> Any:

@@ -7,7 +7,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from gridahead.inputs.checkpoints import Checkpoints, Models, match_models
+from gridahead.inputs.checkpoints import Checkpoints, Models, Trust, match_models, use_trust
 from gridahead.inputs.keys import tracks_keys, use, warn_of_unused
 from gridahead.inputs.loading import CaseLike, ScenariosLike, open_case, open_scenarios
 from gridahead.operation.bench import Bench
@@ -55,6 +55,7 @@ def backtest(
     controller: str | Mapping[str, Any] = "deterministic",
     variants: Mapping[str, Mapping[str, Any]] | None = None,
     checkpoints: Checkpoints = (),
+    trust: Trust = (),
     forecast: str | None = None,
     scenarios: ScenariosLike | None = None,
     solver: Mapping[str, Any] | None = None,
@@ -78,7 +79,7 @@ def backtest(
         Try every step with each line out. By default this is done on meshed networks of up to 200 buses.
     gaps
         "skip" leaves out the days that a gap of more than two hours spoils. By default such a gap is an error.
-    case, checkpoints, forecast, scenarios, solver
+    case, checkpoints, trust, forecast, scenarios, solver
         As for `dispatch`.
     """
     check_days_and_gaps(days, gaps)
@@ -103,7 +104,7 @@ def backtest(
         known_at=case.planning_time(first_day),
     )
     timeline = new_timeline(case)
-    models = match_models(case, checkpoints)
+    models = match_models(case, checkpoints, trust)
     given = open_scenarios(scenarios, case, map(case.day_steps, timeline.days))
     flagged = check_models(runs.values(), models, case)
     for run in runs.values():  # options that do not fit the case fail now, not after the first runs
@@ -114,6 +115,7 @@ def backtest(
     use_options(runs.values())
     use_variants(variants or {}, names)
     is_meshed = case.network is not None and not case.network.is_radial
+    use_trust(checkpoints)
     use(
         *("case", "day", "days", "controllers", "controller.name", "checkpoints", "forecast", "scenarios", "solver"),
         *("screen", "gaps"),

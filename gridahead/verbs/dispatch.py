@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gridahead.inputs.checkpoints import Checkpoints, as_list, load_checkpoints, match_models
+from gridahead.inputs.checkpoints import Checkpoints, Trust, as_list, load_checkpoints, match_models, use_trust
 from gridahead.inputs.keys import tracks_keys, use, warn_of_unused
 from gridahead.inputs.loading import CaseLike, ScenariosLike, open_case, open_scenarios
 from gridahead.operation.controllers import (
@@ -88,6 +88,7 @@ def dispatch(
     soc: Mapping[str, float] | None = None,
     controller: str | Mapping[str, Any] | None = None,
     checkpoints: Checkpoints = (),
+    trust: Trust = (),
     forecast: str | None = None,
     scenarios: ScenariosLike | None = None,
     solver: Mapping[str, Any] | None = None,
@@ -116,6 +117,8 @@ def dispatch(
         A name, or a mapping of its `name` and options. By default "mpc" with `now` alone, and else "deterministic".
     checkpoints
         Files, or results of `train`. Columns without one take their own `forecast` column, or yesterday's values.
+    trust
+        The classes of your own networks that the checkpoints may import, like "my_networks.Small".
     forecast
         "perfect" or "naive", in place of checkpoints.
     scenarios
@@ -152,6 +155,7 @@ def dispatch(
             path=path,
             soc=soc,
             checkpoints=checkpoints,
+            trust=trust,
             scenarios=scenarios,
             solver_settings=solver_settings,
             history_path=history_path,
@@ -177,6 +181,7 @@ def _decided(
     path: Path | None,
     soc: Mapping[str, float] | None,
     checkpoints: Checkpoints,
+    trust: Trust,
     scenarios: ScenariosLike | None,
     solver_settings: SolverSettings,
     history_path: Path | None,
@@ -187,6 +192,7 @@ def _decided(
     is_replanning = now is not None and issued.date() == date
     measured = _measured_charges(case, soc, issued)
     use_options([run], replans=is_replanning)
+    use_trust(checkpoints)
     use("case", "day", "now", "state", "soc", "controller.name", "checkpoints", "forecast", "scenarios", "solver")
     use("history", "report", "out", "rewind", but={"rewind": "" if path else "there is no state to take back"})
     warn_of_unused()
@@ -199,9 +205,9 @@ def _decided(
         issued = max(issued, memory.time or issued)
 
     if is_replanning:
-        checkpoints = _readable(checkpoints, flagged)
+        checkpoints = _readable(checkpoints, trust, flagged)
     steps = case.day_steps(date)
-    models = match_models(case, checkpoints)
+    models = match_models(case, checkpoints, trust)
     given = open_scenarios(scenarios, case, [steps[steps >= issued]])
     if isinstance(run.controller, AgentControlSettings) and not models.agent and "no_forecast" in flagged:
         flagged["no_agent"] = "the agent could not be read, so the optimiser takes its steps"
@@ -348,7 +354,7 @@ def _recall(
     return Replayer(case).rewound(memory, latest), flagged
 
 
-def _readable(checkpoints: Checkpoints, flagged: dict[str, str]) -> list[Any]:
+def _readable(checkpoints: Checkpoints, trust: Trust, flagged: dict[str, str]) -> list[Any]:
     """Return the checkpoints that load, and add a warning about the others to `flagged`.
 
     A running plant needs set-points even when a checkpoint has gone.
@@ -357,7 +363,7 @@ def _readable(checkpoints: Checkpoints, flagged: dict[str, str]) -> list[Any]:
     faults = []
     for checkpoint in as_list(checkpoints):
         try:
-            loaded += load_checkpoints([checkpoint])
+            loaded += load_checkpoints([checkpoint], trust)
         except CheckpointError as error:
             faults.append(str(error))
     if faults:

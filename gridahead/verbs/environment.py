@@ -1,6 +1,6 @@
 """`environment`: the days of a case as an environment for reinforcement learning."""
 
-from gridahead.inputs.checkpoints import Checkpoints
+from gridahead.inputs.checkpoints import Checkpoints, Trust
 from gridahead.inputs.loading import CaseLike, open_case
 from gridahead.training.agent import usable_models
 from gridahead.training.episodes import Past
@@ -26,6 +26,7 @@ def environment(
     day: Moment,
     days: int = 7,
     checkpoints: Checkpoints = (),
+    trust: Trust = (),
     batch: int | None = None,
     outages: float = 0.0,
     violation_cost: float = AgentSettings().violation_cost,
@@ -39,6 +40,8 @@ def environment(
         The first day and their number. Days with a change of the clock or with long gaps are left out.
     checkpoints
         Forecasters, and generators that add made days.
+    trust
+        The classes of your own networks that the checkpoints may import, like "my_networks.Small".
     batch
         Return Stable-Baselines3's `VecEnv` instead, which steps so many days at once.
     outages
@@ -49,7 +52,7 @@ def environment(
     keys = {"days": days, "batch": batch, "outages": outages, "violation_cost": violation_cost, "seed": seed}
     settings = validated(_EnvironmentSettings, keys)
     case = open_case(case)
-    past = Past(case, first := parse_day(day, case.timezone), settings.days, usable_models(case, checkpoints))
+    past = Past(case, first := parse_day(day, case.timezone), settings.days, usable_models(case, checkpoints, trust))
     if not (real := past.days(past.dates)):
         raise DataError(
             f"none of the {settings.days} days from {first} has 24 hours of readings, and readings before it"

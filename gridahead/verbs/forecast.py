@@ -8,7 +8,7 @@ import pandas as pd
 from forecasting.features.schema import Layout
 from forecasting.pipeline.forecaster import Forecaster
 from forecasting.probabilistic.quantiles import Levels
-from gridahead.inputs.checkpoints import Checkpoints, load_forecasters
+from gridahead.inputs.checkpoints import Checkpoints, Trust, load_forecasters, use_trust
 from gridahead.inputs.keys import tracks_keys, use
 from gridahead.inputs.loading import LEARNING_KEYS, DataLike, as_source, like_training, open_table
 from gridahead.point_in_time.timeline import HISTORY, OLDEST_READING
@@ -34,6 +34,7 @@ def forecast(
     *,
     issued: Moment | None = None,
     quantiles: Sequence[float] | int | None = None,
+    trust: Trust = (),
 ) -> Forecasts:
     """Forecast each checkpoint's series over its horizon.
 
@@ -47,14 +48,17 @@ def forecast(
         The forecast sees the rows before this time, and starts at it. By default it follows the last reading.
     quantiles
         Any levels, or how many evenly spaced ones. By default those of the first checkpoint.
+    trust
+        The classes of your own networks that the checkpoints may import, like "my_networks.Small".
     """
-    loaded = load_forecasters(checkpoints)
+    loaded = load_forecasters(checkpoints, trust)
     if not loaded:
         raise SettingsError("checkpoints is required, like checkpoints=[runs/pv/model.ckpt]")
     targets = [target for forecaster in loaded for target in forecaster.layout.target_names]
     if twice := [target for target in dict.fromkeys(targets) if targets.count(target) > 1]:
         raise CheckpointError(f"{listing(twice, 3)} has two forecasters; give only one")
     first = loaded[0]
+    use_trust(checkpoints)
     use("checkpoints", "data", "issued", "quantiles", but=dict.fromkeys(LEARNING_KEYS, "the checkpoint settles that"))
     levels = validated(_ForecastSettings, {"quantiles": quantiles}).quantiles or first.levels
     table = open_table(like_training(as_source(data), first.source), first.layout.zone)

@@ -10,7 +10,16 @@ import numpy as np
 import pandas as pd
 
 from forecasting.scenarios.days import clock_steps
-from gridahead.inputs.checkpoints import Checkpoints, Models, load_checkpoints, match_models, require_kinds, sort_models
+from gridahead.inputs.checkpoints import (
+    Checkpoints,
+    Models,
+    Trust,
+    load_checkpoints,
+    match_models,
+    require_kinds,
+    sort_models,
+    use_trust,
+)
 from gridahead.inputs.keys import tracks_keys, use
 from gridahead.inputs.loading import LEARNING_KEYS, CaseLike, DataLike, as_source, like_training, open_case, open_table
 from gridahead.point_in_time.scenarios import ScenarioProvider, check_size, reduced
@@ -56,6 +65,7 @@ def scenarios(
     reduction: str = _DEFAULTS.reduction,
     match: bool = False,
     seed: int = 0,
+    trust: Trust = (),
 ) -> Drawn:
     """Draw paths that are coherent over time and across series, and reduce them if asked.
 
@@ -64,7 +74,7 @@ def scenarios(
     checkpoints
         Files, or results of `train`. Forecasters give paths over their shortest horizon. A generator alone gives new
         days; with forecasters, `issued` or `case`, it gives paths that follow the forecast of the next whole day.
-    data, issued
+    data, issued, trust
         As for `forecast`.
     case, day
         In place of `data`: the scenarios that a plan of that day would draw. `day` alone dates new days.
@@ -79,13 +89,14 @@ def scenarios(
     """
     keys = {"count": count, "keep": keep, "sampling": sampling, "reduction": reduction, "match": match, "seed": seed}
     settings = validated(Sampling, keys)
-    loaded = load_checkpoints(checkpoints)
+    loaded = load_checkpoints(checkpoints, trust)
     if keep and keep > count:
         raise SettingsError(f"keep={keep} is more than count={count}, the number of paths that are drawn")
     models = sort_models(loaded)
     source = as_source(data)
     has_new_days = case is None and not models.forecasters and issued is None
     of_data = "the case's series are read" if case is not None else ""
+    use_trust(checkpoints)
     use(
         *("checkpoints", "data", "case", "day", "issued", *keys),
         but={

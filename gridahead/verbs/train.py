@@ -13,12 +13,20 @@ from forecasting.delay.settings import TRAINER_DEFAULTS, DelaySettings
 from forecasting.features.split import SplitSettings
 from forecasting.generators.settings import NAMES as GENERATORS
 from forecasting.generators.settings import GeneratorSettings
-from forecasting.models.settings import TUNABLE, CnnLstmSettings, ModelSettings, model_settings
+from forecasting.models.custom import network_class
+from forecasting.models.settings import (
+    TUNABLE,
+    CnnLstmSettings,
+    CustomSettings,
+    ElmSettings,
+    ModelSettings,
+    model_settings,
+)
 from forecasting.pipeline.forecaster import Forecaster
 from forecasting.pipeline.train import Recipe, train_forecaster
 from forecasting.probabilistic.quantiles import DECILES, Levels
 from forecasting.training.loop import trainer_options
-from gridahead.inputs.checkpoints import Checkpoints, load_forecasters
+from gridahead.inputs.checkpoints import Checkpoints, Trust, load_checkpoints, load_forecasters, use_trust
 from gridahead.inputs.keys import tracks_keys, use, warn_of_unused
 from gridahead.inputs.loading import (
     LEARNING_KEYS,
@@ -58,7 +66,8 @@ if TYPE_CHECKING:
 _BUNDLED_SPLIT = {"validation": "2020-10-01", "test": "2020-11-01"}
 _AARGAU_SPLIT = {"validation": "2019-09-01", "test": "2019-10-01"}
 _TUNING_EPOCHS = 6
-_TUNING_RATE = 0.3 * CnnLstmSettings().learning_rate
+#: Fine-tuning's learning rate, as a share of the usual one.
+_TUNING_SHARE = 0.3
 
 log = logging.getLogger("gridahead")
 
@@ -88,6 +97,7 @@ def train(
     model: str | Mapping[str, Any] | None = None,
     trainer: Mapping[str, Any] | None = None,
     checkpoints: Checkpoints = (),
+    trust: Trust = (),
     seed: int = 0,
     out: str | Path | None = None,
     resume: bool | None = None,
@@ -113,13 +123,16 @@ def train(
     split
         `validation` and `test`, the dates on which those periods begin, and `every`.
     model
-        A name, or a mapping of its `name` and options. By default `cnn_lstm`.
+        A name, or a mapping of its `name` and options. By default `cnn_lstm`. With `_target_`, a class or its name,
+        it is a forecaster with your own network.
     trainer
         `patience`, and arguments of Lightning's `Trainer`. Loggers, callbacks and a profiler may be objects, names, or
         mappings with a `_target_`.
     checkpoints
         One forecaster to fine-tune. It keeps its columns, horizon and layers. For a generator, the forecasters whose
         forecasts its paths are to follow. For an agent, the forecasters that it sees and a generator of more days.
+    trust
+        The classes of your own networks that the checkpoints may import, like "my_networks.Small".
     out
         A folder for the logs, and for the progress from which an interrupted training goes on, and so does a
         finished one with a larger `max_epochs`.
@@ -153,11 +166,13 @@ def train(
             raise SettingsError(f"{name} takes no {refused[0]}")
         hint = "; for a recording, set delay, like delay=80ms" if "data" in refused else ""
         raise SettingsError(f"{name} takes no {refused[0]} here{hint}")
+    checkpoints = load_checkpoints(checkpoints, trust)
     trainer = with_components(trainer or {}, folder)
     if settings.resume and trainer.get("fast_dev_run"):
         raise SettingsError("trainer.fast_dev_run starts from the beginning, so it takes no resume")
     if folder and (folder / "model.ckpt").exists():
         log.warning("%s holds a finished model, which this one will replace; set another out to keep it", folder)
+    use_trust(checkpoints)
     _use_keys(name, _keys_of(name, delay, case), source, has_case=case is not None, has_checkpoints=bool(checkpoints))
     if name in (*AGENTS, *REGULATORS):
         return _train_by_reinforcement(
@@ -188,6 +203,7 @@ def train(
         raise SettingsError("checkpoints: one forecaster is fine-tuned at a time")
     start = loaded[0] if loaded else None
     chosen = _model(keys, start)
+    custom = network_class(keys["_target_"]) if isinstance(chosen, CustomSettings) and not start else None
     span = settings.horizon
     if start:
         use("model.name", but={"model.name": "" if name == chosen.name else f"the checkpoint is a {chosen.name}"})
@@ -200,6 +216,7 @@ def train(
     recipe = Recipe(
         horizon=48 * HOUR if span is None else span,
         model=chosen,
+        custom=custom,
         split=_periods(settings.split, source.path),
         levels=settings.quantiles or (start.levels if start else DECILES),
         trainer=arguments,
@@ -344,6 +361,10 @@ def _model_keys(model: str | Mapping[str, Any] | None) -> dict[str, Any]:
     name = keys.get("name", "cnn_lstm")
     if not isinstance(name, str) or name not in presets:
         raise SettingsError(f'model: "{name}" is unknown; {suggestion(name, sorted(presets))}')
+    if keys.get("_target_") is None:
+        keys.pop("_target_", None)
+    elif name != "cnn_lstm":  # the command line always gives the default's name
+        raise SettingsError(f"model._target_ is a forecaster of your own, so it cannot be {name} too; leave one out")
     preset = read_yaml(presets[name]) if "name" in keys else {}
     return preset | keys | {key: preset[key] for key in preset.keys() & {"name"}}
 
@@ -352,15 +373,19 @@ def _model(keys: Mapping[str, Any], start: Forecaster | None) -> ModelSettings:
     """Return a forecaster's settings. In fine-tuning they are those of `start`, of which only some may change."""
     if start is None:
         return model_settings(keys)
-    if not isinstance(start.settings, CnnLstmSettings):
+    if isinstance(start.settings, ElmSettings):
         raise SettingsError(f"a model of the kind {start.settings.name} cannot be fine-tuned; train it again")
     stored = start.settings.model_dump(mode="json")
-    changes = {key: value for key, value in keys.items() if key != "name" and value != stored.get(key)}
-    tuned = model_settings(
-        stored | {"learning_rate": _TUNING_RATE} | {key: keys[key] for key in keys.keys() - {"name"}}
-    )
-    if fixed := [key for key in changes.keys() - TUNABLE if getattr(tuned, key) != getattr(start.settings, key)]:
-        raise SettingsError(f"model.{fixed[0]} cannot change in fine-tuning; the checkpoint has {stored[fixed[0]]}")
+    is_custom = isinstance(start.settings, CustomSettings)
+    if "_target_" in keys and not is_custom:
+        raise SettingsError(f"model._target_ cannot change in fine-tuning; the checkpoint has a {start.settings.name}")
+    rate = _TUNING_SHARE * (start.settings if is_custom else CnnLstmSettings()).learning_rate
+    tuned = model_settings(stored | {"learning_rate": rate} | {key: keys[key] for key in keys.keys() - {"name"}})
+    tunable = TUNABLE.intersection(CustomSettings.training_keys()) if is_custom else TUNABLE
+    for key, value in tuned.model_dump(mode="json").items():
+        if key not in tunable and value != stored.get(key):
+            had = stored.get(key, "no such key")
+            raise SettingsError(f"model.{key} cannot change in fine-tuning; the checkpoint has {had}")
     return tuned
 
 

@@ -98,7 +98,7 @@ def new_trainer(options: Mapping[str, Any], epochs_done: int = 0, batches_done: 
         checkpoints = [callback for callback in trainer.callbacks if isinstance(callback, ModelCheckpoint)]  # type: ignore[attr-defined]
         if is_temporary and not trainer.loggers and any(callback.dirpath is None for callback in checkpoints):
             log.warning("trainer: Lightning's own checkpoints are not kept; set out, or their dirpath")
-        epochs = trainer.fit_loop.epoch_progress.current
+        epochs: Any = trainer.fit_loop.epoch_progress.current
         epochs.ready = epochs.started = epochs.processed = epochs.completed = epochs_done
         try:
             yield trainer
@@ -120,10 +120,10 @@ def planned_batches(trainer: pl.Trainer, options: Mapping[str, Any], offered: in
     limit = trainer.limit_train_batches
     per_epoch = min(limit, offered) if isinstance(limit, int) else int(limit * offered)
     if per_epoch < 1:
-        key = "overfit_batches" if trainer.overfit_batches else "limit_train_batches"
+        key = "overfit_batches" if options.get("overfit_batches") else "limit_train_batches"
         raise SettingsError(f"trainer.{key}={limit} leaves none of an epoch's {offered} batches; raise it")
-    if trainer.fast_dev_run:
-        return per_epoch, min(per_epoch, int(trainer.fast_dev_run))
+    if trial := options.get("fast_dev_run"):
+        return per_epoch, min(per_epoch, int(trial))
     total, most_steps = options["max_epochs"] * per_epoch, options.get("max_steps", -1)
     return per_epoch, min(total, most_steps * trainer.accumulate_grad_batches) if most_steps > 0 else total
 

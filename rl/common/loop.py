@@ -141,7 +141,7 @@ class ReinforcementModule(pl.LightningModule):
 
     def on_train_epoch_start(self) -> None:
         self._decay.progress = max(self.steps / self._total_steps, self._share_of_time)
-        if self.trainer.overfit_batches:  # every epoch meets the same episodes
+        if self._limits.lightning.get("overfit_batches"):  # every epoch meets the same episodes
             self._env.seed(self.algorithm.seed)
             self.algorithm.set_env(self._env, force_reset=True)
 
