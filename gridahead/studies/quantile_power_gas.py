@@ -38,9 +38,8 @@ def run(**keys: Any) -> Conclusions:
     """Backtest the stochastic scheduler beside fixed reserves of several sizes, all on the same forecaster."""
     settings = validated(_Study, keys)
     case = open_case(settings.case)
-    checkpoints: Checkpoints = load_checkpoints(settings.checkpoints, settings.trust) or [
-        train(case=case, model=settings.model, split=settings.split, seed=settings.seed)
-    ]
+    given: Checkpoints = load_checkpoints(settings.checkpoints, settings.trust)
+    checkpoints = given or [train(case=case, model=settings.model, split=settings.split, seed=settings.seed)]
     reserves = {f"reserve {share:.0%}": {"controller": "reserve", "load_share": share} for share in settings.reserves}
     scenarios = {"controller": "stochastic", "count": settings.count, "keep": settings.keep, "intraday_keep": 1}
     job = settings.model_dump(include={"day", "days", "solver", "seed"})

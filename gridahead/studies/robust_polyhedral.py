@@ -61,7 +61,8 @@ def run(**keys: Any) -> Conclusions:
     certain = {column for column, uncertain in zip(case.columns, is_uncertain, strict=True) if not uncertain}
     case = replace(case, known=case.known | certain)
     training = {key: getattr(settings, key) for key in ("split", "model", "trainer", "seed")}
-    checkpoints: Checkpoints = load_checkpoints(settings.checkpoints, settings.trust) or [train(case=case, **training)]
+    given: Checkpoints = load_checkpoints(settings.checkpoints, settings.trust)
+    checkpoints = given or [train(case=case, **training)]
     job = {"day": settings.day, "checkpoints": checkpoints, "solver": settings.solver, "seed": settings.seed}
     options = {
         f"{name} {scale:g}": {"set": name, "scale": scale, "history_days": settings.history_days}

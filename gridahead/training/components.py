@@ -75,7 +75,9 @@ def _items(given: Any) -> list[Any]:
         return [{"_target_": given}]
     if not isinstance(given, Mapping) or "_target_" in given:
         return [given]
-    entries = {name: {} if entry is True else entry for name, entry in given.items() if entry not in (None, False)}
+    entries: dict[str, Any] = {
+        name: {} if entry is True else entry for name, entry in given.items() if entry not in (None, False)
+    }
     return [{"_target_": name, **entry} if isinstance(entry, Mapping) else entry for name, entry in entries.items()]
 
 
