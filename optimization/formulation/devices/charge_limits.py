@@ -75,7 +75,9 @@ def _stated_limits(window: Window, name: str, store: Storage) -> tuple[Floats, F
 
 def _limits(name: str, store: Storage, window: Window) -> _ChargeLimits:
     # Scenarios share the work, unless their limits differ.
-    signals = b"".join(row.tobytes() for row in (window.step_conditions or window.conditions).values[name].values())
+    signals = b""
+    if window[name]:
+        signals = b"".join(row.tobytes() for row in (window.step_conditions or window.conditions).values[name].values())
     return window.once(f"charge limits of {name} {signals.hex()}", lambda: _ChargeLimits(window, name, store))
 
 
