@@ -190,9 +190,8 @@ def main(verb: str | None = None) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # cron often runs without a UTF-8 locale
     arguments = [verb, *sys.argv[1:]] if verb else sys.argv[1:]
-    if arguments[:1] == ["dispatch"]:
-        # A live call is short, and would spend a fifth of its time searching its libraries' objects for garbage.
-        gc.set_threshold(50_000)
+    # A short job would spend a fifth of its time searching its libraries' objects for garbage.
+    gc.set_threshold(50_000)
     status = run(arguments)
     gc.freeze()  # and so would the exit
     if any(thread.name == SOLVER_THREAD for thread in threading.enumerate()) and status:

@@ -127,7 +127,12 @@ class _Supervisor:
         """Yield each launch's outcome. Those that run in this process do so one by one, so each answers as it ends."""
         size = 1 if type(self._launcher).__name__ == BasicLauncher.__name__ else max(len(launches), 1)
         for start in range(0, len(launches), size):
-            for ended in self._launcher.launch(launches[start : start + size], first + start):
+            try:
+                batch = self._launcher.launch(launches[start : start + size], first + start)
+            except (RuntimeError, OSError) as error:  # as joblib and submitit raise when a worker is killed
+                reason = next(iter(str(error).strip().splitlines()), type(error).__name__)
+                raise GridaheadError(f"the launcher failed: {reason}") from None
+            for ended in batch:
                 if ended.status is JobStatus.COMPLETED:
                     yield ended.return_value
                     continue

@@ -55,6 +55,17 @@ def as_source(data: DataLike | None, **keys: Any) -> Source:
     return source
 
 
+def without_kind(source: Source) -> Source:
+    """Return the source for a trained model, whose own kinds of series decide which readings are checked."""
+    return source.model_copy(update={"kind": None})
+
+
+def unused_in_reading(source: Source) -> dict[str, str]:
+    """Return the `data.*` keys that do not apply to a source's kind of file, each with the reason."""
+    is_text = Path((source.path or "").lower()).suffix in (".csv", ".tsv", ".txt", ".json", ".parquet")
+    return {"data.sheet": "only a workbook has sheets"} if is_text or source.frame is not None else {}
+
+
 def like_training(source: Source, trained: Mapping[str, Any]) -> Source:
     """Return `source` with the keys that it leaves open taken from `trained`, a checkpoint's stored `data.*` keys."""
     if source.frame is not None:

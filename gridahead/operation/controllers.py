@@ -13,7 +13,7 @@ from gridcore.cases.case import Case
 from gridcore.control.baselines import FollowPlan, Idle, SelfConsumption
 from gridcore.control.interface import Controller
 from gridcore.errors import SettingsError, listing, suggestion
-from gridcore.uncertainty.scenarios import PathCount, Sampling
+from gridcore.uncertainty.scenarios import Draws, PathCount, Sampling
 from optimization.schedulers.chance import (
     ChanceScheduler,
     ChanceSettings,
@@ -198,7 +198,7 @@ def _with_its_controller(variant: Mapping[str, Any]) -> dict[str, Any]:
     return {"controller": name, **variant} if isinstance(name, str) and name in _SETTINGS else dict(variant)
 
 
-def use_options(runs: Collection[Run], *, replans: bool = True) -> None:
+def use_options(runs: Collection[Run], case: Case, models: Models, *, replans: bool = True) -> None:
     """Count the `controller.*` keys that any of the runs reads as used. Without `replans`, a day is planned whole."""
     names = listing(dict.fromkeys(run.controller.name for run in runs))
     use(but={"controller": f"it is no option of {names}", "seed": f"nothing in {names} is drawn at random"})
@@ -206,7 +206,7 @@ def use_options(runs: Collection[Run], *, replans: bool = True) -> None:
         # Of the controllers that carry out a plan, only an agent's shield solves anything.
         solves_steps = replans and run.controller == run.planner
         for settings in dict.fromkeys([run.planner, run.controller]):
-            idle = _idle_options(settings)
+            idle = _idle_options(settings, case, models)
             if isinstance(settings, SchedulerSettings) and not solves_steps:
                 idle |= dict.fromkeys(_INTRADAY, "it shapes replanning within a day, which this run has none of")
             if replans and settings is run.planner:  # it also says how far ahead any controller gives orders
@@ -216,13 +216,26 @@ def use_options(runs: Collection[Run], *, replans: bool = True) -> None:
             use(*seed, *(f"controller.{key}" for key in keys), but={f"controller.{k}": v for k, v in idle.items()})
 
 
-def _idle_options(settings: ControllerSettings) -> dict[str, str]:
-    """Return the options that others have switched off, each with the reason."""
+def _idle_options(settings: ControllerSettings, case: Case, models: Models) -> dict[str, str]:
+    """Return the options that the case, the models or other options leave without a part, each with the reason."""
+    idle = {} if models.generators else {"source": "there is no generator among the checkpoints"}
+    if case.network is None or case.network.is_radial:
+        idle["security"] = "the case has no meshed network"
+    if case.network is None:
+        idle["line_margin"] = "the case has no network"
     if isinstance(settings, AgentControlSettings) and not settings.shield:
-        return dict.fromkeys(["shield_scenarios", "window", "line_margin", "seed"], "the shield is off")
+        idle |= dict.fromkeys(["shield_scenarios", "window", "line_margin", "seed"], "the shield is off")
+    if isinstance(settings, MpcSettings):
+        idle["follow_meter"] = "mpc always follows the meter, within a band"
     if isinstance(settings, IntervalSettings) and settings.width is not None:
-        return {"coverage": "width sets the intervals"}
-    return {}
+        idle["coverage"] = "width sets the intervals"
+    if isinstance(settings, StochasticSettings) and not settings.cvar_weight:
+        idle["cvar_level"] = "cvar_weight is 0"
+    if isinstance(settings, RobustSettings) and settings.set != "budget":
+        idle["budget"] = "it is a key of set=budget"
+    if isinstance(settings, RobustSettings) and not case.distributions:
+        idle |= dict.fromkeys(Draws.model_fields, "robust draws paths only for columns with a distribution")
+    return idle
 
 
 def use_variants(variants: Mapping[str, Mapping[str, Any]], names: Collection[str]) -> None:

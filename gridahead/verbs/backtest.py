@@ -112,7 +112,7 @@ def backtest(
     runs |= _delay_runs(case, runs, runs[names[0]], models)
     yardsticks = [name for name in _yardsticks(case, has_defaults=not controllers) if name not in runs]
     runs |= {name: run for name, run in define_runs(yardsticks, {}, options, basis).items() if name in yardsticks}
-    use_options(runs.values())
+    use_options(runs.values(), case, models)
     use_variants(variants or {}, names)
     is_meshed = case.network is not None and not case.network.is_radial
     use_trust(checkpoints)

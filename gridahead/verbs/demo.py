@@ -120,7 +120,8 @@ def demo(
     controller, solver, gaps
         As for `backtest`.
     """
-    case = with_named_case(case, _FEEDER) if named_case(case) is None else case
+    if case is None or named_case(case) is None:
+        case = with_named_case(case, _FEEDER)
     name = named if isinstance(named := named_case(case), str) else ""
     main, options = split_controller(controller, seed, "deterministic" if name == _FEEDER else "mpc")
     controllers = ["deterministic", "stochastic", "plan", "rule"] if name == _FEEDER else [main, "rule"]

@@ -191,11 +191,9 @@ def _decided(
     date, issued = _date_and_issue(case, day, now)
     is_replanning = now is not None and issued.date() == date
     measured = _measured_charges(case, soc, issued)
-    use_options([run], replans=is_replanning)
     use_trust(checkpoints)
     use("case", "day", "now", "state", "soc", "controller.name", "checkpoints", "forecast", "scenarios", "solver")
     use("history", "report", "out", "rewind", but={"rewind": "" if path else "there is no state to take back"})
-    warn_of_unused()
     if history_path:
         check_names(case)
     latest = issued if now is not None else midnight(date, case.timezone)
@@ -209,6 +207,8 @@ def _decided(
     steps = case.day_steps(date)
     models = match_models(case, checkpoints, trust)
     given = open_scenarios(scenarios, case, [steps[steps >= issued]])
+    use_options([run], case, models, replans=is_replanning)
+    warn_of_unused()
     if isinstance(run.controller, AgentControlSettings) and not models.agent and "no_forecast" in flagged:
         flagged["no_agent"] = "the agent could not be read, so the optimiser takes its steps"
         run = replace(run, controller=run.planner)

@@ -10,7 +10,15 @@ from forecasting.pipeline.forecaster import Forecaster
 from forecasting.probabilistic.quantiles import Levels
 from gridahead.inputs.checkpoints import Checkpoints, Trust, load_forecasters, use_trust
 from gridahead.inputs.keys import tracks_keys, use
-from gridahead.inputs.loading import LEARNING_KEYS, DataLike, as_source, like_training, open_table
+from gridahead.inputs.loading import (
+    LEARNING_KEYS,
+    DataLike,
+    as_source,
+    like_training,
+    open_table,
+    unused_in_reading,
+    without_kind,
+)
 from gridahead.point_in_time.timeline import HISTORY, OLDEST_READING
 from gridahead.results.forecasts import Forecasts
 from gridcore.base.clock import Moment, duration_text, parse_moment, time_text
@@ -59,9 +67,11 @@ def forecast(
         raise CheckpointError(f"{listing(twice, 3)} has two forecasters; give only one")
     first = loaded[0]
     use_trust(checkpoints)
-    use("checkpoints", "data", "issued", "quantiles", but=dict.fromkeys(LEARNING_KEYS, "the checkpoint settles that"))
+    source = without_kind(as_source(data))
+    settled = dict.fromkeys(LEARNING_KEYS, "the checkpoint settles that")
+    use("checkpoints", "data", "issued", "quantiles", but=settled | unused_in_reading(source))
     levels = validated(_ForecastSettings, {"quantiles": quantiles}).quantiles or first.levels
-    table = open_table(like_training(as_source(data), first.source), first.layout.zone)
+    table = open_table(like_training(source, first.source), first.layout.zone)
     forecasts, warnings = [], dict[tuple[str, str], str]()
     for forecaster in loaded:
         moment = issue_time(forecaster.layout, table, issued)

@@ -3,7 +3,7 @@
 from typing import Any
 
 from gridahead.inputs.keys import tracks_keys, use
-from gridahead.inputs.loading import LEARNING_KEYS, DataLike, as_source
+from gridahead.inputs.loading import LEARNING_KEYS, DataLike, as_source, unused_in_reading
 from gridahead.results.inspection import Inspection
 from gridcore.series import read_series
 
@@ -19,5 +19,7 @@ def inspect(data: DataLike, **keys: Any) -> Inspection:
     keys
         Further `data.*` keys, such as `timezone`.
     """
-    use("data", but=dict.fromkeys(set(LEARNING_KEYS) - {"data.kind"}, "it tells train what to learn"))
-    return Inspection(read_series(as_source(data, **keys)))
+    source = as_source(data, **keys)
+    learning = dict.fromkeys(set(LEARNING_KEYS) - {"data.kind"}, "it tells train what to learn")
+    use("data", but=learning | unused_in_reading(source))
+    return Inspection(read_series(source))

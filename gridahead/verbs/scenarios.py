@@ -21,7 +21,17 @@ from gridahead.inputs.checkpoints import (
     use_trust,
 )
 from gridahead.inputs.keys import tracks_keys, use
-from gridahead.inputs.loading import LEARNING_KEYS, CaseLike, DataLike, as_source, like_training, open_case, open_table
+from gridahead.inputs.loading import (
+    LEARNING_KEYS,
+    CaseLike,
+    DataLike,
+    as_source,
+    like_training,
+    open_case,
+    open_table,
+    unused_in_reading,
+    without_kind,
+)
 from gridahead.point_in_time.scenarios import ScenarioProvider, check_size, reduced
 from gridahead.point_in_time.timeline import Timeline
 from gridahead.results.scenarios import Drawn
@@ -93,7 +103,7 @@ def scenarios(
     if keep and keep > count:
         raise SettingsError(f"keep={keep} is more than count={count}, the number of paths that are drawn")
     models = sort_models(loaded)
-    source = as_source(data)
+    source = without_kind(as_source(data))
     has_new_days = case is None and not models.forecasters and issued is None
     of_data = "the case's series are read" if case is not None else ""
     use_trust(checkpoints)
@@ -101,6 +111,7 @@ def scenarios(
         *("checkpoints", "data", "case", "day", "issued", *keys),
         but={
             "data": "new days need no data; for paths that follow a forecast, set issued" if has_new_days else of_data,
+            **unused_in_reading(source),
             **dict.fromkeys(LEARNING_KEYS, "the checkpoint settles that"),
             **dict.fromkeys(["reduction", "match"], "" if keep and keep < count else "all paths are kept; set keep"),
             "sampling": "new days are the generator's own draws" if has_new_days else "",

@@ -37,6 +37,7 @@ from gridahead.inputs.loading import (
     open_case,
     open_table,
     table_of_case,
+    unused_in_reading,
 )
 from gridahead.report.forecasts import training_page
 from gridahead.results.trained_forecaster import Trained
@@ -245,6 +246,7 @@ def _use_keys(name: str, taken: Sequence[str], source: Source, *, has_case: bool
     is_forecaster = name not in (*AGENTS, *REGULATORS, *GENERATORS, DELAY_LSTM)
     is_tuned = is_forecaster and has_checkpoints
     unused = {
+        **unused_in_reading(source),
         "split.every": "" if is_forecaster else "it spaces the tests of a forecaster",
         "data.holidays": "a generator has no calendar of holidays" if name in GENERATORS else "",
         "trainer": "elm is fitted by a linear program" if name == "elm" and not is_tuned else "",
@@ -257,6 +259,8 @@ def _use_keys(name: str, taken: Sequence[str], source: Source, *, has_case: bool
     elif is_tuned or name == DELAY_LSTM:
         reason = "the checkpoint settles that" if is_tuned else f"{name} reads only the columns of data.targets"
         unused |= dict.fromkeys(["data.kind", "data.holidays", "data.coordinates"], reason)
+        if source.kind == "price":  # which the reader spares its checks
+            del unused["data.kind"]
     if has_case:
         reading = [key for key in (f"data.{key}" for key in Source.model_fields) if key not in LEARNING_KEYS]
         unused |= dict.fromkeys(reading, "a case says how its series are read; set case.series.KEY, or case.step")

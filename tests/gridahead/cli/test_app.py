@@ -95,6 +95,8 @@ def test_help_imports_no_heavy_library_and_dispatch_no_torch():
         (["train", "data.targets=[320_PV_11]"], 'did you mean "320_PV_1"'),
         (["train", "data.target=[a]"], 'did you mean "targets"'),
         (["train", "model=cnn_lstn"], 'did you mean "cnn_lstm"'),
+        (["train", "model.lr=0.1"], 'did you mean "learning_rate"'),
+        (["train", "max_epochs=3"], 'did you mean "trainer.max_epochs"'),
         (["train", "model.hidden=0"], "model.hidden"),
         (["forecast"], "checkpoints is required"),
     ],
@@ -196,6 +198,8 @@ def test_the_wheel_runs_outside_the_checkout(tmp_path):
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall("site")
     assert Path("site/gridahead/data/NOTICE.md").exists()
+    assert Path("site/hydra_plugins/gridahead_plugins/ray_launcher.py").exists()
+    assert not Path("site/hydra_plugins/__init__.py").exists()  # it would hide other packages' plugins
     code = (
         "import sys; sys.path.insert(0, 'site'); from gridahead.cli import run; from gridcore.io.bundled import *\n"
         f"assert bundled_folder('conf').is_relative_to({str(tmp_path)!r})\n"

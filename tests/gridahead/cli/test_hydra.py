@@ -250,6 +250,15 @@ def test_a_launcher_plugin_runs_a_sweep_past_a_job_that_fails(launcher):
     assert "1 of 2 jobs failed\no/0: " in done.stderr and "4.60 EUR" in done.stdout
 
 
+def test_a_launcher_that_breaks_down_gets_a_short_message(monkeypatch, capsys):
+    def killed(*_, **__):
+        raise RuntimeError("a worker was killed\nand much else")
+
+    monkeypatch.setattr("joblib.Parallel.__call__", killed)
+    assert run(["dispatch", *SITE, "hydra/launcher=joblib"]) == 2
+    assert capsys.readouterr().err == "GridaheadError: the launcher failed: a worker was killed\n"
+
+
 SEARCH = ["dispatch", "-m", *SITE, "report=false", "hydra/sweeper=optuna", "out=o"]
 
 
