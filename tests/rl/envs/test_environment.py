@@ -124,7 +124,10 @@ def test_a_flow_with_no_solution_is_counted_and_fined(tmp_path):
     series = weather()
     series.loc[f"{DAY} 12:00" : f"{DAY} 13:00", "load"] = 500
     devices = {"grid": grid(bus=1), "load": load("load", bus=2), "store": storage(bus=2)}
-    env = gridahead.environment(make_case(tmp_path, devices, series, step="2h", network=one_line(300)), day=DAY, days=1)
+    series.to_csv(tmp_path / "rig.csv")
+    source = {"path": str(tmp_path / "rig.csv"), "check": False}  # the load of 500 is meant
+    case = {"series": source, "step": "2h", "timezone": "UTC", "devices": devices, "network": one_line(300)}
+    env = gridahead.environment(case, day=DAY, days=1)
     env.reset(seed=0)
     features, rewards, _, _, infos = zip(*(env.step(np.zeros(1)) for _ in range(12)), strict=True)
     assert [info["flow_failed"] for info in infos] == [step == 6 for step in range(12)]
