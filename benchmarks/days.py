@@ -22,8 +22,22 @@ def cases() -> dict[str, Any]:
     return {"home": "home", "priced14": "priced14", "campus": "campus", "33 buses with switches": feeder}
 
 
-def equipped_home() -> Any:
-    """A home with every key of equipment and tariffs. Its prices and its COP are made up from the bundled weather."""
+#: Each holds the one before it.
+TARIFFS: dict[str, dict[str, Any]] = {"spot prices": {}}
+TARIFFS["demand charges, tiers and a meter"] = {
+    "demand_charges": [
+        {"price": 3, "interval": "1h", "ratchet": {"share": 0.8, "months": 11}},
+        {"price": 5, "from": "17:00", "to": "21:00", "days": "mon-fri", "period": "year"},
+    ],
+    "tiers": {"period": "day", "steps": [{"above": 10, "surcharge": 0.05}, {"above": 30, "surcharge": 0.02}]},
+    "standing_charge": 0.4,
+    "meter": "net",
+}
+TARIFFS["netting by the hour"] = TARIFFS["demand charges, tiers and a meter"] | {"netting": "1h"}
+
+
+def equipped_home(tariff: dict[str, Any]) -> Any:
+    """A home with every key of equipment. Its prices and its COP are made up from the bundled weather."""
     times = pd.date_range("2020", periods=366 * 96, freq="15min", tz="UTC")
     household, pv, cold = (
         gridahead.load_case(case).table_of(column).rates(column, times, pd.Timedelta("15min"))
@@ -55,18 +69,21 @@ def equipped_home() -> Any:
         "tank": {"type": "storage", "carrier": "heat", "capacity": 20, "standing_loss": 0.005},
         "heating": {"type": "load", "carrier": "heat", "power": "heat"},
     }
-    series = {"path": pd.DataFrame(columns, times), "sums": {"load": {"bought": 1, "sold": -1, "pv": 1}}}
+    devices["grid"] |= tariff
+    sums = {"net": {"bought": 1, "sold": -1}, "load": {"net": 1, "pv": 1}}
+    series = {"path": pd.DataFrame(columns, times), "sums": sums}
     return gridahead.load_case({"step": "15min", "timezone": "UTC", "devices": devices}, series)
 
 
 def equipment() -> None:
     """The aim is 1 s of processor time for a day, compiling included."""
-    case, found = equipped_home(), []
-    for day in DAYS[:1] + DAYS:  # the first call also imports the solvers
-        started = time.process_time()
-        status = gridahead.dispatch(case, day=day, forecast="perfect").summary["status"]
-        found.append(f"{time.process_time() - started:.2f} s ({status})")
-    print("a home with all equipment, processor time:", ", ".join(found[1:]), flush=True)
+    for name, tariff in TARIFFS.items():
+        case, found = equipped_home(tariff), []
+        for day in DAYS[:1] + DAYS:  # the first call also imports the solvers
+            started = time.process_time()
+            status = gridahead.dispatch(case, day=day, forecast="perfect").summary["status"]
+            found.append(f"{time.process_time() - started:.2f} s ({status})")
+        print(f"a home with all equipment and {name}, processor time:", ", ".join(found[1:]), flush=True)
 
 
 def tracing() -> None:

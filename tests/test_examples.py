@@ -22,7 +22,8 @@ def example(folder, name, *columns):
     table = pd.DataFrame(
         dict(zip(header.split(","), [times, *(np.resize(column, 72) for column in columns)], strict=True))
     )
-    table.to_csv(folder / yaml.safe_load(case)["series"], index=False)
+    series = yaml.safe_load(case)["series"]
+    table.to_csv(folder / (series if isinstance(series, str) else series["path"]), index=False)
     (folder / "case.yaml").write_text(case, encoding="utf-8")
     return folder / "case.yaml"
 
@@ -42,6 +43,15 @@ def test_the_home_with_a_hybrid_inverter(tmp_path):
     from_the_roof = 8 / 0.96 / 0.98**2
     from_the_night = (from_the_roof - 2 * 3) / 0.96
     check(case, 1.19 * 0.15 * (12 + from_the_night) - 0.08 * 0.96 * (16 - 2 * 3))
+
+
+@pytest.mark.slow
+def test_the_business_with_two_demand_charges(tmp_path):
+    before, today = hours(10, h9=50, h12=0, h17=20), hours(10, h9=60, h12=0, h17=50)
+    case = example(tmp_path, "workshop", np.r_[before, before, today], hours(0), hours(0, h12=10))
+    # The meter has had 50 kW, and 20 kW in the evening. The battery takes 10 kW off the morning, and its full 20 kW off
+    # the evening, which still rises by 10 kW.
+    check(case, 1.5 + 0.2 * (today.sum() + 30 / 0.95**2 - 30) + 9 * 10)
 
 
 @pytest.mark.slow

@@ -10,7 +10,7 @@ from typing import Annotated, Any, Self
 
 import numpy as np
 import pandas as pd
-from pydantic import Field, PlainValidator, model_validator
+from pydantic import Field, PlainSerializer, PlainValidator, model_validator
 
 from gridcore.base.arrays import Floats
 from gridcore.base.day_types import HOLIDAY, Holidays, day_types
@@ -24,10 +24,14 @@ _MONTH_NAMES = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "
 #: The name of the peak that is measured in every step of a month.
 ALL_HOURS = "all hours"
 
-Interval = Annotated[BillingPeriod, PlainValidator(partial(billing_period, names=("day",), or_interval=True))]
-NettingPeriod = Annotated[
-    BillingPeriod, PlainValidator(partial(billing_period, names=("day", "month", "year"), or_interval=True))
-]
+
+def _one_of(*names: str, or_interval: bool = False) -> PlainValidator:
+    return PlainValidator(partial(billing_period, names=names, or_interval=or_interval))
+
+
+_BY_NAME = PlainSerializer(lambda period: period.name)
+Interval = Annotated[BillingPeriod, _one_of("day", or_interval=True), _BY_NAME]
+NettingPeriod = Annotated[BillingPeriod, _one_of("day", "month", "year", or_interval=True), _BY_NAME]
 
 
 class Ratchet(Settings):
@@ -45,7 +49,7 @@ class DemandCharge(Hours):
     holidays: Holidays = ()
     #: Over which the import is averaged. By default the case's step.
     interval: Interval | None = None
-    period: Annotated[BillingPeriod, PlainValidator(partial(billing_period, names=("month", "year")))] = MONTH
+    period: Annotated[BillingPeriod, _one_of("month", "year"), _BY_NAME] = MONTH
     ratchet: Ratchet | None = None
 
     @model_validator(mode="after")
@@ -130,7 +134,7 @@ class Tier(Settings):
 class Tiers(Settings):
     """Surcharges by the energy that has been imported in a period. Only the highest step that is reached counts."""
 
-    period: Annotated[BillingPeriod, PlainValidator(partial(billing_period, names=("day", "month", "year")))]
+    period: Annotated[BillingPeriod, _one_of("day", "month", "year"), _BY_NAME]
     steps: Annotated[tuple[Tier, ...], OneOrMore, Field(min_length=1)]
 
     @model_validator(mode="after")

@@ -74,9 +74,9 @@ class Periods:
         amounts[-1] += after
         return amounts
 
-    def totals(self, by_step: Floats) -> Floats:
-        """Return each period's sum of values that have steps along their first axis."""
-        return np.add.reduceat(by_step, self._firsts)
+    def totals(self, by_step: Floats, how: np.ufunc = np.add) -> Floats:
+        """Return each period's sum, or else minimum or maximum, of values that have steps along their first axis."""
+        return how.reduceat(by_step, self._firsts)
 
     def at_ends(self, by_period: Floats | Bools) -> Floats:
         """Return by step each period's value in its last step, and 0 in the others."""

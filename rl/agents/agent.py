@@ -17,7 +17,7 @@ from rl.agents.settings import AgentSettings
 from rl.envs.actions import Scales
 
 #: Keys that say how a plant starts or is forecast, and not what it is.
-_INCIDENTAL = ("start_soc", "forecast", "distribution")
+_INCIDENTAL = ("start_soc", "meter", "forecast", "distribution")
 _SHOWN_DIFFERENCES = 3
 
 

@@ -3,6 +3,9 @@
 With the import I, the export E and the mean buy price p of I, a period that imports more than it exports costs
 (I - E) p. Where prices vary within it, p depends on the flows, and the cost is not convex. It is then taken as linear
 around an expected import: each unit of a step's import also costs (1 - E / I) (its price - p). Likewise for export.
+
+Where nothing is expected, what cancels does so at the lowest buy price and the highest sell price. That never costs
+less than the bill and, unless selling pays more than buying, never more than the bill without netting.
 """
 
 import cvxpy as cp
@@ -17,6 +20,8 @@ from optimization.formulation.window import DRAW, FEED, Window
 
 #: In units of the base power, and as a share of the price level. Below it, a difference is rounding.
 _NEGLIGIBLE = 1e-6
+#: Of import and of export in a bill.
+_SIGNS = np.array([1.0, -1.0])
 
 
 class NettedWindow:
@@ -38,12 +43,19 @@ class NettedWindow:
 
         self._expected = expected_import(window)
         energies, money = np.hsplit(self.amounts(self._expected), 2)
-        over_time = periods.totals(self._prices * periods.hours[:, None]) / periods.totals(periods.hours)[:, None]
         has_flow = energies > _NEGLIGIBLE * window.base_power
+        if window.expected_import is None and window.plan is None:
+            has_flow[:] = False
         #: Of shape (periods, 2): the mean prices, and the share of each direction's energy that does not cancel.
-        self._means = np.where(has_flow, money / np.maximum(energies, 1e-300), over_time)
+        self._means = np.where(has_flow, money / np.maximum(energies, 1e-300), self._best_prices)
         self._shares = has_flow * np.maximum(1 - energies[:, ::-1] / np.maximum(energies, 1e-300), 0)
+        self._shares[~has_flow.any(axis=1)] = 1
         self._imports_more = energies[:, 0] >= energies[:, 1]
+
+    @property
+    def _best_prices(self) -> Floats:
+        """Of shape (periods, 2): the lowest buy price and the highest sell price."""
+        return self.periods.totals(self._prices * _SIGNS, np.minimum) * _SIGNS
 
     def amounts(self, imports: Floats) -> Floats:
         """Return the registers of netting with which each period ends, of shape (periods, 4)."""
@@ -60,7 +72,8 @@ class NettedWindow:
     @property
     def is_exact(self) -> bool:
         """Whether no mean price depends on the flows."""
-        return not self._deviations.any()
+        energies, money = np.hsplit(self._outside, 2)
+        return not self._deviations.any() and np.allclose(money, self._means * energies, rtol=_NEGLIGIBLE)
 
     @property
     def net_outside(self) -> Floats:
@@ -91,7 +104,7 @@ class NettedWindow:
     def fixed(self) -> float:
         """The cost that no flow in the window changes, less what the steps before it have paid."""
         moved = self._shares * (self._outside[:, 2:] - self._means * self._outside[:, :2])
-        return float((moved @ [1, -1]).sum()) - self._paid
+        return float((moved @ _SIGNS).sum()) - self._paid
 
     def error(self, imports: Floats) -> float:
         """Return by how much money the bill of an import is above its cost in the program."""

@@ -1,11 +1,13 @@
 """The billing periods so far: from the grid's `meter`, and in a live plant's state."""
 
 import json
+import re
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+import yaml
 
 import gridahead
 from gridcore.errors import StateError
@@ -164,3 +166,11 @@ def test_a_mistyped_register_is_refused(registers, message):
     Path("state.json").write_text(json.dumps({"format": 1, "devices": {"grid": {"registers": registers}}}))
     with pytest.raises(StateError, match=message):
         call("00:00", site(meter=None, demand_charges=EVENING))
+
+
+def test_the_state_in_the_manual_fits_its_tariff():
+    page = (Path(__file__).resolve().parents[3] / "docs" / "tariffs.md").read_text(encoding="utf-8")
+    tariff, state = (yaml.safe_load(code) for code in re.findall(r"```\w+\n(.*?)```", page, re.DOTALL))
+    Path("state.json").write_text(json.dumps({"format": 1, "devices": {"grid": state}}))
+    stored = call("00:00", site(**tariff["grid"] | {"meter": None}))
+    assert state["registers"].items() < stored["registers"].items()

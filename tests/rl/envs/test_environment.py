@@ -11,6 +11,7 @@ from gridcore.cases.loader import load_case
 from gridcore.errors import CaseError
 from gridcore.networks import INTACT
 from gridcore.simulation.physics import Physics
+from rl.agents.agent import describe
 from rl.agents.controller import AgentController
 from rl.envs.environment import Plants, draw_outages
 from rl.envs.gym import BatchedEnv, DispatchEnv, Task
@@ -146,6 +147,22 @@ def test_only_outages_that_leave_the_network_whole_are_drawn():
 def test_a_case_with_nothing_to_steer_is_refused(tmp_path):
     with pytest.raises(CaseError, match="no generator, renewable, store"):
         gridahead.environment(make_case(tmp_path, {"grid": grid(), "load": load("load")}, weather()), day=DAY)
+
+
+@pytest.mark.filterwarnings("error:Pydantic")
+def test_an_agent_is_billed_from_the_meters_peak_and_for_the_standing_charge(tmp_path):
+    tariff = grid(0.2, demand_charges={"price": 10}, standing_charge=3, meter="meter")
+    case = make_case(
+        tmp_path,
+        {"grid": tariff, "load": load(5), "pv": renewable(0)},
+        weather().assign(meter=lambda table: 2 + 2 * (table.index.hour < 2)),
+        step="2h",
+    )
+    env = gridahead.environment(case, day=DAY, days=1)
+    env.reset(seed=0)
+    costs = [env.step(np.zeros(1))[-1]["cost"] for _ in range(12)]
+    assert sum(costs) == pytest.approx(24 * 5 * 0.2 + 10 * (5 - 4) + 3)
+    assert describe(case)["devices.grid"]["demand_charges.0.period"] == "month"
 
 
 @pytest.mark.parametrize(
