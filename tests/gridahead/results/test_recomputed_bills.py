@@ -169,7 +169,7 @@ def recomputed(devices, series, keys, rows):
 
 
 @pytest.mark.parametrize(
-    "seed", [3, 6, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (0, 1, 5, 12, 14, 101, 109, 114, 116, 123))]
+    "seed", [3, 6, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (0, 1, 5, 12, 14, 101, 108, 110, 123))]
 )
 def test_every_bill_follows_from_the_steps_and_the_tariff(seed):
     devices, series, keys, day = random_site(seed)

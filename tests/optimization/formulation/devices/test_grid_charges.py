@@ -107,9 +107,9 @@ def tiers(*surcharges):
 def test_only_what_is_concave_gets_a_binary(monkeypatch, keys, binaries):
     counts, solve = [0], mixed_integer.solve_linear
 
-    def counting(form, budget, integers=(), *others):
+    def counting(form, budget, integers=(), *others, **keys):
         counts.append(len(integers))
-        return solve(form, budget, integers, *others) if len(integers) else solve(form, budget)
+        return solve(form, budget, integers, *others, **keys) if len(integers) else solve(form, budget)
 
     monkeypatch.setattr(mixed_integer, "solve_linear", counting)
     plan(plant({"grid": grid(0.3, **keys), "house": load(1), "unit": generator(2, 0.35)}))
