@@ -194,6 +194,7 @@ WALKS = {
 #: Keys that are read, and bind nowhere in that walk's small case: a tolerance, a limit, or a permission. The stored
 #: forecaster knows no unit that `data.units` could be converted into.
 NOT_BINDING = {
+    "new days": ["trust"],
     **dict.fromkeys(["forecast", "scenarios"], ("trust", "data.units")),
     **dict.fromkeys(["live dispatch", "backtest", "demo"], ("solver.gap",)),
     "mpc": ["controller.commitment"],
