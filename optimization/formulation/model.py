@@ -13,6 +13,7 @@ from scipy import sparse
 from gridcore.base.arrays import Floats, Ints
 from gridcore.cases.case import Case
 from optimization.formulation.extensive_form import ExtensiveForm, stack
+from optimization.formulation.products import weighted_sum
 from optimization.formulation.shape import Shape
 from optimization.formulation.sizes import HOURS_PER_YEAR
 from optimization.formulation.template import Template
@@ -240,11 +241,11 @@ class Model:
     def pay_energy(self, price: cp.Parameter | float, power: cp.Expression) -> None:
         """Pay a price for the energy of a power in each step."""
         if not self.shape.has_blocks:
-            self.pay(self.step_h * cp.sum(cp.multiply(price, power)))
+            self.pay(self.step_h * weighted_sum(price, power))
             return
         # CVXPY cannot compile a product of two parameters, so the lengths go into the price's numbers.
         getter = self._data[self._number_of(price)][1] if isinstance(price, cp.Parameter) else lambda _: price
-        self.pay(cp.sum(cp.multiply(self.data(lambda w: w.hours * getter(w), power.shape), power)))
+        self.pay(weighted_sum(self.data(lambda w: w.hours * getter(w), power.shape), power))
 
     def pay_squared(self, powers: Sequence[cp.Expression], coefficient: Getter, top: Getter) -> None:
         """Pay for the square of the largest of some powers and 0, in straight pieces from 0 to `top`."""

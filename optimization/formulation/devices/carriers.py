@@ -12,6 +12,7 @@ from optimization.formulation.devices.generator import add_unit
 from optimization.formulation.devices.registry import formulation
 from optimization.formulation.devices.terminal import Terminal
 from optimization.formulation.model import Model
+from optimization.formulation.products import product
 from optimization.formulation.window import DRAW, FEED
 
 
@@ -75,5 +76,5 @@ def _at_efficiency(model: Model, name: str, unit: Coupler, on_the_curve: Any) ->
     if "efficiency" not in unit.signals:
         return on_the_curve
     drawn = model.variable()  # other parameters multiply it later, and CVXPY cannot compile a product of two
-    model.require(drawn == cp.multiply(model.data(lambda w: unit.input_factor(w[name])), on_the_curve))
+    model.require(drawn == product(model.data(lambda w: unit.input_factor(w[name])), on_the_curve))
     return drawn

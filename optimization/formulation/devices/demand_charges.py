@@ -14,6 +14,7 @@ from gridcore.profiles.billing_periods import month_count
 from optimization.formulation.devices.totals import pay_anyway, per_window, period_totals
 from optimization.formulation.model import Model
 from optimization.formulation.periods import Periods
+from optimization.formulation.products import product
 from optimization.formulation.window import Window
 
 
@@ -157,7 +158,7 @@ def _charge(model: Model, gauge: Gauge, net: cp.Expression, imported: cp.Express
 
     means = [net] if charge.is_plain else []
     if not charge.is_plain and (gauge.mean is None or model.shape.has_blocks):
-        means.append(cp.multiply(model.data(lambda w: peaks(w).counts_in_full), imported))
+        means.append(product(model.data(lambda w: peaks(w).counts_in_full), imported))
     if imported is not None and gauge.mean is not None:
         inside = period_totals(model, imported, lambda w: peaks(w).interval_weights, lambda w: peaks(w).intervals.ends)
         means.append(inside + model.power(lambda w: peaks(w).means_outside))

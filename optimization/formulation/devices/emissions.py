@@ -4,8 +4,9 @@ import cvxpy as cp
 import numpy as np
 
 from optimization.formulation.model import Model
+from optimization.formulation.products import product
 
 
 def emitted_by(model: Model, name: str, power: cp.Variable) -> cp.Expression:
     """Return what a device emits at a power in each step, in tonnes per hour over the base power."""
-    return cp.multiply(model.data(lambda w: np.maximum(w[name]["emission_factor"], 0) * w.case.unit_mw), power)
+    return product(model.data(lambda w: np.maximum(w[name]["emission_factor"], 0) * w.case.unit_mw), power)

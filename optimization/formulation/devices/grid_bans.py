@@ -9,6 +9,7 @@ from gridcore.base.arrays import Bools, Floats
 from gridcore.base.columns import column_name
 from gridcore.devices import Device, Grid, Load, Storage, Vehicle
 from optimization.formulation.model import Model
+from optimization.formulation.products import product
 from optimization.formulation.window import DRAW, FEED, Window
 
 #: On a network, a store may cover losses up to this share of the demand.
@@ -47,7 +48,7 @@ def _exclude(model: Model, name: str, side: int, flow: cp.Variable, exchange: cp
             return _of_the_grid(window, left_out, side) / np.where(most > 1e-3 * window.base_power, most, np.inf)
 
         most_exchange = model.power(lambda w: _of_the_grid(w, left_out, side))
-        model.require(cp.multiply(model.data(ratio), flow - lifted) + exchange <= most_exchange + their_flows)
+        model.require(product(model.data(ratio), flow - lifted) + exchange <= most_exchange + their_flows)
 
     def pair(window: Window) -> tuple[Floats, Floats, Bools]:
         has_leeway = (np.arange(window.steps) == 0) & model.shape.has_bands

@@ -14,6 +14,7 @@ from gridcore.simulation.devices.markets import DemandResponseModel
 from optimization.formulation.devices.registry import formulation
 from optimization.formulation.devices.terminal import Terminal
 from optimization.formulation.model import PRESSING, VIOLATION_PRICE, Model
+from optimization.formulation.products import product
 from optimization.formulation.window import DRAW, FEED, Window
 
 
@@ -120,7 +121,7 @@ def add_market(model: Model, name: str, market: Market) -> Terminal:
         == model.previous(carried, np.zeros(1))
         + model.by_length(lambda hours: hours * model.base_power / unit, rate)
         + model.data(lambda w: outside(w) / unit),
-        carried == cp.multiply(model.data(lambda w: ~ends(w)), so_far),
+        carried == product(model.data(lambda w: ~ends(w)), so_far),
     )
     tiers = len(market.factors)
     fills, amounts = {}, []

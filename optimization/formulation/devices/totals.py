@@ -9,6 +9,7 @@ import numpy as np
 
 from gridcore.base.arrays import Floats
 from optimization.formulation.model import PRESSING, Getter, Model
+from optimization.formulation.products import product
 from optimization.formulation.window import Window
 
 T = TypeVar("T")
@@ -26,8 +27,8 @@ def period_totals(model: Model, power: cp.Expression, weights: Getter, ends: Get
     """
     so_far, carried = model.variable(), model.variable()
     model.require(
-        so_far == model.previous(carried, np.zeros(1)) + cp.multiply(model.data(weights), power),
-        carried == cp.multiply(model.data(lambda w: 1 - ends(w)), so_far),
+        so_far == model.previous(carried, np.zeros(1)) + product(model.data(weights), power),
+        carried == product(model.data(lambda w: 1 - ends(w)), so_far),
     )
     return so_far - carried
 
