@@ -112,6 +112,7 @@ def test_the_examples_of_cases_and_states_give_the_cost_worked_by_hand(
     assert result.plan.conditions.values["grid"]["sell_price"] == pytest.approx(sell_price)
 
 
+@pytest.mark.slow
 def test_the_example_of_an_environment_runs():
     names = {}
     exec(next(code for language, code in blocks("agents.md") if language == "python"), names)

@@ -45,6 +45,7 @@ def experiment(text):
     return ["--config-dir", "mine", "experiment=e"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("words", "expected"),
     [

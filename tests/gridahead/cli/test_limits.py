@@ -70,7 +70,7 @@ SECONDS = "time,a\n2020-01-01 00:00:00,1\n2020-01-01 00:00:01,1\n2020-01-01 00:0
         ("data.path", far_cell, "cells for xlsx"),
         ("data.path", text("[" * 100_000), "nested too deeply"),
         ("data.path", text("time" + ",a" * 20_000 + "\n" + "2025-01-01" + ",1" * 20_000 + "\n"), "10,000 columns"),
-        ("data.path", stray("1900-01-01"), "line 50: 1900-01-01 00:00+00:00 lies 125 years"),
+        ("data.path", stray("1900-01-01"), "line 50: 1900-01-01 00:00 lies 125 years"),
         ("data.path", stray("9999-12-31"), 'line 50: "9999-12-31 00:00:00" lies outside'),
         ("data.path", text(SECONDS), "limits are 20,000,000 rows"),
         ("case", sparse_file, "limit of 4 MB"),

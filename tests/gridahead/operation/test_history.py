@@ -130,6 +130,7 @@ def test_a_damaged_journal_is_flagged_and_begun_anew():
     assert written()["cost"].tolist() == pytest.approx([0.6])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "devices",
     [

@@ -17,6 +17,7 @@ TEST = {"day": "2025-02-05", "days": 3}
 BRIEF = {"name": "ppo", "days": 3, "warm_start_days": 0, "batch_days": 4, "updates_per_epoch": 2}
 
 
+@pytest.mark.slow
 def test_ppo_alone_learns_to_cover_an_imbalance_with_a_battery(tmp_path):
     # High and low hours swap each day, so a position on yesterday's values always misses by 8 kW.
     series = weather().assign(

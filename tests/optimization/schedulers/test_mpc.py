@@ -91,6 +91,7 @@ def test_a_store_above_its_max_soc_is_not_emptied_to_get_back():
     assert step["battery"] == pytest.approx(0.1, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_negative_and_inverted_prices():
     """It is paid to fill the battery at 3:00, and sells 5 kWh at 18:00, when selling pays more than buying."""
     devices = {"grid": grid("buy", sell_price="sell"), "battery": storage(5, 5, start_soc=0)}
@@ -105,6 +106,7 @@ def test_it_holds_the_peak_that_it_cannot_avoid():
     assert costs(result) == pytest.approx(2 * [2 * 38 * 0.2 + 3 * 10], rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("day", ["2025-03-29", "2025-10-25"])
 def test_it_goes_through_a_change_of_the_clock(day):
     times = pd.date_range(pd.Timestamp(day) - pd.Timedelta("5D"), periods=240, freq="1h", tz="Europe/Berlin")

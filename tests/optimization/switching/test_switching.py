@@ -180,6 +180,7 @@ def papers_case(share):
     return gridahead.load_case(PAPER["case"] | {"series": None, "devices": devices | changed})
 
 
+@pytest.mark.slow
 def test_the_papers_case_centrally_and_by_areas():
     calm, windy = (switching_problem(papers_case(share), PAPER["areas"]) for share in (0, 1))
     assert [problem.central(count, EXACT).cost for problem in (calm, windy) for count in (0, 1)] == pytest.approx(

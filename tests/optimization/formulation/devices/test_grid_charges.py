@@ -31,6 +31,7 @@ def days_of(case, first_day, days):
     return actual, timeline.metered(Simulator(case).initial_state(), actual.times[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_the_least_bill_is_that_of_a_separate_program(seed):
     first_day = ("2024-12-31", "2025-01-31", "2025-01-20", "2025-02-01")[seed % 4]

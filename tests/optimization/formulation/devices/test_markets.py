@@ -52,6 +52,7 @@ def test_the_hourly_ladder_is_the_formula_on_both_sides_of_the_quota():
     assert coal.min() < 45 < coal.max()
 
 
+@pytest.mark.slow
 def test_a_daily_ladder_is_billed_once_however_often_it_is_replanned():
     market = LADDER | {"period": "day", "quota_factor": 0.5, "step_size": 100}
     devices = {

@@ -48,6 +48,7 @@ def test_a_day_of_feeder33_agrees_with_pandapower_and_keeps_its_limits():
     assert row["grid"] == pytest.approx(1e3 * net.res_ext_grid["p_mw"].iloc[0], abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("network", [one_line(5, 5), MESH], ids=["feeder", "mesh"])
 @pytest.mark.parametrize(
     "helper", [tap(), capacitor(), renewable(0, bus=2, max_apparent_power=500), storage(bus=2, max_apparent_power=500)]

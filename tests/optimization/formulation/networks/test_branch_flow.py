@@ -66,6 +66,7 @@ def test_megawatts_give_the_same_schedule_as_kilowatts(solve):
     assert cost(1e-3, "MW") == pytest.approx(cost(1, "kW"), rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(10))
 def test_a_network_with_next_to_no_impedance_costs_what_one_bus_does(solve, seed):
     devices, series = random_case(seed)
