@@ -1,4 +1,7 @@
-"""The readings of any steps as far as they have arrived, and the estimates that stand in for the others."""
+"""The readings of any steps as far as they have arrived, and the estimates that stand in for the others.
+
+When a price is published is not decided here, but by `Timeline.published_at` in `timeline`.
+"""
 
 from contextlib import suppress
 

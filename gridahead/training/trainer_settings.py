@@ -30,9 +30,11 @@ _NEUTRAL = {"accumulate_grad_batches": 1, "strategy": "auto", "num_nodes": 1, "s
 class TrainerSettings(Settings):
     """The `trainer.*` keys that reinforcement learning reads itself. The others go to Lightning as they are."""
 
+    #: `training_limits` replaces this default with that of its caller.
     max_epochs: Count = 30
+    #: How many epochs in a row may pass without a better validation score.
     patience: Count = 30
-    #: Counted from the start of the job.
+    #: Wall-clock time, counted from the start of the job.
     max_time: dt.timedelta | None = None
     #: "auto" is the CPU here, since the networks are small and the environment runs there.
     accelerator: str = "auto"

@@ -43,7 +43,8 @@ class Converters(NamedTuple):
 class Coupled(NamedTuple):
     """The balanced powers of the devices that have another carrier than electricity.
 
-    Arrays have the shape (states, all devices), and hold 0 for the other devices.
+    Powers are in the case's power unit, whatever the carrier. A "state" is one of the plants in a batch. Unless noted,
+    arrays have the shape (states, all devices), and hold 0 for the other devices.
     """
 
     #: In each device's own carrier.
@@ -54,9 +55,9 @@ class Coupled(NamedTuple):
     unserved: Floats
     #: The output of converters that has nowhere to go.
     spilled: Floats
-    #: By device and port, the power that is fed, of shape (states,).
+    #: By device and port, the power that is fed, of shape (states,). It is negative at a converter's inlet.
     flows: dict[str, dict[Port, Floats]]
-    #: The electric power that they feed.
+    #: The electric power that each device feeds. It is negative for one that draws, such as a heat pump.
     electricity: Floats
     #: Of shape (states,), how much more electric power the converters could make.
     headroom: Floats

@@ -1,6 +1,7 @@
 """Distributed transmission switching by analytical target cascading (ATC) and two related methods.
 
-Areas share only their boundary values: each tie line's flow, and the angle at its far end. An area pays a linear and
+Areas share only their boundary values: each tie line's flow, and the angle at its far end. An angle is multiplied by
+its tie's susceptance, so both are powers, held as shares of `Window.base_power`. An area pays a linear and
 a quadratic penalty for differing from its neighbour. With binaries this is a heuristic.
 After Li et al. (2023), doi:10.3389/fenrg.2023.1239232.
 """
@@ -29,7 +30,8 @@ _INNER_ROUNDS = 5
 class CascadeSettings(Settings):
     """The penalty and the stopping rule of the areas' iteration."""
 
-    #: The first weight of the quadratic penalty, in units of the highest price for each base power squared.
+    #: The first weight of the quadratic penalty, for mismatches as shares of the base power and costs as multiples of
+    #: the base power times `Window.price_level`. That is the highest price, unless it is far above the ordinary ones.
     weight: Positive = 0.05
     #: The factor by which the weight grows with each update of the prices.
     growth: Annotated[Positive, Field(ge=1, le=2)] = 1.05
@@ -44,12 +46,12 @@ class Cascade(NamedTuple):
 
     #: For each branch of the network.
     is_open: Bools
-    #: The sum of the areas' costs for an hour, without the penalties.
+    #: The sum of the areas' costs for an hour, in the case's currency and without the penalties.
     cost: float
     converged: bool
     #: The largest mismatch after each round, in the case's power unit. In a round, every area solves once.
     mismatches: list[float]
-    #: The price of each tie's flow, per unit of energy.
+    #: The price of each tie's flow, in the case's currency per unit of energy.
     prices: Floats
 
 
