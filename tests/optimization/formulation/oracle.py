@@ -108,13 +108,16 @@ def cheapest(devices, series):
             row([(made[t], 1), (made[t - 1], -1), (on[t - 1], switching - ramp)], high=switching)
             row([(made[t - 1], 1), (made[t], -1), (on[t], switching - ramp)], high=switching)
 
+    return least_cost(costs, rows, integer, (0, uppers), gap=1e-7)
+
+
+def least_cost(costs, rows, integer, bounds, gap):
+    """Return SciPy's optimum of a program whose rows are `([(variable, weight), ...], low, high)`."""
     matrix = np.zeros((len(rows), len(costs)))
     for number, (terms, _, _) in enumerate(rows):
         for index, weight in terms:
             matrix[number, index] += weight
     constraints = LinearConstraint(matrix, [low for _, low, _ in rows], [high for *_, high in rows])
-    result = milp(
-        costs, constraints=constraints, integrality=integer, bounds=(0, uppers), options={"mip_rel_gap": 1e-7}
-    )
+    result = milp(costs, constraints=constraints, integrality=integer, bounds=bounds, options={"mip_rel_gap": gap})
     assert result.success
     return result.fun

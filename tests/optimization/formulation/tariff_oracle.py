@@ -8,9 +8,9 @@ from itertools import pairwise
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import LinearConstraint, milp
 
 from tests.helpers import frame, generator, grid, load, renewable, storage
+from tests.optimization.formulation.oracle import least_cost
 from tests.tariffs import bill_of, groups, intervals, is_in_season, period_of, random_tariff
 
 HOURS, BIG = 3, 1e4
@@ -57,17 +57,7 @@ class Program:
         self.row([(second, 1), (mode, big)], high=big)
 
     def least(self):
-        matrix = np.zeros((len(self.rows), len(self.costs)))
-        for number, (terms, _, _) in enumerate(self.rows):
-            for index, weight in terms:
-                matrix[number, index] += weight
-        rows = LinearConstraint(matrix, *np.array([row[1:] for row in self.rows]).T)
-        bounds = tuple(np.array(self.bounds).T)
-        result = milp(
-            self.costs, constraints=rows, integrality=self.integer, bounds=bounds, options={"mip_rel_gap": 1e-9}
-        )
-        assert result.success
-        return result.fun
+        return least_cost(self.costs, self.rows, self.integer, tuple(np.array(self.bounds).T), gap=1e-9)
 
 
 def cheapest(devices, series, first_day, days):

@@ -5,9 +5,9 @@ from itertools import pairwise
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import LinearConstraint, milp
 
 from tests.helpers import DAY, frame, grid, load, renewable
+from tests.optimization.formulation.oracle import least_cost
 
 HOURS = 72
 
@@ -94,13 +94,4 @@ def cheapest(devices, series, measured):
     for terms, demand in zip(supply, series["load"], strict=True):
         row(terms, demand, demand)
 
-    matrix = np.zeros((len(rows), len(costs)))
-    for number, (terms, _, _) in enumerate(rows):
-        for index, weight in terms:
-            matrix[number, index] += weight
-    constraints = LinearConstraint(matrix, [low for _, low, _ in rows], [high for *_, high in rows])
-    result = milp(
-        costs, constraints=constraints, integrality=integer, bounds=(0, uppers), options={"mip_rel_gap": 1e-6}
-    )
-    assert result.success
-    return result.fun
+    return least_cost(costs, rows, integer, (0, uppers), gap=1e-6)
