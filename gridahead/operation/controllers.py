@@ -107,6 +107,8 @@ class Run:
     #: The settings of the scheduler whose day-ahead plans the run works from.
     planner: SchedulerSettings
     readings: Readings = "as_given"
+    #: Which of a backtest's sets of models it uses. 0 is the backtest's own, and variants may bring others.
+    model_set: int = 0
 
     @property
     def uses_analogs(self) -> bool:
