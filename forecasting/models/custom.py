@@ -84,7 +84,9 @@ def _arguments(kind: type[nn.Module], settings: CustomSettings, example: Batch) 
     """Return the constructor's arguments, or raise a `SettingsError` if they do not fit it."""
     signature = inspect.signature(kind)
     named = [
-        key for key, each in signature.parameters.items() if each.kind not in (each.VAR_KEYWORD, each.VAR_POSITIONAL)
+        key
+        for key, parameter in signature.parameters.items()
+        if parameter.kind not in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL)
     ]
     offered: dict[str, object] = {"example": example, "levels": KNOTS}
     ours = CustomSettings.training_keys()
@@ -92,7 +94,7 @@ def _arguments(kind: type[nn.Module], settings: CustomSettings, example: Batch) 
         raise SettingsError(
             f'{_KEY}: model.{taken[0]} is a key of the training; rename "{taken[0]}" in {settings.target}'
         )
-    takes_any = any(each.kind is each.VAR_KEYWORD for each in signature.parameters.values())
+    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in signature.parameters.values())
     for key in settings.arguments:
         if key in offered or not (takes_any or key in named):
             choices = [name for name in (*named, *ours) if name not in offered]

@@ -118,8 +118,8 @@ class CustomSettings(_SharedSettings):
         """Gather the constructor's keys. `name` is dropped, since the command line always gives the default one."""
         if not isinstance(value, Mapping):
             return value
-        own = {key: item for key, item in value.items() if key in cls.training_keys() and key != "name"}
-        return own | {
+        training = {key: item for key, item in value.items() if key in cls.training_keys() and key != "name"}
+        return training | {
             "arguments": {key: _as_lists(item) for key, item in value.items() if key not in cls.training_keys()}
         }
 
@@ -133,8 +133,8 @@ class CustomSettings(_SharedSettings):
     @model_serializer
     def _as_keys(self) -> dict[str, Any]:
         """Return the `model.*` keys as a user writes them."""
-        own = {key: value for key, value in self if key not in ("target", "arguments")}
-        return {"_target_": self.target, **self.arguments, **own}
+        training = {key: value for key, value in self if key not in ("target", "arguments")}
+        return {"_target_": self.target, **self.arguments, **training}
 
 
 def _as_lists(value: Any) -> Any:

@@ -217,13 +217,15 @@ class ConfigLoader(ConfigLoaderImpl):
         parts = Path(str(out)).parts if out else ()
         # The folders from the first one that names a swept key are each job's own, in place of its number.
         roots = "|".join(re.escape(key.partition(".")[0]) for key in ("hydra", *self.swept))
-        own = next((place for place, part in enumerate(parts) if re.search(rf"\$\{{({roots})\b", part)), len(parts))
-        for name, folder in (("run", Path(*parts)), ("sweep", Path(*parts[:own]))):
+        shared_depth = next(
+            (place for place, part in enumerate(parts) if re.search(rf"\$\{{({roots})\b", part)), len(parts)
+        )
+        for name, folder in (("run", Path(*parts)), ("sweep", Path(*parts[:shared_depth]))):
             node = config.hydra[name]
             if out and f"hydra.{name}.dir" not in keys:
                 node.dir = str(folder)
-                if name == "sweep" and parts[own:] and "hydra.sweep.subdir" not in keys:
-                    node.subdir = str(Path(*parts[own:]))
+                if name == "sweep" and parts[shared_depth:] and "hydra.sweep.subdir" not in keys:
+                    node.subdir = str(Path(*parts[shared_depth:]))
             node.dir = os.path.expanduser(_raw(node, "dir") or self._fresh_folder)  # noqa: PTH111  # never raises
 
 

@@ -69,8 +69,8 @@ def training_limits(trainer: Mapping[str, Any], max_epochs: int) -> tuple[Traini
     given = {key: value for key, value in given.items() if (key, value) not in _NEUTRAL.items()}
     if refused := [key for key in given if key in _REFUSED]:
         raise SettingsError(f"trainer.{refused[0]} cannot apply, since {_REFUSED[refused[0]]}; leave it out")
-    own = {key: given.pop(key) for key in TrainerSettings.model_fields if key in given}
-    settings = validated(TrainerSettings, own, "trainer")
+    settings_keys = {key: given.pop(key) for key in TrainerSettings.model_fields if key in given}
+    settings = validated(TrainerSettings, settings_keys, "trainer")
     seconds = math.inf if settings.max_time is None else settings.max_time.total_seconds()
     limits = TrainingLimits(
         settings.max_epochs, settings.patience, seconds, settings.hardware, given | {"logger": settings.logger}

@@ -68,8 +68,10 @@ class Fingerprint(Settings):
 
     def has_physics_of(self, other: "Fingerprint") -> bool:
         """Return whether two cases differ at most in prices and costs."""
-        own, others = ({name: mark.physics for name, mark in case.devices.items()} for case in (self, other))
-        return own == others and all(self.parts[key] == other.parts.get(key) for key in ("network", "gas_network"))
+        physics, other_physics = ({name: mark.physics for name, mark in case.devices.items()} for case in (self, other))
+        return physics == other_physics and all(
+            self.parts[key] == other.parts.get(key) for key in ("network", "gas_network")
+        )
 
     def changes_since(self, old: "Fingerprint") -> list[str]:
         """Return a phrase for each kind of difference from an earlier case."""

@@ -60,8 +60,10 @@ class Inverter(Device):
         if key := next((key for key, is_given in clashes.items() if is_given), None):
             raise ValueError(f'devices puts "{name}" on a DC side, where {name}.{key} does not apply')
         for key in ("bus", "hub"):
-            if (stated := getattr(device, key)) != (own := getattr(self, key)):
-                raise ValueError(f'its {key} is "{own}", and {name}.{key} is "{stated}"; its devices are where it is')
+            if (stated := getattr(device, key)) != (location := getattr(self, key)):
+                raise ValueError(
+                    f'its {key} is "{location}", and {name}.{key} is "{stated}"; its devices are where it is'
+                )
 
     @property
     def is_rigid(self) -> bool:

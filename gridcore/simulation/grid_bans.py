@@ -50,8 +50,8 @@ class GridBans:
             at_bus = (flow * ac_per_dc).sum(axis=1, keepdims=True)
             kept = np.maximum(at_bus - np.abs(exchange), 0.0) / np.maximum(at_bus, 1e-300) * (attempt < _GENTLE_ROUNDS)
             for kind, device_model in self._device_models.items():
-                if (own := flow[:, device_model.places]).any():
+                if (banned := flow[:, device_model.places]).any():
                     now = changed.get(kind, situations[kind])
-                    limit = np.where(own > 0, own * kept, now.values.get(key, np.nan))
+                    limit = np.where(banned > 0, banned * kept, now.values.get(key, np.nan))
                     changed[kind] = now._replace(values={**now.values, key: limit})
         return changed

@@ -270,21 +270,21 @@ class Physics:
         gas = None
         if self.case.gas:
             gas = self.case.gas.solve(np.transpose(self.case.balances.at_gas_nodes(coupled.flows, 0 * balanced.losses)))
-        own_powers = np.where(self._coupling.is_coupled, coupled.powers, balanced.powers)
-        return _Plant(offers, balanced, coupled, own_powers, gas, dc_sides)
+        carrier_powers = np.where(self._coupling.is_coupled, coupled.powers, balanced.powers)
+        return _Plant(offers, balanced, coupled, carrier_powers, gas, dc_sides)
 
     def _by_device(self, plant: "_Plant") -> tuple[Floats, Floats]:
         """Return each device's electric power and that in its own carrier, also for those behind an inverter."""
         if not (self._inverters and plant.dc_sides):
-            return plant.balanced.powers, plant.own_powers
+            return plant.balanced.powers, plant.carrier_powers
         powers = self._inverters.by_device(plant.balanced.powers, plant.dc_sides)
-        return powers, plant.own_powers - plant.balanced.powers + powers
+        return powers, plant.carrier_powers - plant.balanced.powers + powers
 
     def _fallen_back(self, situations: Situations, plant: "_Plant", attempt: int) -> dict[str, Situation[Any]]:
         """Return a new situation for a kind with a device that cannot run as it was balanced, if there is one."""
-        powers, own_powers = self._by_device(plant)
+        powers, carrier_powers = self._by_device(plant)
         for kind, device_model in self.device_models.items():
-            if now := device_model.fallen_back(situations[kind], own_powers[:, device_model.places]):
+            if now := device_model.fallen_back(situations[kind], carrier_powers[:, device_model.places]):
                 return {kind: now}
         if not (self._bans and self._bans.are_broken(powers).any()):
             return {}
@@ -299,14 +299,16 @@ class Physics:
         for kind, device_model in self.device_models.items():
             if (withheld := device_model.withheld(situations[kind])) is None:
                 continue
-            amount, price = np.zeros((2, *plant.own_powers.shape))
+            amount, price = np.zeros((2, *plant.carrier_powers.shape))
             amount[:, device_model.places], price[:, device_model.places] = withheld.amount, withheld.price
             if self._inverters and plant.dc_sides:
                 amount = self._inverters.within_rating(amount, withheld.direction, plant.dc_sides)
                 if not amount.any():
                     continue
             values = self.unpack_values({key: now.values for key, now in situations.items()})
-            first = FirstBalance(values, plant.offers, plant.own_powers, plant.balanced.powers, situations.get("grid"))
+            first = FirstBalance(
+                values, plant.offers, plant.carrier_powers, plant.balanced.powers, situations.get("grid")
+            )
             released = self._release.of(Withheld(amount, withheld.direction, price), first)[:, device_model.places]
             while released.any():
                 now = situations[kind]
@@ -327,7 +329,7 @@ class Physics:
     def _breaks_networks(self, plant: "_Plant") -> Bools:
         """Return for each state whether a limit of the power network or of the gas network is broken."""
         flow = plant.balanced.flow
-        broken = np.zeros(len(plant.own_powers), dtype=bool) if flow is None else breaks_limits(flow)
+        broken = np.zeros(len(plant.carrier_powers), dtype=bool) if flow is None else breaks_limits(flow)
         if self.case.gas and plant.gas:
             broken = broken | (self.case.gas.shortfall(plant.gas).max(axis=1) > TOLERANCE)
         return broken
@@ -407,7 +409,7 @@ class _Plant(NamedTuple):
     balanced: _Balanced
     coupled: Coupled | None
     #: Each device's power in its own carrier.
-    own_powers: Floats
+    carrier_powers: Floats
     gas: GasFlow | None
     dc_sides: DcSides | None
 

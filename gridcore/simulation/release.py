@@ -31,8 +31,8 @@ class FirstBalance(NamedTuple):
     #: The signals by device and key, each of shape (states,).
     values: Values
     offers: Sequence[Offer]
-    #: Each device's power in its own carrier, and its electric power.
-    own_powers: Floats
+    #: Each device's power in its carrier (electricity, heat, gas, ...), and its electric power.
+    carrier_powers: Floats
     powers: Floats
     #: None on an island.
     grid: Situation[Any] | None
@@ -63,7 +63,7 @@ class Release:
 
     def of(self, withheld: Withheld, first: FirstBalance) -> Floats:
         """Return the power that each device releases."""
-        size = np.abs(first.own_powers).max(axis=1, keepdims=True)
+        size = np.abs(first.carrier_powers).max(axis=1, keepdims=True)
         by_devices = self._undone(withheld, first)
         by_limit = by_price = 0 * by_devices
         if first.grid is not None:
@@ -79,7 +79,7 @@ class Release:
 
     def _undone(self, withheld: Withheld, first: FirstBalance) -> Floats:
         """Return how much each device could release in place of what others in its balance did about the error."""
-        moves = first.own_powers.copy()
+        moves = first.carrier_powers.copy()
         for places, power, _ in first.offers:
             moves[:, places] -= power
         moves[:, self._is_grid] = 0
@@ -97,7 +97,9 @@ class Release:
         """Return what more energy costs from each source of a load's balance. For other devices it is -infinity."""
 
         def marginal_cost(name: str, unit: Unit) -> Floats:
-            return first.values[name]["energy_cost"] + 2 * unit.quadratic_cost * first.own_powers[:, self._place[name]]
+            return (
+                first.values[name]["energy_cost"] + 2 * unit.quadratic_cost * first.carrier_powers[:, self._place[name]]
+            )
 
         case, prices = self._case, np.full(first.powers.shape, -np.inf)
         sources = EnergyPrices(case.devices, case.balances, first.values, marginal_cost)

@@ -131,9 +131,11 @@ def planned_batches(trainer: pl.Trainer, options: Mapping[str, Any], offered: in
 def _trainer(arguments: dict[str, Any]) -> pl.Trainer:
     given = arguments.pop("callbacks", ())
     callbacks = list(given) if isinstance(given, list | tuple) else [given]
-    if arguments.get("enable_progress_bar", True) and not any(isinstance(each, ProgressBar) for each in callbacks):
+    if arguments.get("enable_progress_bar", True) and not any(
+        isinstance(callback, ProgressBar) for callback in callbacks
+    ):
         callbacks.append(RichProgressBar(refresh_rate=10, console_kwargs={"stderr": True}))
-    arguments.setdefault("enable_checkpointing", any(isinstance(each, Checkpoint) for each in callbacks))
+    arguments.setdefault("enable_checkpointing", any(isinstance(callback, Checkpoint) for callback in callbacks))
     # Each epoch draws new batches, unless the same ones are to be learnt by heart.
     arguments.setdefault("reload_dataloaders_every_n_epochs", 0 if arguments.get("overfit_batches") else 1)
     # A strategy serves one Trainer only, and a forecaster's refit needs a second.

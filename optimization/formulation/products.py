@@ -10,7 +10,7 @@ _PIECE = 1000
 
 
 def product(factors: cp.Parameter, values: cp.Expression) -> cp.Expression:
-    """Return each step's value times its factor."""
+    """Return each step's value times its factor, such as a heat pump's output in kW times 1 / COP."""
     if factors.size <= _PIECE or not _are_alike(factors, values):
         return cp.multiply(factors, values)
     pieces = (slice(first, first + _PIECE) for first in range(0, factors.size, _PIECE))
@@ -18,7 +18,7 @@ def product(factors: cp.Parameter, values: cp.Expression) -> cp.Expression:
 
 
 def weighted_sum(weights: cp.Parameter | float, values: cp.Expression) -> cp.Expression:
-    """Return the sum of each step's value times its weight."""
+    """Return the sum of each step's value times its weight, such as a power times its price."""
     if isinstance(weights, cp.Parameter) and _are_alike(weights, values):
         return weights @ values
     return cp.sum(cp.multiply(weights, values))

@@ -65,5 +65,5 @@ def _autocast(layer: nn.Module, device_type: str, dtype: torch.dtype, stack: Exi
 
 def _convert(layer: nn.Module, dtype: torch.dtype, stack: ExitStack) -> None:
     stack.callback(layer.to(dtype).float)
-    stack.enter_context(layer.register_forward_pre_hook(lambda _, inputs: tuple(each.to(dtype) for each in inputs)))
+    stack.enter_context(layer.register_forward_pre_hook(lambda _, inputs: tuple(tensor.to(dtype) for tensor in inputs)))
     stack.enter_context(layer.register_forward_hook(lambda _, __, output: output.float()))

@@ -95,7 +95,9 @@ class ReinforcementModule(pl.LightningModule):
         saved = progress.saved if progress else None
         epochs, self.steps = (saved["epochs"], saved["steps"]) if saved else (0, 0)
         options = limits.options
-        options["enable_progress_bar"] = any(isinstance(each, ProgressBar) for each in options.get("callbacks", ()))
+        options["enable_progress_bar"] = any(
+            isinstance(callback, ProgressBar) for callback in options.get("callbacks", ())
+        )
         with new_trainer(options, epochs, self.steps) as trainer, limits.hardware.computing(self.policy):
             self._total_steps = planned_batches(trainer, options, self._updates_per_epoch)[1]
             if saved:

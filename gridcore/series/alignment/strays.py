@@ -26,7 +26,7 @@ def without_strays(blocks: Sequence[ReadingBlock], findings: Findings) -> Sequen
     sizes = np.add.reduceat(counts, firsts) * (distinct[lasts] >= _UNSET_UNTIL)
     main = len(sizes) - 1 - int(sizes[::-1].argmax())
     first, last = distinct[firsts[main]], distinct[lasts[main]]
-    strays = [(own < first) | (own > last) for own in days]
+    strays = [(block_days < first) | (block_days > last) for block_days in days]
     block, row = next((block, int(stray.argmax())) for block, stray in zip(blocks, strays, strict=True) if stray.any())
     day, count = block.times[row] // DAY.value, sum(int(stray.sum()) for stray in strays)
     findings.bad_rows(

@@ -69,7 +69,7 @@ def test_a_misspelt_column_to_check_is_refused():
 
 
 def test_a_price_may_spike_and_a_known_column_is_only_named():
-    table = meter(at={f"{DAY} 18:00": 1000}).assign(spot=lambda own: np.where(own["load"] > 10, 100, 0.1))
+    table = meter(at={f"{DAY} 18:00": 1000}).assign(spot=lambda readings: np.where(readings["load"] > 10, 100, 0.1))
     case = plant({"grid": grid("spot"), "works": load("load")}, {"frame": table, "known": ["load"]})
     result = gridahead.dispatch(case, day=DAY)
     assert result.cost == pytest.approx(230 * 0.1 + 1000 * 100)
