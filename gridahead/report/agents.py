@@ -1,13 +1,14 @@
 """The report of an agent's training."""
 
-from gridahead.report.charts import BLUE, PALETTE, add_line, label, panels
-from gridahead.report.page import Section, Tile, case_credit, render
+from gridahead.display.charts import BLUE, PALETTE, add_line, label, panels
+from gridahead.display.page import Page, Renderer, Section, Tile
+from gridahead.report.credits import case_credit
 from gridahead.results.base import column_table, money, money_column
 from gridahead.results.trained_agent import TrainedAgent
 
 
-def agent_page(result: TrainedAgent) -> str:
-    """Return the HTML with the agent's scores on the test days, and the course of its training."""
+def _agent_content(result: TrainedAgent) -> Page:
+    """Return the page with the agent's scores on the test days, and the course of its training."""
     case, fitted = result.case, result.fitted
     agent = result.test["agent"]
     chosen_stage = fitted.history[fitted.chosen][0]
@@ -53,4 +54,7 @@ def agent_page(result: TrainedAgent) -> str:
     if not fitted.chosen:
         warnings.append("no training beat the untrained agent on the validation days, so that one was kept")
     credit = case_credit(case)
-    return render(f"{case.name} · {result.model.settings.name}", result.headline, tiles, sections, warnings, credit)
+    return Page(f"{case.name} · {result.model.settings.name}", result.headline, tiles, sections, warnings, credit)
+
+
+agent_page = Renderer(_agent_content)

@@ -6,13 +6,13 @@ from itertools import cycle
 
 import plotly.graph_objects as go
 
+from gridahead.display.charts import GREY, INK, PALETTE, add_line, clock, label, panels
+from gridahead.display.page import Page, Renderer, Section, Tile
 from gridahead.operation.controllers import ALWAYS_RUN
 from gridahead.report.bills import bill_sections
-from gridahead.report.charts import GREY, INK, PALETTE, add_line, clock, label, panels
 from gridahead.report.demand import timetable_sections
 from gridahead.report.guarantees import risk_chart
 from gridahead.report.networks import carbon_sections, network_sections
-from gridahead.report.page import Section, Tile, render
 from gridahead.report.schedules import detail_steps, fan_section, footnote, schedule_sections
 from gridahead.results.backtest import Backtest
 from gridahead.results.base import BLANK, column_table, money, money_column, money_decimals, tonnes_column
@@ -24,12 +24,12 @@ from gridcore.errors import listing
 _BASES = {"trained": "forecasts", "naive": "yesterday's values", "perfect": "what happened"}
 
 
-def backtest_page(result: Backtest) -> str:
-    """Return the HTML with what the best run saves, the bill, the peaks, and the main run's operation."""
+def _backtest_content(result: Backtest) -> Page:
+    """Return the page with what the best run saves, the bill, the peaks, and the main run's operation."""
     return _backtest_page(result, [])
 
 
-def demo_page(week: Backtest, tomorrow: Dispatch | None, notes: tuple[str, ...] = ()) -> str:
+def demo_page(week: Backtest, tomorrow: Dispatch | None, notes: tuple[str, ...] = ()) -> Page:
     """Return a backtest's page with any notes and the next day's schedule at its top."""
     first = [Section("About this demo", " ".join(notes))] if notes else []
     if tomorrow:
@@ -38,7 +38,7 @@ def demo_page(week: Backtest, tomorrow: Dispatch | None, notes: tuple[str, ...] 
     return _backtest_page(week, first)
 
 
-def _backtest_page(result: Backtest, first: list[Section]) -> str:
+def _backtest_page(result: Backtest, first: list[Section]) -> Page:
     """Return a backtest's page, with the sections `first` before its own."""
     case, rows = result.case, result.rows
     colors = _run_colors(result)
@@ -65,7 +65,7 @@ def _backtest_page(result: Backtest, first: list[Section]) -> str:
     if broken:
         sections.append(Section("Violations", "The first three of each run.", table=[["Run", "Time", "What"], *broken]))
     subject = f"{case.name} · backtest of {result.days[0]} to {result.days[-1]}"
-    return render(subject, result.headline, _tiles(result), sections, result.warnings, footnote(case))
+    return Page(subject, result.headline, _tiles(result), sections, result.warnings, footnote(case))
 
 
 def _tiles(result: Backtest) -> list[Tile]:
@@ -184,3 +184,6 @@ def _regret_chart(result: Backtest, colors: Mapping[str, str]) -> go.Figure:
         regret = regret.iloc[:: -max(len(regret) // 1000, 1)].iloc[::-1]
         add_line(figure, 1, clock(regret.index + result.case.step), regret, label(name), colors[name])
     return figure
+
+
+backtest_page = Renderer(_backtest_content)

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import pandas as pd
 import plotly.graph_objects as go
 
-from gridahead.report.charts import BLUE, GREY, PALETTE, add_line, clock, label, panels
-from gridahead.report.page import Section
+from gridahead.display.charts import BLUE, GREY, PALETTE, add_line, clock, label, panels
+from gridahead.display.page import Section
 from gridahead.results.backtest import Backtest
 from gridahead.results.base import column_table, money_column, money_decimals, number_column, percent_column
 from gridahead.results.metrics.bill import CHARGES, demand_bill

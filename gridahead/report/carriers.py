@@ -6,8 +6,8 @@ from itertools import cycle
 import pandas as pd
 import plotly.graph_objects as go
 
-from gridahead.report.charts import PALETTE, add_band, clock, label, panels
-from gridahead.report.page import Section
+from gridahead.display.charts import PALETTE, add_band, clock, label, panels
+from gridahead.display.page import Section
 from gridahead.results.base import column_table, money_column, number_column
 from gridahead.results.metrics.carriers import carrier_summary, pressures
 from gridcore.base.columns import Quantity, column_name

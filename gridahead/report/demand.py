@@ -2,8 +2,8 @@
 
 import pandas as pd
 
-from gridahead.report.charts import BLUE, GREY, add_line, clock, label, panels
-from gridahead.report.page import Section
+from gridahead.display.charts import BLUE, GREY, add_line, clock, label, panels
+from gridahead.display.page import Section
 from gridahead.results.base import money, number_column
 from gridahead.results.metrics.demand import Stretch, timetable
 from gridcore.base.columns import Quantity

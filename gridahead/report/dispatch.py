@@ -2,11 +2,11 @@
 
 import pandas as pd
 
+from gridahead.display.page import Page, Renderer, Section, Tile
 from gridahead.operation.history import History
 from gridahead.report.demand import timetable_sections
 from gridahead.report.guarantees import guarantee_sections, guarantee_tiles
 from gridahead.report.networks import carbon_sections, network_sections
-from gridahead.report.page import Section, Tile, render
 from gridahead.report.schedules import fan_section, footnote, schedule_sections, size_text
 from gridahead.report.uncertainty import uncertainty_sections, uncertainty_tiles
 from gridahead.results.base import column_table, money, money_column, money_decimals, number_column, tonnes
@@ -20,8 +20,8 @@ from optimization.solvers.conic import UNKNOWN_GAP
 _MOST_INSTRUCTIONS = 40
 
 
-def dispatch_page(result: Dispatch) -> str:
-    """Return the HTML with a schedule, its forecasts and its costs."""
+def _dispatch_content(result: Dispatch) -> Page:
+    """Return the page with a schedule, its forecasts and its costs."""
     case, schedule = result.case, result.schedule
     tiles = [Tile("Expected cost", money(result.cost, case.currency), f"planned at {time_text(result.issued)}")]
     titles = {"idle": "Unscheduled", "rule": "Under the rule"}
@@ -62,7 +62,7 @@ def dispatch_page(result: Dispatch) -> str:
         *carbon_sections(result.traffic.carbon),
         Section("Cost by device", table=_cost_table(case, schedule)),
     ]
-    return render(f"{case.name} · dispatch", result.headline, tiles, sections, result.warnings, footnote(case))
+    return Page(f"{case.name} · dispatch", result.headline, tiles, sections, result.warnings, footnote(case))
 
 
 def _instruction_sections(result: Dispatch) -> list[Section]:
@@ -117,3 +117,6 @@ def _cost_table(case: Case, schedule: Schedule) -> list[list[str]]:
             f"Cost, {case.currency}": money_column(costs[name] for name in devices),
         }
     )
+
+
+dispatch_page = Renderer(_dispatch_content)

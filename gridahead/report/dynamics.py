@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 import plotly.graph_objects as go
 
-from gridahead.report.charts import BLUE, GREY, INK, PALETTE, add_line, label, panels
-from gridahead.report.page import Section, Tile, data_credit, render
+from gridahead.display.charts import BLUE, GREY, INK, PALETTE, add_line, label, panels
+from gridahead.display.page import Page, Renderer, Section, Tile
+from gridahead.report.credits import data_credit
 from gridahead.results.base import number_column
 from gridahead.results.trained_compensator import TrainedCompensator
 from gridahead.results.trained_regulator import TrainedRegulator
@@ -47,8 +48,8 @@ def _training_section(losses: Sequence[float], title: str) -> Section:
     return Section("Training", "The epoch with the lowest is kept.", figure)
 
 
-def compensator_page(result: TrainedCompensator) -> str:
-    """Return the HTML with a delay compensator's errors, an example of its estimate, and its training."""
+def _compensator_content(result: TrainedCompensator) -> Page:
+    """Return the page with a delay compensator's errors, an example of its estimate, and its training."""
     layout, errors = result.model.layout, result.test.iloc[:, 0]
     tiles = [Tile(str(name).capitalize(), f"{error:.3g}", _TITLES[str(errors.name)]) for name, error in errors.items()]
     tiles.append(
@@ -68,7 +69,7 @@ def compensator_page(result: TrainedCompensator) -> str:
         Section("An example", text, figure),
         _training_section(result.losses, "Error by epoch"),
     ]
-    return render(
+    return Page(
         f"{result.subject} · delay_lstm", result.headline, tiles, sections, credit=data_credit([result.subject])
     )
 
@@ -86,8 +87,8 @@ def control_chart(system: System, traces: Mapping[str, Trace]) -> go.Figure:
     return figure
 
 
-def regulator_page(result: TrainedRegulator) -> str:
-    """Return the HTML with a frequency controller's scores beside a PI controller's, and its training."""
+def _regulator_content(result: TrainedRegulator) -> Page:
+    """Return the page with a frequency controller's scores beside a PI controller's, and its training."""
     system = result.system
     tiles = [
         Tile(str(name), f"{row['deviation_mhz']:.3g} mHz", f"at {row['cost']:.3g} {system.currency} an event")
@@ -104,4 +105,8 @@ def regulator_page(result: TrainedRegulator) -> str:
     warnings = []
     if result.test["objective"].idxmin() == "pi":
         warnings.append("the tuned PI controller has the lower objective on this system")
-    return render(f"{system.name} · {result.model.settings.name}", result.headline, tiles, sections, warnings)
+    return Page(f"{system.name} · {result.model.settings.name}", result.headline, tiles, sections, warnings)
+
+
+compensator_page = Renderer(_compensator_content)
+regulator_page = Renderer(_regulator_content)

@@ -6,8 +6,9 @@ import pandas as pd
 import plotly.graph_objects as go
 
 from forecasting.probabilistic.scores import Scores
-from gridahead.report.charts import BLUE, GREY, PALETTE, add_line, fan_chart, loss_section, panels
-from gridahead.report.page import Section, Tile, data_credit, render
+from gridahead.display.charts import BLUE, GREY, PALETTE, add_line, fan_chart, loss_section, panels
+from gridahead.display.page import Page, Renderer, Section, Tile
+from gridahead.report.credits import data_credit
 from gridahead.results.trained_forecaster import Trained
 from gridcore.base.clock import DAY, duration_text
 from gridcore.series import SeriesTable
@@ -16,8 +17,8 @@ from gridcore.uncertainty.forecast import Forecast
 _COLORS = {"model": BLUE, "yesterday": GREY, "persistence": PALETTE[1]}
 
 
-def training_page(result: Trained) -> str:
-    """Return the HTML with a forecaster's errors and reliability in the test period, and its training."""
+def _training_content(result: Trained) -> Page:
+    """Return the page with a forecaster's errors and reliability in the test period, and its training."""
     training, layout = result.training, result.forecaster.layout
     scores, split = training.test_scores, training.split
     tiles = [Tile("Error", f"{scores.overall.loc['model', 'mae']:.2f} %", "mean absolute, of the peak")]
@@ -56,7 +57,7 @@ def training_page(result: Trained) -> str:
     ]
     horizon = duration_text(layout.horizon_steps * layout.step)
     subject = f"{result.forecaster.settings.name} · {len(layout.targets)} series, {horizon} ahead"
-    return render(subject, result.headline, tiles, sections, result.warnings, data_credit([result.series.name]))
+    return Page(subject, result.headline, tiles, sections, result.warnings, data_credit([result.series.name]))
 
 
 def _with_skill(errors: pd.DataFrame, corner: str) -> list[list[str]]:
@@ -97,3 +98,6 @@ def _first_week(forecast: Forecast, table: SeriesTable) -> dict[str, pd.DataFram
         unit = f", {table.units[name]}" if name in table.units else ""
         fans[f"{name}{unit}"] = latest.assign(actual=table.frame[name])
     return fans
+
+
+training_page = Renderer(_training_content)

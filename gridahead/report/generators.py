@@ -7,8 +7,9 @@ import pandas as pd
 import plotly.graph_objects as go
 
 from forecasting.generators.evaluation import Judgement, autocorrelation
-from gridahead.report.charts import BLUE, GREY, INK, PALETTE, add_line, label, loss_section, panels
-from gridahead.report.page import Section, Tile, data_credit, render
+from gridahead.display.charts import BLUE, GREY, INK, PALETTE, add_line, label, loss_section, panels
+from gridahead.display.page import Page, Renderer, Section, Tile
+from gridahead.report.credits import data_credit
 from gridahead.results.trained_generator import TrainedGenerator
 from gridcore.base.clock import HOUR
 
@@ -31,8 +32,8 @@ _MEASURES = {
 _SHOWN_DAYS, _SHOWN_SERIES = 12, 3
 
 
-def generator_page(result: TrainedGenerator) -> str:
-    """Return the HTML that sets a generator's days beside real days and those of its rivals."""
+def _generator_content(result: TrainedGenerator) -> Page:
+    """Return the page that sets a generator's days beside real days and those of its rivals."""
     judgement, layout, name = result.judgement, result.model.layout, result.model.settings.name
     scores = judgement.all_days.loc["model"]
     energy = judgement.paths["energy"]
@@ -71,7 +72,7 @@ def generator_page(result: TrainedGenerator) -> str:
         loss_section("Loss on the validation period, by epoch", result.losses, result.split),
     ]
     subject = f"{name} · {len(layout.targets)} series"
-    return render(subject, result.headline, tiles, sections, credit=data_credit([result.source_name]))
+    return Page(subject, result.headline, tiles, sections, credit=data_credit([result.source_name]))
 
 
 def _number(value: float) -> str:
@@ -124,3 +125,6 @@ def _t_sne_chart(judgement: Judgement, model: str) -> go.Figure:
     figure.update_layout(hovermode=False)
     figure.update_xaxes(visible=False).update_yaxes(visible=False)
     return figure
+
+
+generator_page = Renderer(_generator_content)

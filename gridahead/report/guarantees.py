@@ -8,8 +8,8 @@ import pandas as pd
 import plotly.graph_objects as go
 from scipy.spatial import ConvexHull, QhullError
 
-from gridahead.report.charts import BLUE, GREY, INK, PALETTE, add_line, clock, label, panels
-from gridahead.report.page import Section, Tile
+from gridahead.display.charts import BLUE, GREY, INK, PALETTE, add_line, clock, label, panels
+from gridahead.display.page import Section, Tile
 from gridahead.results.base import money
 from gridcore.base.columns import Quantity
 from gridcore.base.limits import UNLIMITED

@@ -7,8 +7,8 @@ import numpy as np
 import plotly.graph_objects as go
 from scipy.sparse.csgraph import shortest_path
 
-from gridahead.report.charts import BLUE, GREY, INK, add_band, add_line, clock, label, panels
-from gridahead.report.page import Section
+from gridahead.display.charts import BLUE, GREY, INK, add_band, add_line, clock, label, panels
+from gridahead.display.page import Section
 from gridahead.results.base import tonnes, tonnes_column
 from gridahead.results.metrics.networks import NetworkFlows
 from gridcore.analysis.carbon_flow import CarbonTrace

@@ -7,10 +7,11 @@ from itertools import cycle
 import pandas as pd
 import plotly.graph_objects as go
 
+from gridahead.display.charts import BLUE, GREY, INK, PALETTE, add_band, add_line, clock, fan_chart, label, panels
+from gridahead.display.page import Section
 from gridahead.report.carriers import carrier_sections
-from gridahead.report.charts import BLUE, GREY, INK, PALETTE, add_band, add_line, clock, fan_chart, label, panels
+from gridahead.report.credits import case_credit
 from gridahead.report.demand import tariff_sections
-from gridahead.report.page import Section, case_credit
 from gridcore.base.clock import DAY
 from gridcore.base.columns import Quantity, column_name
 from gridcore.cases.case import Case

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from gridahead.report.charts import BLUE, GREY, INK, PALETTE, add_line, clock, label, panels
-from gridahead.report.page import Section, Tile
+from gridahead.display.charts import BLUE, GREY, INK, PALETTE, add_line, clock, label, panels
+from gridahead.display.page import Section, Tile
 from gridahead.results.base import money, money_column, money_decimals
 from gridahead.results.metrics.uncertainty import Uncertainty
 from gridcore.base.columns import Quantity

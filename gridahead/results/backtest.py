@@ -1,13 +1,14 @@
 """The result of `backtest`: what each controller would have cost on past days."""
 
 import datetime as dt
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import pandas as pd
 
+from gridahead.display.page import Page, Renderer
 from gridahead.operation.controllers import ALWAYS_RUN, Run
 from gridahead.operation.rolling import Operation, renewable_use
 from gridahead.results.base import (
@@ -64,8 +65,8 @@ class Backtest(Result):
     skipped_days: Sequence[dt.date] = ()
     #: The days that each overlapping window of `optimum` settled. None if it solved the whole period at once.
     optimum_window_days: int | None = None
-    #: Returns the HTML of `report.html`. It must be a module-level function, since results are pickled.
-    render: Callable[["Backtest"], str] = field(kw_only=True, repr=False)
+    #: Returns the HTML of `report.html`.
+    render: Renderer = field(kw_only=True, repr=False)
 
     @property
     def cost(self) -> float:
@@ -260,6 +261,9 @@ class Backtest(Result):
             }
             files["pressures.csv"] = csv_text(self._stacked(by_run))
         return files | {"report.html": self.render(self)}
+
+    def _page(self) -> Page:
+        return self.render.page(self)
 
     @staticmethod
     def _stacked(tables: Mapping[str, Any]) -> pd.DataFrame:

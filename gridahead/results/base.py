@@ -2,21 +2,45 @@
 
 import math
 import sys
+import textwrap
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import plotly.graph_objects as go
+
+from gridahead.display.page import Page
 from gridcore.io.writing import Content, write_files
 
 #: The content of each output file, by its path within the output folder.
 Files = dict[str, Content]
 #: What a table shows for a value that is missing.
 BLANK = "–"
+_LONGEST_HEADLINE_IN_REPR = 240
 
 
 class Result(ABC):
-    """What a verb returns: its answer in a sentence, and the output files that `save` writes."""
+    """What a verb returns: its answer in a sentence, its plots, and the output files that `save` writes."""
+
+    def __init_subclass__(cls) -> None:
+        # A dataclass without a repr of its own would get one that prints every table.
+        cls.__repr__ = Result.__repr__  # type: ignore[method-assign]
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {textwrap.shorten(self.headline, _LONGEST_HEADLINE_IN_REPR)}>"
+
+    def _repr_html_(self) -> str:
+        """Return what a notebook shows."""
+        return self._page().summary_html()
+
+    def plot(self, title: str | None = None) -> go.Figure:
+        """Return a Plotly figure: the report's first, or that of the section with this title."""
+        return self._page().figure(title)
+
+    def _page(self) -> Page:
+        """Return what `plot` and a notebook draw on, which is the report's content if there is a report."""
+        return Page(type(self).__name__, self.headline)
 
     @property
     @abstractmethod

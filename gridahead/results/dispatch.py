@@ -3,7 +3,7 @@
 import datetime as dt
 import json
 import logging
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 import yaml
 
+from gridahead.display.page import Page, Renderer
 from gridahead.operation.alternatives import alternative_costs
 from gridahead.operation.history import History
 from gridahead.operation.rolling import renewable_use
@@ -83,8 +84,8 @@ class Dispatch(Result):
     controller_options: Mapping[str, Any] = field(default_factory=dict)
     #: The report's file, or None if none is wanted.
     report: str | None = "report.html"
-    #: Returns the HTML of `report.html`. It must be a module-level function, since results are pickled.
-    render: Callable[["Dispatch"], str] = field(kw_only=True, repr=False)
+    #: Returns the HTML of `report.html`.
+    render: Renderer = field(kw_only=True, repr=False)
 
     @property
     def cost(self) -> float:
@@ -228,6 +229,9 @@ class Dispatch(Result):
 
     def files(self) -> Files:
         return self._small_files() | ({self.report: self.render(self)} if self.report else {})
+
+    def _page(self) -> Page:
+        return self.render.page(self)
 
     def _small_files(self) -> Files:
         """Return all files but the report. The first is the one that hardware waits for."""

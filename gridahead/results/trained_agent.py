@@ -1,10 +1,11 @@
 """The result of training a dispatch agent."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 from forecasting.features.split import Split
+from gridahead.display.page import Renderer
 from gridahead.results.training import TrainingResult
 from gridcore.cases.case import Case
 from rl.agents.agent import Agent
@@ -23,8 +24,8 @@ class TrainedAgent(TrainingResult):
     test: Mapping[str, Score]
     #: How many real and generated days it was trained on.
     days: tuple[int, int]
-    #: Returns the HTML of `report.html`. It must be a module-level function, since results are pickled.
-    render: Callable[["TrainedAgent"], str] = field(kw_only=True, repr=False)
+    #: Returns the HTML of `report.html`.
+    render: Renderer = field(kw_only=True, repr=False)
 
     @property
     def headline(self) -> str:

@@ -1,6 +1,5 @@
 """The result of training a delay compensator."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,6 +7,7 @@ import pandas as pd
 
 from forecasting.delay.compensator import Compensator
 from forecasting.features.split import Split
+from gridahead.display.page import Renderer
 from gridahead.results.base import json_numbers
 from gridahead.results.training import TrainingResult
 
@@ -29,8 +29,8 @@ class TrainedCompensator(TrainingResult):
     example: pd.DataFrame
     #: None unless the periods were cut by date.
     split: Split | None = None
-    #: Returns the HTML of `report.html`. It must be a module-level function, since results are pickled.
-    render: Callable[["TrainedCompensator"], str] = field(kw_only=True, repr=False)
+    #: Returns the HTML of `report.html`.
+    render: Renderer = field(kw_only=True, repr=False)
 
     @property
     def headline(self) -> str:

@@ -1,6 +1,5 @@
 """The result of training a forecaster."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,6 +8,7 @@ import pandas as pd
 from forecasting.pipeline.forecaster import Forecaster
 from forecasting.pipeline.train import Training
 from forecasting.probabilistic.scores import Scores
+from gridahead.display.page import Renderer
 from gridahead.results.base import Files, json_numbers
 from gridahead.results.training import TrainingResult
 from gridcore.base.clock import duration_text
@@ -26,8 +26,8 @@ class Trained(TrainingResult):
     training: Training
     #: The readings of all periods: training, validation and test. Suspect ones are gaps.
     series: SeriesTable
-    #: Returns the HTML of `report.html`. It must be a module-level function, since results are pickled.
-    render: Callable[["Trained"], str] = field(kw_only=True, repr=False)
+    #: Returns the HTML of `report.html`.
+    render: Renderer = field(kw_only=True, repr=False)
 
     @property
     def forecaster(self) -> Forecaster:

@@ -1,12 +1,12 @@
 """The result of training a generator of days."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 from forecasting.features.split import Split
 from forecasting.generators.evaluation import Judgement
 from forecasting.generators.generator import DayGenerator
+from gridahead.display.page import Renderer
 from gridahead.results.base import json_numbers
 from gridahead.results.training import TrainingResult
 
@@ -22,8 +22,8 @@ class TrainedGenerator(TrainingResult):
     judgement: Judgement
     #: The name of the series that it was trained on.
     source_name: str
-    #: Returns the HTML of `report.html`. It must be a module-level function, since results are pickled.
-    render: Callable[["TrainedGenerator"], str] = field(kw_only=True, repr=False)
+    #: Returns the HTML of `report.html`.
+    render: Renderer = field(kw_only=True, repr=False)
 
     @property
     def headline(self) -> str:

@@ -1,11 +1,12 @@
 """The result of training a secondary frequency controller."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
 
+from gridahead.display.page import Renderer
 from gridahead.results.base import json_numbers
 from gridahead.results.training import TrainingResult
 from gridcore.dynamics import System, Trace
@@ -24,8 +25,8 @@ class TrainedRegulator(TrainingResult):
     test: pd.DataFrame
     #: The response to the first test event, by controller.
     traces: Mapping[str, Trace]
-    #: Returns the HTML of `report.html`. It must be a module-level function, since results are pickled.
-    render: Callable[["TrainedRegulator"], str] = field(kw_only=True, repr=False)
+    #: Returns the HTML of `report.html`.
+    render: Renderer = field(kw_only=True, repr=False)
 
     @property
     def headline(self) -> str:

@@ -2,11 +2,12 @@
 
 import logging
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from forecasting.features.split import Split
+from gridahead.display.page import Page, Renderer
 from gridahead.results.base import Files, Result, json_numbers, writes_files
 from gridcore.io.writing import json_text
 from gridcore.training.progress import FINISHED, UNFINISHED
@@ -19,7 +20,7 @@ class TrainingResult(Result):
 
     model: Any
     #: Returns the HTML of `report.html`, given this result.
-    render: Callable[[Any], str]
+    render: Renderer
 
     @property
     @abstractmethod
@@ -29,6 +30,9 @@ class TrainingResult(Result):
     def page(self) -> str:
         """Return the HTML of `report.html`."""
         return self.render(self)
+
+    def _page(self) -> Page:
+        return self.render.page(self)
 
     @property
     def resolved_settings(self) -> dict[str, Any]:

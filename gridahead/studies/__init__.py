@@ -9,9 +9,9 @@ from typing import Any
 
 import pandas as pd
 
+from gridahead.display.page import Page, Section, Tile
 from gridahead.inputs.keys import tracks_keys, use
 from gridahead.inputs.shadowing import import_unhidden
-from gridahead.report.page import Section, Tile, render
 from gridahead.results.base import Files, Result
 from gridcore.cases.overlay import merged, named_case, with_named_case
 from gridcore.errors import SettingsError, suggestion
@@ -63,9 +63,11 @@ class Study(Result):
         return dict(self.settings)
 
     def files(self) -> Files:
+        return {"summary.json": json_text(self.summary), "report.html": self._page().html()}
+
+    def _page(self) -> Page:
         found = self.findings
-        page = render(f"study {self.name}", found.headline, found.tiles, found.sections, credit=found.credit)
-        return {"summary.json": json_text(self.summary), "report.html": page}
+        return Page(f"study {self.name}", found.headline, found.tiles, found.sections, credit=found.credit)
 
 
 @tracks_keys

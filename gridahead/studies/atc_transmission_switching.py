@@ -11,10 +11,11 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field
 
+from gridahead.display.charts import PALETTE, add_line, panels
+from gridahead.display.page import Section, Tile
 from gridahead.inputs.loading import open_case
-from gridahead.report.charts import PALETTE, add_line, panels
+from gridahead.report.credits import case_credit
 from gridahead.report.networks import MOST_BUSES, network_chart
-from gridahead.report.page import Section, Tile, case_credit
 from gridahead.results.base import money
 from gridahead.studies import Conclusions
 from gridahead.studies.runs import actual_day

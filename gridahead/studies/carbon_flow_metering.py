@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from gridahead.display.page import Section, Tile
 from gridahead.inputs.loading import open_case
+from gridahead.report.credits import case_credit
 from gridahead.report.networks import MOST_BUSES, carbon_sections, network_chart
-from gridahead.report.page import Section, Tile, case_credit
 from gridahead.results.base import json_numbers, tonnes
 from gridahead.studies import Conclusions
 from gridahead.studies.tables import table_of

@@ -20,9 +20,9 @@ from forecasting.delay.network import LAGS, DelayNetwork
 from forecasting.delay.settings import TRAINER_DEFAULTS, DelaySettings
 from forecasting.delay.training import in_the_loop, train_on_events, validation_events
 from forecasting.training.loop import trainer_options
-from gridahead.report.charts import GREY, PALETTE, add_line, label, panels
+from gridahead.display.charts import GREY, PALETTE, add_line, label, panels
+from gridahead.display.page import Section, Tile
 from gridahead.report.dynamics import figure_table
-from gridahead.report.page import Section, Tile
 from gridahead.results.base import json_numbers
 from gridahead.studies import Conclusions
 from gridahead.training.compensator import SETTLING_BAND, loop_figures

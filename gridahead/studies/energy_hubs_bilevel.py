@@ -9,9 +9,10 @@ from typing import Annotated, Any
 
 from pydantic import Field
 
+from gridahead.display.charts import GREY, PALETTE, add_line, clock, label, panels
+from gridahead.display.page import Section, Tile
 from gridahead.inputs.loading import open_case
-from gridahead.report.charts import GREY, PALETTE, add_line, clock, label, panels
-from gridahead.report.page import Section, Tile, case_credit
+from gridahead.report.credits import case_credit
 from gridahead.results.metrics.carriers import hub_bills
 from gridahead.results.metrics.demand import tariff_sheets
 from gridahead.studies import Conclusions

@@ -9,9 +9,10 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field
 
-from gridahead.report.charts import PALETTE, add_line, clock, panels
+from gridahead.display.charts import PALETTE, add_line, clock, panels
+from gridahead.display.page import Section, Tile
+from gridahead.report.credits import case_credit
 from gridahead.report.networks import network_sections
-from gridahead.report.page import Section, Tile, case_credit
 from gridahead.results.dispatch import Dispatch
 from gridahead.studies import Conclusions
 from gridahead.studies.tables import table_of

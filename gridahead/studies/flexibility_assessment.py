@@ -12,10 +12,11 @@ import numpy as np
 
 from forecasting.scenarios.days import on_the_clock
 from forecasting.scenarios.typical_days import Method, TypicalDays, typical_days
+from gridahead.display.charts import PALETTE, add_line, panels
+from gridahead.display.page import Section, Tile
 from gridahead.inputs.loading import open_case
 from gridahead.point_in_time.timeline import Timeline
-from gridahead.report.charts import PALETTE, add_line, panels
-from gridahead.report.page import Section, Tile, case_credit
+from gridahead.report.credits import case_credit
 from gridahead.studies import Conclusions
 from gridahead.studies.tables import table_of
 from gridcore.base.arrays import Floats

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from gridahead.display.page import Section, Tile
+from gridahead.report.credits import case_credit
 from gridahead.report.demand import timetable_sections
-from gridahead.report.page import Section, Tile, case_credit
 from gridahead.results.base import money
 from gridahead.results.dispatch import Dispatch
 from gridahead.studies import Conclusions

@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gridahead.display.charts import PALETTE, add_line, label, panels
+from gridahead.display.page import Section, Tile
 from gridahead.point_in_time.scenarios import ScenarioProvider
 from gridahead.point_in_time.timeline import Timeline
-from gridahead.report.charts import PALETTE, add_line, label, panels
-from gridahead.report.page import Section, Tile, case_credit
+from gridahead.report.credits import case_credit
 from gridahead.studies import Conclusions
 from gridahead.studies.tables import table_of
 from gridahead.verbs.dispatch import dispatch

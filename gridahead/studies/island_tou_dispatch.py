@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from gridahead.report.charts import PALETTE, add_line, clock, label, panels
-from gridahead.report.page import Section, Tile, case_credit
+from gridahead.display.charts import PALETTE, add_line, clock, label, panels
+from gridahead.display.page import Section, Tile
+from gridahead.report.credits import case_credit
 from gridahead.results.base import money
 from gridahead.results.dispatch import Dispatch
 from gridahead.results.metrics.demand import tariff_sheets

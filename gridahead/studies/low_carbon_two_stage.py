@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from gridahead.display.page import Section, Tile
 from gridahead.operation.rolling import renewable_use
 from gridahead.point_in_time.scenarios import ScenarioProvider
 from gridahead.point_in_time.timeline import Timeline
-from gridahead.report.page import Section, Tile, case_credit
+from gridahead.report.credits import case_credit
 from gridahead.results.base import tonnes
 from gridahead.studies import Conclusions
 from gridahead.studies.tables import table_of, the_only

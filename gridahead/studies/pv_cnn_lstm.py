@@ -12,8 +12,9 @@ import pandas as pd
 import plotly.graph_objects as go
 
 from forecasting.features.correlation import anomalies, lagged_correlations, partial_autocorrelation
-from gridahead.report.charts import BLUE, GREY, PALETTE, add_line, label, panels
-from gridahead.report.page import Section, Tile, data_credit
+from gridahead.display.charts import BLUE, GREY, PALETTE, add_line, label, panels
+from gridahead.display.page import Section, Tile
+from gridahead.report.credits import data_credit
 from gridahead.results.trained_forecaster import Trained
 from gridahead.studies import Conclusions
 from gridahead.verbs.train import train

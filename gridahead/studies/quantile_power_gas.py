@@ -5,10 +5,11 @@ After Chen and Chen (2023), doi:10.3389/fenrg.2023.1277115.
 
 from typing import Any
 
+from gridahead.display.page import Section, Tile
 from gridahead.inputs.checkpoints import Checkpoints, load_checkpoints
 from gridahead.inputs.loading import open_case
+from gridahead.report.credits import case_credit
 from gridahead.report.guarantees import risk_chart
-from gridahead.report.page import Section, Tile, case_credit
 from gridahead.studies import Conclusions
 from gridahead.studies.tables import table_of
 from gridahead.verbs.backtest import backtest

@@ -12,11 +12,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gridahead.display.charts import PALETTE, add_line, label, panels
+from gridahead.display.page import Section, Tile
 from gridahead.inputs.checkpoints import Checkpoints, load_checkpoints
 from gridahead.inputs.loading import open_case
-from gridahead.report.charts import PALETTE, add_line, label, panels
+from gridahead.report.credits import case_credit
 from gridahead.report.guarantees import set_chart
-from gridahead.report.page import Section, Tile, case_credit
 from gridahead.results.backtest import Backtest
 from gridahead.results.base import money, money_decimals
 from gridahead.studies import Conclusions

@@ -8,8 +8,8 @@ from typing import Any
 
 import pandas as pd
 
+from gridahead.display.page import Section, Tile
 from gridahead.report.dynamics import control_chart, figure_table
-from gridahead.report.page import Section, Tile
 from gridahead.results.base import json_numbers
 from gridahead.studies import Conclusions
 from gridahead.training.frequency import figures, unseen_events

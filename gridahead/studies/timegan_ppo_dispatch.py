@@ -12,10 +12,11 @@ import pandas as pd
 from joblib import Parallel, delayed
 
 from forecasting.features.split import SplitSettings
+from gridahead.display.charts import PALETTE, add_line, label, panels
+from gridahead.display.page import Section, Tile
 from gridahead.inputs.checkpoints import Models
 from gridahead.inputs.loading import open_case
-from gridahead.report.charts import PALETTE, add_line, label, panels
-from gridahead.report.page import Section, Tile, data_credit
+from gridahead.report.credits import data_credit
 from gridahead.studies import Conclusions
 from gridahead.training.agent import AgentTrainer, usable_models
 from gridahead.training.episodes import Day, Past

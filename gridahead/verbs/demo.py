@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 from joblib.externals.loky import ProcessPoolExecutor
 
+from gridahead.display.page import Page
 from gridahead.inputs.keys import tracks_keys, use
 from gridahead.inputs.loading import CaseLike, open_case
 from gridahead.operation.controllers import define_runs, split_controller
@@ -87,8 +88,11 @@ class Demo(Result):
             "summary.json": json_text(
                 self.week.summary | {"tomorrow": tomorrow and tomorrow.summary, "notes": list(self.notes)}
             ),
-            "report.html": demo_page(self.week, tomorrow, self.notes),
+            "report.html": self._page().html(),
         }
+
+    def _page(self) -> Page:
+        return demo_page(self.week, self.tomorrow, self.notes)
 
 
 @tracks_keys
