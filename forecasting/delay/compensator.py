@@ -19,7 +19,7 @@ from forecasting.delay.settings import DelaySettings
 from gridcore.base.arrays import Floats
 from gridcore.base.clock import DAY, duration_text, parse_duration
 from gridcore.base.settings import Settings
-from gridcore.errors import DataError, SettingsError
+from gridcore.errors import DataError, SettingsError, listing
 from gridcore.io.checkpoint import checkpoint_bytes
 
 #: A duration like "80ms", or seconds: one number, or one for each signal.
@@ -116,6 +116,13 @@ class Compensator:
     network: DelayNetwork
     #: For a recording with dates: from its start to the end of the validation period.
     fitted: tuple[pd.Timestamp, pd.Timestamp] | None = None
+
+    def __repr__(self) -> str:
+        layout = self.layout
+        return (
+            f"<Compensator: for {listing(layout.columns, 3) or 'a frequency'}, up to "
+            f"{duration_text(pd.Timedelta(seconds=layout.delay_s))} late at steps of {duration_text(layout.step)}>"
+        )
 
     @classmethod
     def from_checkpoint(cls, content: Mapping[str, Any]) -> Self:

@@ -14,7 +14,8 @@ from forecasting.generators.settings import GeneratorSettings
 from forecasting.generators.timegan import TimeGan
 from forecasting.generators.timevae import TimeVae
 from gridcore.base.arrays import Floats
-from gridcore.base.clock import DAY
+from gridcore.base.clock import DAY, duration_text
+from gridcore.errors import listing
 from gridcore.io.checkpoint import checkpoint_bytes
 
 Network = TimeGan | TimeVae
@@ -62,6 +63,12 @@ class DayGenerator:
     fitted: tuple[pd.Timestamp, pd.Timestamp]
     #: The `data.*` keys that its series were read with.
     source: Mapping[str, Any]
+
+    def __repr__(self) -> str:
+        return (
+            f"<DayGenerator: {self.settings.name} for {listing(self.layout.target_names, 3)} at steps of "
+            f"{duration_text(self.layout.step)}, fitted up to {self.fitted[1].date()}>"
+        )
 
     @classmethod
     def from_checkpoint(cls, content: Mapping[str, Any]) -> Self:

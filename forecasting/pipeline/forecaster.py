@@ -25,7 +25,7 @@ from forecasting.training.distributed import gathered
 from gridcore.base.arrays import Floats, Ints
 from gridcore.base.clock import DAY, HOUR, duration_text, parse_zone, steps_between, time_text
 from gridcore.base.units import rate_factor
-from gridcore.errors import CheckpointError, DataError, SettingsError
+from gridcore.errors import CheckpointError, DataError, SettingsError, listing
 from gridcore.io.checkpoint import checkpoint_bytes
 from gridcore.series import SeriesTable
 from gridcore.uncertainty.forecast import Forecast
@@ -133,6 +133,14 @@ class Forecaster:
     calibration: Floats | None
     #: The `data.*` keys that its series were read with.
     source: Mapping[str, Any]
+
+    def __repr__(self) -> str:
+        layout = self.layout
+        return (
+            f"<Forecaster: {self.settings.name} for {listing(layout.target_names, 3)}, "
+            f"{duration_text(layout.horizon_steps * layout.step)} ahead at steps of {duration_text(layout.step)}, "
+            f"fitted up to {self.fitted[1].date()}>"
+        )
 
     @classmethod
     def from_checkpoint(cls, content: Mapping[str, Any], trust: Sequence[str | type] = ()) -> Self:

@@ -15,7 +15,8 @@ from gridahead.display.page import Section
 INK, BLUE, GREY = "#1c2530", "#2563b0", "#8a94a3"
 PALETTE = (BLUE, "#d9822b", "#2e9b73", "#8b5cc7", "#c8473f", "#3aa6c4", "#a88a1e")
 _BAND = "rgba(37, 99, 176, 0.2)"
-_MOST_PANELS = 6
+#: A plot of many series shows only so many.
+MOST_PANELS = 6
 
 
 def label(text: str, longest: int = 44) -> str:
@@ -26,6 +27,11 @@ def label(text: str, longest: int = 44) -> str:
 def clock(times: pd.DatetimeIndex) -> list[str]:
     """Return local clock times, since plotly knows no zones."""
     return np.datetime_as_string(times.tz_localize(None).to_numpy(), unit="m").tolist()
+
+
+def shown_text(count: int) -> str:
+    """Return a sentence on the series that a plot leaves out, or nothing if it has all `count`."""
+    return f"The plot has the first {MOST_PANELS} of {count:,} series." if count > MOST_PANELS else ""
 
 
 def panels(titles: Sequence[str], heights: Sequence[int], *, shared_x: bool = True) -> go.Figure:
@@ -76,15 +82,15 @@ def loss_section(title: str, losses: Sequence[float], split: Split) -> Section:
     return Section("Training", text, figure if losses else None)
 
 
-def fan_chart(fans: Mapping[str, pd.DataFrame]) -> go.Figure:
-    """Plot tables of `low`, `median`, `high` and `actual`, by title."""
-    shown = dict(list(fans.items())[:_MOST_PANELS])
+def fan_chart(fans: Mapping[str, pd.DataFrame], band: str = "80 % interval", line: str = "forecast") -> go.Figure:
+    """Plot tables of `low`, `median`, `high` and any `actual`, by title. `band` and `line` are for the legend."""
+    shown = dict(list(fans.items())[:MOST_PANELS])
     figure = panels([label(title) for title in shown], [120] * len(shown))
     for row, fan in enumerate(shown.values(), start=1):
         x = clock(fan.index)
         if (fan["high"] != fan["low"]).any():
-            add_band(figure, row, x, fan["low"], fan["high"], "80 % interval")
-        add_line(figure, row, x, fan["median"], "forecast", BLUE)
-        if fan["actual"].notna().any():
+            add_band(figure, row, x, fan["low"], fan["high"], band)
+        add_line(figure, row, x, fan["median"], line, BLUE)
+        if "actual" in fan and fan["actual"].notna().any():
             add_line(figure, row, x, fan["actual"], "what happened", INK, line={"width": 1.1})
     return figure

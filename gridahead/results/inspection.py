@@ -6,15 +6,22 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import plotly.graph_objects as go
 
-from gridahead.results.base import Files, Result
+from gridahead.display.charts import BLUE, MOST_PANELS, add_line, clock, label, panels, shown_text
+from gridahead.display.page import Page, Section
+from gridahead.results.base import BLANK, Files, Result
 from gridcore.base.clock import duration_text, time_text
 from gridcore.base.units import parse_unit
+from gridcore.errors import listing
 from gridcore.io.writing import csv_text, json_text
 from gridcore.series import SeriesTable
 from gridcore.series.findings import counted
 from gridcore.series.quality import Quality, Stretches, check_column
 from gridcore.series.screening import SUSPECT_READINGS, Screening
+
+#: A longer series is plotted by the extremes of this many stretches.
+_MOST_STRETCHES = 2500
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,6 +118,27 @@ class Inspection(Result):
     def files(self) -> Files:
         return {"clean.csv": csv_text(self.table.reset_index()), "summary.json": json_text(self.summary)}
 
+    def _page(self) -> Page:
+        frame = self.table
+        table = [["Column", "Measure", "Values", "Lowest", "Highest", "Faults"]]
+        for name, column in frame.items():
+            has_values = column.count() > 0
+            extremes = [f"{value:.6g}" if has_values else BLANK for value in (column.min(), column.max())]
+            faults = "; ".join(self._faults(name)) if has_values else "empty"
+            table.append([name, self._measure(name), f"{column.count():,}", *extremes, faults or "none"])
+        notes = f"Assumed or repaired: {listing(self.series.notes, 5)}." if self.series.notes else ""
+        section = Section("Readings", f"{notes} {shown_text(frame.shape[1])}", self._readings_chart(frame), table)
+        return Page("inspect", self.headline, [], [section], self.warnings)
+
+    def _readings_chart(self, frame: pd.DataFrame) -> go.Figure:
+        names, units = list(frame)[:MOST_PANELS], self.series.units
+        titles = [label(name) + (f", {label(units[name])}" if name in units else "") for name in names]
+        figure = panels(titles, [120] * len(names))
+        for row, name in enumerate(names, start=1):
+            shown = _thinned(frame[name])
+            add_line(figure, row, clock(shown.index), shown, label(name), BLUE, line={"width": 1}, showlegend=False)
+        return figure
+
     def _suspect_stretches(self, column: str) -> list[dict[str, str]]:
         """Return the fault of each of a column's suspect stretches, when it begins, and when it ends."""
         if (screening := self._screenings.get(column)) is None:
@@ -156,3 +184,14 @@ class Inspection(Result):
 
     def _time(self, row: int) -> str:
         return time_text(self.series.frame.index[row])
+
+
+def _thinned(readings: pd.Series) -> pd.Series:
+    """Return the lowest, the highest and the first missing reading of each stretch, so that spikes and gaps show."""
+    if len(readings) <= 2 * _MOST_STRETCHES:
+        return readings
+    values = readings.reset_index(drop=True)
+    stretch = pd.Series(values.index * _MOST_STRETCHES // len(values))
+    present = values.dropna().groupby(stretch)
+    first_missing = stretch[values.isna()].drop_duplicates().index
+    return readings.iloc[sorted({*present.idxmin(), *present.idxmax(), *first_missing})]

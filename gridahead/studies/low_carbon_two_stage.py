@@ -8,7 +8,9 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import plotly.graph_objects as go
 
+from gridahead.display.charts import BLUE, panels
 from gridahead.display.page import Section, Tile
 from gridahead.operation.rolling import renewable_use
 from gridahead.point_in_time.scenarios import ScenarioProvider
@@ -125,7 +127,8 @@ def run(**keys: Any) -> Conclusions:
             f"here, so the cheapest plan already uses what it can, and a dearer certificate has little left to "
             f"change. The paper's profiles are not given. Its customers rise from 68 to 95 % at a pay that is only a "
             f"tenth higher, which its own quadratic discomfort cannot give.",
-            table=table_of(rows, physical, "Scenario"),
+            _emissions_chart(rows),
+            table_of(rows, physical, "Scenario"),
         ),
         Section(
             "Costs",
@@ -140,3 +143,8 @@ def run(**keys: Any) -> Conclusions:
     before, after = tonnes(first["emissions"]), tonnes(last["emissions"])
     headline = f"Both ladders and demand response take the day from {before} to {after}"
     return Conclusions(headline, rows, tiles, sections, {"currency": whole.currency}, case_credit(whole))
+
+
+def _emissions_chart(rows: list[dict[str, Any]]) -> go.Figure:
+    names, emissions = ([row[key] for row in rows] for key in ("run", "emissions"))
+    return panels(["CO₂ in a day, t"], [200]).add_bar(x=names, y=emissions, name="emissions", marker_color=BLUE)

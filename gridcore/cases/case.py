@@ -20,7 +20,7 @@ from gridcore.cases.prices import EnergyPrices, is_energy_price
 from gridcore.devices import DemandResponse, Device, Grid, Inverter, Load, Switches, Tariff
 from gridcore.devices.base import ELECTRICITY, DeviceT, devices_of
 from gridcore.devices.billing import Billing, Flows
-from gridcore.errors import CaseError, suggestion
+from gridcore.errors import CaseError, listing, suggestion
 from gridcore.networks import INTACT, Network, Outage
 from gridcore.networks.gas import GasNetwork
 from gridcore.networks.injections import Injections
@@ -96,6 +96,13 @@ class Case:
     max_losses: float | None = None
     #: The switchable lines, if the case has a `switches` device. `network` is then the radial network it begins with.
     switching: Switching | None = None
+
+    def __repr__(self) -> str:
+        network = f" on {len(self.network.buses):,} buses" if self.network else ""
+        return (
+            f'<Case "{self.name}": {listing(self.devices, 6)}{network}, in {self.power_unit} and {self.currency}, '
+            f"at steps of {duration_text(self.step)}>"
+        )
 
     def devices_of(self, kind: type[DeviceT]) -> dict[str, DeviceT]:
         """Return the devices of a class and of its subclasses, by name and in the order of the case file."""
