@@ -1,18 +1,20 @@
 """From names and options to the runs of a dispatch or a backtest."""
 
 import logging
-from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, Literal
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Literal
 
 from gridahead.inputs.checkpoints import Models, compensator_warnings
 from gridahead.inputs.keys import use
+from gridahead.operation.custom import TARGET, CustomSettings, UserController, as_variant, is_custom, run_name
 from gridahead.point_in_time.forecasts import Basis
 from gridcore.base.settings import Duration, Seed, Settings, validated
 from gridcore.cases.case import Case
 from gridcore.control.baselines import FollowPlan, Idle, SelfConsumption
+from gridcore.control.custom import CustomController
 from gridcore.control.interface import Controller
-from gridcore.errors import SettingsError, listing, suggestion
+from gridcore.errors import CheckpointError, SettingsError, listing, suggestion
 from gridcore.uncertainty.scenarios import Draws, PathCount, Sampling
 from optimization.schedulers.chance import (
     ChanceScheduler,
@@ -35,6 +37,9 @@ from optimization.schedulers.robust import RobustScheduler, RobustSettings
 from optimization.schedulers.stochastic import StochasticScheduler, StochasticSettings
 from optimization.solvers.conic import SolverSettings
 
+if TYPE_CHECKING:
+    from rl.agents.agent import Agent
+
 
 class FollowerSettings(Settings):
     """A controller with no options. `plan` and `rule` take their day-ahead plans from `deterministic`."""
@@ -49,6 +54,8 @@ class AgentControlSettings(Settings):
     """
 
     name: Literal["ppo"]
+    #: Whether the agent may run on a case whose prices or sizes are not those of its training.
+    transfer: bool = False
     shield: bool = True
     #: Beside the forecast, the shield tries each action on this many scenarios.
     shield_scenarios: PathCount = 50
@@ -58,7 +65,7 @@ class AgentControlSettings(Settings):
     seed: Seed = 0
 
 
-ControllerSettings = SchedulerSettings | FollowerSettings | AgentControlSettings
+ControllerSettings = SchedulerSettings | FollowerSettings | AgentControlSettings | CustomSettings
 
 _SETTINGS: dict[str, type[ControllerSettings]] = {
     "deterministic": DeterministicSettings,
@@ -90,6 +97,8 @@ _BASELINES: dict[str, Callable[[Case], Controller]] = {"plan": FollowPlan, "rule
 ALWAYS_RUN = ("perfect", "naive")
 #: The options of a scheduler that have no part in a day-ahead plan.
 _INTRADAY = ("window", "follow_meter", "line_margin", "intraday_keep")
+#: How many differences from its own case the warning about an agent lists.
+_LISTED_DIFFERENCES = 10
 #: How delayed readings are treated.
 #: The last two are also the names of the runs that a case with a `measurement_delay` adds.
 Readings = Literal["as_given", "no_delay", "uncompensated"]
@@ -115,6 +124,13 @@ class Run:
         """Whether recent days, and not yesterday alone, stand in where it has no forecast."""
         return self.controller.name == "mpc"
 
+    def with_readings(self, readings: Readings) -> "Run":
+        """Return the run with its delayed readings treated otherwise. A user's controller is copied for it."""
+        controller = self.controller
+        if isinstance(controller, CustomSettings):
+            controller = controller.model_copy(update={"user": controller.user.copied(readings)})
+        return replace(self, controller=controller, readings=readings)
+
 
 def build_scheduler(case: Case, settings: SchedulerSettings, solver: SolverSettings) -> Scheduler:
     return _SCHEDULERS[settings.name](case, settings, solver)
@@ -124,6 +140,8 @@ def build_controller(case: Case, settings: ControllerSettings, solver: SolverSet
     """Return the controller that the settings name. `models` must hold an agent if that is `ppo`."""
     if isinstance(settings, AgentControlSettings):
         return _agent_controller(case, settings, solver, models)
+    if isinstance(settings, CustomSettings):
+        return CustomController(case, settings.user.name, settings.user.instance, settings.window)
     if isinstance(settings, SchedulerSettings):
         return build_scheduler(case, settings, solver)
     return _BASELINES[settings.name](case)
@@ -158,6 +176,37 @@ def choose_basis(
     return "perfect" if forecast == "perfect" else "naive"
 
 
+def name_runs(controllers: Any, variants: Mapping[str, Any] | None) -> tuple[list[str], dict[str, Mapping[str, Any]]]:
+    """Return the names in `controllers`, and the variants, among which are then the users' own controllers.
+
+    Such a one is an object with `decide`, or a mapping of a `_target_` and its arguments. Either becomes a variant like
+    `{"controller": object}`.
+    """
+    named: dict[str, Mapping[str, Any]] = {
+        name: as_variant(variant, f"variants.{name}") for name, variant in (variants or {}).items()
+    }
+    is_several = isinstance(controllers, Iterable) and not isinstance(controllers, str) and not is_custom(controllers)
+    entries = list(controllers) if is_several else [] if controllers is None else [controllers]
+    given_names = [entry for entry in entries if isinstance(entry, str)]
+    names = []
+    for entry in entries:
+        if isinstance(entry, str):
+            names.append(entry)
+            continue
+        if isinstance(entry, Mapping) and TARGET not in entry:
+            raise SettingsError(
+                f"controllers: a mapping needs a {TARGET}, like {{{TARGET}:my_module.Night}}; "
+                "a bundled controller with options of its own goes under variants"
+            )
+        variant = as_variant(entry, "controllers")
+        name = run_name(entry, variant["controller"])
+        if name in (*ALWAYS_RUN, *given_names, *named):
+            raise SettingsError(f'controllers: two runs are called "{name}"; give your controller another name')
+        names.append(name)
+        named[name] = variant
+    return names, named
+
+
 def define_runs(
     names: Sequence[str], variants: Mapping[str, Mapping[str, Any]], shared: Mapping[str, Any], basis: Basis
 ) -> dict[str, Run]:
@@ -168,30 +217,50 @@ def define_runs(
     if taken := [name for name in variants if name in ALWAYS_RUN]:
         raise SettingsError(f'variants: "{taken[0]}" is the name of a run that is always there; choose another')
     planner_options = _those_of(DeterministicSettings, shared)
-    variants = {name: _with_its_controller(variant) for name, variant in variants.items()}
-    has_mpc = any(variants.get(name, {}).get("controller", name) == "mpc" for name in names)
-    if has_mpc and validated(MpcSettings, _those_of(MpcSettings, shared), "controller").window > LONGEST_PLAN:
-        planner_options["window"] = LONGEST_PLAN  # only mpc can look further
+    variants = {name: _with_its_controller(variant) for name, variant in name_runs((), variants)[1].items()}
+    kinds = [variants.get(name, {}).get("controller", name) for name in names]
+    looks_far = any(is_custom(kind) or kind == "mpc" for kind in kinds)
+    if looks_far and validated(MpcSettings, _those_of(MpcSettings, shared), "controller").window > LONGEST_PLAN:
+        planner_options["window"] = LONGEST_PLAN  # only mpc and users' controllers can look further
     planner = validated(DeterministicSettings, planner_options, "controller")
     runs = {
         "perfect": Run(FollowerSettings(name="plan"), "perfect", planner),
         "naive": Run(planner, "naive", planner),
     }
     for name in names:
-        if name in ALWAYS_RUN:
+        if name in runs:
             continue
         variant = dict(variants.get(name, {}))
         place = f"variants.{name}" if name in variants else "controller"
         kind = variant.pop("controller", name if name in _SETTINGS or name not in variants else "deterministic")
-        if not isinstance(kind, str) or kind not in _SETTINGS:
+        if not is_custom(kind) and (not isinstance(kind, str) or kind not in _SETTINGS):
             raise SettingsError(f'{place}: "{kind}" is no controller; {suggestion(kind, [*_SETTINGS, *variants])}')
         run_basis = (
             choose_basis(variant.pop("forecast"), False, f"{place}.forecast") if "forecast" in variant else basis
         )
+        if is_custom(kind):
+            runs[name] = Run(_custom_settings(name, kind, variant, shared, runs.values()), run_basis, planner)
+            continue
         settings = validated(_SETTINGS[kind], {**_those_of(_SETTINGS[kind], shared), **variant, "name": kind}, place)
         run_basis = "perfect" if kind == "optimum" else run_basis
         runs[name] = Run(settings, run_basis, settings if isinstance(settings, SchedulerSettings) else planner)
     return runs
+
+
+def _custom_settings(
+    name: str, instance: object, options: Mapping[str, Any], shared: Mapping[str, Any], earlier: Iterable[Run]
+) -> CustomSettings:
+    """Return the settings of a user's controller. An object that an earlier run has already is copied."""
+    if unknown := [key for key in options if key not in ("window", "name")]:
+        raise SettingsError(
+            f'variants.{name}: unknown key "{unknown[0]}"; beside a controller of your own, a variant takes window, '
+            "forecast and checkpoints"
+        )
+    users = [run.controller.user for run in earlier if isinstance(run.controller, CustomSettings)]
+    first = next((user for user in users if user.instance is instance), None)
+    user = first.copied(name) if first else UserController(name, instance)
+    keys = {"user": user, "window": options.get("window", shared.get("window"))}
+    return validated(CustomSettings, keys, f"variants.{name}")
 
 
 def _with_its_controller(variant: Mapping[str, Any]) -> dict[str, Any]:
@@ -213,7 +282,7 @@ def use_options(runs: Collection[Run], case: Case, models: Models, *, replans: b
                 idle |= dict.fromkeys(_INTRADAY, "it shapes replanning within a day, which this run has none of")
             if replans and settings is run.planner:  # it also says how far ahead any controller gives orders
                 idle.pop("window", None)
-            keys = [key for key in type(settings).model_fields if key != "name"]
+            keys = [key for key in type(settings).model_fields if key not in ("name", "user")]
             seed = ["seed"] if "seed" in keys and "seed" not in idle else []
             use(*seed, *(f"controller.{key}" for key in keys), but={f"controller.{k}": v for k, v in idle.items()})
 
@@ -267,6 +336,8 @@ def check_models(runs: Collection[Run], models: Models, case: Case) -> dict[str,
         return warnings
     if models.agent is None:
         raise SettingsError("controller=ppo needs an agent among the checkpoints; train model=ppo case=... makes one")
+    transfers = all(run.controller.transfer for run in runs if isinstance(run.controller, AgentControlSettings))
+    warnings |= _transfer_warnings(models.agent, case, is_allowed=transfers)
     forecast = {column for forecaster in models.forecasters for column in forecaster.layout.target_names}
     if lacking := [column for column in models.agent.forecast if column in case.uncertain and column not in forecast]:
         text = f"the agent was trained with a forecaster for {listing(lacking, 3)}, and expects smaller errors"
@@ -274,10 +345,32 @@ def check_models(runs: Collection[Run], models: Models, case: Case) -> dict[str,
     return warnings
 
 
+def _transfer_warnings(agent: "Agent", case: Case, *, is_allowed: bool) -> dict[str, str]:
+    """Return a warning by its flag if a case is not the agent's, or raise a `CheckpointError` if it may not run."""
+    from rl.envs.description import differences, summarised
+
+    if not (found := differences(agent.plant, case)):
+        return {}
+    refusal = f'the checkpoint is an agent for another case, "{agent.case_name}": {summarised(found)}. '
+    if found[0].is_structural:
+        raise CheckpointError(
+            f"{refusal}Train one for this case; controller.transfer=true allows only other prices and sizes"
+        )
+    if not is_allowed:
+        raise CheckpointError(f"{refusal}Train one for this case, or set controller.transfer=true to run it as it is")
+    listed = summarised(found, _LISTED_DIFFERENCES)
+    return {"agent_transferred": f'the agent was trained for another case, "{agent.case_name}": {listed}'}
+
+
 def split_controller(
     controller: str | Mapping[str, Any] | None, seed: int, default: str = "deterministic"
 ) -> tuple[str, dict[str, Any]]:
     """Return the name and the options of `controller=`, which is a name or a mapping with a `name`."""
+    if controller is not None and (is_custom(controller) or not isinstance(controller, str | Mapping)):
+        raise SettingsError(
+            "controller: must be a bundled controller's name or options. A controller of your own runs only in "
+            f"backtest, as controllers=[Night()] or controllers=[{{{TARGET}:my_module.Night}}]"
+        )
     options = {"name": controller} if isinstance(controller, str) else dict(controller or {})
     return options.pop("name", default), {"seed": seed} | options
 

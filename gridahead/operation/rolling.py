@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 
 from gridahead.point_in_time.scenarios import ScenarioProvider
+from gridahead.point_in_time.timeline import HISTORY, Timeline
 from gridcore.analysis.contingency import Screen, screen
 from gridcore.base.arrays import Floats
 from gridcore.base.columns import Quantity
 from gridcore.cases.case import Case
 from gridcore.cases.conditions import Conditions
 from gridcore.control.charge_targets import missed_targets
-from gridcore.control.interface import Controller, Decision, Observation, Plan, Planner
+from gridcore.control.interface import Controller, Decision, Observation, Plan, Planner, Readings
 from gridcore.control.loop import rollout
 from gridcore.devices import Renewable
 from gridcore.devices.billing import RegisterState
@@ -152,7 +153,7 @@ def operate(
             new = Plan.of(plans[day].schedule, plans[day].expected)
             running = running.followed_by(new) if running else new
         assert running is not None
-        return Observation(state, running, partial(provider.look_ahead, row))
+        return Observation(state, running, partial(provider.look_ahead, row), partial(_arrived, timeline, row))
 
     def adopt(decision: Decision) -> None:
         nonlocal running
@@ -183,6 +184,24 @@ def operate(
         flags=tuple(dict.fromkeys(warnings.values())),
         start_state=start_state,
     )
+
+
+def _arrived(timeline: Timeline, now: int) -> Readings:
+    """Return the readings of the `HISTORY` before row `now`, from the first to the last step in which any has arrived.
+
+    The span is bounded so that a step costs the same however long a backtest has run.
+    """
+    start = max(now - HISTORY // timeline.case.step, 0)
+    columns = {
+        column: np.where(timeline.available_at[column][start:now] <= timeline.moments[now], rates[start:now], np.nan)
+        for column, rates in timeline.rates.items()
+    }
+    # Prices are not delayed, and would leave a last row in which all that is measured is missing.
+    awaited = [columns[column] for column in timeline.case.uncertain or columns]
+    read = np.flatnonzero(~np.isnan(awaited).all(axis=0)) if awaited else np.arange(now - start)
+    first, stop = (int(read[0]), int(read[-1]) + 1) if len(read) else (0, 0)
+    columns = {column: values[first:stop] for column, values in columns.items()}
+    return Readings(columns, timeline.case.with_columns(timeline.fixed[start + first : start + stop], columns))
 
 
 def _left_by(case: Case, running: DayPlan, time: pd.Timestamp, now: PlantState) -> PlantState:

@@ -21,10 +21,11 @@ from gridcore.cases.case import Case
 from gridcore.control.interface import Planner
 from gridcore.errors import CaseError, DataError, SettingsError
 from gridcore.training.progress import progress_in
-from rl.agents.agent import Agent, describe
+from rl.agents.agent import Agent
 from rl.agents.settings import AgentSettings
 from rl.agents.training import Fitted, Lessons, Score, fit_agent, judge
 from rl.common.limits import TrainingLimits
+from rl.envs.description import describe
 from rl.envs.environment import Episodes, interface_for
 from rl.envs.gym import Task
 from rl.envs.lookahead import map_arrays

@@ -81,6 +81,14 @@ class InformationSet:
         )
 
 
+class Readings(NamedTuple):
+    """The latest steps as they were measured. What is missing, or has yet to arrive, is NaN."""
+
+    #: By column of the series, its rates, of shape (steps,).
+    columns: Mapping[str, Floats]
+    conditions: Conditions
+
+
 @dataclass(frozen=True, eq=False)
 class Observation:
     """All that a controller may use at the start of a step."""
@@ -91,6 +99,8 @@ class Observation:
     #: Returns what is known now about a given number of steps, from this one on. At the end of a
     #: backtest there may be fewer.
     information: Callable[[int], InformationSet]
+    #: Returns the readings that have arrived. Only a backtest offers it.
+    past: Callable[[], Readings] | None = None
 
 
 @dataclass(frozen=True)

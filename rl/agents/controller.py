@@ -12,7 +12,8 @@ from gridcore.control.interface import Controller, Decision, Observation
 from gridcore.devices.state import PlantState, SetPoint, SetPoints, unstacked
 from gridcore.simulation.physics import ByKind, Physics
 from gridcore.uncertainty.scenarios import Sampling
-from rl.agents.agent import Agent, in_order
+from rl.agents.agent import Agent
+from rl.envs.description import in_order
 from rl.envs.environment import TOLERANCE
 from rl.envs.lookahead import build_lookahead, lookahead_steps, map_arrays
 from rl.envs.observations import Interface
@@ -22,7 +23,7 @@ class AgentController:
     """Takes a case's intraday steps with a trained agent, which sees the same features as in its training."""
 
     def __init__(self, case: Case, agent: Agent) -> None:
-        self._case = replace(case, devices=in_order(agent, case))
+        self._case = replace(case, devices=in_order(agent.plant, case))
         self._actor = agent.actor
         self._interface = Interface(Physics(self._case, TOLERANCE), agent.scales, security=agent.settings.security)
         self._leads = lookahead_steps(case)

@@ -127,7 +127,7 @@ VALUES = {
         **{"endurance": "24h", "reserve": 6, "load_share": 0.5, "renewable_share": 0.9, "confidence": 0.6},
         **{"form": "normal", "intervals": ["pv"], "width": 0.01, "coverage": 0.1, "set": "box", "scale": 0.1},
         **{"budget": 1, "axes": [["town", "pv"]], "blocks": 2, "history_days": 4, "method": "usual", "population": 3},
-        **{"iterations": 30, "shield": False, "shield_scenarios": 1},
+        **{"iterations": 30, "shield": False, "shield_scenarios": 1, "transfer": True},
     },
 }
 
@@ -199,7 +199,7 @@ NOT_BINDING = {
     **dict.fromkeys(["live dispatch", "backtest", "demo"], ("solver.gap",)),
     "mpc": ["controller.commitment"],
     "interval": ["controller.endurance"],
-    "ppo": ["controller.shield_scenarios", "controller.seed"],
+    "ppo": ["controller.shield_scenarios", "controller.seed", "controller.transfer"],
 }
 
 

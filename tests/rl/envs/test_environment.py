@@ -11,8 +11,8 @@ from gridcore.cases.loader import load_case
 from gridcore.errors import CaseError
 from gridcore.networks import INTACT
 from gridcore.simulation.physics import Physics
-from rl.agents.agent import describe
 from rl.agents.controller import AgentController
+from rl.envs.description import describe
 from rl.envs.environment import Plants, draw_outages
 from rl.envs.gym import BatchedEnv, DispatchEnv, Task
 from rl.envs.observations import Interface
