@@ -8,12 +8,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pandas as pd
 
+from gridahead.inputs.forecasts import ForecastLike, open_forecast
 from gridahead.inputs.keys import use
 from gridahead.inputs.shadowing import import_unhidden
 from gridcore.base.clock import duration_text, midnight
 from gridcore.cases.case import Case
 from gridcore.errors import CaseError, CheckpointError, SettingsError, listing
 from gridcore.io.checkpoint import damaged, read_checkpoint
+from gridcore.uncertainty.outside import OutsideForecast
 
 if TYPE_CHECKING:
     from forecasting.delay.compensator import Compensator
@@ -21,7 +23,7 @@ if TYPE_CHECKING:
     from forecasting.pipeline.forecaster import Forecaster
     from rl.agents.agent import Agent
 
-#: Paths of checkpoints or results of `train`, one or several.
+#: Paths of checkpoints, results of `train` or models from `load_model`, one or several.
 Checkpoints = Any
 #: The classes of users' own networks that checkpoints may import and run, or their names, like "my_networks.Small".
 Trust = Sequence[str | type] | str | type
@@ -62,12 +64,19 @@ class Loaded(NamedTuple):
 
 
 class Models(NamedTuple):
-    """The trained models that a job was given, by kind."""
+    """The trained models that a job was given, by kind, and any forecast that was made elsewhere."""
 
     forecasters: Sequence["Forecaster"] = ()
     generators: Sequence["DayGenerator"] = ()
     compensators: Sequence["Compensator"] = ()
     agent: "Agent | None" = None
+    #: Where it has values, it comes before the forecasters.
+    outside: OutsideForecast | None = None
+
+    @property
+    def has_forecasts(self) -> bool:
+        """Whether anything here forecasts a series: a forecaster, a generator or a forecast from elsewhere."""
+        return bool(self.forecasters or self.generators or self.outside)
 
     def days_in_sample(self, days: Sequence[dt.date], zone: str) -> list[dt.date]:
         """Return those of the days that begin before the end of some model's training or validation data."""
@@ -91,16 +100,23 @@ def use_trust(checkpoints: Checkpoints) -> None:
 
 
 def load_checkpoints(checkpoints: Checkpoints, trust: Trust = ()) -> list[Loaded]:
-    """Return the model of each checkpoint, which is a path or a result of `train`."""
+    """Return the model of each checkpoint, which is a path, a result of `train` or a model from `load_model`."""
     loaded, trust = [], _trusted(trust)
     for number, item in enumerate(as_list(checkpoints), start=1):
         if isinstance(item, str | Path):
             loaded.append(Loaded(str(item), load_model(item, trust=trust)))
+        elif _is_model(item):
+            loaded.append(Loaded(f"number {number}", item))
         elif hasattr(item, "model"):
             loaded.append(Loaded(getattr(item, "name", f"number {number}"), item.model))
         else:
-            raise CheckpointError(f"checkpoints are paths or results of train, not {type(item).__name__}")
+            raise CheckpointError(f"checkpoints are paths or results of train or load_model, not {type(item).__name__}")
     return loaded
+
+
+def _is_model(item: Any) -> bool:
+    """Return whether something is what `load_model` returns, without importing the classes to compare with."""
+    return any((kind.__module__, kind.__name__) in _CLASSES.values() for kind in type(item).__mro__)
 
 
 def load_model(path: str | Path, *, trust: Trust = ()) -> Any:
@@ -151,11 +167,19 @@ def load_forecasters(checkpoints: Checkpoints, trust: Trust = ()) -> Sequence["F
     return sort_models(require_kinds(load_checkpoints(checkpoints, trust), "forecaster")).forecasters
 
 
-def match_models(case: Case, checkpoints: Checkpoints, trust: Trust = ()) -> Models:
+def match_models(
+    case: Case,
+    checkpoints: Checkpoints,
+    trust: Trust = (),
+    forecast: ForecastLike | OutsideForecast | None = None,
+    *,
+    strict_agent: bool = True,
+) -> Models:
     """Load checkpoints for a case, or raise a `CheckpointError` if they do not fit it.
 
     A model must serve at least one of the case's columns and find its inputs there, and no column may have two models
-    of one kind. An agent must have been trained for this case.
+    of one kind. With `strict_agent`, an agent must have been trained for this case. `forecast` is the tables that
+    `split_forecast` returns.
     """
     loaded = load_checkpoints(checkpoints, trust)
     served_by: dict[tuple[str, str], str] = {}
@@ -164,7 +188,7 @@ def match_models(case: Case, checkpoints: Checkpoints, trust: Trust = ()) -> Mod
         raise CheckpointError(f"checkpoints {listing(agents)} are all agents; give only one")
     for name, model in loaded:
         if model.kind == "agent":
-            if differences := model.differences(case):
+            if strict_agent and (differences := model.differences(case)):
                 raise CheckpointError(
                     f'checkpoint {name} is an agent for another case, "{model.case_name}": {differences}. '
                     "Train one for this case"
@@ -194,7 +218,7 @@ def match_models(case: Case, checkpoints: Checkpoints, trust: Trust = ()) -> Mod
                 f"checkpoint {name} needs {listing(measured)} ahead of time, but in this case that is a reading; "
                 "train without it, or list it under the series' known key if it really is available ahead"
             )
-    return sort_models(loaded)
+    return sort_models(loaded)._replace(outside=open_forecast(forecast, case))
 
 
 def compensator_warnings(models: Models, case: Case) -> dict[str, str]:

@@ -8,6 +8,7 @@ Planners and controllers get their series only through this package, so that non
   `ForecastProvider` in `forecasts` forecasts it until then. Any other column in `Case.known` counts as published as far
   ahead as its series has values. `gridcore.cases.loader` puts a column there if a device lists its key in
   `known_ahead`, as the grid does its prices, or a series lists it as `known`.
+- A forecast from elsewhere counts from its time of issue, which `outside_column` keeps to.
 - Which readings are suspect is decided by `screening`. They are gaps in `Timeline.rates`.
 - When a day's plan is fixed is decided by `Case.planning_time`.
 

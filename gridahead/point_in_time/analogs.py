@@ -30,7 +30,7 @@ class AnalogProvider(ScenarioProvider):
     def look(self, now: int, start: int, stop: int, *, day_ahead: bool = False) -> InformationSet:
         """The user's scenarios serve as far as they go, so a look that begins within them ends with them."""
         self._now = now
-        if self._given and (day_ahead or not self._forecasters):
+        if self._given and (day_ahead or not (self._forecasters or self._outside)):
             end = self.timeline.row(self._given.scenarios.times[-1] + self._given.step)
             stop = min(stop, end) if start < end else stop
         return super().look(now, start, stop, day_ahead=day_ahead)
@@ -38,6 +38,9 @@ class AnalogProvider(ScenarioProvider):
     def check_freshness(self, now: int, limit: pd.Timedelta) -> None:
         self._now = now
         super().check_freshness(now, limit)
+
+    def _is_forecast(self, column: str) -> bool:
+        return column in self.forecast_columns or column in self._outside
 
     def _recent_days(self, column: str, now: int, start: int, stop: int) -> Floats | None:
         """Return a column's analog ensemble (paths, steps), or None if it has too few readings."""
@@ -63,7 +66,7 @@ class AnalogProvider(ScenarioProvider):
                 continue
             if (paths := self._recent_days(column, now, start, stop)) is not None:
                 fans[column][is_open] = error_quantiles(paths[:, is_open])
-                if self.basis == "trained" and column not in self.forecast_columns:
+                if self.basis == "trained" and not self._is_forecast(column):
                     self._warn(
                         "no_forecaster", column, "has no forecaster, and takes its paths from recent days", start
                     )
@@ -84,7 +87,7 @@ class AnalogProvider(ScenarioProvider):
         ensembles = {
             column: paths
             for column in self._from_recent_days
-            if column not in self.forecast_columns and not is_generated
+            if not self._is_forecast(column) and not is_generated
             if (paths := self._recent_days(column, now, start, stop)) is not None
         }
         others = {column: values for column, values in quantiles.items() if column not in ensembles}
@@ -100,7 +103,12 @@ class AnalogProvider(ScenarioProvider):
 
     def _widened(self, column: str, now: int, start: int, quantiles: Floats) -> Floats:
         """Where no forecaster reaches, the quantiles already have the spread of recent days."""
-        return quantiles if column in self._from_recent_days else super()._widened(column, now, start, quantiles)
+        if column not in self._from_recent_days:
+            return super()._widened(column, now, start, quantiles)
+        if column not in self._outside:
+            return quantiles
+        is_point, _ = self._outside[column].kinds(now, start, start + len(quantiles))
+        return np.where(is_point[:, None], super()._widened(column, now, start, quantiles), quantiles)
 
     def _warn(self, flag: str, column: str, text: str, row: int) -> None:
         """What is missing on a day whose plan is not yet due, such as tomorrow's prices in the morning, is no fault."""

@@ -21,8 +21,8 @@ if TYPE_CHECKING:
 class CaseGenerator:
     """One generator's paths for the columns of a case, as rates on the case's steps.
 
-    The paths scatter around a forecast of the generator's series, which is made with the forecasters among `models`.
-    `warnings` has the form of `ForecastProvider.warnings`.
+    The paths scatter around a forecast of the generator's series, which is made with the forecasters and the outside
+    forecast among `models`. `warnings` has the form of `ForecastProvider.warnings`.
     """
 
     def __init__(self, generator: "DayGenerator", timeline: Timeline, models: Models) -> None:
@@ -48,13 +48,14 @@ class CaseGenerator:
             measurement_delay=case.measurement_delay,
         )
         model_timeline = Timeline(model_case, timeline.days[0], len(timeline.days), timeline.oldest_reading)
-        self._provider = ForecastProvider(model_timeline, "trained", forecasters)
+        self._provider = ForecastProvider(model_timeline, "trained", forecasters, outside=models.outside)
         self._factors = np.array([[layout.unit_factor(case.table_of(name), name)] for name in names])
         self.warnings: dict[tuple[str, str], str] = {}
+        forecast_columns = {*self._provider.forecast_columns, *(models.outside.columns if models.outside else ())}
         differing = [
             column
             for column in case.columns
-            if column in names and (column in layout.forecast) != (column in self._provider.forecast_columns)
+            if column in names and (column in layout.forecast) != (column in forecast_columns)
         ]
         if differing:
             self.warnings["generator_mismatch", names[0]] = (

@@ -13,12 +13,14 @@ import pandas as pd
 from forecasting.scenarios.analogs import HISTORY_DAYS, AnalogEnsemble
 from forecasting.scenarios.sampling import PATH_LEVELS
 from gridahead.point_in_time.case_forecaster import CaseForecaster
+from gridahead.point_in_time.outside_column import OutsideColumn
 from gridahead.point_in_time.timeline import HISTORY, Timeline
 from gridcore.base.arrays import Floats, Ints
 from gridcore.base.clock import DAY, HOUR, duration_text, steps_between, time_text
 from gridcore.base.columns import column_name
 from gridcore.cases.conditions import Conditions
 from gridcore.errors import CheckpointError, DataError
+from gridcore.uncertainty.outside import OutsideForecast
 from gridcore.uncertainty.scenario_file import ScenarioFile
 from gridcore.uncertainty.scenarios import Scenarios, weighted_quantile
 
@@ -45,16 +47,17 @@ class ForecastProvider:
 
     In each step, a column takes the first of these that has a value:
 
-    1. The quantiles of the user's scenario file. Intraday, that applies only if there are no forecasters. A price
+    1. The quantiles of the user's scenario file. Intraday, that applies only without 3 and 4. A price
        with a time of publication leaves the file once it is out.
     2. Its published value, if the column is in `Case.known`, as buy and sell prices are. A price with a time of
        publication is known from `Timeline.published_at`, and any other such column as far as its series has values.
-    3. A trained forecaster's quantiles.
-    4. The user's own forecast column.
-    5. For a price that is not yet published, or is overdue, the mean of its analog ensemble.
-    6. Yesterday's value: the latest reading at the same clock time that has arrived by `Timeline.available_at`.
+    3. The latest issue of the `outside` forecast that covers the step, among those issued by now.
+    4. A trained forecaster's quantiles.
+    5. The user's own forecast column.
+    6. For a price that is not yet published, or is overdue, the mean of its analog ensemble.
+    7. Yesterday's value: the latest reading at the same clock time that has arrived by `Timeline.available_at`.
 
-    The basis "naive" skips 1, 3 and 4. With "perfect", all that really happened counts as published.
+    The basis "naive" skips 1, 3, 4 and 5. With "perfect", all that really happened counts as published.
 
     The methods take rows of the timeline: a forecast is issued at the beginning of row `now`, for the rows
     [`start`, `stop`). Arrays by column are in the units of `Timeline.rates`, and `Conditions` in those of the case.
@@ -77,6 +80,7 @@ class ForecastProvider:
         forecasters: Sequence["Forecaster"] = (),
         given: ScenarioFile | None = None,
         compensators: Sequence["Compensator"] = (),
+        outside: OutsideForecast | None = None,
     ) -> None:
         self._given = given if basis == "trained" else None
         self.timeline = timeline
@@ -103,6 +107,15 @@ class ForecastProvider:
             if basis == "trained"
         ]
         self.forecast_columns = tuple(column for forecaster in self._forecasters for column in forecaster.columns)
+        self._outside: dict[str, OutsideColumn] = {}
+        if outside and basis == "trained":
+            self._outside_name = outside.name
+            self._outside = {
+                column: OutsideColumn(issues, timeline, column)
+                for column, issues in outside.columns.items()
+                if column in case.columns
+            }
+            self.warnings |= outside.warnings
         self._user_forecasts = {
             column: factor * case.table_of(source).rates(source, timeline.times, case.step)
             for column, (source, factor) in case.own_forecasts.items()
@@ -193,7 +206,7 @@ class ForecastProvider:
 
     def _given_for(self, now: int, start: int, stop: int, *, day_ahead: bool) -> Scenarios | None:
         """Return the user's scenarios where they apply. Intraday, forecasters know more than they do."""
-        if self._given is None or (self._forecasters and not day_ahead):
+        if self._given is None or ((self._forecasters or self._outside) and not day_ahead):
             return None
         given = self._given.on(self.timeline.times[start:stop], self.timeline.case.step)
         return given and self._with_published(given, now, start)
@@ -218,6 +231,11 @@ class ForecastProvider:
         for forecaster in self._forecasters:
             quantiles = forecaster.quantiles(int(timeline.moments[now]), int(timeline.moments[start]), steps)
             fans |= {column: quantiles[:, site].copy() for site, column in enumerate(forecaster.columns)}
+        for column, outside in self._outside.items():
+            quantiles = outside.quantiles(now, start, stop)
+            np.copyto(fans[column], quantiles, where=~np.isnan(quantiles))
+            if column not in self._published and (is_open := np.isnan(quantiles[:, 0])).any():
+                self._warn_of_no_issue(column, now, start + int(is_open.argmax()))
         for column, missing in self._missing_inputs.items():
             if missing[start:stop].any():
                 self._warn(
@@ -227,6 +245,18 @@ class ForecastProvider:
                     start + int(missing[start:stop].argmax()),
                 )
         return self._filled(fans, now, start, stop)
+
+    def _warn_of_no_issue(self, column: str, now: int, row: int) -> None:
+        """Warn that the outside forecast leaves a row open, as of row `now`."""
+        name = self._outside_name.replace("{", "{{").replace("}", "}}")
+        text = f"has no forecast for {{}} in {name} that was issued by {time_text(self.timeline.times[now])}"
+        has_another = column in self.forecast_columns or column in self._user_forecasts
+        self._warn(
+            "no_forecast",
+            column,
+            f"{text}, so {'its other forecast stands' if has_another else 'earlier days stand'} in",
+            row,
+        )
 
     def _filled(
         self, fans: dict[str, Floats], now: int, start: int, stop: int, skipped: Sequence[str] = ()
@@ -306,6 +336,9 @@ class ForecastProvider:
         if column in self._user_forecasts:
             user_forecast = self._user_forecasts[column][rows]
             forecast = np.where(np.isnan(user_forecast), forecast, user_forecast)
+        if column in self._outside:
+            medians = self._outside[column].medians(timeline.moments[now] - days_back * DAY.value, rows)
+            forecast = np.where(np.isnan(medians), forecast, medians)
         has_arrived = timeline.available_at[column][rows] <= timeline.moments[now]
         return np.where(has_arrived, timeline.rates[column][rows], np.nan) - forecast
 
@@ -334,7 +367,7 @@ class ForecastProvider:
         elif column in self._user_forecasts:
             source, _ = timeline.case.own_forecasts[column]
             self._warn("no_forecast", source, "has no value at {}, so yesterday's values stand in", rows[0])
-        elif self.basis == "trained":
+        elif self.basis == "trained" and column not in self._outside:
             self._warn("no_forecaster", column, "has no forecaster, and takes yesterday's values", rows[0])
         values = naive.values(moment, rows)
         if (never_seen := np.isnan(values)).any():

@@ -31,7 +31,9 @@ class Hindcaster:
         self._timeline = Timeline(
             timeline.case, timeline.days[0] - dt.timedelta(days + 2), days + 2 + len(timeline.days)
         )
-        self._provider = ForecastProvider(self._timeline, basis, models.forecasters, compensators=models.compensators)
+        self._provider = ForecastProvider(
+            self._timeline, basis, models.forecasters, compensators=models.compensators, outside=models.outside
+        )
         self._fans: dict[tuple[int, int, int], Floats] = {}
 
     def earlier(self, now: int, start: int, stop: int) -> tuple[Floats, Floats]:

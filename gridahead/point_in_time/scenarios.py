@@ -50,16 +50,18 @@ log = logging.getLogger("gridahead")
 class ScenarioProvider(ForecastProvider):
     """A `ForecastProvider` that also draws scenarios, and hands controllers their `InformationSet`.
 
-    A column's paths come from the first of these that it has: the user's file, a generator (for whole days), a
-    forecaster's quantiles, a stated distribution, and the recent errors of its point forecast. Columns are correlated
-    within each of these sources, and independent across them. `now`, `start` and `stop` are rows of the timeline.
+    A column's paths come from the first of these that it has: the user's file, a generator (for whole days), the
+    quantiles of an outside forecast or a forecaster, a stated distribution, and the recent errors of its point
+    forecast. Columns are correlated within each of these sources, and independent across them. An outside forecast
+    brings no errors of its own, so its copula is its column's forecaster's, or else that of the recent errors. `now`,
+    `start` and `stop` are rows of the timeline.
     """
 
     def __init__(
         self, timeline: Timeline, basis: Basis, models: Models | None = None, given: ScenarioFile | None = None
     ) -> None:
         models = models if models and basis == "trained" else Models()
-        super().__init__(timeline, basis, models.forecasters, given, models.compensators)
+        super().__init__(timeline, basis, models.forecasters, given, models.compensators, models.outside)
         self._models = models
         #: By the number of days that they look back.
         self._hindcasters: dict[int, Hindcaster] = {}
@@ -109,9 +111,8 @@ class ScenarioProvider(ForecastProvider):
             timeline, case = self.timeline, self.timeline.case
             if self.basis == "perfect" or not fans:
                 return None
-            if (
-                self._given_for(now, start, stop, day_ahead=day_ahead)
-                or case.distributions.keys() - self.forecast_columns
+            if self._given_for(now, start, stop, day_ahead=day_ahead) or set(self._stated(now, start, stop)) - set(
+                self.forecast_columns
             ):
                 paths = spread(settings)
                 return record_of_paths(timeline, now, paths) if paths else None
@@ -180,7 +181,7 @@ class ScenarioProvider(ForecastProvider):
                 self.warnings |= generator.warnings
         if any(column in case.uncertain and column not in paths for column in self.forecast_columns):
             paths = copula_paths(self._copula) | paths
-        if stated := [column for column in case.distributions if column not in paths]:
+        if stated := [column for column in self._stated(now, start, stop) if column not in paths]:
             for column, noise in zip(stated, independent_series(len(stated), count, stop - start, random), strict=True):
                 distribution = case.distributions[column]
                 scores = stratify(persistent(noise, distribution, case.step_h))
@@ -190,6 +191,14 @@ class ScenarioProvider(ForecastProvider):
             paths |= copula_paths(Copula.fit([PastErrors.of_plain(remaining, case.step, errors)], remaining))
         values = np.stack([paths[column] for column in columns], axis=1)
         return self._with_published(Scenarios.equally_likely(timeline.times[start:stop], columns, values), now, start)
+
+    def _stated(self, now: int, start: int, stop: int) -> list[str]:
+        """Return the columns with a stated distribution for which no outside forecast has quantiles in these rows."""
+        return [
+            column
+            for column in self.timeline.case.distributions
+            if column not in self._outside or not self._outside[column].kinds(now, start, stop)[1].any()
+        ]
 
     @cached_property
     def _copula(self) -> Copula:
@@ -203,6 +212,9 @@ class ScenarioProvider(ForecastProvider):
         for forecaster in self._forecasters:
             if column in forecaster.columns:
                 is_point = ~forecaster.reaches(int(timeline.moments[now]), timeline.moments[start:][: len(quantiles)])
+        if column in self._outside:
+            has_point, has_quantiles = self._outside[column].kinds(now, start, start + len(quantiles))
+            is_point = has_point | (is_point & ~has_quantiles)
         if not is_point.any():
             return quantiles
         errors = self._past_errors(column, now, start, start + len(quantiles))

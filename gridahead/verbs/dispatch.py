@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from gridahead.inputs.checkpoints import Checkpoints, Trust, as_list, load_checkpoints, match_models, use_trust
+from gridahead.inputs.forecasts import ForecastLike, open_forecast, split_forecast
 from gridahead.inputs.keys import tracks_keys, use, warn_of_unused
 from gridahead.inputs.loading import CaseLike, ScenariosLike, open_case, open_scenarios
 from gridahead.operation.controllers import (
@@ -50,7 +51,7 @@ from gridcore.base.settings import Name, Settings, Share, validated
 from gridcore.cases.case import Case
 from gridcore.control.state_file import Memory, read_state, state_text
 from gridcore.devices import Storage, Vehicle
-from gridcore.errors import CheckpointError, SettingsError, StateError, suggestion
+from gridcore.errors import CheckpointError, DataError, SettingsError, StateError, suggestion
 from gridcore.io.bundled import locate
 from gridcore.io.locking import locked
 from gridcore.io.writing import write_together
@@ -89,7 +90,7 @@ def dispatch(
     controller: str | Mapping[str, Any] | None = None,
     checkpoints: Checkpoints = (),
     trust: Trust = (),
-    forecast: str | None = None,
+    forecast: ForecastLike | None = None,
     scenarios: ScenariosLike | None = None,
     solver: Mapping[str, Any] | None = None,
     seed: int = 0,
@@ -116,11 +117,14 @@ def dispatch(
     controller
         A name, or a mapping of its `name` and options. By default "mpc" with `now` alone, and else "deterministic".
     checkpoints
-        Files, or results of `train`. Columns without one take their own `forecast` column, or yesterday's values.
+        Files, or results of `train` or `load_model`. Columns without one take their own `forecast` column, or
+        yesterday's values.
     trust
         The classes of your own networks that the checkpoints may import, like "my_networks.Small".
     forecast
-        "perfect" or "naive", in place of checkpoints.
+        "perfect" or "naive", in place of checkpoints. Or forecasts from elsewhere: a file or a DataFrame like
+        `forecast.csv`, or as NeuralForecast and Darts give them. Each is used from its time of issue on, and comes
+        before the checkpoints.
     scenarios
         Your own, as in `scenarios.csv`. `stochastic` plans on all of them, and the others on their median.
     solver
@@ -139,7 +143,8 @@ def dispatch(
             raise SettingsError(f"{key}: must be true or false, not {value!r}")
     path, history_path = _paths(state, history, now)
     solver_settings = validated(SolverSettings, solver, "solver")
-    basis = choose_basis(forecast, bool(checkpoints), has_scenarios=scenarios is not None)
+    word, forecast_tables = split_forecast(forecast)
+    basis = choose_basis(word, bool(checkpoints), has_scenarios=scenarios is not None)
     name, options = split_controller(controller, seed, "mpc" if now is not None and day is None else "deterministic")
     if name in ("optimum", "idle"):
         raise SettingsError(f'controller: "{name}" is a yardstick of backtest, and runs no plant; try mpc or rule')
@@ -156,6 +161,7 @@ def dispatch(
             soc=soc,
             checkpoints=checkpoints,
             trust=trust,
+            forecast=forecast_tables,
             scenarios=scenarios,
             solver_settings=solver_settings,
             history_path=history_path,
@@ -182,13 +188,17 @@ def _decided(
     soc: Mapping[str, float] | None,
     checkpoints: Checkpoints,
     trust: Trust,
+    forecast: ForecastLike | None,
     scenarios: ScenariosLike | None,
     solver_settings: SolverSettings,
     history_path: Path | None,
     rewind: bool,
 ) -> tuple[Dispatch, Memory]:
     """Return the result of the controller `name`, and what the state file at `path` is to hold after it."""
-    date, issued = _date_and_issue(case, day, now)
+    called = (
+        None if now is None else parse_moment(dt.datetime.now(dt.UTC) if now == "now" else now, case.timezone, "now")
+    )
+    date, issued = _date_and_issue(case, day, called)
     is_replanning = now is not None and issued.date() == date
     measured = _measured_charges(case, soc, issued)
     use_trust(checkpoints)
@@ -212,6 +222,16 @@ def _decided(
     if isinstance(run.controller, AgentControlSettings) and not models.agent and "no_forecast" in flagged:
         flagged["no_agent"] = "the agent could not be read, so the optimiser takes its steps"
         run = replace(run, controller=run.planner)
+    try:
+        outside = open_forecast(forecast, case)
+    except DataError as error:
+        if not is_replanning:
+            raise
+        # A running plant needs set-points even when the file has gone, or is only half written.
+        outside, faults = None, [flagged.get("no_forecast"), f"the forecast is left unused: {error}"]
+        flagged["no_forecast"] = "; ".join(filter(None, faults))
+    if outside:
+        models = models._replace(outside=outside if called is None else outside.for_call(issued, called))
     flagged |= check_models([run], models, case)
     oldest_reading = _OLDEST_READING_IN_OPERATION if is_replanning else OLDEST_READING
     days = _days_in_view(case, date, run, is_replanning=is_replanning)
@@ -271,7 +291,7 @@ def _decided(
         expected=expected,
         fans=fan_tables(timeline, outcome.information.fans, timeline.row(expected.times[0]) + np.arange(len(expected))),
         in_sample=in_sample,
-        flags=tuple(flags),
+        flags=tuple(dict.fromkeys(flags)),
         warnings=tuple(warnings),
         uncertainty=uncertainty,
         shield_share=operator.shielded_steps / len(outcome.schedule.table) if run.controller.name == "ppo" else None,
@@ -311,16 +331,15 @@ def _days_in_view(case: Case, date: dt.date, run: Run, *, is_replanning: bool) -
     return days
 
 
-def _date_and_issue(case: Case, day: Moment | None, now: Moment | None) -> tuple[dt.date, pd.Timestamp]:
+def _date_and_issue(case: Case, day: Moment | None, now: pd.Timestamp | None) -> tuple[dt.date, pd.Timestamp]:
     """Return the day to schedule, and the start of the step in which that is done."""
     if now is None:
         date = day_after_the_readings(case) if day is None else parse_day(day, case.timezone)
         return date, case.planning_time(date)
-    moment = parse_moment(dt.datetime.now(dt.UTC) if now == "now" else now, case.timezone, "now")
-    date = moment.date() if day is None else parse_day(day, case.timezone)
-    if not 0 <= (date - moment.date()).days <= 1:
-        raise SettingsError(f"day={date} is neither the day of now={time_text(moment)} nor the next; leave one out")
-    return date, case.step_start(moment)
+    date = now.date() if day is None else parse_day(day, case.timezone)
+    if not 0 <= (date - now.date()).days <= 1:
+        raise SettingsError(f"day={date} is neither the day of now={time_text(now)} nor the next; leave one out")
+    return date, case.step_start(now)
 
 
 def _recall(

@@ -69,7 +69,7 @@ def read_scenarios(given: str | Path | pd.DataFrame, case: Case) -> ScenarioFile
     if others:
         raise DataError(f"{source.path} holds {1 + len(others)} tables; scenarios are one")
     is_filled = np.any([pc.not_equal(column.texts, "") for column in sheet.columns], axis=0)
-    sheet = _rows(sheet, np.flatnonzero(is_filled))
+    sheet = sheet.taken(np.flatnonzero(is_filled))
     label, weight, time = (_labelled(sheet, name) for name in LABELS)
     rest = [column for column in sheet.columns if column not in (label, weight, time)]
     names = [column.name for column in rest]
@@ -100,11 +100,6 @@ def read_scenarios(given: str | Path | pd.DataFrame, case: Case) -> ScenarioFile
     series, possible = tuple(column.name for column in columns), weights > 0
     scenarios = Scenarios(placed.frame.index, series, values[possible], weights[possible])
     return ScenarioFile(sheet.name, scenarios, placed.step, (*findings.notes, *placed.notes))
-
-
-def _rows(sheet: Sheet, rows: Ints) -> Sheet:
-    columns = [replace(column, cells=column.cells.take(rows)) for column in sheet.columns]
-    return replace(sheet, columns=columns, lines=sheet.lines[rows])
 
 
 def _labelled(sheet: Sheet, name: str) -> Column:

@@ -2,8 +2,9 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 import pyarrow as pa
@@ -77,6 +78,11 @@ class Sheet:
     head: Sequence[Sequence[str]] = ()
     #: The separator of a delimited file. It is empty for other formats.
     separator: str = ""
+
+    def taken(self, rows: Ints) -> Self:
+        """Return the sheet with only these rows of data."""
+        columns = [replace(column, cells=column.cells.take(rows)) for column in self.columns]
+        return replace(self, columns=columns, lines=self.lines[rows])
 
     def place(self, row: int) -> str:
         """Return where a row of data is, for a message, such as "load.csv, line 12"."""
