@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from gridahead.inputs.checkpoints import load_model
     from gridahead.results.backtest import Backtest
     from gridahead.results.dispatch import Dispatch
+    from gridahead.results.evaluation import Evaluation
     from gridahead.results.forecasts import Forecasts
     from gridahead.results.inspection import Inspection
     from gridahead.results.scenarios import Drawn
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     from gridahead.verbs.demo import Demo, demo
     from gridahead.verbs.dispatch import dispatch
     from gridahead.verbs.environment import environment
+    from gridahead.verbs.evaluate import evaluate
     from gridahead.verbs.forecast import forecast
     from gridahead.verbs.inspect import inspect
     from gridahead.verbs.scenarios import scenarios
@@ -51,6 +53,7 @@ __all__ = [
     "Demo",
     "Dispatch",
     "Drawn",
+    "Evaluation",
     "Forecasts",
     "GridaheadError",
     "InfeasibleError",
@@ -68,6 +71,7 @@ __all__ = [
     "demo",
     "dispatch",
     "environment",
+    "evaluate",
     "forecast",
     "inspect",
     "load_case",
@@ -88,6 +92,7 @@ _HOMES = {
     "Demo": "gridahead.verbs.demo",
     "Dispatch": "gridahead.results.dispatch",
     "Drawn": "gridahead.results.scenarios",
+    "Evaluation": "gridahead.results.evaluation",
     "Forecasts": "gridahead.results.forecasts",
     "GridaheadError": "gridcore.errors",
     "InfeasibleError": "gridcore.errors",
@@ -105,6 +110,7 @@ _HOMES = {
     "demo": "gridahead.verbs.demo",
     "dispatch": "gridahead.verbs.dispatch",
     "environment": "gridahead.verbs.environment",
+    "evaluate": "gridahead.verbs.evaluate",
     "forecast": "gridahead.verbs.forecast",
     "inspect": "gridahead.verbs.inspect",
     "load_case": "gridcore.cases.loader",

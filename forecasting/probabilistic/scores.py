@@ -1,4 +1,4 @@
-"""Scores a quantile forecast against two baselines: yesterday's values, and persistence of the last reading."""
+"""Scores a quantile forecast against baselines: yesterday's values, and persistence of the last reading."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -46,7 +46,7 @@ def past_errors(forecast: Forecast, table: SeriesTable, peaks: Floats) -> PastEr
     An error's spread is the distance from the median to the quantile 0.1 or 0.9, on the side where the outcome fell.
     """
     errors, spreads = np.empty((2, *forecast.quantiles.shape[:3]), dtype=np.float32)
-    for site, found in enumerate(_outcomes(forecast, table)):
+    for site, found in enumerate(outcomes_of(forecast, table)):
         quantiles = forecast.quantiles[:, site] / peaks[site]
         actual = found["actual"] / peaks[site]
         low, median, high = (quantiles[..., forecast.levels.index(level)] for level in (0.1, 0.5, 0.9))
@@ -55,8 +55,11 @@ def past_errors(forecast: Forecast, table: SeriesTable, peaks: Floats) -> PastEr
     return PastErrors(forecast.series, nanoseconds(forecast.issued), forecast.step, errors, spreads)
 
 
-def _outcomes(forecast: Forecast, table: SeriesTable) -> Iterator[dict[str, Floats]]:
-    """Yield, for each series, what happened and what the baselines said, each of shape (issues, steps)."""
+def outcomes_of(forecast: Forecast, table: SeriesTable, *, weekly: bool = False) -> Iterator[dict[str, Floats]]:
+    """Yield, for each series, what happened and what the baselines said, each of shape (issues, steps).
+
+    `weekly` adds `last_week`: the latest reading of the same weekday and clock time, or else yesterday's value.
+    """
     steps = forecast.quantiles.shape[2]
     first = max(int(table.frame.index.searchsorted(forecast.issued[0] - _BASELINE_HISTORY)) - 1, 0)
     times = pd.date_range(table.frame.index[first], periods=len(table.frame) - first + steps, freq=table.step)
@@ -68,7 +71,20 @@ def _outcomes(forecast: Forecast, table: SeriesTable) -> Iterator[dict[str, Floa
         naive = Yesterday(values, times, available_at)
         last = np.broadcast_to(np.nan_to_num(naive.last_reading(now)), rows.shape)
         yesterday = naive.values(now, rows)
-        yield {"actual": values[rows], "yesterday": np.where(np.isnan(yesterday), last, yesterday), "persistence": last}
+        yesterday = np.where(np.isnan(yesterday), last, yesterday)
+        found = {"actual": values[rows], "yesterday": yesterday, "persistence": last}
+        if weekly:
+            found["last_week"] = yesterday
+            for weekday in range(7):
+                is_that_day = times.day_of_week == weekday
+                earlier = Yesterday(np.where(is_that_day, values, np.nan), times, available_at).values(now, rows)
+                found["last_week"] = np.where(is_that_day[rows] & ~np.isnan(earlier), earlier, found["last_week"])
+        yield found
+
+
+def pinball_loss(error: Floats, level: float) -> Floats:
+    """Return the loss of the quantile at `level`, where `error` is the outcome less that quantile."""
+    return np.maximum(level * error, (level - 1) * error)
 
 
 def score(forecast: Forecast, table: SeriesTable, peaks: Floats, levels: Sequence[float]) -> Scores:
@@ -85,7 +101,7 @@ def score(forecast: Forecast, table: SeriesTable, peaks: Floats, levels: Sequenc
     # Of the outcomes other than 0: how many lay at or below each quantile, in all, and in the 80 % interval.
     below = np.zeros(len(place))
     active_count = covered = 0
-    for site, found in enumerate(_outcomes(forecast, table)):
+    for site, found in enumerate(outcomes_of(forecast, table)):
         actual, quantiles = found["actual"], forecast.quantiles[:, site]
         percent = 100 / peaks[site]
         counts[site] = (~np.isnan(actual)).sum(axis=0)
@@ -96,7 +112,7 @@ def score(forecast: Forecast, table: SeriesTable, peaks: Floats, levels: Sequenc
             for level in levels:
                 if method == "model":
                     error = np.nan_to_num(actual - quantiles[..., place[level]]) * percent
-                pinball[number, site] += np.maximum(level * error, (level - 1) * error).sum(axis=0) / len(levels)
+                pinball[number, site] += pinball_loss(error, level).sum(axis=0) / len(levels)
         active = ~np.isnan(actual) & (actual != 0)
         outcomes, bounds = actual[active], quantiles[active]
         below += (outcomes[:, None] <= bounds).sum(axis=0)

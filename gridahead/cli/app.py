@@ -73,6 +73,19 @@ _VERBS = {
         "  issued=TIME           default: after the last reading\n"
         "  quantiles=[...]       default: as in training",
     ),
+    "evaluate": (
+        "score forecasters and baselines on days that none has seen",
+        f"""\
+  checkpoints=[A,B]     the forecasters; {{NAME:A,NAME:B}} names them
+{_TRUST_KEY}
+{_DATA_KEYS}
+  data.targets=[...]    default: the columns that all of them forecast
+  case=NAME|FILE        in place of data
+  day=DAY days=N        default: all days after their training and validation
+  horizon=24h           default: the shortest of theirs
+  every=24h             between forecasts; default: at all times of day
+  quantiles=[...]       default: as in training""",
+    ),
     "scenarios": (
         "draw weighted paths from trained checkpoints",
         f"""\

@@ -242,6 +242,8 @@ def _check_keys(verb: str, config: Mapping[str, Any], defaults: Mapping[str, Any
             )
         if key in _MAPPINGS and not isinstance(value, Mapping | None):
             raise SettingsError(f"{key} holds keys of its own; set them like {key}.KEY=VALUE")
+    if verb != "evaluate" and isinstance(config.get("checkpoints"), Mapping):
+        raise SettingsError(f"checkpoints: only evaluate takes names; give {verb} a list, like checkpoints=[A,B]")
     for name, variant in (config.get("variants") or {}).items():
         if not isinstance(variant, Mapping):
             raise SettingsError(f"variants.{name} must be a mapping, like {{controller:deterministic,window:2h}}")

@@ -142,6 +142,13 @@ def parse_text_value(key: str, text: str) -> Any:
     if text == "null":
         return None
     is_list = text.startswith("[") and text.endswith("]")
+    is_named = key == "checkpoints" and re.fullmatch(r"\{[^{}:]+:.*\}", text)  # unlike a fleet's {site}/model.ckpt
+    if is_named:
+        named = [item.partition(":") for item in split_at_commas(text[1:-1]) if item]
+        paths = {_unquoted(name.strip()): _unquoted(path.strip()) for name, _, path in named}
+        if len(paths) < len(named) or not all(paths.values()):
+            raise SettingsError(f'checkpoints: give each path in "{text}" a name of its own, like {{old:A,new:B}}')
+        return paths
     if key in _LISTS or (key == "case" and is_list):
         return [_unquoted(item) for item in split_at_commas(text[1:-1]) if item] if is_list else [_unquoted(text)]
     if key not in _MAPPINGS:

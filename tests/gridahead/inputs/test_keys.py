@@ -20,7 +20,7 @@ from tests.helpers import generator, grid, load, renewable, storage, weather, wr
 
 STORED = interface.STORED / "format1"
 DAY = "2025-02-08"
-VERBS = ["inspect", "train", "forecast", "scenarios", "dispatch", "backtest", "demo", "study"]
+VERBS = ["inspect", "train", "forecast", "evaluate", "scenarios", "dispatch", "backtest", "demo", "study"]
 
 
 @pytest.fixture(scope="module")
@@ -94,6 +94,7 @@ VALUES = {
     "system": "island",
     "delay": "4h",
     "horizon": "6h",
+    "every": "12h",
     "quantiles": [0.25, 0.75],
     "resume": True,
     "trust": ["mine.Network"],
@@ -169,6 +170,7 @@ WALKS = {
     "train": ("train", {"data": EXPORT, "model": ELM, "trainer": BRIEF, "horizon": "4h"}, None),
     "train on a case": ("train", {"case": "case.yaml", "model": ELM, "horizon": "4h"}, "data"),
     "forecast": ("forecast", {"data": EXPORT, "checkpoints": ["ring/elm.ckpt"]}, None),
+    "evaluate": ("evaluate", {"data": EXPORT, "checkpoints": ["ring/elm.ckpt"]}, None),
     "scenarios": ("scenarios", {"data": EXPORT, "checkpoints": ["ring/elm.ckpt"], **DRAWN}, None),
     "new days": ("scenarios", {"checkpoints": ["ring/timevae.ckpt"], "count": 40}, None),
     "dispatch": ("dispatch", SITE, None),
@@ -195,7 +197,7 @@ WALKS = {
 #: forecaster knows no unit that `data.units` could be converted into.
 NOT_BINDING = {
     "new days": ["trust"],
-    **dict.fromkeys(["forecast", "scenarios"], ("trust", "data.units")),
+    **dict.fromkeys(["forecast", "evaluate", "scenarios"], ("trust", "data.units")),
     **dict.fromkeys(["live dispatch", "backtest", "demo"], ("solver.gap",)),
     "mpc": ["controller.commitment"],
     "interval": ["controller.endurance"],
