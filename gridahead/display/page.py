@@ -48,6 +48,8 @@ class Page:
     warnings: Sequence[str] = ()
     #: The footnote on the data.
     credit: str = ""
+    #: The title of the plot that stands for the page, unless it is the first.
+    main_plot: str | None = None
 
     @property
     def figures(self) -> dict[str, go.Figure]:
@@ -60,11 +62,12 @@ class Page:
         return figures
 
     def figure(self, title: str | None = None) -> go.Figure:
-        """Return a copy of the plot with this title, or of the first."""
+        """Return a copy of the plot with this title, or of the main one."""
         figures = self.figures
         if not figures:
             raise SettingsError(f"plot: {self.subject} has nothing to plot")
-        title = next(iter(figures)) if title is None else title
+        if title is None:
+            title = self.main_plot or next(iter(figures))
         if not isinstance(title, str) or title not in figures:
             raise SettingsError(f'plot: there is no plot "{title}"; {suggestion(str(title), figures)}')
         return go.Figure(figures[title])

@@ -62,7 +62,8 @@ def _dispatch_content(result: Dispatch) -> Page:
         *carbon_sections(result.traffic.carbon),
         Section("Cost by device", table=_cost_table(case, schedule)),
     ]
-    return Page(f"{case.name} · dispatch", result.headline, tiles, sections, result.warnings, footnote(case))
+    subject = f"{case.name} · dispatch"
+    return Page(subject, result.headline, tiles, sections, result.warnings, footnote(case), main_plot="Schedule")
 
 
 def _instruction_sections(result: Dispatch) -> list[Section]:

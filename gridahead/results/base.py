@@ -35,7 +35,7 @@ class Result(ABC):
         return self._page().summary_html()
 
     def plot(self, title: str | None = None) -> go.Figure:
-        """Return a Plotly figure: the report's first, or that of the section with this title."""
+        """Return a Plotly figure: the report's main plot, or that of the section with this title."""
         return self._page().figure(title)
 
     def _page(self) -> Page:
@@ -106,6 +106,11 @@ def number_column(values: Iterable[float | None], digits: int = 3) -> list[str]:
     # What is smaller than this is a solver's noise.
     decimals = max(digits - 1 - math.floor(math.log10(largest)), 0) if largest > 1e-7 else 0
     return [_fixed(value, decimals) for value in values]
+
+
+def mixed_column(values: Iterable[float | None]) -> list[str]:
+    """Format a table's column whose values have different units, each with three significant digits or more."""
+    return [number_column([value])[0] for value in values]
 
 
 def percent_column(shares: Iterable[float | None]) -> list[str]:

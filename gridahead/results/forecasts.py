@@ -8,7 +8,7 @@ import pandas as pd
 
 from gridahead.display.charts import fan_chart, shown_text
 from gridahead.display.page import Page, Section
-from gridahead.results.base import Files, Result, column_table, number_column
+from gridahead.results.base import Files, Result, column_table, mixed_column
 from gridcore.base.clock import time_text
 from gridcore.errors import listing
 from gridcore.io.writing import csv_text
@@ -55,7 +55,7 @@ class Forecasts(Result):
         }
         figure = fan_chart(fans, f"q{low:g} to q{high:g}", f"q{middle:g}")
         means = np.array([fan.mean() for fan in fans.values()])
-        columns = {f"q{level:g}": number_column(means[:, at]) for at, level in enumerate((low, middle, high))}
+        columns = {f"q{level:g}": mixed_column(means[:, at]) for at, level in enumerate((low, middle, high))}
         table = column_table({"Series": list(fans), "Steps": [str(len(fan)) for fan in fans.values()]} | columns)
         text = f"Means over the horizon, in each series' unit. {shown_text(len(fans))}"
         return Page("forecast", self.headline, [], [Section("Forecasts", text, figure, table)], self.warnings)

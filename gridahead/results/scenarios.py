@@ -10,7 +10,7 @@ import plotly.graph_objects as go
 
 from gridahead.display.charts import GREY, MOST_PANELS, add_line, clock, fan_chart, shown_text
 from gridahead.display.page import Page, Section
-from gridahead.results.base import Files, Result, column_table, number_column
+from gridahead.results.base import Files, Result, column_table, mixed_column
 from gridcore.base.clock import time_text
 from gridcore.errors import listing
 from gridcore.io.writing import csv_parts, json_text
@@ -68,9 +68,9 @@ class Drawn(Result):
         paths = self.scenarios
         columns = {
             "Series": list(paths.series),
-            "Mean": number_column(paths.weights @ paths.values.mean(axis=2)),
-            "Lowest": number_column(paths.values.min(axis=(0, 2))),
-            "Highest": number_column(paths.values.max(axis=(0, 2))),
+            "Mean": mixed_column(paths.weights @ paths.values.mean(axis=2)),
+            "Lowest": mixed_column(paths.values.min(axis=(0, 2))),
+            "Highest": mixed_column(paths.values.max(axis=(0, 2))),
         }
         text = f"Over all steps, in each series' unit. {self.details} {shown_text(len(paths.series))}"
         section = Section("Scenarios", text, _paths_chart(paths), column_table(columns))
@@ -89,7 +89,7 @@ def _paths_chart(paths: Scenarios) -> go.Figure:
     likeliest = np.argsort(-paths.weights, kind="stable")[:_MOST_PATHS_PLOTTED]
     name = "scenarios" if len(likeliest) == len(paths) else f"{len(likeliest)} of {len(paths):,} scenarios"
     for number in likeliest:
-        style = {"opacity": 0.2 + 0.4 * paths.weights[number] / paths.weights.max(), "hoverinfo": "skip"}
+        style = {"opacity": 0.35 + 0.45 * paths.weights[number] / paths.weights.max(), "hoverinfo": "skip"}
         for row, curve in enumerate(values[number], start=1):
             add_line(figure, row, x, curve, name, GREY, line={"width": 0.8}, **style)
     return figure

@@ -15,11 +15,13 @@ import pytest
 
 import gridahead
 from gridahead.display.page import Page, Section
+from gridahead.report.credits import case_credit, data_credit
 from gridahead.results.base import Result
 from gridahead.results.scenarios import Drawn
 from gridcore.uncertainty.scenarios import Scenarios
 from tests.helpers import DAY, STORED_MODELS, frame, grid, load, plant, storage, train_tiny, twice
 from tests.interface import STORED
+from tests.test_docs import blocks
 
 FOLDER = STORED / "format1"
 MARKUP = "<img src=x onerror=alert(1)>"
@@ -45,6 +47,7 @@ EXAMPLES = {
     "Demo": demo,
     "Dispatch": lambda _: gridahead.dispatch(FOLDER / "case.yaml"),
     "Drawn": lambda _: gridahead.scenarios(FOLDER / "cnn_lstm.ckpt", FOLDER / "series.csv", count=50),
+    "Evaluation": lambda _: gridahead.evaluate(FOLDER / "cnn_lstm.ckpt", FOLDER / "series.csv"),
     "Forecasts": lambda _: gridahead.forecast(FOLDER / "cnn_lstm.ckpt", FOLDER / "series.csv"),
     "Inspection": lambda _: gridahead.inspect(FOLDER / "series.csv"),
     "Study": lambda _: gridahead.study("low-carbon-two-stage", size="tiny"),
@@ -76,7 +79,7 @@ def test_a_result_shows_itself_briefly_and_plots_even_after_pickling(name, tmp_p
     assert len(figure.data[0].y) > 0
     if result.report:
         (in_report,) = re.findall(r"const figures = (.*);\n  document", result.files()[result.report])
-        assert json.loads(figure.to_json()) == json.loads(in_report)[0]
+        assert json.loads(figure.to_json()) in json.loads(in_report)
 
 
 def test_users_text_stays_text():
@@ -95,6 +98,7 @@ def test_a_plot_is_chosen_by_its_title_and_is_the_callers_to_change():
     sections = [Section("Table"), Section("Bill", figure=first), Section("Bill", figure=second)]
     page = Page("site", "", sections=sections)
     assert [page.figure(title).data[0].y for title in (None, "Bill", "Bill (2)")] == [(1,), (1,), (2,)]
+    assert replace(page, main_plot="Bill (2)").figure().data[0].y == (2,)
     page.figure().update_layout(height=123)
     assert page.figure().layout.height is None
     for wrong in ("bills", ["Bill"], 0):
@@ -161,6 +165,23 @@ def test_a_simulated_event_plots_and_is_still_a_table():
     (line,) = table.plot(y="frequency", backend="plotly").data
     np.testing.assert_array_equal(line.y, table["frequency"])
     assert len(table.plot.line(y="frequency", backend="plotly").data) == 1
+
+
+def test_the_bundled_series_are_credited_to_their_own_sources():
+    assert data_credit(["mine.csv"]) == ""
+    assert case_credit(gridahead.load_case("aargau")) == "Series: metered by AEW Energie AG (CC0)."
+    assert "DOE/NREL/ALLIANCE" in case_credit(gridahead.load_case("site"))
+    assert "DOE/NREL/ALLIANCE" in data_credit([gridahead.inspect("rts_pv").series.name])
+
+
+@pytest.mark.slow
+def test_the_example_in_the_docs_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for _, code in blocks("notebooks.md"):
+        exec(code, names)
+    assert "battery" in {trace.name for trace in names["plan"].plot().data}
+    assert (tmp_path / "peaks.html").is_file()
 
 
 def test_a_case_has_a_short_repr():
