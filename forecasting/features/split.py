@@ -48,8 +48,7 @@ def choose_split(
 ) -> Split:
     """Return the periods. Where no date is given, validation and test take 15 % of the days each."""
     least_training = _LEAST_HISTORY + horizon
-    least_days = math.ceil(horizon / DAY)
-    held_out = dt.timedelta(max(round(_HELD_OUT_SHARE * ((end - start) / DAY)), least_days))
+    held_out = _held_out(start, end, horizon)
     if settings.test is not None:
         test = parse_moment(settings.test, zone, "split.test")
     else:
@@ -61,13 +60,9 @@ def choose_split(
     else:
         validation = midnight(test.date() - held_out, zone)
 
-    span = f"the data run from {time_text(start)} to {time_text(end)}"
+    span = _span_text(start, end)
     if settings.validation is None and settings.test is None and validation - start < least_training:
-        needed = math.ceil(least_training / DAY) + 2 * least_days + 1
-        raise DataError(
-            f"too little data: {span}, which is {(end - start) / DAY:.1f} days. A horizon of {duration_text(horizon)} "
-            f"needs at least {needed} days, and a month or more forecasts better"
-        )
+        raise _too_little(start, end, horizon, math.ceil(least_training / DAY) + 2 * math.ceil(horizon / DAY) + 1)
     if validation >= test:
         raise SettingsError(
             f"split.validation ({time_text(validation)}) must come before split.test ({time_text(test)})"
@@ -80,6 +75,30 @@ def choose_split(
             f"and a horizon of {duration_text(horizon)} needs at least {duration_text(least_training)} before it"
         )
     return Split(start, validation, test, end)
+
+
+def split_without_test(start: pd.Timestamp, end: pd.Timestamp, zone: str, horizon: pd.Timedelta) -> Split:
+    """Return the periods of a model that is to learn from all the data: validation takes the last 15 % of the days."""
+    validation = midnight(end.date() - _held_out(start, end, horizon), zone)
+    if validation - start < _LEAST_HISTORY + horizon:
+        needed = math.ceil((_LEAST_HISTORY + horizon) / DAY) + math.ceil(horizon / DAY) + 1
+        raise _too_little(start, end, horizon, needed)
+    return Split(start, validation, end, end)
+
+
+def _held_out(start: pd.Timestamp, end: pd.Timestamp, horizon: pd.Timedelta) -> dt.timedelta:
+    return dt.timedelta(max(round(_HELD_OUT_SHARE * ((end - start) / DAY)), math.ceil(horizon / DAY)))
+
+
+def _span_text(start: pd.Timestamp, end: pd.Timestamp) -> str:
+    return f"the data run from {time_text(start)} to {time_text(end)}"
+
+
+def _too_little(start: pd.Timestamp, end: pd.Timestamp, horizon: pd.Timedelta, needed_days: int) -> DataError:
+    return DataError(
+        f"too little data: {_span_text(start, end)}, which is {(end - start) / DAY:.1f} days. A horizon of "
+        f"{duration_text(horizon)} needs at least {needed_days} days, and a month or more forecasts better"
+    )
 
 
 def issue_times(

@@ -15,7 +15,7 @@ import torch
 from torch import nn
 
 from forecasting.features.panel import Panel
-from forecasting.features.split import Split, SplitSettings, choose_split, issue_times
+from forecasting.features.split import Split, SplitSettings, choose_split, issue_times, split_without_test
 from forecasting.models.cnn_lstm import QuantileNetwork
 from forecasting.models.custom import CustomNetwork
 from forecasting.models.elm import ExtremeLearningMachine
@@ -30,6 +30,7 @@ from forecasting.probabilistic.quantiles import DECILES
 from forecasting.probabilistic.scores import Scores, past_errors, score
 from forecasting.training.distributed import sharing_work
 from forecasting.training.loop import fit, trainer_options
+from gridcore.base.arrays import Floats
 from gridcore.base.clock import DAY, HOUR, duration_text, time_text
 from gridcore.base.units import rate_factor
 from gridcore.errors import CheckpointError, DataError, SettingsError, listing
@@ -90,8 +91,49 @@ def train_forecaster(table: SeriesTable, source: Source, recipe: Recipe) -> Trai
 
     The test period has no influence on the model.
     """
+    targets, horizon = _task(table, source, recipe)
+    periods = choose_split(recipe.split, *_span(table, targets), table.zone, horizon)
+    table = screened(table, targets, periods.test)
+    for warning in table.warnings.values():
+        log.warning("%s", warning)
+    log.info("validating from %s, testing from %s", time_text(periods.validation), time_text(periods.test))
+    if recipe.start and periods.test < (seen := recipe.start.fitted[1]):
+        log.warning("the checkpoint was fitted up to %s, so the test scores are too good", time_text(seen))
+    test_times = _measured_steps(table, targets, periods.test, periods.end, "test")
+    test_issues = issue_times(test_times, table.step, recipe.split.every, horizon)
+    levels = _scored_levels(recipe)
+    size = len(test_issues) * len(targets) * (horizon // table.step) * len(levels)
+    if size > MOST_FORECAST_VALUES:
+        raise SettingsError(
+            f"the test period's forecasts would hold {size:,} values, and the limit is {MOST_FORECAST_VALUES:,}; "
+            "set a longer split.every, a later split.test or a shorter horizon"
+        )
+    past = table.before(periods.test)
+    forecaster, losses, validation_scores = _fit_and_calibrate(past, source, recipe, periods, targets, horizon)
+    tested = forecaster.forecast(table, test_issues, levels)
+    return Training(
+        forecaster=forecaster,
+        split=periods,
+        losses=losses,
+        validation_scores=validation_scores,
+        test_scores=score(tested, table, _peaks(forecaster, table), recipe.levels),
+        test_forecast=tested,
+        series=table,
+    )
+
+
+@sharing_work()
+def train_on_all(table: SeriesTable, source: Source, recipe: Recipe) -> Forecaster:
+    """Return a forecaster that has learnt from the whole table, with no test period. `recipe.split` has no part."""
+    targets, horizon = _task(table, source, recipe)
+    periods = split_without_test(*_span(table, targets), table.zone, horizon)
+    past = screened(table, targets, periods.end).before(periods.end)
+    return _fit_and_calibrate(past, source, recipe, periods, targets, horizon)[0]
+
+
+def _task(table: SeriesTable, source: Source, recipe: Recipe) -> tuple[tuple[str, ...], pd.Timedelta]:
+    """Check a recipe against the table, and return the columns to forecast and the horizon in whole steps."""
     start = recipe.start
-    options = trainer_options(recipe.trainer)
     targets = start.layout.target_names if start else choose_targets(table, source)
     table.require([*targets, *(start.layout.known_names if start else ())])
     if not 0 * HOUR < recipe.horizon <= LONGEST_HORIZON:
@@ -99,35 +141,44 @@ def train_forecaster(table: SeriesTable, source: Source, recipe: Recipe) -> Trai
     if start and start.layout.step != table.step:
         step = duration_text(start.layout.step)
         raise CheckpointError(f"the forecaster has steps of {step}, and {table.name} has others; set data.step={step}")
-    horizon = math.ceil(recipe.horizon / table.step) * table.step
-    starts, ends = zip(*map(screened(table, targets, None).span, targets), strict=True)
-    periods = choose_split(recipe.split, min(starts), max(ends), table.zone, horizon)
-    table = screened(table, targets, periods.test)
-    for warning in table.warnings.values():
-        log.warning("%s", warning)
-    log.info("validating from %s, testing from %s", time_text(periods.validation), time_text(periods.test))
-    if start and periods.test < start.fitted[1]:
-        log.warning("the checkpoint was fitted up to %s, so the test scores are too good", time_text(start.fitted[1]))
-    validation_times = _measured_steps(table, targets, periods.validation, periods.test, "validation")
-    test_times = _measured_steps(table, targets, periods.test, periods.end, "test")
-    test_issues = issue_times(test_times, table.step, recipe.split.every, horizon)
-    levels = tuple(sorted({*recipe.levels, *_SCORED_LEVELS}))
-    size = len(test_issues) * len(targets) * (horizon // table.step) * len(levels)
-    if size > MOST_FORECAST_VALUES:
-        raise SettingsError(
-            f"the test period's forecasts would hold {size:,} values, and the limit is {MOST_FORECAST_VALUES:,}; "
-            "set a longer split.every, a later split.test or a shorter horizon"
-        )
+    return targets, math.ceil(recipe.horizon / table.step) * table.step
 
-    past = table.before(periods.test)
+
+def _span(table: SeriesTable, targets: tuple[str, ...]) -> tuple[pd.Timestamp, pd.Timestamp]:
+    """Return the start of the targets' first reading that is not suspect, and the end of their last."""
+    starts, ends = zip(*map(screened(table, targets, None).span, targets), strict=True)
+    return min(starts), max(ends)
+
+
+def _scored_levels(recipe: Recipe) -> tuple[float, ...]:
+    return tuple(sorted({*recipe.levels, *_SCORED_LEVELS}))
+
+
+def _peaks(forecaster: Forecaster, table: SeriesTable) -> Floats:
+    """Return each target's peak in training, in the table's units."""
+    layout = forecaster.layout
+    to_model = [
+        layout.unit_factor(table, name) * rate_factor(table.units.get(name), table.step / HOUR)
+        for name in layout.target_names
+    ]
+    return np.array([target.peak for target in layout.targets]) / to_model
+
+
+def _fit_and_calibrate(
+    past: SeriesTable, source: Source, recipe: Recipe, periods: Split, targets: tuple[str, ...], horizon: pd.Timedelta
+) -> tuple[Forecaster, tuple[float, ...], Scores]:
+    """Return the forecaster of the readings before the test period, its validation losses and its validation scores."""
+    start, options = recipe.start, trainer_options(recipe.trainer)
+    validation_times = _measured_steps(past, targets, periods.validation, periods.test, "validation")
     layout = start.layout if start else describe_layout(past, source, targets, periods, horizon, recipe.model)
     if isinstance(recipe.model, CnnLstmSettings):
         recipe = replace(recipe, model=recipe.model.for_kinds({target.kind for target in layout.targets}))
     panel = build_panel(layout, lambda _: past, periods.start, periods.test)
     first, validation = map(int, panel.times.searchsorted([periods.start + DAY, periods.validation]))
+    rows = SplitRows(first, validation, len(panel.times))
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(recipe.seed)
-        stopped, final, losses = _fit(panel, SplitRows(first, validation, len(panel.times)), recipe, options)
+        stopped, final, losses = _fit(panel, rows, recipe, options)
     calibration = None
     if recipe.model.calibrate:
         calibration = summarise(panel, partial(run_network, stopped, panel), validation, len(panel.times))
@@ -137,36 +188,22 @@ def train_forecaster(table: SeriesTable, source: Source, recipe: Recipe) -> Trai
     fitted = periods.start, periods.test
     if start:
         fitted = min(periods.start, start.fitted[0]), max(periods.test, start.fitted[1])
-    issues = issue_times(validation_times, table.step, min(DAY, horizon), horizon)
     forecaster = Forecaster(
         layout=layout,
         settings=recipe.model,
         network=stopped,
         levels=recipe.levels,
         fitted=fitted,
-        validation_errors=PastErrors.none(targets, table.step),
+        validation_errors=PastErrors.none(targets, past.step),
         calibration=None,
         source=source.form,
     )
-    to_model = [
-        layout.unit_factor(table, name) * rate_factor(table.units.get(name), table.step / HOUR) for name in targets
-    ]
-    peaks = np.array([target.peak for target in layout.targets]) / to_model
-    validated = forecaster.forecast(past, issues, levels)
+    peaks = _peaks(forecaster, past)
+    issues = issue_times(validation_times, past.step, min(DAY, horizon), horizon)
+    validated = forecaster.forecast(past, issues, _scored_levels(recipe))
     errors = past_errors(validated, past, peaks)
-    validation_scores = score(validated, past, peaks, recipe.levels)
-    del validated
-    forecaster = replace(forecaster, network=final, validation_errors=errors, calibration=calibration)
-    tested = forecaster.forecast(table, test_issues, levels)
-    return Training(
-        forecaster=forecaster,
-        split=periods,
-        losses=losses,
-        validation_scores=validation_scores,
-        test_scores=score(tested, table, peaks, recipe.levels),
-        test_forecast=tested,
-        series=table,
-    )
+    scores = score(validated, past, peaks, recipe.levels)
+    return replace(forecaster, network=final, validation_errors=errors, calibration=calibration), losses, scores
 
 
 def _fit(

@@ -1,57 +1,41 @@
 """`train`: a model of any kind, and its scores on data that it has not seen."""
 
 import logging
-import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
-
-import pandas as pd
 
 from forecasting.delay.settings import NAME as DELAY_LSTM
 from forecasting.delay.settings import TRAINER_DEFAULTS, DelaySettings
 from forecasting.features.split import SplitSettings
 from forecasting.generators.settings import NAMES as GENERATORS
 from forecasting.generators.settings import GeneratorSettings
-from forecasting.models.custom import network_class
-from forecasting.models.settings import (
-    TUNABLE,
-    CnnLstmSettings,
-    CustomSettings,
-    ElmSettings,
-    ModelSettings,
-    model_settings,
-)
-from forecasting.pipeline.forecaster import Forecaster
-from forecasting.pipeline.train import Recipe, train_forecaster
-from forecasting.probabilistic.quantiles import DECILES, Levels
+from forecasting.pipeline.train import train_forecaster
+from forecasting.probabilistic.quantiles import Levels
 from forecasting.training.loop import trainer_options
-from gridahead.inputs.checkpoints import Checkpoints, Trust, load_checkpoints, load_forecasters, use_trust
+from gridahead.inputs.checkpoints import Checkpoints, Trust, load_checkpoints, use_trust
 from gridahead.inputs.keys import tracks_keys, use, warn_of_unused
 from gridahead.inputs.loading import (
     LEARNING_KEYS,
     CaseLike,
     DataLike,
     as_source,
-    like_training,
     open_case,
-    open_table,
-    table_of_case,
     unused_in_reading,
 )
 from gridahead.report.forecasts import training_page
 from gridahead.results.trained_forecaster import Trained
 from gridahead.results.trained_generator import TrainedGenerator
 from gridahead.training.components import with_components
+from gridahead.training.forecaster import forecaster_recipe, model_keys, open_series
 from gridahead.training.generator import train_generator
-from gridcore.base.clock import DAY, HOUR, duration_text
+from gridcore.base.clock import DAY
 from gridcore.base.settings import Duration, Seed, Settings, validated
-from gridcore.cases.case import Case
 from gridcore.dynamics.system import SystemLike, load_system
-from gridcore.errors import SettingsError, suggestion
-from gridcore.io.bundled import PREFIX, bundled_folder
-from gridcore.io.yaml_file import read_yaml
-from gridcore.series import SeriesTable, Source
+from gridcore.errors import SettingsError
+from gridcore.io.bundled import PREFIX
+from gridcore.series import Source
 from gridcore.series.recording import Recording, read_recording
 from gridcore.series.screening import screened
 from rl.agents.settings import NAMES as AGENTS
@@ -66,9 +50,6 @@ if TYPE_CHECKING:
 
 _BUNDLED_SPLIT = {"validation": "2020-10-01", "test": "2020-11-01"}
 _AARGAU_SPLIT = {"validation": "2019-09-01", "test": "2019-10-01"}
-_TUNING_EPOCHS = 6
-#: Fine-tuning's learning rate, as a share of the usual one.
-_TUNING_SHARE = 0.3
 
 log = logging.getLogger("gridahead")
 
@@ -153,7 +134,7 @@ def train(
     folder = None if out is None else Path(out).expanduser()
     if settings.resume and folder is None:
         raise SettingsError("resume needs out, the folder of the interrupted training")
-    keys = _model_keys(model)
+    keys = model_keys(model)
     name = keys.get("name", "cnn_lstm")
     given = {"case": case, "system": system, "checkpoints": checkpoints or None, **options, "split": split or None}
     given |= {"data": None if source.frame is None and source == as_source(None) else source}
@@ -187,7 +168,7 @@ def train(
         if settings.quantiles or settings.horizon not in (None, DAY):
             raise SettingsError(f"{keys['name']} makes paths of whole days, so it takes no quantiles and no horizon")
         generator_settings = validated(GeneratorSettings, keys, "model")
-        table, source, plant = _open(source, case, None)
+        table, source, plant = open_series(source, case, None)
         return train_generator(
             table,
             source,
@@ -200,32 +181,21 @@ def train(
             folder=folder,
             resume=settings.resume,
         )
-    if len(loaded := load_forecasters(checkpoints)) > 1:
-        raise SettingsError("checkpoints: one forecaster is fine-tuned at a time")
-    start = loaded[0] if loaded else None
-    chosen = _model(keys, start)
-    custom = network_class(keys["_target_"]) if isinstance(chosen, CustomSettings) and not start else None
-    span = settings.horizon
-    if start:
-        use("model.name", but={"model.name": "" if name == chosen.name else f"the checkpoint is a {chosen.name}"})
-        warn_of_unused()
-        if span is None:
-            span = start.layout.horizon_steps * start.layout.step
-        source = _as_trained(source, span, start)
-    table, source, _ = _open(source, case, start)
-    arguments = {**({"max_epochs": _TUNING_EPOCHS} if start else {}), **trainer}
-    recipe = Recipe(
-        horizon=48 * HOUR if span is None else span,
-        model=chosen,
-        custom=custom,
-        split=_periods(settings.split, source.path),
-        levels=settings.quantiles or (start.levels if start else DECILES),
-        trainer=arguments,
+    table, source, recipe = forecaster_recipe(
+        source,
+        case,
+        keys,
+        checkpoints=checkpoints,
+        horizon=settings.horizon,
+        levels=settings.quantiles,
+        trainer=trainer,
         seed=settings.seed,
-        start=start,
-        folder=folder,
-        resume=settings.resume,
     )
+    if recipe.start:
+        kept = recipe.model.name
+        use("model.name", but={"model.name": "" if name == kept else f"the checkpoint is a {kept}"})
+        warn_of_unused()
+    recipe = replace(recipe, split=_periods(settings.split, source.path), folder=folder, resume=settings.resume)
     training = train_forecaster(table, source, recipe)
     return Trained(training, training.series, render=training_page)
 
@@ -319,7 +289,7 @@ def _train_compensator(
         for note in recording.notes:
             log.info("%s: %s", recording.name, note)
     else:
-        table, source, plant = _open(source, case, None)
+        table, source, plant = open_series(source, case, None)
         table = screened(table, source.targets, None)
         for warning in table.warnings.values():
             log.warning("%s", warning)
@@ -339,67 +309,9 @@ def _train_compensator(
     )
 
 
-def _open(source: Source, case: CaseLike | None, start: Forecaster | None) -> tuple[SeriesTable, Source, Case | None]:
-    """Return the series to train on, their source, and any case. `start` is a forecaster that is fine-tuned."""
-    if case is None:
-        source = like_training(source, start.source) if start else source
-        return open_table(source, start.layout.zone if start else None), source, None
-    if source.path or source.frame is not None:
-        raise SettingsError("give either data or case, not both")
-    plant = open_case(case)
-    return *table_of_case(plant, source), plant
-
-
 def _periods(split: SplitSettings, path: str | None) -> SplitSettings:
     """Return the split. Bundled data have fixed dates for it, unless the user gives one."""
     is_open = split.validation is None and split.test is None
     if not (is_open and path and path.startswith(PREFIX)):
         return split
     return split.model_copy(update=_AARGAU_SPLIT if path.startswith(f"{PREFIX}aargau") else _BUNDLED_SPLIT)
-
-
-def _model_keys(model: str | Mapping[str, Any] | None) -> dict[str, Any]:
-    """Return the `model.*` keys, laid over those of the preset in `conf/model` that they name."""
-    presets = {path.stem: path for path in (bundled_folder("conf") / "model").glob("*.yaml")}
-    keys = {"name": model} if isinstance(model, str) else dict(model or {})
-    name = keys.get("name", "cnn_lstm")
-    if not isinstance(name, str) or name not in presets:
-        raise SettingsError(f'model: "{name}" is unknown; {suggestion(name, sorted(presets))}')
-    if keys.get("_target_") is None:
-        keys.pop("_target_", None)
-    elif name != "cnn_lstm":  # the command line always gives the default's name
-        raise SettingsError(f"model._target_ is a forecaster of your own, so it cannot be {name} too; leave one out")
-    preset = read_yaml(presets[name]) if "name" in keys else {}
-    return preset | keys | {key: preset[key] for key in preset.keys() & {"name"}}
-
-
-def _model(keys: Mapping[str, Any], start: Forecaster | None) -> ModelSettings:
-    """Return a forecaster's settings. In fine-tuning they are those of `start`, of which only some may change."""
-    if start is None:
-        return model_settings(keys)
-    if isinstance(start.settings, ElmSettings):
-        raise SettingsError(f"a model of the kind {start.settings.name} cannot be fine-tuned; train it again")
-    stored = start.settings.model_dump(mode="json")
-    is_custom = isinstance(start.settings, CustomSettings)
-    if "_target_" in keys and not is_custom:
-        raise SettingsError(f"model._target_ cannot change in fine-tuning; the checkpoint has a {start.settings.name}")
-    rate = _TUNING_SHARE * (start.settings if is_custom else CnnLstmSettings()).learning_rate
-    tuned = model_settings(stored | {"learning_rate": rate} | {key: keys[key] for key in keys.keys() - {"name"}})
-    tunable = TUNABLE.intersection(CustomSettings.training_keys()) if is_custom else TUNABLE
-    for key, value in tuned.model_dump(mode="json").items():
-        if key not in tunable and value != stored.get(key):
-            had = stored.get(key, "no such key")
-            raise SettingsError(f"model.{key} cannot change in fine-tuning; the checkpoint has {had}")
-    return tuned
-
-
-def _as_trained(source: Source, horizon: pd.Timedelta | None, start: Forecaster) -> Source:
-    """Return the source with the columns of `start`, and refuse other columns or another horizon."""
-    layout = start.layout
-    if horizon is not None and math.ceil(horizon / layout.step) != layout.horizon_steps:
-        trained = duration_text(layout.horizon_steps * layout.step)
-        raise SettingsError(f"horizon cannot change in fine-tuning; the checkpoint has {trained}")
-    for key, columns in (("targets", layout.target_names), ("known", layout.known_names)):
-        if getattr(source, key) and set(getattr(source, key)) != set(columns):
-            raise SettingsError(f"data.{key} cannot change in fine-tuning; the checkpoint has {list(columns)}")
-    return source.model_copy(update={"targets": layout.target_names, "known": layout.known_names})
