@@ -4,8 +4,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import stdtrit
 
-from gridcore.base.arrays import Floats
+from gridcore.base.arrays import Floats, Ints
 
 LEAST_DAYS = 5
 _RESAMPLES = 2000
@@ -21,6 +22,42 @@ class Gain(NamedTuple):
     high: float
 
 
+class Difference(NamedTuple):
+    """How much more one run cost than another over the period, with its 95 % interval, in the case's currency."""
+
+    cost: float
+    low: float
+    high: float
+
+
+def cost_difference(costs: Floats, other_costs: Floats) -> Difference | None:
+    """Compare two runs' daily costs, each of shape (days,). The result is None with fewer than `LEAST_DAYS` days.
+
+    The interval is Student's, around the standard error of a circular block bootstrap. The bootstrap's own percentiles
+    are too close together for the week or the month that a backtest often has.
+    """
+    days, differences = len(costs), costs - other_costs
+    if days < LEAST_DAYS:
+        return None
+    block_days = _block_days(days)
+    # Overlapping blocks underrate the variance by this factor, and have 1.5 times the freedom of separate ones.
+    variance = differences[_resampled_days(days)].sum(axis=1).var() * days / (days - block_days)
+    margin = float(stdtrit(1.5 * (days / block_days - 1), 0.975) * np.sqrt(variance))
+    total = float(differences.sum())
+    return Difference(total, total - margin, total + margin)
+
+
+def _block_days(days: int) -> int:
+    return round(days ** (1 / 3))
+
+
+def _resampled_days(days: int) -> Ints:
+    """Return the days (resamples, days) of a circular block bootstrap. They are the same in every call."""
+    block_days = _block_days(days)
+    starts = np.random.default_rng(0).integers(days, size=(_RESAMPLES, math.ceil(days / block_days), 1))
+    return ((starts + np.arange(block_days)) % days).reshape(_RESAMPLES, -1)[:, :days]
+
+
 def regret_gain(regrets: Floats, other_regrets: Floats, against: str) -> Gain | None:
     """Compare two runs' daily regrets, each of shape (days,). `against` is the name of the other run.
 
@@ -30,10 +67,7 @@ def regret_gain(regrets: Floats, other_regrets: Floats, against: str) -> Gain | 
     days = len(regrets)
     if days < LEAST_DAYS or other_regrets.sum() <= _LEAST_REGRET:
         return None
-    block_days = round(days ** (1 / 3))
-    blocks = math.ceil(days / block_days)
-    starts = np.random.default_rng(0).integers(days, size=(_RESAMPLES, blocks, 1))
-    resampled_days = ((starts + np.arange(block_days)) % days).reshape(_RESAMPLES, -1)[:, :days]
+    resampled_days = _resampled_days(days)
     other_totals = other_regrets[resampled_days].sum(axis=1)
     avoided = other_totals - regrets[resampled_days].sum(axis=1)
     # A day's regret can be zero or negative, so some resamples have none. Dividing by theirs would flip the sign of
