@@ -30,6 +30,7 @@ from gridahead.inputs.checkpoints import match_models
 from gridahead.inputs.loading import open_case
 from gridahead.operation.bench import Bench
 from gridahead.operation.controllers import define_runs
+from gridahead.operation.model_sets import ModelSet
 from gridahead.operation.rolling import Operation
 from gridahead.point_in_time.timeline import Timeline
 from gridcore.cases.case import Case
@@ -57,7 +58,7 @@ def operated(
     case = open_case(case)
     timeline = Timeline(case, dt.date.fromisoformat(day), days, is_final=True)
     solver = SolverSettings(gap=gap, time_limit=1200)  # the limit is on the wall clock, which a busy machine stretches
-    bench = Bench(timeline, timeline, match_models(case, checkpoints), None, solver)
+    bench = Bench(timeline, timeline, [ModelSet(match_models(case, checkpoints))], solver)
     started = time.process_time()
     operation = bench.operation(define_runs([name], {}, {}, "trained")[name], lambda: None)
     return operation, time.process_time() - started

@@ -152,6 +152,8 @@ _MODELS: dict[str, type[ModelSettings]] = {
     "lstm": CnnLstmSettings,
     "elm": ElmSettings,
 }
+#: The names of the bundled forecasters.
+FORECASTERS = tuple(_MODELS)
 
 
 #: The keys that may change when a trained network is trained further.

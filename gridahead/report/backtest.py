@@ -15,13 +15,22 @@ from gridahead.report.guarantees import risk_chart
 from gridahead.report.networks import carbon_sections, network_sections
 from gridahead.report.schedules import detail_steps, fan_section, footnote, schedule_sections
 from gridahead.results.backtest import Backtest
-from gridahead.results.base import BLANK, column_table, money, money_column, money_decimals, tonnes_column
+from gridahead.results.base import (
+    BLANK,
+    column_table,
+    money,
+    money_column,
+    money_decimals,
+    number_column,
+    tonnes_column,
+)
 from gridahead.results.dispatch import Dispatch
 from gridahead.results.metrics.significance import LEAST_DAYS
 from gridcore.base.clock import time_text
 from gridcore.errors import listing
 
 _BASES = {"trained": "forecasts", "naive": "yesterday's values", "perfect": "what happened"}
+_MOST_SERIES = 6
 
 
 def _backtest_content(result: Backtest) -> Page:
@@ -43,7 +52,7 @@ def _backtest_page(result: Backtest, first: list[Section]) -> Page:
     case, rows = result.case, result.rows
     colors = _run_colors(result)
     happened, best = result.operations[result.main].happened, result.operations[result.best].happened
-    sections = [*first, _runs_section(result), *bill_sections(result, colors)]
+    sections = [*first, _runs_section(result), *_forecast_sections(result, colors), *bill_sections(result, colors)]
     if best is not happened:
         sections += schedule_sections(case, best, result.actual, f"What {result.best} did")[:1]
     sections += [
@@ -107,16 +116,45 @@ def _runs_section(result: Backtest) -> Section:
     """Return the table of each run's cost, saving and score, with the notes that qualify the headline."""
     comparison = result.comparison
     planned_on = [_planned_on(result, name) for name in result.runs]
-    table = column_table({"Run": list(result.runs), "Planned on": planned_on} | comparison.columns)
+    table = column_table({"Run": list(result.runs), "Planned on": planned_on} | result._columns)
     texts = result.notes
     if "Saving" in table[0]:
         texts.append(f"The saving is against idle, the run with {comparison.words_for('idle')}.")
     if "Score" in table[0]:
         texts.append("The score is the share of the way from rule to optimum.")
+    if "Pinball, %" in table[0]:
+        texts.append("Pinball is the loss of the day-ahead forecasts at 0.1, 0.5 and 0.9, in percent of the peaks.")
+    if len(result.days) >= LEAST_DAYS:
+        texts.append("An interval comes from a bootstrap over blocks of days, and one that holds 0 is a tie.")
+    else:
+        texts.append(f"With fewer than {LEAST_DAYS} days, a difference cannot be told from luck.")
     if hindsight := [name for name in result.runs if not comparison.is_operable(name)]:
         texts.append(f"These know more than a real plant can: {', '.join(hindsight)}.")
     texts.append("Violations are steps with unserved energy or a broken limit.")
     return Section("Cost by controller", " ".join(texts), table=table)
+
+
+def _forecast_sections(result: Backtest, colors: Mapping[str, str]) -> list[Section]:
+    """Return each run's cost against its forecasts' pinball loss, if one controller ran on several forecasts."""
+    losses, runs = result.pinball, result.runs
+    by_controller: dict[object, list[str]] = {}
+    for name in losses.dropna(how="all").index:
+        if runs[name].readings == "as_given":
+            by_controller.setdefault(runs[name].controller, []).append(name)
+    names = [name for group in by_controller.values() if len(losses.loc[group].drop_duplicates()) > 1 for name in group]
+    if not names:
+        return []
+    costs, currency = [result.operations[name].cost for name in names], result.case.currency
+    figure = panels([label(f"Cost, {currency}")], [220])
+    for name, cost in zip(names, costs, strict=True):
+        style = {"mode": "markers", "marker": {"size": 11, "color": colors[name]}}
+        add_line(figure, 1, [losses.loc[name].mean()], [cost], label(name), colors[name], **style)
+    figure.update_xaxes(title="Pinball loss, % of the peak").update_layout(hovermode="closest", height=360)
+    shown = losses.loc[names].iloc[:, :_MOST_SERIES]
+    columns = {"Run": names, f"Cost, {currency}": money_column(costs)}
+    columns |= {f"Pinball of {series}, %": number_column(values) for series, values in shown.items()}
+    text = "These runs share a controller and differ in their forecasts."
+    return [Section("What the forecasts were worth", text, figure, column_table(columns))]
 
 
 def _regret_section(result: Backtest, colors: Mapping[str, str]) -> Section:

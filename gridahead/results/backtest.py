@@ -1,9 +1,10 @@
 """The result of `backtest`: what each controller would have cost on past days."""
 
 import datetime as dt
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import combinations
 from typing import Any
 
 import pandas as pd
@@ -27,6 +28,7 @@ from gridahead.results.metrics.significance import Gain, regret_gain
 from gridcore.analysis.contingency import Screen
 from gridcore.cases.case import Case
 from gridcore.cases.conditions import Conditions
+from gridcore.errors import listing
 from gridcore.io.writing import csv_text, json_text
 from gridcore.series.findings import counted
 from gridcore.series.screening import SUSPECT_BILL
@@ -65,6 +67,12 @@ class Backtest(Result):
     skipped_days: Sequence[dt.date] = ()
     #: The days that each overlapping window of `optimum` settled. None if it solved the whole period at once.
     optimum_window_days: int | None = None
+    #: By run and uncertain column, the pinball loss of the day-ahead forecasts, in percent of the column's peak.
+    _pinball: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+    #: The runs with a model that was fitted on one of the days, or after it.
+    _runs_in_sample: Collection[str] = ()
+    #: By run, the times at which its forecaster was trained anew.
+    retrained: Mapping[str, Sequence[pd.Timestamp]] = field(default_factory=dict)
     #: Returns the HTML of `report.html`.
     render: Renderer = field(kw_only=True, repr=False)
 
@@ -98,6 +106,34 @@ class Backtest(Result):
         """The rows of `bill.csv`: one for each run and calendar month. A run's three costs add up to its `cost`."""
         bills = {name: monthly_bill(self.case, operation) for name, operation in self.operations.items()}
         return pd.concat(bills, names=["run", "month"]).reset_index()
+
+    @property
+    def differences(self) -> pd.DataFrame:
+        """The rows of `differences.csv`: how much more each `run` cost than each earlier one, `against`.
+
+        `low` and `high` bound the 95 % interval of `difference`, and `tie` says whether it holds 0. All three are blank
+        with fewer than five days.
+        """
+        rows = []
+        for against, name in combinations(self.runs, 2):
+            row: dict[str, Any] = {"run": name, "against": against}
+            row |= {"difference": self.operations[name].cost - self.operations[against].cost}
+            if found := self.comparison.difference(name, against):
+                row |= {"low": found.low, "high": found.high, "tie": self.comparison.is_tie(found)}
+            rows.append(row)
+        return pd.DataFrame(rows, columns=["run", "against", "difference", "low", "high", "tie"])
+
+    @property
+    def pinball(self) -> pd.DataFrame:
+        """The pinball loss of the day-ahead forecasts, by run (rows) and uncertain column, in percent of its peak.
+
+        It is the mean over the levels 0.1, 0.5 and 0.9. Runs that need no forecast, or know the future, have no row.
+        """
+        comparison = self.comparison
+        names = [
+            name for name in self._pinball if comparison.uses_forecast(name) and self.runs[name].basis != "perfect"
+        ]
+        return pd.DataFrame.from_dict({name: self._pinball[name] for name in names}, orient="index", dtype=float)
 
     @cached_property
     def comparison(self) -> Comparison:
@@ -171,16 +207,29 @@ class Backtest(Result):
             peaks = number_column(max(self.operations[name].happened.table[case.grid[0]].max(), 0) for name in names)
             listed = ", ".join(f"{name} {peak}" for name, peak in zip(names, peaks, strict=True))
             sentence += f"\nHighest import, in {case.power_unit}: {listed}."
-        return "\n".join([text_table(column_table(self.comparison.columns)), sentence, *self.notes])
+        return "\n".join([text_table(column_table(self._columns)), sentence, *self.notes])
+
+    @property
+    def _columns(self) -> dict[str, list[str]]:
+        """The cells of the table of the runs, by the column's title."""
+        cost, *rest = list(self.comparison.columns.items())[1:]
+        losses = self.pinball.mean(axis=1).reindex(list(self.runs))
+        return dict([("Run", list(self.runs)), cost, ("Pinball, %", number_column(losses)), *rest])
 
     @property
     def notes(self) -> list[str]:
-        """Sentences that qualify the headline: the `caveats`, the windows of `optimum`, and the skipped days."""
+        """Sentences that qualify the headline: the `caveats`, the windows of `optimum`, retraining and skipped days."""
         notes = self.comparison.caveats
         if self.optimum_window_days:
             notes.append(
                 f"The optimum was solved in overlapping windows, {counted(self.optimum_window_days, 'day')} at a time, "
                 "so the true one may be lower."
+            )
+        for times in dict.fromkeys(map(tuple, self.retrained.values())):
+            names = listing([name for name, other in self.retrained.items() if tuple(other) == times])
+            notes.append(
+                f"The forecaster of {names} was trained {counted(len(times), 'time')} from {times[0].date()} on, "
+                "on all that was known by then."
             )
         if skipped := [day.isoformat() for day in self.skipped_days]:
             more = f" and {len(skipped) - _MOST_DAYS_NAMED} more" if len(skipped) > _MOST_DAYS_NAMED else ""
@@ -190,6 +239,7 @@ class Backtest(Result):
     @property
     def summary(self) -> dict[str, Any]:
         """The content of `summary.json`."""
+        pinball = self.pinball.mean(axis=1).to_dict()
         rows = [
             {
                 "run": name,
@@ -198,6 +248,7 @@ class Backtest(Result):
                 "score": self.score(name),
                 "regret": operation.cost - self.operations["perfect"].cost,
                 "regret_avoided": (gain := self.gain(name)) and gain._asdict(),
+                "pinball": pinball.get(name),
                 "violations": len(operation.happened.violations),
                 "unserved_energy": operation.happened.unserved_energy,
                 "shortfall_share": operation.shortfall_share,
@@ -212,12 +263,13 @@ class Backtest(Result):
                 "uses_forecast": self.comparison.uses_forecast(name),
                 "status": operation.happened.status,
                 "gap": operation.happened.gap,
-                "in_sample": bool(self.in_sample_days)
+                "in_sample": name in self._runs_in_sample
                 and self.comparison.uses_forecast(name)
                 and (self.runs[name].basis == "trained" or self.runs[name].controller.name == "ppo"),
             }
             for name, operation in self.operations.items()
         ]
+        retrained = {name: [time.isoformat() for time in times] for name, times in self.retrained.items()}
         return {
             "cost": self.cost,
             "currency": self.case.currency,
@@ -230,6 +282,7 @@ class Backtest(Result):
             "rows": rows,
             "skipped_days": [day.isoformat() for day in self.skipped_days],
             "optimum_window_days": self.optimum_window_days,
+            **({"retrained": retrained} if retrained else {}),
             **self.traffic.summary,
             **({"delay": self.delay} if self.delay else {}),
             **({"outages": self.outages} if self.screens else {}),
@@ -247,6 +300,7 @@ class Backtest(Result):
         files: Files = {
             "backtest.csv": csv_text(self.table),
             "bill.csv": csv_text(self.bill),
+            "differences.csv": csv_text(self.differences),
             "summary.json": json_text(self.summary),
         }
         if self.case.network:

@@ -7,10 +7,13 @@ from functools import cached_property
 
 from gridahead.operation.controllers import Run
 from gridahead.operation.rolling import Operation
-from gridahead.results.base import money, money_column, money_decimals, percent_column
+from gridahead.results.base import BLANK, money, money_column, money_decimals, percent_column
 from gridahead.results.metrics.bill import batteries
+from gridahead.results.metrics.significance import Difference, cost_difference
+from gridcore.base.arrays import Floats
 from gridcore.cases.case import Case
 from gridcore.devices import Device, Grid, Hub, Inverter, Load, Market, Renewable, ShiftableLoad, Storage
+from gridcore.errors import listing
 from gridcore.series.findings import counted
 
 #: Costs that differ by less than this, in the case's currency, are a tie. A report could not show the difference.
@@ -48,6 +51,18 @@ class Comparison:
         """Return how much less `optimum` cost than a yardstick, or None if either is absent or it saved nothing."""
         saving = None if self.yardstick("optimum") is None else self.saving("optimum", against)
         return saving if saving is not None and saving > self._tolerance else None
+
+    def difference(self, name: str, against: str) -> Difference | None:
+        """Return how much more a run cost than another, with its interval, or None if there are too few days."""
+        return cost_difference(self._daily_costs[name], self._daily_costs[against])
+
+    def is_tie(self, difference: Difference) -> bool:
+        """Return whether a difference could be 0, so that other days might reverse the order of the two runs."""
+        return difference.low <= self._tolerance and difference.high >= -self._tolerance
+
+    @cached_property
+    def _daily_costs(self) -> dict[str, Floats]:
+        return {name: operation.daily_costs for name, operation in self.operations.items()}
 
     def uses_forecast(self, name: str) -> bool:
         """Return whether a run looks ahead. `rule` and `idle` do only for devices that they leave to the plan."""
@@ -112,8 +127,15 @@ class Comparison:
             f"Cost, {self.case.currency}": money_column(costs, decimals),
             "Saving": money_column(savings, decimals),
             "Score": percent_column(scores),
+            "Above the best (95 % interval)": [self._above_the_best(name, decimals) for name in self.runs],
             "Violations": [str(self._violations(name)) for name in self.runs],
         }
+
+    def _above_the_best(self, name: str, decimals: int) -> str:
+        if name == self.best or (difference := self.difference(name, self.best)) is None:
+            return BLANK
+        cost, low, high = money_column(difference, decimals)
+        return f"{'tie: ' if self.is_tie(difference) else ''}{cost} ({low} to {high})"
 
     def words_for(self, name: str) -> str:
         """Return what a sentence calls a run: `idle` and `rule` by what they mean in this case, and others by name."""
@@ -189,17 +211,31 @@ class Comparison:
         detail = f" with {unserved:,.{0 if unserved >= 100 else 2}f} {self.case.power_unit}h unserved"
         return f"had violations in {counted(self._violations(name), 'step')}{detail if unserved else ''}"
 
+    def _is_another_name(self, name: str) -> bool:
+        """Return whether a run is `naive`, and the same as one that was asked for."""
+        return name == "naive" and list(self.operations.values()).count(self.operations[name]) > 1
+
+    def _ties_with_the_best(self, name: str) -> bool:
+        if name == self.best or not self.is_operable(name) or self._is_another_name(name):
+            return False
+        difference = self.difference(name, self.best)
+        return difference is not None and self.is_tie(difference)
+
     @property
     def caveats(self) -> list[str]:
-        """Sentences on what the headline leaves out: violations, closing costs, and why there is no score."""
+        """Sentences on what the headline leaves out: violations, ties, closing costs, and why there is no score."""
         sentences = [f'"{self.best}" {self._faults(self.best)}.'] if self._violations(self.best) else []
         sentences += [
             f'"{name}" cost less than "{self.best}", but {self._faults(name)}.'
             for name in self.runs
             if self.is_operable(name)
             and self.operations[name].cost < self.operations[self.best].cost - self._tolerance
-            and not (name == "naive" and list(self.operations.values()).count(self.operations[name]) > 1)
+            and not self._is_another_name(name)
         ]
+        if tied := [name for name in self.runs if self._ties_with_the_best(name)]:
+            sentences.append(
+                f'These days cannot tell "{self.best}" from {listing(tied)}: the difference could well be 0.'
+            )
         compared = dict.fromkeys([self.best, self.best_controller, *self.baselines])
         closing_costs = {name: self.operations[name].closing_cost for name in compared}
         if owing := {name: cost for name, cost in closing_costs.items() if abs(cost) > self._tolerance}:
