@@ -40,6 +40,8 @@ FORECASTS_BACK = 2 * DAY
 ANALOGS = 20
 #: A point forecast's errors are taken from so many days.
 _ERROR_DAYS = HISTORY // DAY - 2
+#: An outside forecast is judged by its own errors once so many days have one.
+_LEAST_OUTSIDE_DAYS = 5
 
 
 class ForecastProvider:
@@ -327,7 +329,8 @@ class ForecastProvider:
     def _past_errors(self, column: str, now: int, start: int, stop: int) -> Floats:
         """Return the point forecast's errors (days, steps) in these steps of earlier days, at the same lead.
 
-        An error is the reading less the forecast, and NaN if the reading has not arrived.
+        An error is the reading less the forecast, and NaN if the reading has not arrived. An outside forecast
+        with too few earlier issues is taken to err like the forecast that would stand in for it.
         """
         timeline = self.timeline
         days_back = np.arange(_ERROR_DAYS, 0, -1)[:, None]
@@ -336,11 +339,15 @@ class ForecastProvider:
         if column in self._user_forecasts:
             user_forecast = self._user_forecasts[column][rows]
             forecast = np.where(np.isnan(user_forecast), forecast, user_forecast)
-        if column in self._outside:
-            medians = self._outside[column].medians(timeline.moments[now] - days_back * DAY.value, rows)
-            forecast = np.where(np.isnan(medians), forecast, medians)
         has_arrived = timeline.available_at[column][rows] <= timeline.moments[now]
-        return np.where(has_arrived, timeline.rates[column][rows], np.nan) - forecast
+        readings = np.where(has_arrived, timeline.rates[column][rows], np.nan)
+        if column not in self._outside:
+            return readings - forecast
+        outside = self._outside[column]
+        errors = readings - outside.medians(timeline.moments[now] - days_back * DAY.value, rows)
+        is_covered = ~np.isnan(outside.medians(timeline.moments[now], np.arange(start, stop)))
+        has_enough = np.isfinite(errors).sum(axis=0) >= _LEAST_OUTSIDE_DAYS
+        return np.where(is_covered & has_enough, errors, readings - forecast)
 
     def _fall_back(self, column: str, now: int, rows: np.ndarray) -> Floats:
         """Return yesterday's values for rows that have nothing better, with a warning if something was expected."""

@@ -32,10 +32,12 @@ class OutsideColumn:
         """Return the quantiles (steps, levels) at `PATH_LEVELS`, with NaN for the steps that no issue covers.
 
         Beyond the given levels, a column that has had only one sign keeps it, and a renewable stays within the
-        extremes that have been read.
+        extremes that have been read. A renewable that has never drawn power is not forecast to.
         """
         given, _ = self._latest(now, start, stop)
         arrived = np.searchsorted(self._available_at, self._moments[now], side="right")
+        if self._is_renewable and self._least[arrived] >= 0 and self._most[arrived] > 0:
+            given = given.clip(min=0)  # a general model does not know that there is no negative sunshine
         least, most = np.fmin(given[:, :1], self._least[arrived]), np.fmax(given[:, -1:], self._most[arrived])
         lowest = np.where(least >= 0, 0, least if self._is_renewable else -np.inf)
         highest = np.where(most <= 0, 0, most if self._is_renewable else np.inf)

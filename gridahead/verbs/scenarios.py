@@ -1,4 +1,4 @@
-"""`scenarios`: weighted paths from trained checkpoints."""
+"""`scenarios`: weighted paths from trained checkpoints, or from forecasts that were made elsewhere."""
 
 import datetime as dt
 import logging
@@ -20,6 +20,7 @@ from gridahead.inputs.checkpoints import (
     sort_models,
     use_trust,
 )
+from gridahead.inputs.forecasts import ForecastLike, open_forecast, split_forecast
 from gridahead.inputs.keys import tracks_keys, use
 from gridahead.inputs.loading import (
     LEARNING_KEYS,
@@ -50,13 +51,15 @@ from gridcore.base.clock import (
 from gridcore.base.settings import validated
 from gridcore.base.units import rate_factor
 from gridcore.cases.case import Case, case_of_columns
-from gridcore.errors import CheckpointError, SettingsError
+from gridcore.errors import CheckpointError, DataError, SettingsError
+from gridcore.series import Source
 from gridcore.uncertainty.scenarios import Sampling, Scenarios
 
 if TYPE_CHECKING:
     from forecasting.generators.generator import DayGenerator
 
 _DEFAULTS = Sampling()
+_LONGEST_LEAD = 14 * DAY
 
 log = logging.getLogger("gridahead")
 
@@ -76,6 +79,7 @@ def scenarios(
     match: bool = False,
     seed: int = 0,
     trust: Trust = (),
+    forecast: ForecastLike | None = None,
 ) -> Drawn:
     """Draw paths that are coherent over time and across series, and reduce them if asked.
 
@@ -96,23 +100,28 @@ def scenarios(
         "forward", "backward" or "kmedoids".
     match
         Move the kept paths so that their means and the spread of their net load are those of all paths.
+    forecast
+        Forecasts from elsewhere, as for `dispatch`. With `data` alone, the paths follow the last issue to its end.
     """
     keys = {"count": count, "keep": keep, "sampling": sampling, "reduction": reduction, "match": match, "seed": seed}
     settings = validated(Sampling, keys)
+    word, tables = split_forecast(forecast)
+    if word is not None:
+        raise SettingsError(f'forecast: must be a file or a DataFrame here, and there is no file "{word}"')
     loaded = load_checkpoints(checkpoints, trust)
     if keep and keep > count:
         raise SettingsError(f"keep={keep} is more than count={count}, the number of paths that are drawn")
     models = sort_models(loaded)
     source = without_kind(as_source(data))
-    has_new_days = case is None and not models.forecasters and issued is None
+    has_new_days = case is None and not models.forecasters and issued is None and tables is None
     of_data = "the case's series are read" if case is not None else ""
     use_trust(checkpoints)
     use(
-        *("checkpoints", "data", "case", "day", "issued", *keys),
+        *("checkpoints", "data", "case", "day", "issued", "forecast", *keys),
         but={
             "data": "new days need no data; for paths that follow a forecast, set issued" if has_new_days else of_data,
             **unused_in_reading(source),
-            **dict.fromkeys(LEARNING_KEYS, "the checkpoint settles that"),
+            **dict.fromkeys(LEARNING_KEYS, "the checkpoint settles that" if loaded else "nothing is trained here"),
             **dict.fromkeys(["reduction", "match"], "" if keep and keep < count else "all paths are kept; set keep"),
             "sampling": "new days are the generator's own draws" if has_new_days else "",
         },
@@ -123,7 +132,9 @@ def scenarios(
         plant = open_case(case)
         date = day_after_the_readings(plant) if day is None else parse_day(day, plant.timezone)
         now = plant.planning_time(date) if issued is None else parse_moment(issued, plant.timezone, "issued")
-        return _following(plant, match_models(plant, loaded), now, plant.day_steps(date), settings)
+        return _following(plant, match_models(plant, loaded, forecast=tables), now, plant.day_steps(date), settings)
+    if tables is not None and not loaded:
+        return _following_outside(tables, source, day, issued, settings)
     if not require_kinds(loaded, "forecaster", "generator"):
         raise SettingsError("checkpoints is required, like checkpoints=[runs/pv/model.ckpt]; or give a case")
     if has_new_days:
@@ -138,7 +149,7 @@ def scenarios(
     prices = {target.name for layout in layouts for target in layout.targets if target.kind == "price"}
     table = replace(table, checked=table.checked - prices)
     moments = [issue_time(forecaster.layout, table, issued) for forecaster in models.forecasters]
-    now = max(moments) if issued is None else parse_moment(issued, table.zone, "issued")
+    now = max(moments, default=table.end) if issued is None else parse_moment(issued, table.zone, "issued")
     columns = list(dict.fromkeys(name for layout in layouts for name in layout.target_names))
     plant = case_of_columns((table,), columns, table.zone, min(layout.step for layout in layouts), {})
     if day is not None or models.generators:
@@ -150,15 +161,43 @@ def scenarios(
             log.info("scenarios keep to the clock's steps, so they start at %s", time_text(now + late))
         # Off the clock, the first and the last step of a forecast cover only a part of one.
         times = steps_between(now + late, now + late + max(horizon - 2 * late.ceil(plant.step), plant.step), plant.step)
-    return _following(plant, match_models(plant, loaded), now, times, settings)
+    return _following(plant, match_models(plant, loaded, forecast=tables), now, times, settings)
+
+
+def _following_outside(
+    tables: ForecastLike, source: Source, day: Moment | None, issued: Moment | None, settings: Sampling
+) -> Drawn:
+    """Draw paths of the source's series that a forecast from elsewhere covers."""
+    if source.path is None and source.frame is None:
+        raise SettingsError("forecast needs the readings too, to learn how its errors behave; set data.path or case")
+    table = open_table(source)
+    outside = open_forecast(tables, case_of_columns((table,), list(table.frame), table.zone, table.step, {}))
+    assert outside is not None
+    plant = case_of_columns((table,), list(outside.columns), table.zone, table.step, {})
+    last_issue = pd.Timestamp(max(issues.issued[-1] for issues in outside.columns.values()), tz="UTC")
+    now = (
+        last_issue.tz_convert(parse_zone(table.zone)) if issued is None else parse_moment(issued, table.zone, "issued")
+    )
+    if day is not None:
+        return _following(plant, Models(outside=outside), now, plant.day_steps(parse_day(day, table.zone)), settings)
+    start = now + (midnight(now.date(), table.zone) - now) % plant.step
+    times = steps_between(start, start + _LONGEST_LEAD, plant.step)
+    if not len(covered := np.flatnonzero(outside.covers(now, times, plant.step))):
+        raise DataError(
+            f"{outside.name} has no forecast that was issued by {time_text(now)} and goes beyond it; "
+            "set issued to another time"
+        )
+    return _following(plant, Models(outside=outside), now, times[covered[0] : covered[-1] + 1], settings)
 
 
 def _following(case: Case, models: Models, now: pd.Timestamp, times: pd.DatetimeIndex, settings: Sampling) -> Drawn:
     """Draw paths over `times` that follow the forecast issued at `now`."""
-    if not 0 * HOUR <= times[0] - now <= 14 * DAY:
+    if not 0 * HOUR <= times[0] - now <= _LONGEST_LEAD:
         raise SettingsError(f"day: {times[0].date()} must begin within two weeks after {time_text(now)}, the issue")
     timeline = Timeline(case, now.date(), (times[-1].date() - now.date()).days + 1, known_at=now)
     start = timeline.row(times[0])
+    if models.outside:
+        models = models._replace(outside=models.outside.for_call(timeline.times[timeline.row(now)], now))
     provider = ScenarioProvider(timeline, "trained", models)
     drawn = provider.draw(timeline.row(now), start, start + len(times), settings)
     if drawn is None:

@@ -10,8 +10,8 @@ import pandas as pd
 import pyarrow.compute as pc
 
 from gridcore.base.arrays import Floats, Ints
-from gridcore.base.clock import DAY, HOUR, duration_text, parse_zone, time_text
-from gridcore.base.units import conversion, rate_factor, stated_unit
+from gridcore.base.clock import DAY, HOUR, duration_text, nanoseconds, parse_zone, time_text
+from gridcore.base.units import conversion, rate_factor, stated_unit, unit_in_name
 from gridcore.cases.case import Case
 from gridcore.errors import DataError, listing, suggestion
 from gridcore.series import Source
@@ -217,8 +217,8 @@ def _step(
 
 def _unit_in_table(sheet: Sheet, labels: Labels, group: ValueColumns, rows: Ints, series: str) -> str | None:
     """Return the unit that a sheet states for a series, other than in the series' own name."""
-    units = {column.unit for column in group.columns if not column.name.startswith(series) or labels.series}
-    units |= {column.unit for column in group.columns if column.name.startswith(series) and column.unit}
+    # As in a scenario file, a unit that is only a part of the series' name yields to the case's.
+    units = {column.unit for column in group.columns} - {unit_in_name(series)}
     units |= set(labels.unit.codes(rows)[1]) if labels.unit else set()
     if len(stated := sorted(unit for unit in units if unit)) > 1:
         raise DataError(f'{sheet.name}: "{series}" has the units {listing(stated)}; give it in one')
@@ -301,7 +301,7 @@ def _doubts(name: str, series: str, issues: Issues, blocks: Sequence[_Rows], cas
     """Return the warnings about a series' forecast, by flag and column."""
     table, warnings = case.table_of(series), {}
     readings = table.rates(series, table.frame.index, table.step)
-    starts = table.frame.index.as_unit("ns").asi8
+    starts = nanoseconds(table.frame.index)
     undated = [block.issued for block in blocks if not block.dated_by]
     # Without later readings, there is nothing that the forecast could have seen too early.
     is_one_table = bool(undated) and not np.ptp(np.concatenate(undated))

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from gridcore.base.arrays import Bools, Floats, Ints
+from gridcore.base.clock import nanoseconds
 
 
 def at_levels(quantiles: Floats, levels: Sequence[float], wanted: Sequence[float]) -> Floats:
@@ -76,6 +77,11 @@ class OutsideForecast:
     notes: tuple[str, ...]
     #: What could make a result wrong, by flag and column.
     warnings: Mapping[tuple[str, str], str]
+
+    def covers(self, now: pd.Timestamp, times: pd.DatetimeIndex, step: pd.Timedelta) -> Bools:
+        """Return for which of the steps `times` every column has a forecast that was issued by `now`."""
+        found = [issues.latest(now.value, nanoseconds(times), step.value)[0] for issues in self.columns.values()]
+        return ~np.isnan(np.hstack(found)).any(axis=1)
 
     def for_call(self, step_start: pd.Timestamp, now: pd.Timestamp) -> Self:
         """Return the forecast for a call at `now`, which decides as of its step's start but has all issues up to `now`.
