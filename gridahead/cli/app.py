@@ -129,7 +129,8 @@ _VERBS = {
 _INFO = ("all", "config", "defaults", "defaults-tree", "plugins", "searchpath")
 _OPTIONS = """\
   out=DIR               default: a new folder under runs/
-  -m, --multirun        one job for each combination of comma-separated values
+  -m, --multirun        one job for each combination of comma-separated values,
+                        ranked in report.html by objective=FIGURE, like cost
   launcher=ray          run those jobs, or a fleet's sites, side by side; or
                         hydra/launcher=joblib|submitit_local|submitit_slurm
   hydra/sweeper=optuna  search those values for the best objective=FIGURE

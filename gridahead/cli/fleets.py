@@ -157,11 +157,15 @@ class Fleet(Result):
 
     @property
     def figures(self) -> dict[str, float]:
-        """The `totals` by dotted keys, like `totals.mpc.cost`. Sums in several currencies have none."""
+        """The `totals` by dotted keys, like `totals.mpc.cost`, and the `cost` of the sites' main runs.
+
+        Sums in several currencies have none.
+        """
         if len({row["currency"] for row in self.totals}) != 1:
             return {}
         keys = ("cost", "saving", "score", "violations")
-        return {f"totals.{row['run']}.{key}": row[key] for row in self.totals for key in keys if row[key] is not None}
+        totals = {f"totals.{row['run']}.{key}": row[key] for row in self.totals for key in keys if row[key] is not None}
+        return {"cost": sum(summary["cost"] for summary in self._summaries.values()), **totals}
 
     @property
     def headline(self) -> str:

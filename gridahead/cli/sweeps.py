@@ -4,11 +4,11 @@ import json
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, nullcontext, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import cycle
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
 from hydra._internal.core_plugins.basic_launcher import BasicLauncher
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.plugins import Plugins
@@ -20,11 +20,12 @@ from omegaconf import DictConfig, OmegaConf
 from gridahead.cli.config import as_settings_error, plain
 from gridahead.cli.fleets import Fleet, sites_of
 from gridahead.cli.jobs import Job, Outcome, check_writable, closing_words, say
-from gridahead.cli.objectives import objectives_of
-from gridahead.cli.overrides import escaped, hydra_value, key_path, parsed
+from gridahead.cli.objectives import is_gain, main_figures, objectives_of, summary_in
+from gridahead.cli.overrides import decoded, escaped, hydra_value, key_path, parsed
+from gridahead.report.sweep import sweep_page
 from gridahead.results.base import writes_files
+from gridahead.results.sweep import Sweep, SweptJob
 from gridcore.errors import GridaheadError, SettingsError
-from gridcore.io.writing import csv_text, write_files
 
 
 def sweep(job: Job, config: DictConfig, context: HydraContext, *, is_sweep: bool) -> None:
@@ -46,12 +47,15 @@ def sweep(job: Job, config: DictConfig, context: HydraContext, *, is_sweep: bool
                     raise
                 raise SettingsError("an interval needs a search; add hydra/sweeper=optuna, or use range") from None
     finally:
-        if is_sweep and supervisor.rows and writes_files():
-            write_files(Path(config.hydra.sweep.dir), {"sweep.csv": csv_text(pd.DataFrame(supervisor.rows))})
+        result = supervisor.result() if is_sweep and supervisor.jobs and writes_files() else None
+        if result:
+            result.save(result.folder)
+    if result:
+        say(f"\n{closing_words(result, result.folder)}")
     context.callbacks.on_multirun_end(config=config, config_name=name)
     if failed := supervisor.failed:
         raise GridaheadError("\n".join([f"{len(failed)} of {supervisor.launched} jobs failed", *failed]))
-    if not supervisor.rows:
+    if not supervisor.jobs:
         raise SettingsError("the sweep has no job, since a glob or a range is empty")
 
 
@@ -63,6 +67,7 @@ class _Planned:
     words: Sequence[str]
     out: Path
     objective: Any
+    writes_report: bool
     #: The cases by site, if it is a fleet.
     sites: Mapping[str, str] | None
 
@@ -90,8 +95,10 @@ class _Supervisor:
         self._job, self._config, self._launcher = job, config, launcher
         self._loader: Any = context.config_loader
         self._folders: dict[Path, int] = {}
-        #: The rows of `sweep.csv`.
-        self.rows: list[dict[str, Any]] = []
+        #: The jobs that have ended, and the objectives of the first that had any.
+        self.jobs: list[SweptJob] = []
+        self._objectives: list[str] = []
+        self._writes_report = False
         #: A line on each job or site that failed.
         self.failed: list[str] = []
         self.launched = 0
@@ -104,6 +111,23 @@ class _Supervisor:
         self.launched += len(launches)
         outcomes = self._outcomes(launches, initial_job_idx)
         return [self._finished(job, outcomes) for job in jobs]
+
+    def result(self) -> Sweep:
+        """Return the jobs that have ended so far."""
+        folder = Path(self._config.hydra.sweep.dir)
+        stated = OmegaConf.select(self._config, "hydra.sweeper.direction") or []
+        directions = [stated] if isinstance(stated, str) else list(stated)
+        gains = [direction == "maximize" for direction in directions] or list(map(is_gain, self._objectives))
+        # A job that writes into the sweep's own folder keeps its report.
+        has_report = self._writes_report and all(job.out.resolve() != folder.resolve() for job in self.jobs)
+        return Sweep(
+            self._job.verb,
+            folder,
+            self.jobs,
+            dict(zip(self._objectives, cycle(gains))),
+            render=sweep_page,
+            report="report.html" if has_report else None,
+        )
 
     def _planned(self, number: int, words: Sequence[str]) -> _Planned:
         config = self._loader.load_sweep_config(self._config, list(words))
@@ -121,7 +145,7 @@ class _Supervisor:
         if (other := self._folders.setdefault(out, number)) != number:
             raise SettingsError(f"jobs {other} and {number} would both write to {out}; add ${{hydra.job.num}} to it")
         sites = sites_of(settings.get("case")) if self._job.verb == "backtest" else None
-        return _Planned(number, words, out, keys.get("objective"), sites)
+        return _Planned(number, words, out, keys.get("objective"), settings.get("report") is not False, sites)
 
     def _outcomes(self, launches: Sequence[Sequence[str]], first: int) -> Iterator[Outcome | GridaheadError]:
         """Yield each launch's outcome. Those that run in this process do so one by one, so each answers as it ends."""
@@ -145,21 +169,41 @@ class _Supervisor:
         """Take a job's outcomes, print its answer and note its row, and return its objective."""
         outcome = next(outcomes) if job.sites is None else self._fleet(job, outcomes)
         swept = [override for override in map(parsed, job.words) if override.key_or_group in self._loader.swept]
-        row = {"job": job.number, **{".".join(key_path(override)): _cell(override.value()) for override in swept}}
-        self.rows.append(row)
+        ended = SweptJob(job.number, {".".join(key_path(item)): _cell(item.value()) for item in swept}, job.out)
+        self._writes_report |= job.writes_report
         value: Any = math.nan
         if isinstance(outcome, GridaheadError):
             self.failed.append(f"{job.out}: {outcome}")
-            row |= {"out": str(job.out), "error": str(outcome)}
+            self.jobs.append(replace(ended, error=str(outcome)))
         else:
             say(outcome.printed)
-            is_whole = writes_files() and not (job.sites and not outcome.figures)
-            objectives = objectives_of(outcome.figures, job.objective) if is_whole else {"": math.nan}
-            main = {name: figure for name, figure in outcome.figures.items() if _is_main(name)}
-            row |= {name: figure for name, figure in (objectives | main).items() if name and name not in row}
-            row["out"] = str(job.out)
-            value = list(objectives.values()) if len(objectives) > 1 else next(iter(objectives.values()), None)
+            self.jobs.append(self._described(ended, job, outcome) if writes_files() else ended)
+            if writes_files() and not (job.sites and not outcome.figures):
+                objectives = objectives_of(outcome.figures, job.objective)
+                self._objectives = self._objectives or list(objectives)
+                self.jobs[-1] = replace(
+                    self.jobs[-1], figures=objectives | main_figures(outcome.figures, self._job.verb)
+                )
+                value = list(objectives.values()) if len(objectives) > 1 else next(iter(objectives.values()), None)
         return JobReturn(overrides=job.words, working_dir=str(job.out), status=JobStatus.COMPLETED, _return_value=value)
+
+    def _described(self, ended: SweptJob, job: _Planned, outcome: Outcome) -> SweptJob:
+        """Return a job with its answer, and with the currency and the warnings of its files."""
+        summary = summary_in(job.out, self._job.verb)
+        ended = replace(
+            ended,
+            headline=outcome.printed.partition("\n")[0],
+            report="report.html" if job.writes_report and (job.out / "report.html").is_file() else None,
+            currency=summary.get("currency") or "",
+            warnings=summary.get("warnings") or (),
+        )
+        if job.sites is None:
+            return ended
+        return replace(
+            ended,
+            currency=" and ".join(dict.fromkeys(row["currency"] for row in summary["totals"])),
+            error="; ".join(f"{site}: {text}" for site, text in summary["failed"].items()) or None,
+        )
 
     def _fleet(self, job: _Planned, outcomes: Iterator[Outcome | GridaheadError]) -> Outcome:
         """Take the outcomes of a fleet's sites, and write what they add up to."""
@@ -174,13 +218,12 @@ class _Supervisor:
         return Outcome(closing_words(fleet, job.out), {} if fleet.failed else fleet.figures)
 
 
-def _is_main(figure: str) -> bool:
-    """Return whether a figure has a column in `sweep.csv`, whatever the objective."""
-    first, *rest = figure.split(".")
-    if first in ("rows", "totals"):
-        return rest[-1] in ("cost", "saving", "score")
-    return not rest or (first in ("validation", "test") and rest[0] in ("model", "agent"))
-
-
 def _cell(value: Any) -> Any:
-    return value if isinstance(value, int | float) and not isinstance(value, bool) else str(value)
+    """Return a swept value as a number, or else as it would be typed."""
+    if isinstance(value, list):
+        return f"[{','.join(str(_cell(item)) for item in value)}]"
+    if isinstance(value, Mapping):
+        return "{" + ",".join(f"{decoded(name)}:{_cell(item)}" for name, item in value.items()) + "}"
+    if isinstance(value, bool | None):
+        return json.dumps(value)
+    return value if isinstance(value, int | float) else str(value)

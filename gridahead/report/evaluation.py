@@ -11,7 +11,7 @@ from gridahead.display.charts import GREY, INK, PALETTE, add_line, fan_chart, la
 from gridahead.display.page import Page, Renderer, Section, Tile
 from gridahead.report.credits import data_credit
 from gridahead.report.forecasts import _first_week
-from gridahead.results.base import column_table, number_column
+from gridahead.results.base import BLANK, column_table, number_column
 from gridahead.results.evaluation import Evaluation, p_text, scores_table
 from gridcore.base.clock import DAY
 from gridcore.series.findings import counted
@@ -54,13 +54,13 @@ def _evaluation_content(result: Evaluation) -> Page:
             "Tests",
             "Diebold-Mariano tests on each day's losses, allowing for the likeness of neighbouring days. A difference "
             "below 0 speaks for the first run, and one whose interval holds 0 is a tie. Each test stands alone, so "
-            "about one in twenty pairs of equals will seem to differ.",
+            "one in ten to twenty pairs of equals will seem to differ.",
             table=_tests_table(comparison.tests),
         ),
     ]
     if len(forecast.series) > 1:
         errors = comparison.by_series["mae"].unstack("run")[comparison.overall.index]
-        table = [["Series", *errors], *([str(name), *number_column(row)] for name, row in errors.iterrows())]
+        table = [["Series", *errors], *([str(name), *number_column(row, 4)] for name, row in errors.iterrows())]
         sections.append(Section("Error by series", "Mean absolute error, in percent of the peak.", table=table))
     if not comparison.reliability.empty:
         text = "On the diagonal, each quantile lies above the share of outcomes that it names. Zeros are left out."
@@ -102,14 +102,15 @@ def _heat_map(result: Evaluation) -> go.Figure:
 
 
 def _tests_table(tests: pd.DataFrame) -> list[list[str]]:
-    ends = zip(tests["low"], tests["high"], strict=True)
+    cells = number_column(tests[["difference", "low", "high"]].to_numpy().ravel(), 5)
+    ends = zip(cells[1::3], cells[2::3], strict=True)
     return column_table(
         {
             "Run": list(tests["run"]),
             "Against": list(tests["against"]),
             "In": [_MEASURES[measure] for measure in tests["measure"]],
-            "Difference": number_column(tests["difference"]),
-            "95 % interval": [" to ".join(dict.fromkeys(number_column(pair))) for pair in ends],
+            "Difference": cells[::3],
+            "95 % interval": [BLANK if low == BLANK else f"{low} to {high}" for low, high in ends],
             "p": list(map(p_text, tests["p_value"])),
             "Verdict": list(tests["verdict"]),
         }

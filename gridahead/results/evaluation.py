@@ -146,9 +146,9 @@ def scores_table(result: Evaluation) -> list[list[str]]:
     return column_table(
         {
             "Run": list(rows.index),
-            "Pinball": number_column(rows["pinball"]),
-            "MAE": number_column(rows["mae"]),
-            "RMSE": number_column(rows["rmse"]),
+            "Pinball": number_column(rows["pinball"], 4),
+            "MAE": number_column(rows["mae"], 4),
+            "RMSE": number_column(rows["rmse"], 4),
             "In 80 % interval": percent_column(rows["coverage_80"]),
             f"Against {result.best}": [BLANK, *verdicts[rows.index[1:]]],
             "p": [BLANK, *map(p_text, tests["p_value"][rows.index[1:]])],
