@@ -7,7 +7,15 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from gridahead.inputs.checkpoints import Models, compensator_warnings
 from gridahead.inputs.keys import use
-from gridahead.operation.custom import TARGET, CustomSettings, UserController, as_variant, is_custom, run_name
+from gridahead.operation.custom import (
+    TARGET,
+    CustomSettings,
+    OutsideAgent,
+    UserController,
+    as_variant,
+    is_custom,
+    run_name,
+)
 from gridahead.point_in_time.forecasts import Basis
 from gridcore.base.settings import Duration, Seed, Settings, validated
 from gridcore.cases.case import Case
@@ -97,8 +105,6 @@ _BASELINES: dict[str, Callable[[Case], Controller]] = {"plan": FollowPlan, "rule
 ALWAYS_RUN = ("perfect", "naive")
 #: The options of a scheduler that have no part in a day-ahead plan.
 _INTRADAY = ("window", "follow_meter", "line_margin", "intraday_keep")
-#: How many differences from its own case the warning about an agent lists.
-_LISTED_DIFFERENCES = 10
 #: How delayed readings are treated.
 #: The last two are also the names of the runs that a case with a `measurement_delay` adds.
 Readings = Literal["as_given", "no_delay", "uncompensated"]
@@ -141,7 +147,10 @@ def build_controller(case: Case, settings: ControllerSettings, solver: SolverSet
     if isinstance(settings, AgentControlSettings):
         return _agent_controller(case, settings, solver, models)
     if isinstance(settings, CustomSettings):
-        return CustomController(case, settings.user.name, settings.user.instance, settings.window)
+        name, instance = settings.user.name, settings.user.instance
+        if isinstance(instance, OutsideAgent):
+            return instance.controller(case, name, _forecast_columns(models))
+        return CustomController(case, name, instance, settings.window)
     if isinstance(settings, SchedulerSettings):
         return build_scheduler(case, settings, solver)
     return _BASELINES[settings.name](case)
@@ -296,6 +305,8 @@ def _idle_options(settings: ControllerSettings, case: Case, models: Models) -> d
         idle["line_margin"] = "the case has no network"
     if isinstance(settings, AgentControlSettings) and not settings.shield:
         idle |= dict.fromkeys(["shield_scenarios", "window", "line_margin", "seed"], "the shield is off")
+    if isinstance(settings, CustomSettings) and isinstance(settings.user.instance, OutsideAgent):
+        idle["window"] = "a policy sees as far as in its environment"
     if isinstance(settings, MpcSettings):
         idle["follow_meter"] = "mpc always follows the meter, within a band"
     if isinstance(settings, IntervalSettings) and settings.width is not None:
@@ -326,6 +337,9 @@ def check_models(runs: Collection[Run], models: Models, case: Case) -> dict[str,
     A missing agent raises a `SettingsError`, and a model that no run uses is logged.
     """
     warnings = compensator_warnings(models, case)
+    for settings in (run.controller for run in runs):
+        if isinstance(settings, CustomSettings) and isinstance(settings.user.instance, OutsideAgent):
+            settings.user.instance.check(case, settings.user.name)
     if models.generators and not any(
         isinstance(run.controller, StochasticSettings | ConfidenceSettings | MpcSettings) for run in runs
     ):
@@ -338,16 +352,20 @@ def check_models(runs: Collection[Run], models: Models, case: Case) -> dict[str,
         raise SettingsError("controller=ppo needs an agent among the checkpoints; train model=ppo case=... makes one")
     transfers = all(run.controller.transfer for run in runs if isinstance(run.controller, AgentControlSettings))
     warnings |= _transfer_warnings(models.agent, case, is_allowed=transfers)
-    forecast = {column for forecaster in models.forecasters for column in forecaster.layout.target_names}
+    forecast = _forecast_columns(models)
     if lacking := [column for column in models.agent.forecast if column in case.uncertain and column not in forecast]:
         text = f"the agent was trained with a forecaster for {listing(lacking, 3)}, and expects smaller errors"
         warnings["agent_mismatch"] = f"{text}; give the same checkpoints"
     return warnings
 
 
+def _forecast_columns(models: Models) -> set[str]:
+    return {column for forecaster in models.forecasters for column in forecaster.layout.target_names}
+
+
 def _transfer_warnings(agent: "Agent", case: Case, *, is_allowed: bool) -> dict[str, str]:
     """Return a warning by its flag if a case is not the agent's, or raise a `CheckpointError` if it may not run."""
-    from rl.envs.description import differences, summarised
+    from rl.envs.description import LISTED_DIFFERENCES, differences, summarised
 
     if not (found := differences(agent.plant, case)):
         return {}
@@ -358,7 +376,7 @@ def _transfer_warnings(agent: "Agent", case: Case, *, is_allowed: bool) -> dict[
         )
     if not is_allowed:
         raise CheckpointError(f"{refusal}Train one for this case, or set controller.transfer=true to run it as it is")
-    listed = summarised(found, _LISTED_DIFFERENCES)
+    listed = summarised(found, LISTED_DIFFERENCES)
     return {"agent_transferred": f'the agent was trained for another case, "{agent.case_name}": {listed}'}
 
 

@@ -3,7 +3,8 @@
 import copy
 import inspect
 import logging
-from collections.abc import Callable, Mapping
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -11,7 +12,9 @@ from pydantic import field_validator
 
 from gridcore.base.clock import DAY, HOUR
 from gridcore.base.settings import Duration, Settings
+from gridcore.cases.case import Case
 from gridcore.control.custom import exception_text
+from gridcore.control.interface import Controller
 from gridcore.errors import GridaheadError, SettingsError
 from gridcore.io.importing import import_named
 
@@ -20,6 +23,18 @@ TARGET = "_target_"
 _RUN_KEYS = ("forecast", "checkpoints")
 
 log = logging.getLogger("gridahead")
+
+
+class OutsideAgent(ABC):
+    """What `gridahead.policy` returns. Runs know it by this class, so that a job without agents never imports `rl`."""
+
+    @abstractmethod
+    def check(self, case: Case, name: str) -> None:
+        """Raise a `SettingsError` if it cannot operate a case, in the run of this name."""
+
+    @abstractmethod
+    def controller(self, case: Case, name: str, forecast: Collection[str]) -> Controller:
+        """Return the controller of the run of this name, in which the columns `forecast` have a forecaster."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +72,9 @@ class CustomSettings(Settings):
 
 def is_custom(controller: object) -> bool:
     """Return whether a value that stands for a controller is meant as an object, and not as a name."""
-    return TARGET in controller if isinstance(controller, Mapping) else hasattr(controller, "decide")
+    if isinstance(controller, Mapping):
+        return TARGET in controller
+    return isinstance(controller, OutsideAgent) or hasattr(controller, "decide")
 
 
 def as_variant(given: object, place: str) -> dict[str, Any]:
@@ -96,7 +113,7 @@ def _instantiated(keys: Mapping[str, Any], place: str) -> Any:
     target = keys[TARGET]
     make = import_named(target, f"{place}.{TARGET}") if isinstance(target, str) or not callable(target) else target
     arguments = {key: value for key, value in keys.items() if key != TARGET}
-    is_ready = not isinstance(make, type) and hasattr(make, "decide")
+    is_ready = not isinstance(make, type) and is_custom(make)
     if is_ready or not callable(make):
         if extra := [key for key in arguments if key != "name"]:
             raise SettingsError(f'{place}: {target} is an object and not a class, so it takes no "{extra[0]}"')
@@ -124,7 +141,7 @@ def _checked(controller: Any, place: str) -> Any:
     if isinstance(controller, type):
         name = controller.__name__
         raise SettingsError(f"{place}: {name} is a class; give an object of it, like {name}()")
-    if callable(getattr(controller, "decide", None)):
+    if isinstance(controller, OutsideAgent) or callable(getattr(controller, "decide", None)):
         return controller
     is_agent = callable(controller) or hasattr(controller, "predict")
     hint = "; gridahead.policy(function) wraps what was trained on gridahead.environment" if is_agent else ""

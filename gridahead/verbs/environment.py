@@ -2,6 +2,7 @@
 
 from gridahead.inputs.checkpoints import Checkpoints, Trust
 from gridahead.inputs.loading import CaseLike, open_case
+from gridahead.operation.policy import Scaling, remember
 from gridahead.training.agent import usable_models
 from gridahead.training.episodes import Past
 from gridcore.base.clock import Moment, parse_day
@@ -32,7 +33,7 @@ def environment(
     violation_cost: float = AgentSettings().violation_cost,
     seed: int = 0,
 ) -> DispatchEnv | BatchedEnv:
-    """Return a Gymnasium environment whose episodes are days of a case.
+    """Return a Gymnasium environment whose episodes are days of a case. `policy` backtests what it has trained.
 
     Parameters
     ----------
@@ -64,4 +65,6 @@ def environment(
         outages=settings.outages,
         violation_cost=settings.violation_cost,
     )
+    scaling = Scaling.of(case, first, settings.days, task.interface.scales, past.provider.forecast_columns)
+    remember(scaling, task.observation_space)
     return DispatchEnv(task) if settings.batch is None else BatchedEnv(task, settings.batch, settings.seed)

@@ -9,37 +9,24 @@ from gridcore.analysis.contingency import screen
 from gridcore.cases.case import Case
 from gridcore.cases.conditions import Conditions
 from gridcore.control.interface import Controller, Decision, Observation
-from gridcore.devices.state import PlantState, SetPoint, SetPoints, unstacked
+from gridcore.devices.state import PlantState, SetPoints
 from gridcore.simulation.physics import ByKind, Physics
 from gridcore.uncertainty.scenarios import Sampling
 from rl.agents.agent import Agent
-from rl.envs.description import in_order
-from rl.envs.environment import TOLERANCE
-from rl.envs.lookahead import build_lookahead, lookahead_steps, map_arrays
-from rl.envs.observations import Interface
+from rl.envs.lookahead import map_arrays
+from rl.envs.translator import Translator
 
 
 class AgentController:
     """Takes a case's intraday steps with a trained agent, which sees the same features as in its training."""
 
     def __init__(self, case: Case, agent: Agent) -> None:
-        self._case = replace(case, devices=in_order(agent.plant, case))
         self._actor = agent.actor
-        self._interface = Interface(Physics(self._case, TOLERANCE), agent.scales, security=agent.settings.security)
-        self._leads = lookahead_steps(case)
+        self._translator = Translator(case, agent.plant, agent.scales, security=agent.settings.security)
 
     def decide(self, seen: Observation) -> Decision:
-        physics, interface = self._interface.physics, self._interface
-        expected = seen.information(min(self._leads, len(seen.plan))).expected
-        net_ahead = self._case.net_load(expected)[np.minimum(np.arange(self._leads), len(expected) - 1)]
-        values = physics.pack_values(expected.values, slice(1))
-        lookahead = build_lookahead(physics, seen.plan, values, net_ahead[None], expected.outages[:1])
-        observation = interface.observe(lookahead, physics.pack_state(seen.state))
-        by_kind = interface.setpoints(observation, self._actor.act(observation.features))
-        setpoints: dict[str, SetPoint] = {}
-        for kind in sorted(physics.device_models.keys() & {"grid", *interface.steering.kinds}):
-            setpoints.update(zip(physics.device_models[kind].names, unstacked(by_kind[kind]), strict=True))
-        return Decision(setpoints)
+        observation = self._translator.observe(seen)
+        return Decision(self._translator.setpoints(observation, self._actor.act(observation.features)))
 
 
 class _Risk(NamedTuple):

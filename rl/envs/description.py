@@ -12,7 +12,8 @@ from gridcore.errors import listing
 
 #: Keys that say how a plant starts or is forecast, and not what it is.
 _INCIDENTAL = ("start_soc", "meter", "forecast", "distribution")
-_SHOWN_DIFFERENCES = 3
+#: How many differences an error shows, and how many a warning lists.
+_SHOWN_DIFFERENCES, LISTED_DIFFERENCES = 3, 10
 #: A plant's parameters, as `describe` returns them.
 Description = Mapping[str, Mapping[str, Any]]
 
