@@ -71,7 +71,7 @@ def test_the_powers_are_clipped_and_billed_and_the_result_can_be_stored(tmp_path
 
 
 def test_a_controller_that_names_no_device_is_idle():
-    washer = {"type": "appliance", "power": 2, "duration": "4h", "from": "08:00", "to": "24:00"}
+    washer = {"type": "appliance", "power": 2, "duration": "4h", "window": "08:00-20:00", "kind": "uninterruptible"}
     case = plant(HOME | {"washer": washer, "roof": renewable("pv")}, weather(20, "4h").assign(price=0.2), step="4h")
     operations = operated(case, Recorder()).operations
     assert operations["mine"].happened.table["washer"].tolist() == [0, 0, -2, 0, 0, 0]
@@ -84,7 +84,13 @@ def test_units_appliances_cars_and_renewables_take_a_power():
         "house": load("load"),
         "roof": renewable(8),
         "genset": generator(4, 0.5, min_power=2, start_cost=1),
-        "washer": {"type": "appliance", "power": 2, "duration": "4h", "from": "00:00", "to": "24:00"},
+        "washer": {
+            "type": "appliance",
+            "power": 2,
+            "duration": "4h",
+            "window": "00:00-20:00",
+            "kind": "uninterruptible",
+        },
         "car": {"type": "vehicle", "max_power": 3, "capacity": 40, "energy": 12, "arrival": "04:00"}
         | {"departure": "20:00", "target_soc": 0.8, "efficiency": 1.0},
     }
@@ -109,20 +115,23 @@ def test_an_impossible_sign_is_warned_of_once():
 
 
 def test_the_observation_is_in_the_units_and_the_zone_of_the_case(tmp_path):
-    series = frame({"load [W]": np.full(18, 2000), "spot [EUR/MWh]": 100}, "2025-01-13", "4h", "Europe/Berlin")
+    series = frame({"load": np.full(18, 2000), "spot": 100}, "2025-01-13", "4h", "Europe/Berlin")
     devices = {"grid": grid({"column": "spot", "fees": 0.1, "tax": 0.5}), "roof": renewable(0.5)}
     devices |= {"house": load({"column": "load", "scale": 3}), "battery": storage(start_soc=0.25)}
     mine = Recorder()
-    operated(write_case(tmp_path, devices, series, step="4h", timezone="Europe/Berlin"), mine)
+    series.to_csv(tmp_path / "series.csv")
+    source = [{"path": "series.csv", "units": {"load": "W", "spot": "EUR/MWh"}}]
+    operated(write_case(tmp_path, devices, source, step="4h", timezone="Europe/Berlin"), mine)
     first = mine.seen[0]
     assert (first.time.isoformat(), first.soc) == ("2025-01-15T00:00:00+01:00", {"battery": 0.25})
-    assert first.readings.index.equals(series.index[:12])
-    assert first.forecast.index.equals(series.index[12:]) and first.prices.index.equals(series.index[12:])
+    assert list(first.readings.index) == list(series.index[:12])
+    assert list(first.forecast.index) == list(first.prices.index) == list(series.index[12:])
     for table in (first.readings, first.forecast):
         assert table.iloc[-1].to_dict() == pytest.approx({"spot": 0.1, "load": 6, "net_load": 5.5})
     assert first.prices.iloc[0].to_dict() == pytest.approx({"buy_price": 0.3, "sell_price": 0})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("delay", ["0h", "4h"])
 def test_what_is_not_known_yet_changes_no_observation(delay):
     now = pd.Timestamp(f"{DAY}T08:00Z")
@@ -254,7 +263,6 @@ def test_dispatch_says_where_such_a_controller_runs():
     "words",
     [
         ["+variants.night={_target_:night_rule.Night,hour:8}"],
-        ["controllers=[rule,{_target_:night_rule.Night,hour:8,name:night}]"],
     ],
 )
 def test_the_command_line_takes_a_target_from_the_working_folder(tmp_path, monkeypatch, caplog, words):

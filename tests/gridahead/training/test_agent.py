@@ -130,6 +130,31 @@ def test_an_agent_for_another_case_is_refused_by_the_difference(agent, tmp_path,
         assert set(table(tmp_path / "case.yaml")) == set(table(agent / "case.yaml"))
 
 
+@pytest.mark.slow
+def test_transfer_runs_an_agent_on_other_prices_and_sizes_but_not_on_other_devices(agent, tmp_path):
+    def operated(transfer):
+        (tmp_path / "case.yaml").write_text(yaml.safe_dump(content, sort_keys=False))
+        controller = {"name": "ppo", "shield": False, "transfer": transfer}
+        return gridahead.backtest(
+            tmp_path / "case.yaml", day=DAY, days=1, controllers=["ppo"], controller=controller, checkpoints=[agent]
+        )
+
+    shutil.copy(agent / "series.csv", tmp_path)
+    content = yaml.safe_load((agent / "case.yaml").read_text())
+    content["devices"]["store"]["max_power"] = 1
+    content["devices"]["dear"]["energy_cost"] = 0.31
+    with pytest.raises(CheckpointError, match=r"or set controller\.transfer=true"):
+        operated(False)
+    result = operated(True)
+    assert 0 < result.operations["ppo"].happened.table["store"].abs().max() <= 1 + 1e-9
+    assert "agent_transferred" in result.flags
+    listed = "energy_cost.value is 0.31 here, and was 0.3; devices.store.max_power is 1 here, and was 4"
+    assert any(listed in text for text in result.warnings)
+    del content["devices"]["pump"]["shed_cost"]  # the agent has an action for it
+    with pytest.raises(CheckpointError, match=r"pump\.shed_cost.*transfer=true allows only other prices and sizes"):
+        operated(True)
+
+
 def test_mistakes_are_named(agent, tmp_path):
     case = ring(tmp_path)
     with pytest.raises(SettingsError, match="needs an agent among the checkpoints"):

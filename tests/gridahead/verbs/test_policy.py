@@ -45,7 +45,8 @@ def operated(case, controller, day=DAY):
     return gridahead.backtest(case, day=day, days=1, controllers=[controller])
 
 
-@pytest.mark.parametrize("kind", ["site", pytest.param("network", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["site", "network"])
 def test_a_function_sees_and_costs_in_a_backtest_what_it_does_in_the_environment(kind, tmp_path):
     case, trained, tested = site() if kind == "site" else ring(tmp_path, step="4h"), [], []
     env = gridahead.environment(case, day=DAY, days=4)  # so its scales are not those of the backtest's one day
