@@ -1,6 +1,7 @@
 """Several jobs, which Hydra's sweeper chooses and its launcher runs. One that fails does not stop the rest."""
 
 import json
+import logging
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, nullcontext, suppress
@@ -27,6 +28,8 @@ from gridahead.results.base import writes_files
 from gridahead.results.sweep import Sweep, SweptJob
 from gridcore.errors import GridaheadError, SettingsError
 
+log = logging.getLogger("gridahead")
+
 
 def sweep(job: Job, config: DictConfig, context: HydraContext, *, is_sweep: bool) -> None:
     """Run a command's jobs, and raise at the end if any failed. A fleet without -m is no sweep, and has no table."""
@@ -51,6 +54,8 @@ def sweep(job: Job, config: DictConfig, context: HydraContext, *, is_sweep: bool
         if result:
             result.save(result.folder)
     if result:
+        for warning in result.warnings:
+            log.warning("%s", warning)
         say(f"\n{closing_words(result, result.folder)}")
     context.callbacks.on_multirun_end(config=config, config_name=name)
     if failed := supervisor.failed:
@@ -195,6 +200,7 @@ class _Supervisor:
             headline=outcome.printed.partition("\n")[0],
             report="report.html" if job.writes_report and (job.out / "report.html").is_file() else None,
             currency=summary.get("currency") or "",
+            period=(summary.get("day"), summary.get("days")),
             warnings=summary.get("warnings") or (),
         )
         if job.sites is None:

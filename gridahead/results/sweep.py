@@ -17,8 +17,8 @@ from gridcore.errors import listing
 from gridcore.io.writing import csv_text
 from gridcore.series.findings import counted
 
-#: The terminal shows no more rows than this.
-_MOST_LINES = 10
+#: The terminal shows no more rows than this, and a table no more figures. `sweep.csv` has them all.
+_MOST_LINES, _MOST_FIGURES = 10, 4
 #: Means over seeds that differ with a p-value of this or more are a tie.
 _SIGNIFICANCE = 0.05
 
@@ -37,13 +37,15 @@ class SweptJob:
     headline: str = ""
     report: str | None = None
     currency: str = ""
+    #: The first day that it covers, and their number, where its verb has them.
+    period: tuple[str | None, int | None] = (None, None)
     warnings: Sequence[str] = ()
     #: Why it failed, if it did.
     error: str | None = None
 
     @property
     def name(self) -> str:
-        return _name(self.keys) or f"job {self.number}"
+        return overrides_text(self.keys) or f"job {self.number}"
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,7 @@ class Setting:
 
     @property
     def name(self) -> str:
-        return _name(self.keys) or (self.jobs[0].name if len(self.jobs) == 1 else "all seeds")
+        return overrides_text(self.keys) or (self.jobs[0].name if len(self.jobs) == 1 else "all seeds")
 
     def values(self, figure: str) -> list[float]:
         return [job.figures[figure] for job in self.jobs if figure in job.figures]
@@ -142,6 +144,16 @@ class Sweep(Result):
         return [name for name in names if name in self.objectives or name not in self.swept]
 
     @property
+    def shown_figures(self) -> list[str]:
+        """The objectives, and then the first figures that differ between the jobs. A solver's gap is left out."""
+        varying = [
+            name
+            for name in self.figure_names
+            if name != "gap" and len({job.figures[name] for job in self.jobs if name in job.figures}) > 1
+        ]
+        return list(dict.fromkeys([*self.objectives, *varying]))[:_MOST_FIGURES]
+
+    @property
     def over_seeds(self) -> pd.DataFrame:
         """The rows of `seeds.csv`: each figure's mean and standard deviation for each setting, the best first."""
         rows, names = [], self.figure_names
@@ -183,25 +195,22 @@ class Sweep(Result):
 
     @property
     def warnings(self) -> list[str]:
-        """What bears on the ranking: figures that cannot be compared, and what the jobs warned of."""
+        """Why the jobs' figures cannot be compared, if they cannot."""
         warnings = []
         if len(self._currencies) > 1:
             warnings.append(f"the jobs are not ranked, since they count in {listing(self._currencies)}")
+        periods = {job.period for job in self.jobs if job.period[0]}
+        if len(periods) > 1 and not {"day", "days", "now"}.intersection(self.swept):
+            warnings.append("the jobs cover different days; set day, and any days, to compare like with like")
         lacking = [job.name for job in self.jobs if job.error is None and self.figure not in (None, *job.figures)]
         if lacking:
             warnings.append(f"{listing(lacking, 3)} cannot be ranked, for lack of the figure {self.figure}")
-        warned = defaultdict(list)
-        for job in self.jobs:
-            for text in job.warnings:
-                warned[text].append(job.name)
-        for text, names in warned.items():
-            warnings.append(f"{'every job' if len(names) == len(self.jobs) else listing(names, 3)}: {text}")
         return warnings
 
     @property
     def details(self) -> str:
         """The table of the settings, with the best first."""
-        figures = list(self.objectives)
+        figures = list(self.objectives) or self.shown_figures[:2]
         if self.seed_keys:
             header, *rows = settings_table(self, figures)
         else:
@@ -243,7 +252,8 @@ def settings_table(sweep: Sweep, figures: Sequence[str]) -> list[list[str]]:
     return column_table(columns | {"Seeds": [str(n) if n == total else f"{n} of {total}" for n, total in counts]})
 
 
-def _name(keys: Mapping[str, Any]) -> str:
+def overrides_text(keys: Mapping[str, Any]) -> str:
+    """Return swept keys with their values, like "seed=0 model.hidden=32"."""
     return " ".join(f"{key}={value:g}" if isinstance(value, float) else f"{key}={value}" for key, value in keys.items())
 
 

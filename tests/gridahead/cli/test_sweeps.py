@@ -48,7 +48,7 @@ def test_settings_are_ranked_by_their_mean_and_not_by_a_lucky_seed():
     assert sweep.headline == (
         "size=2 gives the lowest cost of 3 settings: 2.000 ± 1.000 EUR over 3 seeds; 2 of 9 jobs failed"
     )
-    assert "1 of 3" in sweep.details and "size=3 seed=0 failed: it broke" in sweep.files()["report.html"]
+    assert "1 of 3" in sweep.details and "size=3 seed=2&#34; failed: it broke" in sweep.files()["report.html"]
     dots, means = sweep.plot().data
     assert (len(dots.x), list(means.x), list(means.y)) == (7, [1, 2, 3], [5, 2, 4])
     assert seeded({1: [0, 6, 9], 2: [1, 2, 3]}, is_gain=True).headline.startswith("size=1 gives the highest")
@@ -68,6 +68,14 @@ def test_equal_figures_and_other_currencies_have_no_winner():
     ]
     mixed = Sweep("dispatch", Path(), jobs, {"cost": False}, render=sweep_page)
     assert mixed.headline == "2 of 2 jobs finished" and "not ranked" in mixed.warnings[0]
+
+
+def test_jobs_that_cover_different_days_unasked_are_warned_of():
+    def warnings(key):
+        jobs = [SweptJob(n, {key: n}, Path(str(n)), {"pinball": n}, period=("2025-01-01", n)) for n in (7, 9)]
+        return Sweep("evaluate", Path(), jobs, {"pinball": False}, render=sweep_page).warnings
+
+    assert "different days" in warnings("checkpoints")[0] and not warnings("days")
 
 
 def test_a_users_text_stays_text():
