@@ -182,6 +182,14 @@ def test_data_and_keys_that_do_not_fit_are_refused(model, data, keys, message):
         gridahead.evaluate(model, data, **keys)
 
 
+def test_a_known_input_is_needed_and_its_gaps_are_flagged():
+    informed = trained(targets=["load"], known=["pv"])
+    result = gridahead.evaluate(informed, DATA.assign(pv=DATA["pv"][:"2025-03-20"]), days=2)
+    assert result.flags == ("known_input_missing",) and np.isfinite(result.rows["pinball"]).all()
+    with pytest.raises(gridahead.DataError, match=r'model "elm": .* no numeric column "pv"'):
+        gridahead.evaluate(informed, DATA[["load"]])
+
+
 def test_models_that_cannot_be_compared_are_refused(model, rival):
     def with_layout(**changes):
         forecaster = replace(model.model, layout=model.model.layout.model_copy(update=changes))
