@@ -215,7 +215,7 @@ def _decided(
     if is_replanning:
         checkpoints = _readable(checkpoints, trust, flagged)
     steps = case.day_steps(date)
-    models = match_models(case, checkpoints, trust)
+    models = match_models(case, checkpoints, trust, strict_agent=False)  # check_models judges an agent
     given = open_scenarios(scenarios, case, [steps[steps >= issued]])
     use_options([run], case, models, replans=is_replanning)
     warn_of_unused()

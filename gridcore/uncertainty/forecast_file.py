@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
 
-from gridcore.base.arrays import Floats, Ints
+from gridcore.base.arrays import Bools, Floats, Ints
 from gridcore.base.clock import DAY, HOUR, duration_text, nanoseconds, parse_zone, time_text
 from gridcore.base.units import conversion, rate_factor, stated_unit, unit_in_name
 from gridcore.cases.case import Case
@@ -82,7 +82,7 @@ def read_forecast(name: str, tables: Sequence[Tables], case: Case, model: str | 
         )
     if others:
         findings.note(f"left out {listing(others, 5)}, which the case does not use")
-    columns, warnings = {}, {}
+    columns, warnings = {}, dict[tuple[str, str], str]()
     for column in series_used:
         if issues := _joined(name, column, found[column], case, findings):
             columns[column] = issues
@@ -100,6 +100,8 @@ def _read_sheet(
     """Yield each series of a sheet with its rows, which are None if the case does not use it."""
     labels = find_labels(sheet)
     is_used = np.any([_is_filled(column) for column in sheet.columns], axis=0)
+    if not is_used.any():
+        raise DataError(f"{sheet.name} is empty")
     if labels.model:
         codes, models = labels.model.codes()
         is_used &= codes == models.index(chosen_model(sheet, [name for name in models if name], model))
@@ -143,7 +145,7 @@ def _read_sheet(
         yield series, _Rows(issues, times - to_start, step, levels, rates, dated_by)
 
 
-def _is_filled(column: Column) -> np.ndarray:
+def _is_filled(column: Column) -> Bools:
     return np.array(
         pc.not_equal(column.texts, "") if column.is_text else pc.invert(pc.is_null(column.cells, nan_is_null=True))
     )
@@ -153,6 +155,7 @@ def _forecasts_by_series(
     sheet: Sheet, labels: Labels, case: Case, model: str | None, findings: Findings
 ) -> dict[str, tuple[ValueColumns, Ints]]:
     """Return by series the columns and the rows that hold its forecast."""
+    forecasts: dict[str, tuple[ValueColumns, Ints]]
     if labels.series:
         group = columns_of_model(sheet, labels, model, findings)
         codes, names = labels.series.codes()
@@ -202,10 +205,11 @@ def _step(
         raise DataError(f"forecast.step: {sheet.name} has steps of {duration_text(pd.Timedelta(shown))}; leave it out")
     if stated is not None:
         return stated.value
-    if shown is None and has_cutoffs and (times > issues).all():
-        shown = int((times - issues).min())
     if shown is None:
-        shown = case.table_of(series).step.value
+        # Rows that lie far apart, such as one a day, are more likely single steps than means over all that time.
+        series_step = case.table_of(series).step.value
+        distances = np.concatenate([np.diff(np.unique(times)), times - issues if has_cutoffs else []])
+        shown = int(min(distances[(distances > 0) & (distances <= max(series_step, HOUR.value))], default=series_step))
         findings.note(f"assumed forecast.step={duration_text(pd.Timedelta(shown))}, since each issue has one row")
     if shown > DAY.value or DAY.value % shown:
         raise DataError(

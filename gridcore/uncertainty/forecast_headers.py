@@ -69,7 +69,7 @@ def find_labels(sheet: Sheet) -> Labels:
             "and else leave it out"
         )
     model = named("model")
-    model = model if model and model.kind != "number" else None
+    model = model if model and model.kind == "text" else None
     return Labels(time, issued, cutoff, named("series", "unique_id"), model, named("unit"))
 
 

@@ -81,7 +81,7 @@ class OutsideForecast:
     def covers(self, now: pd.Timestamp, times: pd.DatetimeIndex, step: pd.Timedelta) -> Bools:
         """Return for which of the steps `times` every column has a forecast that was issued by `now`."""
         found = [issues.latest(now.value, nanoseconds(times), step.value)[0] for issues in self.columns.values()]
-        return ~np.isnan(np.hstack(found)).any(axis=1)
+        return np.isfinite(np.hstack(found).sum(axis=1))
 
     def for_call(self, step_start: pd.Timestamp, now: pd.Timestamp) -> Self:
         """Return the forecast for a call at `now`, which decides as of its step's start but has all issues up to `now`.

@@ -46,3 +46,13 @@ def test_fine_tuning_leaves_the_loaded_model_as_it_was(trained):
 def test_anything_else_is_refused():
     with pytest.raises(CheckpointError, match="train or load_model, not dict"):
         gridahead.scenarios([{"kind": "forecaster"}])
+
+
+@pytest.mark.slow
+def test_dispatch_runs_an_agent_on_a_changed_case_only_with_transfer():
+    case = {"file": FOLDER / "case.yaml", "devices": {"store": {"capacity": 25}}}
+    keys = {"day": "2025-02-08", "checkpoints": gridahead.load_model(FOLDER / "ppo.ckpt")}
+    with pytest.raises(CheckpointError, match=r"controller\.transfer=true"):
+        gridahead.dispatch(case, controller="ppo", **keys)
+    result = gridahead.dispatch(case, controller={"name": "ppo", "shield": False, "transfer": True}, **keys)
+    assert "agent_transferred" in result.flags

@@ -16,6 +16,7 @@ from gridcore.errors import DataError, SettingsError
 from gridcore.uncertainty.scenarios import Sampling
 from tests.helpers import DAY, grid, load, plant, renewable, storage, weather
 from tests.interface import STORED
+from tests.test_docs import blocks
 
 HOUR = pd.Timedelta("1h")
 MIDNIGHT = pd.Timestamp(DAY, tz="UTC")
@@ -161,3 +162,47 @@ def test_a_generators_paths_follow_the_outside_forecast():
         for level in (6.0, 12.0)
     )
     assert high - low > 3
+
+
+def assert_no_peeking(case, table, day, controllers, **keys):
+    """Changing what is issued after some time changes the steps from the next issue on, and none before."""
+    moment = pd.Timestamp(f"{day} 18:00Z")
+    changed = table.copy()
+    changed.loc[table["issued"] >= moment, table.columns[3:]] *= 1.7
+    results = [
+        gridahead.backtest(case, day=day, days=2, controllers=controllers, forecast=one, **keys)
+        for one in (table, changed)
+    ]
+    for name in controllers:
+        before, after = (result.operations[name].happened.table for result in results)
+        pd.testing.assert_frame_equal(before[before.index < moment], after[after.index < moment], obj=name)
+        assert not before.equals(after), name
+    assert "no_forecast" not in results[0].flags
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("width", [None, 1.5])
+def test_no_controller_sees_a_forecast_before_it_is_issued(width):
+    controllers = ["deterministic", "mpc", "stochastic", "chance", "interval", "robust"]
+    price = {"value": 0.3, "periods": [{"from": "00:00", "to": "06:00", "price": 0.1}]}
+    devices = {"grid": grid(price, imbalance=IMBALANCE), "town": load("load"), "store": storage(20, 5, 0.9)}
+    table = issues(READINGS, "2025-01-06", "2025-01-16 18:00", width=width)
+    assert_no_peeking(plant(devices, READINGS, step="3h"), table, DAY, controllers, controller={"count": 20, "keep": 3})
+
+
+@pytest.mark.slow
+def test_no_agent_sees_a_forecast_before_it_is_issued():
+    folder = STORED / "format1"
+    moments = pd.date_range("2025-02-05", "2025-02-09", freq="6h", tz="UTC")
+    table = pd.concat([issue(10.0, moment, 48, width=1) for moment in moments], ignore_index=True)
+    keys = {"checkpoints": folder / "ppo.ckpt", "controller": {"shield": False}, "screen": False}
+    assert_no_peeking(folder / "case.yaml", table, "2025-02-07", ["ppo"], **keys)
+
+
+@pytest.mark.slow
+def test_the_example_of_the_docs_beats_yesterdays_values():
+    names = {}
+    exec(blocks("own-forecasts.md")[0][1], names)
+    costs = names["result"].rows["cost"]
+    assert costs["perfect"] < costs["deterministic"] < costs["naive"]
+    assert not names["result"].flags

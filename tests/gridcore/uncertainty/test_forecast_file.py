@@ -103,6 +103,11 @@ def test_a_cutoff_is_known_when_its_interval_has_ended(stamps, shift, rows):
     assert medians({"path": table, "stamps": stamps}, MIDNIGHT - pd.Timedelta(1)) == [NAN] * 3
 
 
+def test_a_single_lead_of_each_issue_is_not_taken_for_the_step():
+    table = nixtla(M=[1, 2, 3], cutoff=TIMES - 24 * HOUR)
+    assert medians(table, MIDNIGHT - 22 * HOUR) == [1, 2, NAN]
+
+
 def test_each_series_in_a_list_from_darts_is_issued_at_its_first_step():
     windows = [[Darts({"0": [1, 1, 1]}), Darts({"0": [2, 2, 2]}, TIMES + HOUR)]]
     assert medians(windows) == [1, 1, 1]
@@ -193,6 +198,7 @@ def test_a_forecast_of_another_size_than_the_readings_is_flagged(start, value, i
         (ours().rename(columns={"issued": "made"}), 'if "made" says when'),
         (ours(issued=[MIDNIGHT, pd.NaT, MIDNIGHT]), "row 2"),
         (ours(issued="soon"), '"soon" in "issued" is no date'),
+        (ours(NAN, pd.DatetimeIndex([None] * 3), pd.NaT).assign(series=None), "is empty"),
         (ours(NAN), 'no number for "load"'),
         (ours(["1", "2", "3.1.4"]), 'row 3: "3.1.4"'),
         (ours().rename(columns={"q0.5": "q0.9"}), "single quantile"),
