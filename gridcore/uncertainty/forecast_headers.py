@@ -68,7 +68,7 @@ def find_labels(sheet: Sheet) -> Labels:
             f'{sheet.name} has no column "issued"; if "{others[0]}" says when each forecast was made, name it so, '
             "and else leave it out"
         )
-    model = named("model")
+    model = named("model") or named("run")  # as `evaluate` calls it
     model = model if model and model.kind == "text" else None
     return Labels(time, issued, cutoff, named("series", "unique_id"), model, named("unit"))
 

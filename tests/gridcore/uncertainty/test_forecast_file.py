@@ -86,6 +86,7 @@ def nixtla(**columns):
         nixtla(**{"M": 7.0, "M_ql0.5": [1, 2, 3], "M_ql0.1": 0.0, "M_ql0.9": 4.0, "M-loc": 7.0, "M-scale": 1.0}),
         {"path": nixtla(**{"A": 7.0, "M": [1, 2, 3], "M-lo-80": 0.0, "M-hi-80": 4.0}), "model": "M"},
         {"path": pd.concat([ours(7, model="A"), ours(model="M", p10=0.0, p90=4.0)]), "model": "M"},
+        {"path": pd.concat([ours(7, run="A"), ours(run="M", p10=0.0, p90=4.0, yesterday=7)]), "model": "M"},
         Darts({"load_q0.100": 0.0, "load_q0.500": [1, 2, 3], "load_q0.900": 4.0, "load": 99.0, "other_q0.500": 1.0}),
         Darts({f"load_s{n}": value for n, value in enumerate([0.0] * 5 + [[1, 2, 3]] + [4.0] * 5)}),
     ],
