@@ -263,7 +263,7 @@ def _custom_settings(
     if unknown := [key for key in options if key not in ("window", "name")]:
         raise SettingsError(
             f'variants.{name}: unknown key "{unknown[0]}"; beside a controller of your own, a variant takes window, '
-            "forecast and checkpoints"
+            "checkpoints, forecast, retrain and train"
         )
     users = [run.controller.user for run in earlier if isinstance(run.controller, CustomSettings)]
     first = next((user for user in users if user.instance is instance), None)

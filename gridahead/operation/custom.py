@@ -19,8 +19,8 @@ from gridcore.errors import GridaheadError, SettingsError
 from gridcore.io.importing import import_named
 
 TARGET = "_target_"
-#: The keys beside a `_target_` that belong to the run, and are no arguments of the class.
-_RUN_KEYS = ("forecast", "checkpoints")
+#: The keys of a variant that choose its forecasts. Beside a `_target_`, they are no arguments of the class.
+MODEL_KEYS = ("checkpoints", "forecast", "retrain", "train")
 
 log = logging.getLogger("gridahead")
 
@@ -87,8 +87,8 @@ def as_variant(given: object, place: str) -> dict[str, Any]:
     if TARGET in given:
         if "controller" in given:
             raise SettingsError(f"{place}: {TARGET} and controller both say what runs; give only one")
-        arguments = {key: value for key, value in given.items() if key not in _RUN_KEYS}
-        return {"controller": _instantiated(arguments, place)} | {key: given[key] for key in _RUN_KEYS if key in given}
+        arguments = {key: value for key, value in given.items() if key not in MODEL_KEYS}
+        return {"controller": _instantiated(arguments, place)} | {key: given[key] for key in MODEL_KEYS if key in given}
     controller, place = given.get("controller"), f"{place}.controller"
     if isinstance(controller, Mapping) and TARGET in controller:
         return {**given, "controller": _instantiated(controller, place)}

@@ -10,6 +10,7 @@ import pandas as pd
 
 from gridahead.point_in_time.scenarios import ScenarioProvider
 from gridahead.point_in_time.timeline import HISTORY, Timeline
+from gridahead.point_in_time.walk_forward import WalkForwardProvider
 from gridcore.analysis.contingency import Screen, screen
 from gridcore.base.arrays import Floats
 from gridcore.base.columns import Quantity
@@ -96,7 +97,7 @@ def renewable_powers(case: Case, table: pd.DataFrame) -> tuple[Floats, Floats]:
 
 
 def operate(
-    provider: ScenarioProvider,
+    provider: ScenarioProvider | WalkForwardProvider,
     actual: Conditions,
     planner: Planner | Mapping[dt.date, DayPlan],
     controller: Controller,

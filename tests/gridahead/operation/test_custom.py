@@ -213,11 +213,11 @@ def test_an_exception_is_named_with_its_time_and_its_line_and_stays_the_cause():
 def test_objects_and_targets_become_variants():
     night, target = Night(), {"_target_": f"{__name__}.Night", "hour": 3}
     entries = ["rule", night, Nameless(), target | {"name": "early"}, {"_target_": Nameless, "name": "label"}]
-    names, variants = name_runs(entries, {"late": target | {"forecast": "naive"}, "short": {"window": "2h"}})
+    names, variants = name_runs(entries, {"late": target | {"retrain": "7d"}, "short": {"window": "2h"}})
     assert names == ["rule", "night", "Nameless", "early", "label"]
     assert variants["night"]["controller"] is night
     assert variants["early"] == {"controller": Night(3, "early")}
-    assert (variants["late"], variants["short"]) == ({"controller": Night(3), "forecast": "naive"}, {"window": "2h"})
+    assert (variants["late"], variants["short"]) == ({"controller": Night(3), "retrain": "7d"}, {"window": "2h"})
     assert name_runs(night, None) == (["night"], {"night": {"controller": night}})
 
 
