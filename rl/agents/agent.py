@@ -32,6 +32,9 @@ class Agent:
     #: From the start of the training period to the end of the validation period.
     fitted: tuple[pd.Timestamp, pd.Timestamp]
 
+    def __repr__(self) -> str:
+        return f'<Agent: {self.settings.name} for the case "{self.case_name}", fitted up to {self.fitted[1].date()}>'
+
     @classmethod
     def from_checkpoint(cls, content: Mapping[str, Any]) -> Self:
         """Return the agent whose checkpoint has this content."""

@@ -12,7 +12,7 @@ from gridcore.base.arrays import Floats
 from gridcore.base.clock import duration_text
 from gridcore.dynamics import System
 from gridcore.dynamics.simulation import Control
-from gridcore.errors import CheckpointError
+from gridcore.errors import CheckpointError, listing
 from gridcore.io.checkpoint import checkpoint_bytes
 from rl.frequency.environment import FrequencyScales, learned, secondary_of
 from rl.frequency.settings import RegulatorSettings
@@ -46,6 +46,9 @@ class Regulator:
     network: nn.Sequential
     #: The units, the period and the stores that it was trained with, which a system must share.
     wiring: Mapping[str, Any]
+
+    def __repr__(self) -> str:
+        return f"<Regulator: {self.settings.name} for {listing(self.wiring['secondary.units'], 3)}>"
 
     @classmethod
     def from_checkpoint(cls, content: Mapping[str, Any]) -> Self:

@@ -191,7 +191,7 @@ def test_a_case_has_a_short_repr():
     assert re.fullmatch(r"<Case .{,120} more on 14 buses, .{,40}>", repr(gridahead.load_case("feeder14")))
 
 
-@pytest.mark.parametrize("name", [name for name in STORED_MODELS if name not in ("ppo", "sac")])
+@pytest.mark.parametrize("name", STORED_MODELS)
 def test_a_model_has_a_short_repr(name):
     model = gridahead.load_model(FOLDER / f"{name}.ckpt")
     assert re.fullmatch(rf"<{type(model).__name__}: .{{20,150}}>", repr(model))
