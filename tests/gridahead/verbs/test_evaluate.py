@@ -82,6 +82,7 @@ def test_no_forecast_sees_a_reading_from_its_issue_on(model, scored):
     assert not np.allclose(changed["q0.5"], before["q0.5"])
 
 
+@pytest.mark.slow
 def test_models_share_the_days_leads_series_and_levels(model, rival):
     result = gridahead.evaluate([model, rival], DATA, days=10)
     first, second = (rows[["issued", "time", "series"]].to_numpy() for _, rows in result.table.groupby("run"))
@@ -95,6 +96,7 @@ def test_models_share_the_days_leads_series_and_levels(model, rival):
     assert result.rows["pinball"].iloc[0] < result.rows["pinball"].iloc[1]
 
 
+@pytest.mark.slow
 def test_a_tie_reads_as_a_tie_and_a_loss_as_a_loss(model):
     result = gridahead.evaluate({"a": model, "b": model}, DATA, days=10)
     assert "a and b tie" in result.headline and result.tests["p_value"][0] == 1
@@ -124,6 +126,7 @@ def test_an_error_at_noon_is_not_taken_for_one_of_a_lead(series):
     assert not noon_errors(times[::24]).separates_lead_from_hour
 
 
+@pytest.mark.slow
 def test_finer_steps_other_units_and_a_case_give_the_same_scores(model):
     in_kw = trained({"frame": OLD, "units": {"pv": "kW", "load": "kW"}})
     expected = gridahead.evaluate(in_kw, DATA, days=3).rows
@@ -182,6 +185,7 @@ def test_data_and_keys_that_do_not_fit_are_refused(model, data, keys, message):
         gridahead.evaluate(model, data, **keys)
 
 
+@pytest.mark.slow
 def test_a_known_input_is_needed_and_its_gaps_are_flagged():
     informed = trained(targets=["load"], known=["pv"])
     result = gridahead.evaluate(informed, DATA.assign(pv=DATA["pv"][:"2025-03-20"]), days=2)
@@ -190,6 +194,7 @@ def test_a_known_input_is_needed_and_its_gaps_are_flagged():
         gridahead.evaluate(informed, DATA[["load"]])
 
 
+@pytest.mark.slow
 def test_models_that_cannot_be_compared_are_refused(model, rival):
     def with_layout(**changes):
         forecaster = replace(model.model, layout=model.model.layout.model_copy(update=changes))
