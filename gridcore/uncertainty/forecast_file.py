@@ -208,7 +208,9 @@ def _step(
     if shown is None:
         # Rows that lie far apart, such as one a day, are more likely single steps than means over all that time.
         series_step = case.table_of(series).step.value
-        distances = np.concatenate([np.diff(np.unique(times)), times - issues if has_cutoffs else []])
+        distances = np.diff(np.unique(times))
+        if has_cutoffs:
+            distances = np.append(distances, times - issues)
         shown = int(min(distances[(distances > 0) & (distances <= max(series_step, HOUR.value))], default=series_step))
         findings.note(f"assumed forecast.step={duration_text(pd.Timedelta(shown))}, since each issue has one row")
     if shown > DAY.value or DAY.value % shown:
