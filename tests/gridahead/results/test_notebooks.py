@@ -16,8 +16,10 @@ import pytest
 import gridahead
 from gridahead.display.page import Page, Section
 from gridahead.report.credits import case_credit, data_credit
+from gridahead.report.sweep import sweep_page
 from gridahead.results.base import Result
 from gridahead.results.scenarios import Drawn
+from gridahead.results.sweep import Sweep, SweptJob
 from gridcore.uncertainty.scenarios import Scenarios
 from tests.helpers import DAY, STORED_MODELS, frame, grid, load, plant, storage, train_tiny, twice
 from tests.interface import STORED
@@ -28,7 +30,7 @@ MARKUP = "<img src=x onerror=alert(1)>"
 
 
 def result_classes():
-    """Return every class of result that a public function can return. Those of the command line never reach Python."""
+    """Return every class of result, except those within the command line, which never reach a notebook."""
     for module in pkgutil.walk_packages(gridahead.__path__, "gridahead."):
         if not module.name.startswith(("gridahead.cli", "gridahead.__main__")):
             members = vars(importlib.import_module(module.name)).values()
@@ -41,6 +43,11 @@ def demo(folder):
     return gridahead.demo(case=plant({"grid": grid(), "house": load("load"), "b": storage()}, twice(load=2)))
 
 
+def sweep(folder):
+    jobs = [SweptJob(number, {"days": number}, folder / str(number), {"cost": 5.0 - number}) for number in (1, 2)]
+    return Sweep("backtest", folder, jobs, {"cost": False}, render=sweep_page)
+
+
 #: By class, a function that makes such a result, given a folder to write into.
 EXAMPLES = {
     "Backtest": lambda _: gridahead.backtest(FOLDER / "case.yaml", days=1, controllers=["rule"]),
@@ -51,6 +58,7 @@ EXAMPLES = {
     "Forecasts": lambda _: gridahead.forecast(FOLDER / "cnn_lstm.ckpt", FOLDER / "series.csv"),
     "Inspection": lambda _: gridahead.inspect(FOLDER / "series.csv"),
     "Study": lambda _: gridahead.study("low-carbon-two-stage", size="tiny"),
+    "Sweep": sweep,
     "Trained": lambda folder: train_tiny("elm", folder),
     "TrainedAgent": lambda folder: train_tiny("ppo", folder, max_epochs=1),
     "TrainedCompensator": lambda folder: train_tiny("delay_lstm", folder, max_epochs=1),
