@@ -31,7 +31,7 @@ _TRUST_KEY = "  trust=[pkg.Class]     your own networks, which the checkpoints m
 _PLANNING_KEYS = f"""\
 {_wrapped("case=NAME|FILE", ["your YAML file", *bundled_names("case")])}
   case.KEY=VALUE        change it, like case.devices.battery.capacity=20
-  checkpoints=[...]     trained models; or forecast=perfect|naive
+  checkpoints=[...]     trained models; or forecast=FILE|perfect|naive
 {_TRUST_KEY}
   scenarios=FILE        your own, in the form of scenarios.csv
   solver.gap=0.001      and solver.time_limit, in seconds"""
@@ -117,6 +117,8 @@ _VERBS = {
         f"""{_PLANNING_KEYS}
   day=DAY days=7        default: the last days with readings
 {_wrapped("controllers=[...]", [*bundled_names("controller"), "or keys of variants"])}
+  +variants.NAME={{...}}  a run with its own controller, checkpoints or forecast
+  retrain=28d           train a forecaster that often, with the keys under train
   case=[A,B]|'*.yaml'   a fleet; in checkpoints, {{site}} is each site's name
   screen=false          do not try each step of a mesh with each line out""",
     ),
@@ -131,7 +133,7 @@ _OPTIONS = """\
   out=DIR               default: a new folder under runs/
   -m, --multirun        one job for each combination of comma-separated values,
                         ranked in report.html by objective=FIGURE, like cost
-  launcher=ray          run those jobs, or a fleet's sites, side by side; or
+  launcher=ray          run those jobs, or a backtest's runs, side by side; or
                         hydra/launcher=joblib|submitit_local|submitit_slurm
   hydra/sweeper=optuna  search those values for the best objective=FIGURE
   --cfg job             print the config, and run nothing

@@ -3,7 +3,9 @@
 import logging
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager, nullcontext
+from dataclasses import replace
+from pathlib import Path
 
 from hydra._internal.callbacks import Callbacks
 from hydra._internal.hydra import Hydra
@@ -57,24 +59,35 @@ def run_command(verb: str, arguments: Sequence[str], options: Namespace) -> None
             is_fleet = verb == "backtest" and bool(sites_of(settings.get("case")))
             is_launched = multirun or is_fleet or chosen != "basic"
             _warn_of_unused_keys(words, launcher, chosen, multirun=multirun, is_launched=is_launched)
+            executor = None
+            if is_launched and verb == "backtest" and not (multirun or is_fleet):  # the launcher gets its runs
+                from gridahead.cli.executor import TASKS, LauncherExecutor
+
+                parts = [*_as_one_job(words, str(Path(config.hydra.run.dir, TASKS).absolute())), "hydra.mode=MULTIRUN"]
+                executor = LauncherExecutor(hydra.compose_config(name, parts, RunMode.MULTIRUN, True), loader)
+                job, is_launched = replace(job, executor=executor), False
             if is_launched and not multirun:
-                folder = hydra_value(escaped(config.hydra.run.dir))
-                words = [word for word in words if not word.lstrip("+").startswith(("hydra.sweep", "hydra/sweeper"))]
-                words += [f"hydra.sweep.dir={folder}", "hydra.sweep.subdir=''", "hydra/sweeper=basic"]
-                words += ["hydra.sweeper.params=null"]
+                words = _as_one_job(words, config.hydra.run.dir)
             if is_launched:
                 config = hydra.compose_config(name, [*words, "hydra.mode=MULTIRUN"], RunMode.MULTIRUN, True)
             else:
                 config.hydra.mode = RunMode.RUN
             context = HydraContext(config_loader=loader, callbacks=Callbacks(config))
             folder = config.hydra.sweep.dir if is_launched else config.hydra.run.dir
-        with output_folder(folder):
+        with output_folder(folder), closing(executor) if executor else nullcontext():
             if is_launched:
                 from gridahead.cli.sweeps import sweep
 
                 sweep(job, config, context, is_sweep=multirun)
             else:
                 _run(job, config, context)
+
+
+def _as_one_job(words: Sequence[str], folder: str) -> list[str]:
+    """Return overrides with which a launcher works in `folder`, and no sweeper makes further jobs."""
+    kept = [word for word in words if not word.lstrip("+").startswith(("hydra.sweep", "hydra/sweeper"))]
+    placed = [f"hydra.sweep.dir={hydra_value(escaped(folder))}", "hydra.sweep.subdir=''"]
+    return [*kept, *placed, "hydra/sweeper=basic", "hydra.sweeper.params=null"]
 
 
 def _run(job: Job, config: DictConfig, context: HydraContext) -> None:

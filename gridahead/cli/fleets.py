@@ -4,7 +4,7 @@ import glob
 import hashlib
 import json
 from collections import Counter, defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from importlib import metadata
@@ -33,6 +33,7 @@ from gridcore.series.findings import counted
 #: The file with a site's `fingerprint`. It is put in place after the site's other files, so it marks them as complete.
 DONE = "inputs.json"
 _SITE = "{site}"
+_FILE_KEYS = ("checkpoints", "scenarios", "forecast")
 
 
 def sites_of(case: Any) -> dict[str, str] | None:
@@ -56,12 +57,20 @@ def sites_of(case: Any) -> dict[str, str] | None:
 
 
 def site_config(config: Mapping[str, Any], name: str) -> dict[str, Any]:
-    """Return a site's settings. In the paths of checkpoints and scenarios, {site} stands for its name."""
-    return {
-        **config,
-        "checkpoints": [str(path).replace(_SITE, name) for path in config["checkpoints"]],
-        "scenarios": config["scenarios"] and str(config["scenarios"]).replace(_SITE, name),
-    }
+    """Return a site's settings. In the paths of models, forecasts and scenarios, {site} stands for its name."""
+    return _with_paths(config, lambda path: path.replace(_SITE, name))
+
+
+def _with_paths(value: Any, changed: Callable[[str], Any], *, is_path: bool = False) -> Any:
+    """Return settings in which each text within the `_FILE_KEYS` is `changed`, also in variants and under `train`."""
+    if isinstance(value, Mapping):
+        return {
+            key: item if key == "case" else _with_paths(item, changed, is_path=is_path or key in _FILE_KEYS)
+            for key, item in value.items()
+        }
+    if isinstance(value, list | tuple):
+        return [_with_paths(item, changed, is_path=is_path) for item in value]
+    return changed(value) if is_path and isinstance(value, str) else value
 
 
 def fingerprint(config: Mapping[str, Any]) -> str:
@@ -77,7 +86,7 @@ def fingerprint(config: Mapping[str, Any]) -> str:
     network = draft.content.get("network")
     network = network.get("file") if isinstance(network, Mapping) else network
     paths = [locate(str(network), draft.folder)] if network else []
-    paths += [locate(name, Path()) for name in [*config["checkpoints"], config["scenarios"]] if name]
+    _with_paths(config, lambda name: paths.append(locate(name, Path())))
     for path in paths:
         file = path / "model.ckpt" if path.is_dir() else path
         digest.update(file.read_bytes() if file.is_file() else b"")

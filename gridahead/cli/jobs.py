@@ -30,8 +30,8 @@ from gridcore.io.digests import recording_digests
 from gridcore.io.writing import json_text, write_files
 from gridcore.training.progress import FINISHED, UNFINISHED
 
-#: Arguments that Python callers have as a shorthand, and that the command line has under `data`.
-_PYTHON_ONLY = {"targets", "known", "kind"}
+#: Arguments that Python callers have, and that the command line has under `data` or as its launcher.
+_PYTHON_ONLY = {"targets", "known", "kind", "executor"}
 #: Keys that steer the command, and are no settings of its jobs.
 _OF_THE_COMMAND = ("out", "launcher", "objective")
 #: Keys that hold further keys, with those that are most often typed without their group.
@@ -43,6 +43,7 @@ _MAPPINGS = {
     "trainer": ("max_epochs", "patience", "accelerator", "devices", "precision"),
     "controller": ("window",),
     "variants": (),
+    "train": ("horizon",),
     "solver": ("gap", "time_limit"),
     "soc": (),
 }
@@ -83,6 +84,8 @@ class Job:
     config_folders: tuple[Path, ...] = ()
     #: The folder of the primary config, which may be that of an earlier run.
     config_path: Path | None = None
+    #: Runs the parts of a backtest side by side.
+    executor: Any = None
 
     def __call__(self, config: DictConfig) -> Outcome:
         hydra: Any = HydraConfig.get()
@@ -133,9 +136,9 @@ class Job:
         """Carry out the verb and write its files, and return what is to be printed."""
         function = self._function
         parameters = inspect.signature(function).parameters
-        given = settings
+        given, unsaved = settings, {"out": out, "executor": self.executor}
         if self.verb != "study":
-            given = {key: value for key, value in {**settings, "out": out}.items() if key in parameters}
+            given = {key: value for key, value in {**settings, **unsaved}.items() if key in parameters}
             keys = Keys(["seed"] if settings["seed"] else [])
             keys.use("seed", but={"seed": "" if "seed" in given else f"{self.verb} draws nothing at random"})
             keys.warn()

@@ -19,10 +19,16 @@ from gridcore.errors import SettingsError
 _FOLDERS = {"out", "hydra.run.dir", "hydra.sweep.dir", "hydra.sweep.subdir"}
 _TEXTS = {"case", "system", "day", "issued", "now", "state", "scenarios", "split.validation", "split.test"}
 _TEXTS |= {"launcher.address", "time", "history", "hydra.sweeper.storage", *_FOLDERS}
-_TEXTS |= {f"data.{key}" for key in ("path", "timezone", "decimal", "encoding", "time", "sheet")}
+_READING = ("path", "timezone", "decimal", "encoding", "sheet")
+_TEXTS |= {f"{group}.{key}" for group in ("data", "forecast") for key in _READING}
+_TEXTS |= {"data.time", "forecast", "forecast.model"}
 _LISTS = {"checkpoints", "controllers", "data.targets", "data.known", "data.totals", "data.missing", "data.holidays"}
 _LISTS |= {"objective"}
 _MAPPINGS = {"data.units"}
+#: Texts that may also be lists of them.
+_ONE_OR_MORE = {"case", "forecast", "forecast.path"}
+#: Below this, a backtest has keys that are read like those of a verb.
+_NESTED = re.compile(r"(variants\.[^.]+\.)?(train\.)?")
 #: What follows these is one name, whatever dots it has.
 _NAMED = ("data.units.", "soc.")
 _CLOSERS = {"[": "]", "(": ")", "{": "}"}
@@ -43,7 +49,8 @@ def for_hydra(word: str, *, multirun: bool) -> str:
     if multirun and _SWEEP.fullmatch(text):
         return _checked(f"{head}={text}", word)
     choices = split_at_commas(text) if multirun and text != "," else [text]
-    if is_text_key(key):
+    has_mapping = _innermost(key) in ("controllers", "forecast") and re.search(r"\{\w+:", text)
+    if is_text_key(key) and not has_mapping:
         values = [parse_text_value(key, choice) for choice in choices]
         return f"{head}={','.join(hydra_value(value if key in _FOLDERS else escaped(value)) for value in values)}"
     if key.startswith("case."):
@@ -134,14 +141,19 @@ def _checked(translated: str, word: str) -> str:
 
 def is_text_key(key: str) -> bool:
     """Return whether a key's value is a user's own words: a path, a name or a date."""
-    return key in _TEXTS | _LISTS | _MAPPINGS or key.startswith(_NAMED)
+    return _innermost(key) in _TEXTS | _LISTS | _MAPPINGS or key.startswith(_NAMED)
+
+
+def _innermost(key: str) -> str:
+    """Return a key without the variant or the `train` that it belongs to."""
+    return _NESTED.sub("", key, count=1)
 
 
 def parse_text_value(key: str, text: str) -> Any:
     """Return the value of such a key: None, a string, a list of strings or a mapping of them."""
     if text == "null":
         return None
-    is_list = text.startswith("[") and text.endswith("]")
+    key, is_list = _innermost(key), text.startswith("[") and text.endswith("]")
     is_named = key == "checkpoints" and re.fullmatch(r"\{[^{}:]+:.*\}", text)  # unlike a fleet's {site}/model.ckpt
     if is_named:
         named = [item.partition(":") for item in split_at_commas(text[1:-1]) if item]
@@ -149,7 +161,7 @@ def parse_text_value(key: str, text: str) -> Any:
         if len(paths) < len(named) or not all(paths.values()):
             raise SettingsError(f'checkpoints: give each path in "{text}" a name of its own, like {{old:A,new:B}}')
         return paths
-    if key in _LISTS or (key == "case" and is_list):
+    if key in _LISTS or (key in _ONE_OR_MORE and is_list):
         return [_unquoted(item) for item in split_at_commas(text[1:-1]) if item] if is_list else [_unquoted(text)]
     if key not in _MAPPINGS:
         return _unquoted(text)

@@ -19,6 +19,7 @@ from hydra.types import HydraContext
 from omegaconf import DictConfig, OmegaConf
 
 from gridahead.cli.config import as_settings_error, plain
+from gridahead.cli.executor import launched
 from gridahead.cli.fleets import Fleet, sites_of
 from gridahead.cli.jobs import Job, Outcome, check_writable, closing_words, say
 from gridahead.cli.objectives import is_gain, main_figures, objectives_of, summary_in
@@ -156,12 +157,7 @@ class _Supervisor:
         """Yield each launch's outcome. Those that run in this process do so one by one, so each answers as it ends."""
         size = 1 if type(self._launcher).__name__ == BasicLauncher.__name__ else max(len(launches), 1)
         for start in range(0, len(launches), size):
-            try:
-                batch = self._launcher.launch(launches[start : start + size], first + start)
-            except (RuntimeError, OSError) as error:  # as joblib and submitit raise when a worker is killed
-                reason = next(iter(str(error).strip().splitlines()), type(error).__name__)
-                raise GridaheadError(f"the launcher failed: {reason}") from None
-            for ended in batch:
+            for ended in launched(self._launcher, launches[start : start + size], first + start):
                 if ended.status is JobStatus.COMPLETED:
                     yield ended.return_value
                     continue

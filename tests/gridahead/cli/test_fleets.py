@@ -47,6 +47,25 @@ def test_a_bad_site_does_not_sink_the_rest_and_a_rerun_skips_what_is_done(capsys
 
 
 @pytest.mark.slow
+def test_each_site_takes_its_own_forecast_in_a_variant_and_is_redone_when_that_changes(capsys):
+    def write_forecast(name, median):
+        times = pd.date_range(DAY, periods=24, freq="1h", tz="UTC")
+        table = pd.DataFrame({"issued": times[0], "time": times, "series": "load", "q0.5": median})
+        table.to_csv(f"Küche (1), {name}.csv", index=False)
+
+    for name in ("a", "bad", "c"):
+        market = grid(0.1, imbalance={"short_price": 0.3, "long_price": 0})
+        write_case(Path("sites", name), {"grid": market, "load": load("load")}, twice(load=2), step="6h")
+        write_forecast(name, 1)
+    command = [*FLEET[:-1], "controllers=[mine]", "variants.mine.forecast=Küche (1), {site}.csv", "out=o"]
+    assert run(command) == 0
+    write_forecast("c", 2)
+    assert run(command) == 0
+    assert capsys.readouterr().err.count("is skipped") == 2
+    assert pd.read_csv("o/fleet.csv").query("run == 'mine'")["cost"].tolist() == pytest.approx([9.6, 9.6, 4.8])
+
+
+@pytest.mark.slow
 def test_a_fleet_adds_up_savings_and_scores_the_sums(capsys):
     # Yesterday's plan stores 8 kWh at 0.1. At one site 10 kWh are then needed at 0.3, and at the other 8.
     night = {"value": 0.3, "periods": [{"from": "00:00", "to": "05:00", "price": 0.1}]}

@@ -251,6 +251,23 @@ def test_a_launcher_plugin_runs_a_sweep_past_a_job_that_fails(launcher):
     assert "1 of 2 jobs failed\no/0: " in done.stderr and "4.60 EUR" in done.stdout
 
 
+@pytest.mark.slow
+def test_a_launcher_takes_the_runs_of_a_backtest():
+    Path("mine.py").write_text(
+        "import os\n"
+        "class Night:\n"
+        "    def decide(self, seen):\n"
+        "        open('worker', 'w').write(str(os.getpid()))\n"
+        "        return {'battery': -4 if seen.time.hour < 1 else 1 if seen.time.hour > 4 else 0}\n"
+    )
+    words = [*SITE, "days=1", "controllers=[{_target_:mine.Night},plan]", "hydra/launcher=joblib", "out=o"]
+    with subprocess.Popen([sys.executable, "-m", "gridahead", "backtest", *words, "hydra.launcher.n_jobs=2"]) as job:
+        assert job.wait(200) == 0
+    assert cost("o") == bill(4)
+    assert int(Path("worker").read_text()) != job.pid
+    assert not Path("o/.tasks").exists()
+
+
 def test_a_launcher_that_breaks_down_gets_a_short_message(monkeypatch, capsys):
     def killed(*_, **__):
         raise RuntimeError("a worker was killed\nand much else")

@@ -263,6 +263,7 @@ def test_dispatch_says_where_such_a_controller_runs():
     "words",
     [
         ["+variants.night={_target_:night_rule.Night,hour:8}"],
+        ["controllers=[rule,{_target_:night_rule.Night,hour:8,name:night}]"],
     ],
 )
 def test_the_command_line_takes_a_target_from_the_working_folder(tmp_path, monkeypatch, caplog, words):
