@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from gridahead.verbs.evaluate import evaluate
     from gridahead.verbs.forecast import forecast
     from gridahead.verbs.inspect import inspect
+    from gridahead.verbs.policy import policy
     from gridahead.verbs.scenarios import scenarios
     from gridahead.verbs.simulate import simulate
     from gridahead.verbs.train import train
@@ -76,6 +77,7 @@ __all__ = [
     "inspect",
     "load_case",
     "load_model",
+    "policy",
     "scenarios",
     "simulate",
     "study",
@@ -115,6 +117,7 @@ _HOMES = {
     "inspect": "gridahead.verbs.inspect",
     "load_case": "gridcore.cases.loader",
     "load_model": "gridahead.inputs.checkpoints",
+    "policy": "gridahead.verbs.policy",
     "scenarios": "gridahead.verbs.scenarios",
     "simulate": "gridahead.verbs.simulate",
     "study": "gridahead.studies",

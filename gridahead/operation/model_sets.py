@@ -12,6 +12,7 @@ from forecasting.probabilistic.quantiles import Levels
 from gridahead.inputs.checkpoints import Loaded, Models, Trust, as_list, load_checkpoints, match_models
 from gridahead.inputs.forecasts import open_forecast, split_forecast
 from gridahead.operation.controllers import Run, choose_basis
+from gridahead.operation.custom import MODEL_KEYS
 from gridahead.point_in_time.timeline import Timeline
 from gridcore.base.clock import DAY, duration_text
 from gridcore.base.settings import ColumnNames, Duration, Seed, Settings, validated
@@ -22,9 +23,6 @@ from gridcore.uncertainty.scenario_file import ScenarioFile
 
 if TYPE_CHECKING:
     from forecasting.pipeline.forecaster import Forecaster
-
-#: The keys of a backtest that say where forecasts and agents come from. A variant may have its own.
-MODEL_KEYS = ("checkpoints", "forecast", "retrain", "train")
 
 
 class TrainSettings(Settings):

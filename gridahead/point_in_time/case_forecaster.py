@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 
 #: How many consecutive forecasts are computed in one batch for replanning.
 _ISSUES_AT_ONCE = 96
+#: Beyond so many bytes of forecasts, each run of a backtest computes them again.
+_MOST_KEPT_BYTES = 128_000_000
 
 
 class CaseForecaster:
@@ -77,6 +79,8 @@ class CaseForecaster:
         self._origin = self._panel.times[0].value
         #: By the panel's row of issue, quantiles of shape (leads, columns, levels) on the model's steps.
         self._cached: dict[int, Floats] = {}
+        self._kept: dict[tuple[range, int], Floats] = {}
+        self._kept_bytes = 0
         self._in_batches = in_batches
         self._delay = case.measurement_delay.value
         #: By the index of the forecaster's target, what stands in for the readings that are delayed.
@@ -131,9 +135,17 @@ class CaseForecaster:
             is_short = leads * self._model_step < DAY.value / 2
             is_replanning = start == now and (is_short or (self._in_batches and issue - 1 in self._cached))
             batch_size = _ISSUES_AT_ONCE if is_replanning else 1
-            issues = np.arange(issue, min(issue + batch_size, len(self._panel.times) - horizon))
-            batch = self._predictor.quantiles(issues, leads, self._sites)
-            self._cached = dict(zip(issues.tolist(), batch.transpose(0, 2, 1, 3) / self._factors[:, None], strict=True))
+            issues = range(issue, min(issue + batch_size, len(self._panel.times) - horizon))
+            self._cached = dict(zip(issues, self._batch(issues, leads), strict=True))
         return resample(
             self._cached[issue], issued, self._model_step, new_start=start, new_step=self._step, count=steps
         )
+
+    def _batch(self, issues: range, leads: int) -> Floats:
+        """Return the quantiles (issues, leads, columns, levels), which are kept for the next run that asks for them."""
+        if (batch := self._kept.get((issues, leads))) is None:
+            predicted = self._predictor.quantiles(np.array(issues), leads, self._sites)
+            batch = predicted.transpose(0, 2, 1, 3) / self._factors[:, None]
+            if self._kept_bytes + batch.nbytes <= _MOST_KEPT_BYTES:
+                self._kept[issues, leads], self._kept_bytes = batch, self._kept_bytes + batch.nbytes
+        return batch

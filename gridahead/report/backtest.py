@@ -116,7 +116,7 @@ def _runs_section(result: Backtest) -> Section:
     """Return the table of each run's cost, saving and score, with the notes that qualify the headline."""
     comparison = result.comparison
     planned_on = [_planned_on(result, name) for name in result.runs]
-    table = column_table({"Run": list(result.runs), "Planned on": planned_on} | result._columns)
+    table = column_table({"Run": list(result.runs), "Planned on": planned_on} | comparison.columns)
     texts = result.notes
     if "Saving" in table[0]:
         texts.append(f"The saving is against idle, the run with {comparison.words_for('idle')}.")

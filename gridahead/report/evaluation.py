@@ -10,7 +10,7 @@ from forecasting.probabilistic.comparison import BASELINES
 from gridahead.display.charts import GREY, INK, PALETTE, add_line, fan_chart, label, panels
 from gridahead.display.page import Page, Renderer, Section, Tile
 from gridahead.report.credits import data_credit
-from gridahead.report.forecasts import _first_week
+from gridahead.report.forecasts import first_week
 from gridahead.results.base import BLANK, column_table, number_column
 from gridahead.results.evaluation import Evaluation, p_text, scores_table
 from gridcore.base.clock import DAY
@@ -134,7 +134,7 @@ def _fans(result: Evaluation) -> dict[str, pd.DataFrame]:
     part = replace(
         forecast, issued=issued[chosen], series=forecast.series[:4], quantiles=forecast.quantiles[chosen, :4]
     )
-    return _first_week(part, result.readings)
+    return first_week(part, result.readings)
 
 
 evaluation_page = Renderer(_evaluation_content)

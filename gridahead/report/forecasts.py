@@ -32,7 +32,7 @@ def _training_content(result: Trained) -> Page:
         Section(
             "Forecasts",
             "The first week of the test period, each forecast shown until the next one is issued.",
-            fan_chart(_first_week(training.test_forecast, result.series)),
+            fan_chart(first_week(training.test_forecast, result.series)),
         ),
         Section(
             "Error by lead time", "Mean absolute error, in percent of each series' training peak.", _lead_chart(scores)
@@ -85,7 +85,7 @@ def _lead_chart(scores: Scores) -> go.Figure:
     return figure
 
 
-def _first_week(forecast: Forecast, table: SeriesTable) -> dict[str, pd.DataFrame]:
+def first_week(forecast: Forecast, table: SeriesTable) -> dict[str, pd.DataFrame]:
     """Return the fans of the first four series over the first week, with the latest forecast for each step."""
     issues = int((forecast.issued < forecast.issued[0] + 7 * DAY).sum())
     part = Forecast(

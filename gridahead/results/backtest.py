@@ -129,16 +129,12 @@ class Backtest(Result):
 
         It is the mean over the levels 0.1, 0.5 and 0.9. Runs that need no forecast, or know the future, have no row.
         """
-        comparison = self.comparison
-        names = [
-            name for name in self._pinball if comparison.uses_forecast(name) and self.runs[name].basis != "perfect"
-        ]
-        return pd.DataFrame.from_dict({name: self._pinball[name] for name in names}, orient="index", dtype=float)
+        return self.comparison.pinball
 
     @cached_property
     def comparison(self) -> Comparison:
         """The runs, measured against `idle`, `rule` and `optimum`."""
-        return Comparison(self.case, self.runs, self.operations)
+        return Comparison(self.case, self.runs, self.operations, self.actual, self._pinball)
 
     @property
     def best(self) -> str:
@@ -207,14 +203,7 @@ class Backtest(Result):
             peaks = number_column(max(self.operations[name].happened.table[case.grid[0]].max(), 0) for name in names)
             listed = ", ".join(f"{name} {peak}" for name, peak in zip(names, peaks, strict=True))
             sentence += f"\nHighest import, in {case.power_unit}: {listed}."
-        return "\n".join([text_table(column_table(self._columns)), sentence, *self.notes])
-
-    @property
-    def _columns(self) -> dict[str, list[str]]:
-        """The cells of the table of the runs, by the column's title."""
-        cost, *rest = list(self.comparison.columns.items())[1:]
-        losses = self.pinball.mean(axis=1).reindex(list(self.runs))
-        return dict([("Run", list(self.runs)), cost, ("Pinball, %", number_column(losses)), *rest])
+        return "\n".join([text_table(column_table(self.comparison.columns)), sentence, *self.notes])
 
     @property
     def notes(self) -> list[str]:
@@ -263,9 +252,7 @@ class Backtest(Result):
                 "uses_forecast": self.comparison.uses_forecast(name),
                 "status": operation.happened.status,
                 "gap": operation.happened.gap,
-                "in_sample": name in self._runs_in_sample
-                and self.comparison.uses_forecast(name)
-                and (self.runs[name].basis == "trained" or self.runs[name].controller.name == "ppo"),
+                "in_sample": self._is_in_sample(name),
             }
             for name, operation in self.operations.items()
         ]
@@ -286,11 +273,17 @@ class Backtest(Result):
             **self.traffic.summary,
             **({"delay": self.delay} if self.delay else {}),
             **({"outages": self.outages} if self.screens else {}),
-            "in_sample": bool(self.in_sample_days),
+            "in_sample": "in_sample" in self.flags,
             "in_sample_days": [day.isoformat() for day in self.in_sample_days],
             "flags": list(self.flags),
             "warnings": list(self.warnings),
         }
+
+    def _is_in_sample(self, name: str) -> bool:
+        """Return whether a run used a model that was fitted on these days, or a policy that was trained on them."""
+        run = self.runs[name]
+        uses_models = self.comparison.uses_forecast(name) and (run.basis == "trained" or run.controller.name == "ppo")
+        return (uses_models and name in self._runs_in_sample) or "in_sample" in self.operations[name].flags
 
     @property
     def resolved_settings(self) -> dict[str, Any]:

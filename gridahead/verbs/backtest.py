@@ -156,15 +156,15 @@ def backtest(
     warn_of_unused()
     undelayed = new_timeline(replace(case, measurement_delay=0 * HOUR)) if case.measurement_delay else timeline
     bench = Bench(timeline, undelayed, model_sets, solver_settings)
+    # The runs that were asked for say which forecasts they lack. The rule and `idle` would only repeat it, or mislead.
+    runs |= {name: _on_what_there_is(runs[name], model_sets, case) for name in yardsticks if name != "mpc"}
     bench.check_readings(runs.values())
     if retrains:
         _ = bench.actual  # a gap fails now, not after the trainings
         model_sets = _retrained(model_sets, timeline, trust, executor=executor)
         bench = Bench(timeline, undelayed, model_sets, solver_settings)
     actual = bench.actual
-    for name, run in runs.items():
-        if run.basis == "trained" and not (model_sets[run.model_set].has_forecasts or case.own_forecasts):
-            runs[name] = replace(run, basis="naive")
+    runs = {name: _on_what_there_is(run, model_sets, case) for name, run in runs.items()}
 
     with progress("backtest", bench.days_of_work(runs.values())) as day_done:
         if executor:
@@ -255,6 +255,12 @@ def _check_model_sets(runs: Mapping[str, Run], model_sets: Sequence[ModelSet], c
         except GridaheadError as error:
             raise type(error)(f"{place}{error}") from None
     return flagged
+
+
+def _on_what_there_is(run: Run, model_sets: Sequence[ModelSet], case: Case) -> Run:
+    """Return the run, on the naive forecast if it has no other."""
+    lacks_forecasts = run.basis == "trained" and not (model_sets[run.model_set].has_forecasts or case.own_forecasts)
+    return replace(run, basis="naive") if lacks_forecasts else run
 
 
 def _yardsticks(case: Case, *, has_defaults: bool) -> list[str]:

@@ -5,16 +5,22 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+import pandas as pd
+
 from gridahead.operation.controllers import Run
 from gridahead.operation.rolling import Operation
-from gridahead.results.base import BLANK, money, money_column, money_decimals, percent_column
+from gridahead.results.base import BLANK, money, money_column, money_decimals, number_column, percent_column
 from gridahead.results.metrics.bill import batteries
 from gridahead.results.metrics.significance import Difference, cost_difference
 from gridcore.base.arrays import Floats
+from gridcore.base.columns import Quantity
 from gridcore.cases.case import Case
+from gridcore.cases.conditions import Conditions
 from gridcore.devices import Device, Grid, Hub, Inverter, Load, Market, Renewable, ShiftableLoad, Storage
 from gridcore.errors import listing
 from gridcore.series.findings import counted
+from gridcore.simulation.simulator import closing_prices
 
 #: Costs that differ by less than this, in the case's currency, are a tie. A report could not show the difference.
 _LEAST_MONEY = 0.005
@@ -29,6 +35,10 @@ class Comparison:
     case: Case
     runs: Mapping[str, Run]
     operations: Mapping[str, Operation]
+    #: The loads, available powers and prices that came about.
+    actual: Conditions
+    #: By run and uncertain column, the pinball loss of the day-ahead forecasts, in percent of the column's peak.
+    losses: Mapping[str, Mapping[str, float]]
 
     def yardstick(self, controller: str) -> float | None:
         """Return the cost of `idle`, `rule` or `optimum`, or None if no run of that name has that controller."""
@@ -62,7 +72,22 @@ class Comparison:
 
     @cached_property
     def _daily_costs(self) -> dict[str, Floats]:
-        return {name: operation.daily_costs for name, operation in self.operations.items()}
+        """Each run's cost by day, with charge that passes midnight paid for by the day that uses it.
+
+        Charge is priced as in the closing bill. Otherwise the days of two runs would differ by what is only moved
+        between them, which widens an interval and is no risk over the period. The days add up to the run's cost.
+        """
+        prices, by_run = closing_prices(self.case, self.actual).missing, {}
+        for name, operation in self.operations.items():
+            table, costs = operation.happened.table, operation.daily_costs
+            costs[-1] -= operation.closing_cost
+            for device, store in self.case.devices_of(Storage).items():
+                if (column := Quantity.SOC.of(device)) in table:
+                    at_midnight = table[column].groupby(table.index.date).last().to_numpy()
+                    gained = store.capacity * np.diff(at_midnight, prepend=store.start_soc)
+                    costs -= prices.get(store.port, 0.0) * gained
+            by_run[name] = costs + (operation.cost - costs.sum()) / len(costs)
+        return by_run
 
     def uses_forecast(self, name: str) -> bool:
         """Return whether a run looks ahead. `rule` and `idle` do only for devices that they leave to the plan."""
@@ -70,6 +95,12 @@ class Comparison:
         if controller not in ("rule", "idle"):
             return True
         return any(_is_left_to_the_plan(device, controller) for device in self.case.devices.values())
+
+    @cached_property
+    def pinball(self) -> pd.DataFrame:
+        """The `losses` by run (rows) and column, of the runs that need a forecast and do not know the future."""
+        names = [name for name in self.losses if self.uses_forecast(name) and self.runs[name].basis != "perfect"]
+        return pd.DataFrame.from_dict({name: self.losses[name] for name in names}, orient="index", dtype=float)
 
     def is_operable(self, name: str) -> bool:
         """Return whether a run makes do with what a real plant knows at the time."""
@@ -116,15 +147,18 @@ class Comparison:
 
     @property
     def columns(self) -> dict[str, list[str]]:
-        """The cells of a table with each run's cost, saving, score and violations, by the column's title."""
+        """The cells of a table that sets the runs side by side, by the column's title."""
         costs = [self.operations[name].cost for name in self.runs]
         savings = [self.saving(name) for name in self.runs]
         decimals = money_decimals([*costs, *savings])
         # Where the rule is the cheaper of the two, a dearer run would have the higher score.
         scores = [self.score(name) if self.possible_saving("rule") else None for name in self.runs]
+        has_models = any(run.basis == "trained" for run in self.runs.values())
+        losses = self.pinball.mean(axis=1).to_dict() if has_models else {}
         return {
             "Run": list(self.runs),
             f"Cost, {self.case.currency}": money_column(costs, decimals),
+            "Pinball, %": number_column(map(losses.get, self.runs)),
             "Saving": money_column(savings, decimals),
             "Score": percent_column(scores),
             "Above the best (95 % interval)": [self._above_the_best(name, decimals) for name in self.runs],
@@ -132,7 +166,7 @@ class Comparison:
         }
 
     def _above_the_best(self, name: str, decimals: int) -> str:
-        if name == self.best or (difference := self.difference(name, self.best)) is None:
+        if (difference := self._from_the_best(name)) is None:
             return BLANK
         cost, low, high = money_column(difference, decimals)
         return f"{'tie: ' if self.is_tie(difference) else ''}{cost} ({low} to {high})"
@@ -215,11 +249,10 @@ class Comparison:
         """Return whether a run is `naive`, and the same as one that was asked for."""
         return name == "naive" and list(self.operations.values()).count(self.operations[name]) > 1
 
-    def _ties_with_the_best(self, name: str) -> bool:
-        if name == self.best or not self.is_operable(name) or self._is_another_name(name):
-            return False
-        difference = self.difference(name, self.best)
-        return difference is not None and self.is_tie(difference)
+    def _from_the_best(self, name: str) -> Difference | None:
+        """Return how much more than the best a run cost, if it is another one that a plant could operate."""
+        is_rival = name != self.best and self.is_operable(name) and not self._is_another_name(name)
+        return self.difference(name, self.best) if is_rival else None
 
     @property
     def caveats(self) -> list[str]:
@@ -232,7 +265,7 @@ class Comparison:
             and self.operations[name].cost < self.operations[self.best].cost - self._tolerance
             and not self._is_another_name(name)
         ]
-        if tied := [name for name in self.runs if self._ties_with_the_best(name)]:
+        if tied := [name for name in self.runs if (found := self._from_the_best(name)) and self.is_tie(found)]:
             sentences.append(
                 f'These days cannot tell "{self.best}" from {listing(tied)}: the difference could well be 0.'
             )

@@ -90,6 +90,8 @@ VALUES = {
     "variants": {"unlisted": {}},
     "screen": True,
     "gaps": "refuse",
+    "retrain": "1d",
+    "train": {"horizon": "6h"},
     "seed": 1,
     "system": "island",
     "delay": "4h",
@@ -147,7 +149,9 @@ def keys_of(verb):
             keys += keys_at(name)
         elif name in ("model", "controller"):
             keys.append(f"{name}.name")
-        elif name not in ("targets", "known", "kind", "out") and parameter.kind is not parameter.VAR_KEYWORD:
+        elif (
+            name not in ("targets", "known", "kind", "out", "executor") and parameter.kind is not parameter.VAR_KEYWORD
+        ):
             keys.append("trainer.max_epochs" if name == "trainer" else name)
     return keys
 

@@ -5,8 +5,8 @@ import pytest
 import torch
 
 import gridahead
+from gridahead import policy
 from gridahead.operation import policy as scalings
-from gridahead.verbs.policy import policy
 from gridcore.errors import SettingsError
 from tests.helpers import DAY, grid, load, plant, renewable, ring, storage, weather
 

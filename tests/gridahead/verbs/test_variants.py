@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import gridahead
+from forecasting.pipeline.forecaster import Predictor
 from gridahead import backtest
 from gridahead.operation import bench
 from gridcore.errors import CheckpointError, DataError, SettingsError
@@ -103,6 +104,22 @@ def test_a_variants_checkpoints_give_what_they_give_alone(tmp_path, trained):
 
 
 @pytest.mark.slow
+def test_a_further_run_on_the_same_forecasts_computes_none(tmp_path, trained, monkeypatch):
+    calls, quantiles = [], Predictor.quantiles
+    monkeypatch.setattr(Predictor, "quantiles", lambda *arguments: calls.append(1) or quantiles(*arguments))
+    case, counts = make_case(tmp_path, SITE, weather()), []
+    variants = {"a": {"checkpoints": trained}, "b": {"checkpoints": trained, "follow_meter": True}}
+    for names in (["a"], ["a", "b"]):
+        calls.clear()
+        result = backtest(
+            case, day=UNSEEN, days=2, controllers=names, variants={name: variants[name] for name in names}
+        )
+        counts.append(len(calls))
+    assert counts[0] == counts[1] > 0
+    assert "no_forecaster" not in result.flags
+
+
+@pytest.mark.slow
 def test_two_agents_share_a_backtest_and_its_plans(agent):
     other = gridahead.load_model(agent)
     for weights in other.actor.parameters():
@@ -146,6 +163,31 @@ def test_each_interval_has_a_forecaster_of_its_own(tmp_path):
 
 
 @pytest.mark.slow
+def test_a_users_controller_sees_the_retrained_forecasts_and_nothing_later(tmp_path):
+    class Watcher:
+        name = "watcher"
+
+        def __init__(self):
+            self.seen = {}
+
+        def decide(self, observation):
+            self.seen[observation.time] = observation.forecast["load"].to_numpy()
+            return {}
+
+    def seen(series):
+        watcher = Watcher()
+        backtest(
+            make_case(tmp_path, SITE, series), day=UNSEEN, days=2, controllers=[watcher], retrain="1d", train=QUICK
+        )
+        return watcher.seen
+
+    changed, cut = weather(), pd.Timestamp(f"{UNSEEN} 12:00", tz="UTC")
+    changed.loc[cut:, "load"] += 2
+    before, after = seen(weather()), seen(changed)
+    assert [np.array_equal(before[time], after[time]) for time in before][:14] == [True] * 13 + [False]
+
+
+@pytest.mark.slow
 def test_runs_side_by_side_give_the_same_result(tmp_path):
     case = make_case(tmp_path, SITE, weather(), measurement_delay="1h")
     keys = {"day": UNSEEN, "days": 2, "retrain": "1d", "train": QUICK, "variants": {"short": {"window": "2h"}}}
@@ -155,3 +197,13 @@ def test_runs_side_by_side_give_the_same_result(tmp_path):
         parallel = pickle.loads(pickle.dumps(backtest(case, executor=pool, **keys)))
     pd.testing.assert_frame_equal(parallel.rows, serial.rows, rtol=1e-6)
     assert parallel.warnings == serial.warnings != ()
+
+
+def test_charge_that_is_only_moved_between_days_widens_no_interval(tmp_path):
+    devices = {"grid": grid(0.2), "load": load("load"), "battery": storage(10) | {"start_soc": 1, "end_soc": 1}}
+    case = make_case(tmp_path, devices, frame({"load": [2.0] * 24 * 7}), step="6h")
+    result = backtest(case, day=DAY, days=5, controllers=["rule"])
+    daily = result.operations["rule"].daily_costs - result.operations["idle"].daily_costs
+    assert daily == pytest.approx([-2, 0, 0, 0, 2])
+    found = result.differences.set_index(["run", "against"]).loc["idle", "rule"]
+    assert found.tolist() == [pytest.approx(0, abs=1e-9)] * 3 + [True]
