@@ -50,7 +50,7 @@ def open_report(browser, path, width=1280):
 @pytest.mark.parametrize(
     ("report", "figures"),
     [
-        ("report.html", 8),
+        ("report.html", 9),
         ("wind/report.html", 4),
         ("site/report.html", 2),
         ("stochastic/report.html", 4),
