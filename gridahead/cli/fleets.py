@@ -199,7 +199,7 @@ class Fleet(Result):
         return column_table(first | _figures(rows) | {"Regret": money_column(row["regret"] for row in rows)})
 
     def files(self) -> Files:
-        from gridahead.report.page import Section, Tile, render
+        from gridahead.display.page import Page, Section, Tile
 
         rows = self.rows
         best = [row for row in rows if row["best"]]
@@ -222,7 +222,7 @@ class Fleet(Result):
         return {
             "fleet.csv": csv_text(pd.DataFrame(rows)) if rows else "site\n",
             "summary.json": json_text({"rows": rows, "totals": self.totals, "failed": self.failed}),
-            "report.html": render("fleet", self.headline, tiles, sections if rows else [], warnings),
+            "report.html": Page("fleet", self.headline, tiles, sections if rows else [], warnings).html(),
         }
 
 

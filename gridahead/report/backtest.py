@@ -74,7 +74,7 @@ def _backtest_page(result: Backtest, first: list[Section]) -> Page:
     if broken:
         sections.append(Section("Violations", "The first three of each run.", table=[["Run", "Time", "What"], *broken]))
     subject = f"{case.name} · backtest of {result.days[0]} to {result.days[-1]}"
-    return Page(subject, result.headline, _tiles(result), sections, result.warnings, footnote(case))
+    return Page(subject, result.headline, _tiles(result), sections, result.warnings, footnote(case), "Bill by month")
 
 
 def _tiles(result: Backtest) -> list[Tile]:

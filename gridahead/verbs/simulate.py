@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from gridahead.inputs.checkpoints import Checkpoints, load_checkpoints
-from gridahead.results.response import Response
 from gridcore import dynamics
 from gridcore.base.clock import HOUR
 from gridcore.base.columns import Quantity, column_name
@@ -43,7 +42,7 @@ def simulate(
     """Simulate the frequency after steps of load, and return a table that is indexed by seconds.
 
     It holds the mean frequency and that of each bus in Hz, each unit's change of power in kW, each store's state of
-    charge, and the frequency that each inverter acts on. Its `plot()` returns them as a Plotly figure.
+    charge, and the frequency that each inverter acts on.
 
     Parameters
     ----------
@@ -91,7 +90,7 @@ def simulate(
             )
     trace = dynamics.simulate(system, events, seed=event.seed, **in_loop)
     seconds = pd.Index((system.step_s * np.arange(events.steps)).round(9), name="seconds")
-    return Response(_columns(system, trace), seconds)
+    return pd.DataFrame(_columns(system, trace), seconds)
 
 
 def _columns(system: dynamics.System, trace: dynamics.Trace) -> dict[str, Any]:

@@ -159,20 +159,10 @@ def test_the_plot_of_scenarios_follows_their_weights():
     assert "<td>4.35</td><td>1.00</td><td>6.00</td>" in result._repr_html_()
 
 
-def test_a_simulated_event_plots_and_is_still_a_table():
-    table = pickle.loads(pickle.dumps(gridahead.simulate("island", [{"size": 200}], duration="10s")))
-    assert isinstance(table, pd.DataFrame)
-    assert type(table.iloc[:5]) is pd.DataFrame
-    assert len(repr(table)) < 3000
-    assert len(table._repr_html_()) < 10_000
-    figure = table.plot()
-    assert len(figure.data) == len(table.columns)
-    np.testing.assert_allclose(figure.data[0].y, table["frequency"], rtol=1e-7)
-    assert len({trace.yaxis for trace in figure.data}) == 3
-    # With arguments it is pandas that plots, here with Plotly as its backend.
-    (line,) = table.plot(y="frequency", backend="plotly").data
-    np.testing.assert_array_equal(line.y, table["frequency"])
-    assert len(table.plot.line(y="frequency", backend="plotly").data) == 1
+def test_a_simulated_event_is_a_plain_table_that_plotly_can_plot():
+    table = gridahead.simulate("island", [{"size": 200}], duration="10s")
+    assert type(table) is pd.DataFrame
+    assert [line.name for line in table.plot(backend="plotly").data] == list(table.columns)
 
 
 def test_the_bundled_series_are_credited_to_their_own_sources():
