@@ -217,8 +217,8 @@ class Backtest(Result):
         for times in dict.fromkeys(map(tuple, self.retrained.values())):
             names = listing([name for name, other in self.retrained.items() if tuple(other) == times])
             notes.append(
-                f"The forecaster of {names} was trained {counted(len(times), 'time')} from {times[0].date()} on, "
-                "on all that was known by then."
+                f"The forecaster of {names} was trained {counted(len(times), 'time')}, first on {times[0].date()}, "
+                "from the readings known by then."
             )
         if skipped := [day.isoformat() for day in self.skipped_days]:
             more = f" and {len(skipped) - _MOST_DAYS_NAMED} more" if len(skipped) > _MOST_DAYS_NAMED else ""

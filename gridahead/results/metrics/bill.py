@@ -42,8 +42,10 @@ def monthly_bill(case: Case, operation: Operation) -> pd.DataFrame:
     return pd.DataFrame.from_dict(rows, orient="index") + 0.0  # turns -0.0 into 0.0
 
 
-def demand_bill(case: Case, operation: Operation) -> pd.DataFrame:
+def demand_bill(case: Case, operation: Operation, *, by_day: bool = False) -> pd.DataFrame:
     """Return a row for each `month` of a run and each demand `charge`, which is numbered as in `Grid.charges`.
+
+    With `by_day`, the rows are each day's, and what is said of the month below holds for the day.
 
     Returns
     -------
@@ -65,8 +67,10 @@ def demand_bill(case: Case, operation: Operation) -> pd.DataFrame:
             (100 * times.year + times.month).to_numpy(),
         )
         state = GridState.of(operation.start_state, name)
-        for month in np.unique(flows.months):
-            steps, part = times[flows.months == month], flows.part(flows.months == month)
+        periods = 100 * flows.months + times.day.to_numpy() if by_day else flows.months
+        for period in np.unique(periods):
+            steps, part = times[periods == period], flows.part(periods == period)
+            month = part.months[0]
             ended = billing.after(state, part)
             first, last = billing.at(state, part, 0), billing.at(ended, part, -1)
             for number, gauge in enumerate(billing.gauges):

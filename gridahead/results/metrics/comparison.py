@@ -5,22 +5,19 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
-import numpy as np
 import pandas as pd
 
 from gridahead.operation.controllers import Run
 from gridahead.operation.rolling import Operation
 from gridahead.results.base import BLANK, money, money_column, money_decimals, number_column, percent_column
 from gridahead.results.metrics.bill import batteries
-from gridahead.results.metrics.significance import Difference, cost_difference
-from gridcore.base.arrays import Floats
-from gridcore.base.columns import Quantity
+from gridahead.results.metrics.daily_costs import daily_costs
+from gridahead.results.metrics.significance import DailyCosts, Difference, cost_difference
 from gridcore.cases.case import Case
 from gridcore.cases.conditions import Conditions
 from gridcore.devices import Device, Grid, Hub, Inverter, Load, Market, Renewable, ShiftableLoad, Storage
 from gridcore.errors import listing
 from gridcore.series.findings import counted
-from gridcore.simulation.simulator import closing_prices
 
 #: Costs that differ by less than this, in the case's currency, are a tie. A report could not show the difference.
 _LEAST_MONEY = 0.005
@@ -71,23 +68,8 @@ class Comparison:
         return difference.low <= self._tolerance and difference.high >= -self._tolerance
 
     @cached_property
-    def _daily_costs(self) -> dict[str, Floats]:
-        """Each run's cost by day, with charge that passes midnight paid for by the day that uses it.
-
-        Charge is priced as in the closing bill. Otherwise the days of two runs would differ by what is only moved
-        between them, which widens an interval and is no risk over the period. The days add up to the run's cost.
-        """
-        prices, by_run = closing_prices(self.case, self.actual).missing, {}
-        for name, operation in self.operations.items():
-            table, costs = operation.happened.table, operation.daily_costs
-            costs[-1] -= operation.closing_cost
-            for device, store in self.case.devices_of(Storage).items():
-                if (column := Quantity.SOC.of(device)) in table:
-                    at_midnight = table[column].groupby(table.index.date).last().to_numpy()
-                    gained = store.capacity * np.diff(at_midnight, prepend=store.start_soc)
-                    costs -= prices.get(store.port, 0.0) * gained
-            by_run[name] = costs + (operation.cost - costs.sum()) / len(costs)
-        return by_run
+    def _daily_costs(self) -> dict[str, DailyCosts]:
+        return {name: daily_costs(self.case, operation, self.actual) for name, operation in self.operations.items()}
 
     def uses_forecast(self, name: str) -> bool:
         """Return whether a run looks ahead. `rule` and `idle` do only for devices that they leave to the plan."""

@@ -1,6 +1,8 @@
 """Whether one run of a backtest really did better than another, or was lucky with its days."""
 
 import math
+from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +13,9 @@ from gridcore.base.arrays import Floats, Ints
 LEAST_DAYS = 5
 _RESAMPLES = 2000
 _LEAST_REGRET = 1e-9
+#: No resample has a higher peak than the days had, so a bootstrap underrates the variance of a maximum. With this
+#: factor, intervals hold 95 to 97 % of simulated differences between peaks with normal, Gumbel or exponential tails.
+_PEAK_VARIANCE = 3
 
 
 class Gain(NamedTuple):
@@ -30,18 +35,31 @@ class Difference(NamedTuple):
     high: float
 
 
-def cost_difference(costs: Floats, other_costs: Floats) -> Difference | None:
-    """Compare two runs' daily costs, each of shape (days,). The result is None with fewer than `LEAST_DAYS` days.
+class DailyCosts(NamedTuple):
+    """A run's cost in a form that can be resampled by days."""
+
+    #: Of shape (days,). They add up to the run's cost, and demand charges are spread evenly over them.
+    costs: Floats
+    #: For each month and demand charge, what the peak of each of its days would cost if it were the highest.
+    peak_costs: Sequence[Floats] = ()
+
+
+def cost_difference(run: DailyCosts, other: DailyCosts) -> Difference | None:
+    """Compare two runs of the same days. The result is None with fewer than `LEAST_DAYS` days.
 
     The interval is Student's, around the standard error of a circular block bootstrap. The bootstrap's own percentiles
-    are too close together for the week or the month that a backtest often has.
+    are too close together for the week or the month that a backtest often has. A demand charge is no sum over days, so
+    it is billed again on the highest peak in each resample of its month.
     """
-    days, differences = len(costs), costs - other_costs
+    days, differences = len(run.costs), run.costs - other.costs
     if days < LEAST_DAYS:
         return None
     block_days = _block_days(days)
     # Overlapping blocks underrate the variance by this factor, and have 1.5 times the freedom of separate ones.
     variance = differences[_resampled_days(days)].sum(axis=1).var() * days / (days - block_days)
+    for peaks, other_peaks in zip(run.peak_costs, other.peak_costs, strict=True):
+        resampled = _resampled_days(len(peaks))
+        variance += _PEAK_VARIANCE * (peaks[resampled].max(axis=1) - other_peaks[resampled].max(axis=1)).var()
     margin = float(stdtrit(1.5 * (days / block_days - 1), 0.975) * np.sqrt(variance))
     total = float(differences.sum())
     return Difference(total, total - margin, total + margin)
@@ -51,6 +69,7 @@ def _block_days(days: int) -> int:
     return round(days ** (1 / 3))
 
 
+@lru_cache(maxsize=8)
 def _resampled_days(days: int) -> Ints:
     """Return the days (resamples, days) of a circular block bootstrap. They are the same in every call."""
     block_days = _block_days(days)

@@ -207,3 +207,14 @@ def test_charge_that_is_only_moved_between_days_widens_no_interval(tmp_path):
     assert daily == pytest.approx([-2, 0, 0, 0, 2])
     found = result.differences.set_index(["run", "against"]).loc["idle", "rule"]
     assert found.tolist() == [pytest.approx(0, abs=1e-9)] * 3 + [True]
+
+
+def test_a_peak_that_is_lower_on_every_day_is_no_tie_for_being_billed_on_the_first(tmp_path):
+    devices = {
+        "grid": grid(0.2, demand_charges=[{"price": 10}]),
+        "load": load("load"),
+        "battery": storage(100, end_soc=0.5),
+    }
+    case = make_case(tmp_path, devices, frame({"load": np.tile([1.0, 1, 5, 1], 7)}, step="6h"), step="6h")
+    found = backtest(case, day=DAY, days=5, controllers=["plan"]).differences.set_index(["run", "against"])
+    assert found.loc["idle", "optimum"].tolist() == [pytest.approx(10 * (5 - 2), abs=0.1)] * 3 + [False]
