@@ -13,12 +13,13 @@ from torch.utils.data import DataLoader
 from forecasting.generators.frame import Basis
 from forecasting.generators.generator import DayLayout, Network, new_network
 from forecasting.generators.losses import moment_loss, scoring_loss
+from forecasting.generators.seasons import calendar_classes, class_weights
 from forecasting.generators.settings import GeneratorSettings
 from forecasting.generators.timegan import JOINT_FROM
 from forecasting.scenarios.days import Days, DayTypes
 from forecasting.training.batch import Batch
 from forecasting.training.loop import AveragingModule, fit
-from gridcore.training.progress import digest, lengths, progress_in
+from gridcore.training.progress import progress_in
 
 TRAINER_DEFAULTS = {"max_epochs": 20, "patience": 10}
 _VALIDATION_SAMPLES = 512
@@ -50,14 +51,14 @@ class GeneratorModule(AveragingModule[Network]):
         return DataLoader(batches, batch_size=None)  # type: ignore[arg-type]
 
     def val_dataloader(self) -> DataLoader[Batch]:
-        whole = {"days": self._training["actual"], "types": self._training["types"], **self._validation}
+        whole = {"days": self._training["actual"], "groups": self._training["groups"], **self._validation}
         return DataLoader([whole], batch_size=None)  # type: ignore[arg-type]
 
     def training_step(self, batch: Batch, index: int) -> Tensor:
         self.set_learning_rate(self.settings.learning_rate)
         frame = self.network.frame
         half = len(batch["actual"]) // 2
-        halves = frame.new_days(batch["types"][:half]), frame.following(batch["forecast"][half:])
+        halves = frame.new_days(batch["groups"][:half]), frame.following(batch["forecast"][half:])
         basis = Basis(*map(torch.cat, zip(*halves, strict=True)))
         # A training that is extended does not return to an earlier phase.
         losses = self.network.losses(batch["actual"], basis, (self.steps + 0.5) / self.first_total_steps)
@@ -72,7 +73,7 @@ class GeneratorModule(AveragingModule[Network]):
         basis = frame.following(batch["forecast"]).repeated(repeats)
         outcomes = self.averaged(basis), self.averaged(basis), batch["actual"].repeat(repeats, 1, 1)
         loss = scoring_loss(*(frame.departures(days, basis) for days in outcomes))
-        new = frame.new_days(batch["types"]).repeated(math.ceil(_VALIDATION_SAMPLES / len(batch["types"])))
+        new = frame.new_days(batch["groups"]).repeated(math.ceil(_VALIDATION_SAMPLES / len(batch["groups"])))
         return loss + moment_loss(self.averaged(new), batch["days"])
 
 
@@ -100,13 +101,14 @@ def fit_generator(
         }
 
     training, validation = map(scaled, days)
-    training["types"] = torch.from_numpy(types.of(days[0].actual))
+    training["groups"] = torch.from_numpy(calendar_classes(days[0].dates) * types.count + types.of(days[0].actual))
+    has_weekends = any(target.kind not in ("pv", "wind") for target in layout.targets)
+    weights = torch.from_numpy(class_weights(days[0].dates, has_weekends=has_weekends))
     arrays = [values.numpy() for values in (*training.values(), *validation.values())]
-    former = digest((layout, settings, seed, lengths(options)), *arrays)
-    progress = progress_in(folder, resume, options, (layout, settings, seed), *arrays, former=former)
+    progress = progress_in(folder, resume, options, (layout, settings, seed), *arrays)
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed)
         network = new_network(settings, layout, types.count)
-        network.frame.measure(training["actual"], training["forecast"], training["types"])
+        network.frame.measure(training["actual"], training["forecast"], training["groups"], weights)
         module = GeneratorModule(network, settings, training, validation, seed)
         return fit(module, options, progress), tuple(module.losses)

@@ -1,7 +1,8 @@
 """Converts days to and from what a generator's network works on: their departures from a base day, in tokens.
 
 A token holds several consecutive steps of all series. The base is the forecast or, for a new day, the mean day of a
-type. So one network serves both uses, and it need not learn the daily shape. Values are in shares of each series' peak.
+group: the days of one type in one calendar class, such as June's cloudy weekends. So one network serves both uses, and
+it need not learn the daily shape. Values are in shares of each series' peak.
 """
 
 import math
@@ -24,7 +25,7 @@ _BASE_NOISE = 0.2
 class Basis(NamedTuple):
     """What a batch of generated days is conditioned on."""
 
-    #: The forecast or the mean day of a type, of shape (days, series, steps).
+    #: The forecast or the mean day of a group, of shape (days, series, steps).
     base: Tensor
     #: Each day's type, or the number of types for a day that follows a forecast.
     mode: Tensor
@@ -36,9 +37,9 @@ class Basis(NamedTuple):
 class Frame(nn.Module):
     """Converts between days (days, series, steps) and tokens (days, tokens, token_size). It has no trained weights."""
 
-    #: The mean day of each type, of shape (types, series, steps).
+    #: The mean day of each group, of shape (groups, series, steps). A group's number is class * types + type.
     typical: Tensor
-    #: Each type's share of the training days.
+    #: Each group's share of the training days.
     shares: Tensor
     #: The standard deviation around the base in each mode, of shape (types + 1, series, steps).
     spread: Tensor
@@ -48,7 +49,7 @@ class Frame(nn.Module):
     bounds: Tensor
     is_pv: Tensor
 
-    def __init__(self, targets: Sequence[Target], steps: int, types: int) -> None:
+    def __init__(self, targets: Sequence[Target], steps: int, types: int, classes: int) -> None:
         super().__init__()
         self.series, self.steps, self.types = len(targets), steps, types
         self.per_token = math.ceil(steps / _MOST_TOKENS)
@@ -56,8 +57,8 @@ class Frame(nn.Module):
         self.token_size = self.series * self.per_token
         # Each series' level and slope, the one-hot mode, and three sines and cosines of the time of day.
         self.condition_size = 2 * self.series + (types + 1) + 6
-        self.register_buffer("typical", torch.zeros(types, self.series, steps))
-        self.register_buffer("shares", torch.zeros(types))
+        self.register_buffer("typical", torch.zeros(classes * types, self.series, steps))
+        self.register_buffer("shares", torch.zeros(classes * types))
         self.register_buffer("spread", torch.zeros(types + 1, self.series, steps))
         described = {
             "moments": [(target.mean / target.peak, target.deviation / target.peak) for target in targets],
@@ -70,20 +71,27 @@ class Frame(nn.Module):
             self.register_buffer(name, torch.tensor(pairs, dtype=torch.float32).T[..., None], persistent=False)
         self.register_buffer("is_pv", torch.tensor([[target.kind == "pv"] for target in targets]), persistent=False)
 
-    def measure(self, days: Tensor, forecasts: Tensor, types: Tensor) -> None:
-        """Take the mean day of each type, and the spread around each kind of base, from the training days."""
-        for kind in range(self.types):
-            self.typical[kind] = days[types == kind].mean(0)
-            self.shares[kind] = (types == kind).float().mean()
-        departures = [days[types == kind] - self.typical[kind] for kind in range(self.types)] + [days - forecasts]
+    def measure(self, days: Tensor, forecasts: Tensor, groups: Tensor, weights: Tensor) -> None:
+        """Take the mean day of each group, and the spread around each kind of base, from the training days.
+
+        `weights` (classes, days) says how much each day counts towards each calendar class.
+        """
+        types = groups % self.types
+        by_type = weights[:, None] * functional.one_hot(types, self.types).T
+        totals = by_type.sum(2, keepdim=True)
+        self.typical.copy_(torch.tensordot((by_type / totals).flatten(0, 1), days.to(weights.dtype), 1))
+        # A class without days keeps a tiny share, so that its types still have their proportions.
+        class_days = torch.bincount(groups // self.types, minlength=len(weights)).clamp(min=1e-6)
+        self.shares.copy_((class_days[:, None] / len(days) * totals[..., 0] / weights.sum(1, keepdim=True)).flatten())
+        departures = [(days - self.typical[groups])[types == kind] for kind in range(self.types)] + [days - forecasts]
         variance = torch.stack([departure.square().mean(0) for departure in departures])
         smooth = functional.avg_pool1d(variance, 2 * self.per_token + 1, 1, self.per_token, count_include_pad=False)
         floor = 0.1 * variance.mean(2, keepdim=True)
         self.spread.copy_(torch.maximum(smooth, floor).sqrt() * (variance > 0))
 
-    def new_days(self, types: Tensor) -> Basis:
-        """Return the basis for new days of these types."""
-        return Basis(self.typical[types], types)
+    def new_days(self, groups: Tensor) -> Basis:
+        """Return the basis for new days of these groups."""
+        return Basis(self.typical[groups], groups % self.types)
 
     def following(self, forecasts: Tensor) -> Basis:
         """Return the basis for days that follow these forecasts, of shape (days, series, steps)."""

@@ -1,5 +1,6 @@
 """A trained generator of whole days, and its checkpoint."""
 
+import datetime as dt
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
@@ -10,6 +11,7 @@ import torch
 
 from forecasting.features.schema import Columns
 from forecasting.generators.frame import Basis, Frame
+from forecasting.generators.seasons import CLASSES, calendar_classes
 from forecasting.generators.settings import GeneratorSettings
 from forecasting.generators.timegan import TimeGan
 from forecasting.generators.timevae import TimeVae
@@ -29,6 +31,13 @@ class DayLayout(Columns):
     forecast: tuple[str, ...]
     #: For other targets, the known column that forecasts each. The rest were forecast by yesterday's values.
     known: dict[str, str]
+    #: The days of the year that training saw, from 1. Older checkpoints have none, and know no seasons.
+    days_seen: tuple[int, ...] = ()
+
+    @property
+    def classes(self) -> int:
+        """The number of calendar classes that new days are told apart by."""
+        return CLASSES if self.days_seen else 1
 
     @property
     def known_names(self) -> tuple[str, ...]:
@@ -42,7 +51,7 @@ class DayLayout(Columns):
 
 def new_network(settings: GeneratorSettings, layout: DayLayout, types: int) -> Network:
     """Return an untrained network for the layout's targets and this number of day types."""
-    frame = Frame(layout.targets, DAY // layout.step, types)
+    frame = Frame(layout.targets, DAY // layout.step, types, layout.classes)
     architecture = TimeGan if settings.name == "timegan" else TimeVae
     return architecture(frame, settings.hidden)
 
@@ -74,7 +83,7 @@ class DayGenerator:
     def from_checkpoint(cls, content: Mapping[str, Any]) -> Self:
         layout, settings = DayLayout(**content["layout"]), GeneratorSettings(**content["settings"])
         with torch.random.fork_rng(devices=[]):
-            network = new_network(settings, layout, len(content["weights"]["frame.shares"]))
+            network = new_network(settings, layout, len(content["weights"]["frame.shares"]) // layout.classes)
         network.load_state_dict(content["weights"])
         first, last = map(pd.Timestamp, content["fitted"])
         return cls(layout, settings, network.eval(), (first, last), dict(content["source"]))
@@ -90,11 +99,15 @@ class DayGenerator:
         }
         return checkpoint_bytes(self.kind, content)
 
-    def new_days(self, count: int, random: np.random.Generator) -> Floats:
-        """Return days of each type in the shares that training saw."""
-        edges = self.network.frame.shares.numpy().cumsum()[:-1]
-        types = np.searchsorted(edges, (random.permutation(count) + random.random()) / count)
-        return self._run(self.network.frame.new_days(torch.from_numpy(types)), random)
+    def new_days(self, count: int, random: np.random.Generator, date: dt.date | None = None) -> Floats:
+        """Return days like all those of training, or like those of the date's season and part of the week."""
+        frame = self.network.frame
+        first, shares = 0, frame.shares.numpy()
+        if date and self.layout.days_seen:
+            first = calendar_classes([date])[0] * frame.types
+            shares = shares[first : first + frame.types] / shares[first : first + frame.types].sum()
+        groups = first + np.searchsorted(shares.cumsum()[:-1], (random.permutation(count) + random.random()) / count)
+        return self._run(frame.new_days(torch.from_numpy(groups)), random)
 
     def following(self, forecast: Floats, count: int, random: np.random.Generator) -> Floats:
         """Return days that may follow a forecast of shape (targets, steps)."""

@@ -14,6 +14,7 @@ from forecasting.features.split import Split, SplitSettings, choose_split
 from forecasting.generators.evaluation import judge
 from forecasting.generators.fitting import TRAINER_DEFAULTS, fit_generator
 from forecasting.generators.generator import DayGenerator, DayLayout
+from forecasting.generators.seasons import days_of_year
 from forecasting.generators.settings import GeneratorSettings
 from forecasting.pipeline.infer_schema import describe_known, describe_targets
 from forecasting.pipeline.train import choose_targets
@@ -95,6 +96,7 @@ def train_generator(
         log.info("yesterday's values stand for the forecast of %s", listing(plain, 5))
     if any(forecaster.fitted[1] > periods.test for forecaster in models.forecasters):
         log.warning("a forecaster was fitted on the test period, so the scores of conditioned paths are too good")
+    parts = days.split(periods)
     layout = DayLayout(
         targets=described,
         units={name: table.units[name] for name in targets if name in table.units},
@@ -102,9 +104,9 @@ def train_generator(
         step_s=table.step.total_seconds(),
         forecast=forecast,
         known=known,
+        days_seen=np.unique(days_of_year(parts[0].dates)).tolist(),
     )
 
-    parts = days.split(periods)
     types = DayTypes(parts[0].actual, settings.day_types, seed)
     log.info(
         "training on %s whole days of %s types; %s validate and %s test",

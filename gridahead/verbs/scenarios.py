@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from forecasting.generators.seasons import days_apart, days_of_year
 from forecasting.scenarios.days import clock_steps
 from gridahead.inputs.checkpoints import (
     Checkpoints,
@@ -51,15 +52,17 @@ from gridcore.base.clock import (
 from gridcore.base.settings import validated
 from gridcore.base.units import rate_factor
 from gridcore.cases.case import Case, case_of_columns
-from gridcore.errors import CheckpointError, DataError, SettingsError
+from gridcore.errors import CheckpointError, DataError, SettingsError, listing
 from gridcore.series import Source
 from gridcore.uncertainty.scenarios import Sampling, Scenarios
 
 if TYPE_CHECKING:
-    from forecasting.generators.generator import DayGenerator
+    from forecasting.generators.generator import DayGenerator, DayLayout
 
 _DEFAULTS = Sampling()
 _LONGEST_LEAD = 14 * DAY
+#: A date that is further than so many days from every training day, in any year, is of another season.
+_SEASON_DAYS = 30
 
 log = logging.getLogger("gridahead")
 
@@ -91,7 +94,8 @@ def scenarios(
     data, issued, trust
         As for `forecast`.
     case, day
-        In place of `data`: the scenarios that a plan of that day would draw. `day` alone dates new days.
+        In place of `data`: the scenarios that a plan of that day would draw. `day` alone gives new days of its
+        season and part of the week.
     count, keep
         How many paths are drawn, and how many of them are kept. By default all are.
     sampling
@@ -217,7 +221,7 @@ def _is_served(warning: tuple[str, str], models: Models) -> bool:
 
 
 def _new_days(generators: Sequence["DayGenerator"], day: Moment | None, settings: Sampling) -> Drawn:
-    """Draw days that follow no forecast. By default they are dated on the day after the generator's data."""
+    """Draw days that follow no forecast. Without `day` they are of all seasons, and dated after its data."""
     generator, *others = generators
     if others:
         raise CheckpointError("new days come from one generator; to have them together, train it on all the series")
@@ -226,8 +230,28 @@ def _new_days(generators: Sequence["DayGenerator"], day: Moment | None, settings
     date = (after - pd.Timedelta(1)).date() + dt.timedelta(1) if day is None else parse_day(day, layout.zone)
     times = steps_between(midnight(date, layout.zone), midnight(date + dt.timedelta(1), layout.zone), layout.step)
     check_size(settings.count, len(layout.targets), len(times))
-    days = generator.new_days(settings.count, np.random.default_rng(settings.seed))
+    days = generator.new_days(settings.count, np.random.default_rng(settings.seed), None if day is None else date)
+    warnings = {}
+    if day is not None and (warning := _season_warning(layout, date)):
+        log.warning("%s", warning)
+        warnings["season_unseen", layout.target_names[0]] = warning
     drawn = Scenarios.equally_likely(times, layout.target_names, days[..., clock_steps(times, layout.step)])
     to_rates = [rate_factor(layout.units.get(name), layout.step / HOUR) for name in layout.target_names]
     kept = reduced(None, drawn, settings, settings.keep or len(drawn))
-    return Drawn(kept.scaled(1 / np.array(to_rates)), len(drawn), {})
+    return Drawn(kept.scaled(1 / np.array(to_rates)), len(drawn), warnings)
+
+
+def _season_warning(layout: "DayLayout", date: dt.date) -> str | None:
+    """Return why the generator's new days may not be of the date's season, if so."""
+    series = listing(layout.target_names, 3)
+    if not layout.days_seen:
+        return (
+            f"day: the checkpoint is too old to know seasons, so the days of {series} are like all its training days, "
+            f"and only dated {date}; train it again"
+        )
+    if (apart := days_apart(np.array(layout.days_seen), days_of_year([date])).min()) > _SEASON_DAYS:
+        return (
+            f"day: training saw no day within {apart:.0f} days of {date.day} {date:%B}, so the days of {series} are "
+            "like those of the nearest season that it saw; train on data that cover this one"
+        )
+    return None

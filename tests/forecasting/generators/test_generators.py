@@ -1,4 +1,5 @@
 import json
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -114,6 +115,42 @@ def test_gaps_and_clock_changes():
         train(weather(14), model=SMALL)
     with pytest.raises(SettingsError, match="day_types: 40 are too many for 21 training days"):
         train(weather(30), model=SMALL | {"day_types": 40})
+
+
+class TestSeasons:
+    @pytest.fixture(scope="class")
+    @classmethod
+    def model(cls):
+        """From January to June, PV grows from 1 to 6 kW. The shop takes 10 kW on weekdays and 4 kW at weekends."""
+        times = pd.date_range("2025-01-01", "2025-07-10", freq="3h", tz="UTC")
+        noise = np.random.default_rng(0).normal(1, 0.05, (2, len(times)))
+        sun = times.hour.isin([9, 12, 15]) * (0.5 + times.dayofyear / 30.4)
+        series = pd.DataFrame({"pv": sun * noise[0], "shop": np.where(times.dayofweek < 5, 10, 4) * noise[1]}, times)
+        split = {"validation": "2025-07-01", "test": "2025-07-05"}
+        return train(series, model=SMALL, split=split, trainer=SHORT["trainer"]).model
+
+    @pytest.mark.slow
+    @pytest.mark.parametrize(
+        ("day", "pv", "shop"),
+        [("2026-01-14", 1, 10), ("2026-01-17", 1, 4), ("2026-04-15", 4, 10), ("2026-06-14", 6, 4), (None, 3.5, 8.3)],
+    )
+    def test_new_days_are_of_their_season_and_part_of_the_week(self, model, day, pv, shop):
+        drawn = scenarios(model, day=day, count=200)
+        noon = drawn.table[drawn.table["time"].dt.hour == 12]
+        assert [noon["pv"].mean(), noon["shop"].mean()] == pytest.approx([pv, shop], abs=0.5)
+        assert not drawn.warnings
+
+    @pytest.mark.slow
+    def test_an_unseen_season_takes_the_nearest_and_is_warned_of(self, model, caplog):
+        drawn = scenarios(model, day="2026-11-11", count=50)
+        assert drawn.summary["flags"] == ["season_unseen"] and drawn.table["pv"].max() < 3
+        assert "no day within 52 days of 11 November" in caplog.text
+
+    def test_an_old_checkpoint_gives_the_same_days_and_says_that_it_knows_no_seasons(self):
+        stored = Path(__file__).parents[2] / "stored" / "format1" / "timegan.ckpt"
+        dated, undated = (scenarios(stored, day=day, count=2) for day in ("2025-07-01", None))
+        assert np.array_equal(dated.scenarios.values, undated.scenarios.values)
+        assert "too old to know seasons" in dated.summary["warnings"][0] and not undated.warnings
 
 
 class TestJudging:
