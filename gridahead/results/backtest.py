@@ -214,10 +214,13 @@ class Backtest(Result):
                 f"The optimum was solved in overlapping windows, {counted(self.optimum_window_days, 'day')} at a time, "
                 "so the true one may be lower."
             )
-        for times in dict.fromkeys(map(tuple, self.retrained.values())):
-            names = listing([name for name, other in self.retrained.items() if tuple(other) == times])
+        retrained = {
+            name: tuple(times) for name, times in self.retrained.items() if self.comparison.uses_forecast(name)
+        }
+        for times in dict.fromkeys(retrained.values()):
+            names = listing(name for name, other in retrained.items() if other == times)
             notes.append(
-                f"The forecaster of {names} was trained {counted(len(times), 'time')}, first on {times[0].date()}, "
+                f"For {names}, a forecaster was trained {counted(len(times), 'time')}, first on {times[0].date()}, "
                 "from the readings known by then."
             )
         if skipped := [day.isoformat() for day in self.skipped_days]:
