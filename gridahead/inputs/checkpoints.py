@@ -226,13 +226,17 @@ def compensator_warnings(models: Models, case: Case) -> dict[str, str]:
     forecast_columns = {column for forecaster in models.forecasters for column in forecaster.layout.target_names}
     warnings = {}
     for compensator in models.compensators:
+        columns = forecast_columns & set(compensator.layout.columns)
+        delay = max((case.delay_of(column) for column in case.columns if column in columns), default=None)
         if not case.measurement_delay:
             log.info("the compensator is left unused, since the case has no measurement_delay")
-        elif not forecast_columns & set(compensator.layout.columns):
+        elif delay is None:
             log.info("the compensator is left unused, since only a forecaster reads the latest values")
-        elif case.measurement_delay > (trained_delay := pd.Timedelta(seconds=compensator.layout.delay_s)):
+        elif not delay:
+            log.info("the compensator is left unused, since its columns arrive at once")
+        elif delay > (trained_delay := pd.Timedelta(seconds=compensator.layout.delay_s)):
             warnings["delay_beyond_training"] = (
-                f"the measurement_delay of {duration_text(case.measurement_delay)} is beyond the "
+                f"the measurement_delay of {duration_text(delay)} is beyond the "
                 f"{duration_text(trained_delay)} that the compensator was trained for"
             )
     return warnings

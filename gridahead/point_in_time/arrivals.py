@@ -32,7 +32,7 @@ class Arrivals:
         case, now = self._case, self._timeline.moments[self._now]
         if column in case.known:
             return nanoseconds(times) < now
-        return case.table_of(column).available_at(times, case.step) + case.measurement_delay.value <= now
+        return case.table_of(column).available_at(times, case.step) + case.delay_of(column).value <= now
 
     def readings(self, times: pd.DatetimeIndex) -> dict[str, Floats]:
         """Return each column's readings, with NaN where there is none yet, or only a suspect one."""

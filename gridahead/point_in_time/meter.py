@@ -30,9 +30,10 @@ class Meter:
         assert case.grid is not None and case.grid[1].meter is not None
         self._case, (self._name, self._grid), self._column = case, case.grid, case.grid[1].meter
         self._table = table = case.table_of(self._column)
+        self._delay = case.delay_of(self._column)
         self._screening = None
         if self._column in table.checked:
-            self._screening = Screening(table, self._column, known_at and known_at - case.measurement_delay)
+            self._screening = Screening(table, self._column, known_at and known_at - self._delay)
             self._table = without(table, {self._column: self._screening})
         self._span = table.span(self._column) if table.frame[self._column].notna().any() else (table.start,) * 2
 
@@ -41,7 +42,7 @@ class Meter:
         return self._is_due(times, now) & (times >= self._span[0]) & (times + self._case.step <= self._span[1])
 
     def _is_due(self, times: pd.DatetimeIndex, now: pd.Timestamp) -> Bools:
-        return self._table.available_at(times, self._case.step) + self._case.measurement_delay.value <= now.value
+        return self._table.available_at(times, self._case.step) + self._delay.value <= now.value
 
     def imports(self, times: pd.DatetimeIndex, now: pd.Timestamp) -> Floats:
         """Return the import in consecutive steps, with NaN where there is no reading to go by."""

@@ -1,6 +1,7 @@
 """A case's series on the case's steps, and the time at which each reading arrives."""
 
 import datetime as dt
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from gridcore.base.clock import DAY, HOUR, duration_text, localize, nanoseconds,
 from gridcore.cases.case import Case
 from gridcore.devices.state import PlantState
 from gridcore.errors import DataError
+from gridcore.series.screening import Screening, without
 from gridcore.uncertainty.naive import Yesterday
 
 #: Gaps up to this length in what really happened are bridged by a straight line.
@@ -49,8 +51,8 @@ class Timeline:
     meter
         The readings of the grid's `meter`, if it has one.
     available_at
-        By column, the moment at which each row's reading arrives: the end of its interval, plus the case's
-        `measurement_delay` unless the column is known ahead.
+        By column, the moment at which each row's reading arrives: the end of its interval, plus its delay in the
+        case, unless the column is known ahead.
     published_at
         By price column with a time of publication, the moment from which each row's value is known.
     is_final
@@ -81,7 +83,7 @@ class Timeline:
         # If a series ends before the first day, the history is counted back from its end.
         age = min(period[0] - min([period[0], *ends]), oldest_reading).ceil(DAY)
         self._screening = CaseScreening(case, known_at)
-        self.believed = self._screening.believed
+        self.believed = _with_neighbours_checked(case, self._screening.believed, known_at)
         # Suspect readings never stop a plan: it rests on those before them, however old they are.
         start, end = period[0] - age - HISTORY, period[-1] + case.step
         self.oldest_reading = oldest_reading + self._screening.longest(start, end)
@@ -101,7 +103,7 @@ class Timeline:
         )
         self.available_at = {column: case.table_of(column).available_at(self.times, case.step) for column in self.rates}
         for column in case.uncertain:
-            self.available_at[column] += case.measurement_delay.value
+            self.available_at[column] += case.delay_of(column).value
         self.yesterday = {
             column: Yesterday(rates, self.times, self.available_at[column]) for column, rates in self.rates.items()
         }
@@ -187,6 +189,18 @@ class Timeline:
                     f'"{column}" has no reading in {len(missing)} steps from {first_gap}; they were interpolated'
                 )
         return columns, warnings
+
+
+def _with_neighbours_checked(case: Case, believed: Case, known_at: pd.Timestamp | None) -> Case:
+    """Return `believed` with gaps also for suspect readings of the quicker columns that no device uses."""
+    screenings = {
+        column: Screening(table, column, known_at and known_at - case.delay_of(column))
+        for column in case.shorter_delays
+        if column not in case.columns and column in (table := case.table_of(column)).checked
+    }
+    if not screenings:
+        return believed
+    return replace(believed, tables=tuple(without(table, screenings) for table in believed.tables))
 
 
 def publication_moments(times: pd.DatetimeIndex, minute: int, zone: str) -> Ints:

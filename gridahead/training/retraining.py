@@ -1,7 +1,7 @@
 """The forecasters of a walk-forward backtest, each trained on all that was known at its time."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import pandas as pd
@@ -58,8 +58,8 @@ class Retrainer:
     table: SeriesTable
     source: Source
     recipe: Recipe
-    #: How long after the end of its interval a reading arrives.
-    delay: pd.Timedelta
+    #: By column of the table, how long after the end of its interval a reading arrives.
+    delays: Mapping[str, pd.Timedelta]
 
     @classmethod
     def of(cls, case: Case, retraining: Retraining, trust: Trust) -> "Retrainer":
@@ -83,17 +83,28 @@ class Retrainer:
             )
         except GridaheadError as error:
             raise type(error)(f"{retraining.place}train: {error}") from None
-        return cls(table, source, recipe, case.measurement_delay)
+        delays = {column: case.delay_of(column) for column in table.frame}
+        # What is known ahead is there for every reading that has arrived.
+        delays |= dict.fromkeys(case.known & delays.keys(), min(delays.values()))
+        return cls(table, source, recipe, delays)
+
+    def arrived_by(self, time: pd.Timestamp) -> SeriesTable:
+        """Return the table with only the readings that had arrived by `time`."""
+        table = self.table
+        ends = {
+            column: table.start + (time - delay - table.start) // table.step * table.step
+            for column, delay in self.delays.items()
+        }
+        frame = table.before(max(ends.values())).frame
+        return replace(table, frame=frame.apply(lambda values: values.where(frame.index < ends[values.name])))
 
     def __call__(self, time: pd.Timestamp) -> Forecaster:
         """Return a forecaster that has learnt from the readings that had arrived by `time`, and from no others."""
-        table = self.table
-        arrived = table.before(table.start + (time - self.delay - table.start) // table.step * table.step)
         # Callbacks and loggers keep state, so each training builds its own.
         recipe = replace(self.recipe, trainer=with_components(self.recipe.trainer, None))
         log.info("training on the readings up to %s", time_text(time))
         try:
-            return train_on_all(arrived, self.source, recipe)
+            return train_on_all(self.arrived_by(time), self.source, recipe)
         except DataError as error:
             raise DataError(
                 f"retrain: no forecaster can be trained by {time_text(time)}: {error}; "

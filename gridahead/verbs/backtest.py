@@ -165,6 +165,8 @@ def backtest(
         bench = Bench(timeline, undelayed, model_sets, solver_settings)
     actual = bench.actual
     runs = {name: _on_what_there_is(run, model_sets, case) for name, run in runs.items()}
+    for note in _compensation_notes(bench, runs, model_sets):
+        log.info("%s", note)
 
     with progress("backtest", bench.days_of_work(runs.values())) as day_done:
         if executor:
@@ -280,6 +282,17 @@ def _delay_runs(case: Case, runs: Mapping[str, Run], main: Run, models: Models) 
             f'variants: "{taken[0]}" is the name of a run that a measurement_delay adds; choose another'
         )
     return {name: main.with_readings(name) for name in added}
+
+
+def _compensation_notes(bench: Bench, runs: Mapping[str, Run], model_sets: Sequence[ModelSet]) -> list[str]:
+    """Return sentences on which columns the compensators are used for. Those of a variant are named for it."""
+    notes = []
+    for run in runs.values():
+        model_set = model_sets[run.model_set]
+        if model_set.models.compensators and run.basis == "trained" and run.readings == "as_given":
+            place = f"{model_set.name}: " if model_set.name else ""
+            notes += [place + note for note in bench.compensation_notes(run)]
+    return list(dict.fromkeys(notes))
 
 
 def _screen_all(

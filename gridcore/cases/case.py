@@ -96,6 +96,9 @@ class Case:
     max_losses: float | None = None
     #: The switchable lines, if the case has a `switches` device. `network` is then the radial network it begins with.
     switching: Switching | None = None
+    #: By column, a delay that takes the place of `measurement_delay`. None is longer than that, so it is always safe
+    #: to wait for `measurement_delay`.
+    shorter_delays: Mapping[str, pd.Timedelta] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         network = f" on {len(self.network.buses):,} buses" if self.network else ""
@@ -232,6 +235,10 @@ class Case:
     def table_of(self, column: str) -> SeriesTable:
         """Return the table of series that holds a column."""
         return table_holding(self.tables, column)
+
+    def delay_of(self, column: str) -> pd.Timedelta:
+        """Return how long after the end of its interval a reading of a measured column arrives."""
+        return min(self.shorter_delays.get(column, self.measurement_delay), self.measurement_delay)
 
     def local_time(self, moment: dt.datetime) -> pd.Timestamp:
         """Return a time that has a zone on the case's clock."""

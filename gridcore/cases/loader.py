@@ -12,7 +12,7 @@ from pydantic import field_validator
 
 from gridcore.base.arrays import Floats
 from gridcore.base.clock import DAY, HOUR, duration_text
-from gridcore.base.settings import Count, Duration, Name, NonNegative, OneOrMore, Settings, Zone, validated
+from gridcore.base.settings import ColumnName, Count, Duration, Name, NonNegative, OneOrMore, Settings, Zone, validated
 from gridcore.base.units import conversion, intensity_size, parse_unit
 from gridcore.cases.case import MEGAWATTS, Case, Weights, table_holding
 from gridcore.cases.overlay import Draft
@@ -51,6 +51,8 @@ class CaseSettings(Settings):
     unserved_price: NonNegative | None = None
     #: How long after the end of its interval a reading arrives.
     measurement_delay: Duration = 0 * HOUR
+    #: By column, the delay of readings that arrive sooner than that.
+    shorter_delays: dict[ColumnName, Duration] = {}  # noqa: RUF012
     weights: Weights = Weights()
 
     @field_validator("measurement_delay")
@@ -161,7 +163,9 @@ def build_case(draft: Draft, series: Any = None, *, live: bool = False) -> Case:
         outages=outages_of(settings.network, network, timezone) if settings.network and network else (),
         gas=gas_network(settings.gas_network, devices, unit_mw),
         switching=switching,
+        shorter_delays=settings.shorter_delays,
     )
+    _check_shorter_delays(case)
     case.balances.check(_checked_values(case))
     _ = case.publication_minutes  # two times for one column are refused now
     idle = [name for group in case.response_groups if not group.loads for name in group.offers]
@@ -243,6 +247,19 @@ def _check_weights(weights: Weights, devices: Mapping[str, Device], network: Net
         raise CaseError("weights.peak is about the import, and the case has no grid")
     if weights.emissions and not any("emission_factor" in device.signals for device in devices.values()):
         raise CaseError("weights.emissions has nothing to weigh; give the grid or a generator an emission_factor")
+
+
+def _check_shorter_delays(case: Case) -> None:
+    for column, delay in case.shorter_delays.items():
+        place = f"shorter_delays.{column}"
+        _table(place, case.tables, column)
+        if column in case.known:
+            raise CaseError(f"{place}: that column is known ahead, so it is never late; leave it out")
+        if delay > case.measurement_delay:
+            raise CaseError(
+                f"{place}: {duration_text(delay)} is longer than the measurement_delay of "
+                f"{duration_text(case.measurement_delay)}; set that to the longest delay, and list the quicker columns"
+            )
 
 
 def _known_columns(settings: CaseSettings, devices: Mapping[str, Device]) -> Iterator[str]:

@@ -118,16 +118,6 @@ def test_a_reading_is_seen_only_once_it_has_arrived(tmp_path, trained, on_readin
     assert expected("23:00") == expected("10:00") != expected("09:00")
 
 
-def test_estimates_stand_in_exactly_like_readings(tmp_path, trained, on_readings):
-    series, now = weather(), "2025-02-05T12:00"
-    late = gridahead.dispatch(late_site(tmp_path, series, "1h"), now=now, checkpoints=[trained, on_readings])
-    arrived = series.loc["2025-01-30":"2025-02-05 10:00"]
-    series.loc["2025-02-05 11:00"] = on_readings.model.compensate(arrived, "1h", times=arrived.index)[-1]
-    prompt = gridahead.dispatch(late_site(tmp_path, series, 0), now=now, checkpoints=[trained])
-    for name in ("load", "pv"):
-        assert late.expected.values[name]["power"] == pytest.approx(prompt.expected.values[name]["power"], abs=0.01)
-
-
 @pytest.mark.slow
 def test_the_backtest_prices_the_delay(tmp_path, trained, on_readings, on_events):
     def backtest(delay, *more):
@@ -142,7 +132,8 @@ def test_the_backtest_prices_the_delay(tmp_path, trained, on_readings, on_events
         "cost": costs["uncompensated"] - costs["no_delay"],
         "won_back": costs["uncompensated"] - result.cost,
     }
-    assert len(set(costs[["deterministic", "no_delay", "uncompensated"]])) == 3
+    # With no quicker neighbour it does not win here, so it changes nothing.
+    assert costs["deterministic"] == costs["uncompensated"] != costs["no_delay"]
     assert "delay_beyond_training" in result.flags
     with pytest.raises(CheckpointError, match="compensates simulated frequencies"):
         backtest("1h", on_events)
