@@ -1,14 +1,18 @@
 """The default forecaster beside LightGBM and NHITS: accuracy, coverage and CPU time on twelve tasks.
 
     python benchmarks/accuracy.py PEER_PYTHON [TASK ...]
+    python benchmarks/accuracy.py python aargau_load_24h --methods ensemble gridahead chronos --seeds 0 1 2
 
 GRIDAHEAD_TEST_DATA names the folder with `data/` and `reference/yardstick.py`, which defines the tasks, the score and
-the LightGBM baseline. PEER_PYTHON is that of an environment made from `benchmarks/peers.txt`.
+the LightGBM baseline. PEER_PYTHON is that of an environment made from `benchmarks/peers.txt`. Our own
+methods only score with it, so for the Aargau and Victoria tasks any Python with pandas and pyarrow will do. The first
+method is compared with the best of the others.
 """
 
 import argparse
 import json
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -31,6 +35,13 @@ DATA = {
     "aargau_load": [*AARGAU, "data.targets=[load_a_kw,load_b_kw]", "data.kind=load"],
 }
 TIMING = {"24h": ["horizon=24h", "split.every=24h"], "4h": ["horizon=4h", "split.every=1h"]}
+PEERS = ("lightgbm", "nhits")
+MODELS = {
+    "gridahead": [],
+    "chronos": ["model=chronos"],
+    "chronos_as_is": ["model=chronos", "model.finetune=false"],
+    "ensemble": ["model=ensemble"],
+}
 # Like the peers', our time is that of fitting and forecasting, without imports and without writing files.
 OURS = """
 import sys, time
@@ -56,7 +67,7 @@ def output(*command: object) -> str:
     return done.stdout
 
 
-def measure(task: str, method: str, peer_python: str) -> dict[str, float]:
+def measure(task: str, method: str, peer_python: str, seed: int) -> dict[str, float]:
     if method == "lightgbm":
         return json.loads(output(peer_python, YARDSTICK, task))
     with tempfile.TemporaryDirectory() as out:
@@ -64,16 +75,24 @@ def measure(task: str, method: str, peer_python: str) -> dict[str, float]:
             seconds = output(peer_python, Path(__file__).with_name("nhits.py"), YARDSTICK.parent, task, out).split()[-1]
         else:
             data, _, horizon = task.rpartition("_")
-            printed = output(sys.executable, "-c", OURS, "train", *DATA[data], *TIMING[horizon], f"out={out}")
+            keys = *DATA[data], *TIMING[horizon], *MODELS[method], f"seed={seed}", f"out={out}"
+            printed = output(sys.executable, "-c", OURS, "train", *keys)
             seconds = printed.split()[0]
         return json.loads(output(peer_python, YARDSTICK, task, f"{out}/forecast.csv")) | {"cpu_s": float(seconds)}
+
+
+def mean_over_seeds(task: str, method: str, peer_python: str, seeds: list[int]) -> dict[str, float]:
+    """Return the mean scores. The peers have seeds of their own, and run once."""
+    runs = [measure(task, method, peer_python, seed) for seed in (seeds if method in MODELS else seeds[:1])]
+    return {key: statistics.mean(run[key] for run in runs) for key in runs[0]}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("peer_python")
     parser.add_argument("tasks", nargs="*", default=[f"{data}_{horizon}" for data in DATA for horizon in TIMING])
-    parser.add_argument("--methods", nargs="+", default=["gridahead", "lightgbm", "nhits"])
+    parser.add_argument("--methods", nargs="+", default=["gridahead", *PEERS], choices=[*MODELS, *PEERS])
+    parser.add_argument("--seeds", nargs="+", type=int, default=[0])
     parser.add_argument("--jobs", type=int, default=2)
     options = parser.parse_intermixed_args()
     print("Pinball loss, coverage and CPU seconds")
@@ -81,7 +100,9 @@ def main() -> None:
     seconds = dict.fromkeys(options.methods, 0.0)
     with ThreadPoolExecutor(options.jobs) as pool:
         jobs = {
-            task: {m: pool.submit(measure, task, m, options.peer_python) for m in options.methods}
+            task: {
+                m: pool.submit(mean_over_seeds, task, m, options.peer_python, options.seeds) for m in options.methods
+            }
             for task in options.tasks
         }
         for task, by_method in jobs.items():

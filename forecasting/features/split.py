@@ -2,6 +2,7 @@
 
 import datetime as dt
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 
 from gridcore.base.clock import (
     DAY,
+    HOUR,
     duration_text,
     midnight,
     parse_moment,
@@ -21,6 +23,12 @@ from gridcore.errors import DataError, SettingsError
 
 _HELD_OUT_SHARE = 0.15
 _LEAST_HISTORY = 3 * DAY
+#: What a pretrained model needs, less the hour that a change of the clock may take.
+LEAST_FOR_PRETRAINED = 3 * DAY - HOUR
+
+
+class TooLittleDataError(DataError):
+    """The data are too short for periods of the default lengths."""
 
 
 class SplitSettings(Settings):
@@ -86,6 +94,26 @@ def split_without_test(start: pd.Timestamp, end: pd.Timestamp, zone: str, horizo
     return Split(start, validation, end, end)
 
 
+def pretrained_split(
+    settings: SplitSettings | None, start: pd.Timestamp, end: pd.Timestamp, zone: str, horizon: pd.Timedelta
+) -> Split:
+    """Return the periods of a pretrained model, with no test period if `settings` is None.
+
+    They are the usual ones where there are enough data. Otherwise a day is enough for each.
+    """
+    with suppress(TooLittleDataError):
+        if settings is None:
+            return split_without_test(start, end, zone, horizon)
+        return choose_split(settings, start, end, zone, horizon)
+    if end - start < LEAST_FOR_PRETRAINED:
+        raise DataError(
+            f"too little data: {_span_text(start, end)}, which is {(end - start) / DAY:.1f} days. "
+            "A pretrained model needs at least 3 days"
+        )
+    test = end if settings is None else end - DAY
+    return Split(start, test - DAY, test, end)
+
+
 def _held_out(start: pd.Timestamp, end: pd.Timestamp, horizon: pd.Timedelta) -> dt.timedelta:
     return dt.timedelta(max(round(_HELD_OUT_SHARE * ((end - start) / DAY)), math.ceil(horizon / DAY)))
 
@@ -95,7 +123,7 @@ def _span_text(start: pd.Timestamp, end: pd.Timestamp) -> str:
 
 
 def _too_little(start: pd.Timestamp, end: pd.Timestamp, horizon: pd.Timedelta, needed_days: int) -> DataError:
-    return DataError(
+    return TooLittleDataError(
         f"too little data: {_span_text(start, end)}, which is {(end - start) / DAY:.1f} days. A horizon of "
         f"{duration_text(horizon)} needs at least {needed_days} days, and a month or more forecasts better"
     )

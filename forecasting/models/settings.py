@@ -2,14 +2,16 @@
 
 import json
 from collections.abc import Mapping, Set
-from typing import Annotated, Any, Literal, Self
+from pathlib import PurePath
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BeforeValidator, Field, JsonValue, field_validator, model_serializer, model_validator
 
-from gridcore.base.settings import Count, NonNegative, Positive, Settings, validated
-from gridcore.errors import SettingsError, suggestion
+from gridcore.base.settings import Count, Name, NonNegative, Positive, Settings, validated
+from gridcore.errors import SettingsError, listing, suggestion
 
 Size = Annotated[Count, Field(le=4096)]
+_MOST_MEMBERS = 8
 
 # Chosen on validation periods. The fine structure of PV takes AdamW twice as many steps as Muon.
 _BY_KIND: dict[str, dict[str, Any]] = {
@@ -85,6 +87,82 @@ class ElmSettings(_SharedSettings):
     samples: Annotated[Count, Field(ge=100, le=100_000)] = 3000
 
 
+def _as_text(value: Any) -> Any:
+    return str(value) if isinstance(value, PurePath) else value
+
+
+class ChronosSettings(Settings):
+    """Which pretrained Chronos-2 is used, and how it is adapted."""
+
+    #: It forecasts each series from that series' readings.
+    history: ClassVar[bool] = True
+    other_sites: ClassVar[bool] = False
+    #: The adapting layer's training, chosen on validation periods.
+    weight_decay: ClassVar[float] = 0.1
+    batch_size: ClassVar[int] = 16
+    batches_per_epoch: ClassVar[int] = 20
+    leads_per_window: ClassVar[int] = 96
+
+    name: Literal["chronos"]
+    #: A folder, or a name on the Hugging Face hub, to which "@" and a commit may be added.
+    pretrained: Annotated[Name, BeforeValidator(_as_text)] = "amazon/chronos-2"
+    #: The hash that the pretrained model must have. Training fills it in.
+    sha256: Annotated[str, Field(pattern="^[0-9a-f]{64}$")] | None = None
+    #: The most steps of the past that it reads.
+    context: Annotated[Count, Field(ge=16, le=8192)] = 2048
+    #: Whether a layer on top of it is trained, and on how many windows.
+    finetune: bool = True
+    samples: Annotated[Count, Field(ge=10, le=10_000)] = 160
+    learning_rate: Positive = 0.001
+    #: Whether the quantiles are adjusted by the model's recent errors.
+    calibrate: bool = True
+
+
+MemberSettings = CnnLstmSettings | ElmSettings | ChronosSettings
+
+
+class EnsembleSettings(Settings):
+    """The forecasters that are blended. They share their inputs, and only the blend is calibrated."""
+
+    name: Literal["ensemble"]
+    members: tuple[MemberSettings, ...] = (CnnLstmSettings(), ChronosSettings(name="chronos"))
+    calibrate: bool = True
+
+    @property
+    def history(self) -> bool:
+        return self.members[0].history
+
+    @property
+    def other_sites(self) -> bool:
+        return any(member.other_sites for member in self.members)
+
+    @field_validator("members", mode="before")
+    @classmethod
+    def _checked_members(cls, members: Any) -> Any:
+        if not isinstance(members, list | tuple) or not 2 <= len(members) <= _MOST_MEMBERS:
+            raise ValueError(f"must list 2 to {_MOST_MEMBERS} forecasters, like [cnn_lstm,chronos]")
+        checked = [_member(member, f"model.members.{number}") for number, member in enumerate(members)]
+        if len({member.history for member in checked}) > 1:
+            raise ValueError("they share their inputs, so all or none have history=false, which chronos cannot")
+        return checked
+
+
+def _member(member: Any, place: str) -> Any:
+    """Return the settings of an ensemble's member, which is given by its name or by its keys."""
+    if isinstance(member, MemberSettings):
+        return member
+    keys = member if isinstance(member, Mapping) else {"name": member}
+    name, choices = keys.get("name"), [name for name in _MODELS if name != "ensemble"]
+    if "_target_" in keys:
+        raise SettingsError(f"{place}: a network of your own cannot be a member; choose from {listing(choices)}")
+    if name not in choices:
+        problem = "needs a name" if name is None else f'"{name}" cannot be a member'
+        raise SettingsError(f"{place}: {problem}; {suggestion(name, choices)}")
+    if keys.get("calibrate") is False:
+        raise SettingsError(f"{place}.calibrate: only the blend is calibrated; set model.calibrate")
+    return validated(_MODELS[name], keys, place)
+
+
 def class_name(target: Any) -> Any:
     """Return the name by which a class is imported. Anything else is returned as it is."""
     return f"{target.__module__}.{target.__qualname__}" if isinstance(target, type) else target
@@ -145,12 +223,14 @@ def _as_lists(value: Any) -> Any:
 
 #: The settings of the forecasters that learn by gradient descent.
 NetworkSettings = CnnLstmSettings | CustomSettings
-ModelSettings = NetworkSettings | ElmSettings
+ModelSettings = NetworkSettings | ElmSettings | ChronosSettings | EnsembleSettings
 _MODELS: dict[str, type[ModelSettings]] = {
     "cnn_lstm": CnnLstmSettings,
     "cnn": CnnLstmSettings,
     "lstm": CnnLstmSettings,
     "elm": ElmSettings,
+    "chronos": ChronosSettings,
+    "ensemble": EnsembleSettings,
 }
 #: The names of the bundled forecasters.
 FORECASTERS = tuple(_MODELS)
@@ -170,6 +250,16 @@ TUNABLE = frozenset(
         "calibrate",
     }
 )
+
+
+def members_of(settings: ModelSettings) -> tuple[ModelSettings, ...]:
+    """Return an ensemble's members, or any other forecaster alone."""
+    return settings.members if isinstance(settings, EnsembleSettings) else (settings,)
+
+
+def is_costly(settings: ModelSettings) -> bool:
+    """Return whether a forecast runs a pretrained model, and so takes about half a second for each series."""
+    return any(isinstance(member, ChronosSettings) for member in members_of(settings))
 
 
 def model_settings(keys: Mapping[str, Any]) -> ModelSettings:

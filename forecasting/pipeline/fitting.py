@@ -9,9 +9,10 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from forecasting.features.panel import Panel
+from forecasting.models.chronos import ChronosNetwork
 from forecasting.models.cnn_lstm import QuantileNetwork
 from forecasting.models.custom import CustomNetwork
-from forecasting.models.settings import CnnLstmSettings, NetworkSettings
+from forecasting.models.settings import ChronosSettings, CnnLstmSettings, NetworkSettings
 from forecasting.pipeline.batches import RandomWindows
 from forecasting.probabilistic.quantiles import KNOTS
 from forecasting.training.batch import Batch
@@ -30,7 +31,7 @@ _REFIT_OPTIONS = (
     *("deterministic", "benchmark", "detect_anomaly", "enable_progress_bar", "max_time", "patience"),
 )
 
-Network = QuantileNetwork | CustomNetwork
+Network = QuantileNetwork | CustomNetwork | ChronosNetwork
 
 
 class SplitRows(NamedTuple):
@@ -46,7 +47,9 @@ class QuantileModule(AveragingModule[Network]):
 
     levels: Tensor
 
-    def __init__(self, network: Network, settings: NetworkSettings, panel: Panel, rows: SplitRows, seed: int) -> None:
+    def __init__(
+        self, network: Network, settings: NetworkSettings | ChronosSettings, panel: Panel, rows: SplitRows, seed: int
+    ) -> None:
         super().__init__(network, settings.batches_per_epoch, seed)
         self.settings, self.panel, self.rows = settings, panel, rows
         if isinstance(settings, CnnLstmSettings) and isinstance(self.network, QuantileNetwork):
@@ -112,7 +115,7 @@ class QuantileModule(AveragingModule[Network]):
 
     def new_optimizer(self) -> torch.optim.Optimizer:
         network, decay = self.network, self.settings.weight_decay or 0.0
-        if isinstance(network, CustomNetwork) or getattr(self.settings, "optimizer", None) != "muon":
+        if not isinstance(network, QuantileNetwork) or getattr(self.settings, "optimizer", None) != "muon":
             return torch.optim.AdamW(network.parameters(), weight_decay=decay, fused=self.may_fuse)
         matrices = [network.context.weight, network.ahead.weight, network.body.weight]
         others = [weight for weight in network.parameters() if all(weight is not matrix for matrix in matrices)]

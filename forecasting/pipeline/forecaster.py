@@ -14,10 +14,21 @@ from torch import nn
 from forecasting.features.panel import HISTORY, Panel, take
 from forecasting.features.schema import Layout
 from forecasting.features.windows import cut_windows
+from forecasting.models.chronos import ChronosNetwork
 from forecasting.models.cnn_lstm import QuantileNetwork, as_batch
 from forecasting.models.custom import CustomNetwork, trusted_class
 from forecasting.models.elm import ExtremeLearningMachine
-from forecasting.models.settings import CustomSettings, ElmSettings, ModelSettings, model_settings
+from forecasting.models.ensemble import Ensemble
+from forecasting.models.settings import (
+    ChronosSettings,
+    CustomSettings,
+    ElmSettings,
+    EnsembleSettings,
+    ModelSettings,
+    is_costly,
+    model_settings,
+)
+from forecasting.pipeline.few_window_calibration import FewWindowCalibrator
 from forecasting.probabilistic.calibration import RECENT_DAYS, Calibrator, groups_of
 from forecasting.probabilistic.copula import PastErrors
 from forecasting.probabilistic.quantiles import interpolation
@@ -64,6 +75,8 @@ def build_panel(layout: Layout, table_of: TableOf, start: pd.Timestamp, stop: pd
 
 def new_network(settings: ModelSettings, layout: Layout, custom: type[nn.Module] | None = None) -> nn.Module:
     """Return an untrained network whose sizes fit the layout's windows. `custom` is the class of a user's own."""
+    if isinstance(settings, EnsembleSettings):
+        return Ensemble([new_network(member, layout) for member in settings.members], layout)
     start = pd.Timestamp("2020-01-01", tz="UTC")
     times = steps_between(start, start + HISTORY + 4 * layout.step, layout.step)
     empty = Panel(layout, times, lambda column: np.full(len(times), np.nan))
@@ -75,6 +88,8 @@ def new_network(settings: ModelSettings, layout: Layout, custom: type[nn.Module]
         return CustomNetwork(custom, settings, example)
     if isinstance(settings, ElmSettings):
         return ExtremeLearningMachine(settings, example)
+    if isinstance(settings, ChronosSettings):
+        return ChronosNetwork(settings, example)
     return QuantileNetwork(settings, example)
 
 
@@ -104,12 +119,19 @@ def run_network(network: nn.Module, panel: Panel, issues: Ints, sites: Ints, lea
 
     `issues` and `sites` give each window's row and column in the panel. `leads` has the shape (windows, leads).
     """
+    if isinstance(network, Ensemble):
+        by_member = [run_network(member, panel, issues, sites, leads) for member in network.networks]
+        return network.blend(np.array(by_member), sites, leads)
     size = max(_ROWS_AT_ONCE // leads.shape[1], 1)
 
     def run(first: int) -> Floats:
         part = slice(first, first + size)
+        windows = panel, issues[part], sites[part], leads[part]
+        batch = as_batch(cut_windows(*windows))
+        if isinstance(network, ChronosNetwork):
+            batch |= network.pretrained_inputs(*windows)
         with torch.inference_mode():
-            return network(as_batch(cut_windows(panel, issues[part], sites[part], leads[part]))).numpy()
+            return network(batch).numpy()
 
     return np.concatenate(gathered(run, range(0, len(issues), size)))
 
@@ -133,6 +155,15 @@ class Forecaster:
     calibration: Floats | None
     #: The `data.*` keys that its series were read with.
     source: Mapping[str, Any]
+
+    @property
+    def member_weights(self) -> dict[str, float]:
+        """An ensemble's weights by member, as means over sites and leads. Any other forecaster has none."""
+        if not isinstance(self.settings, EnsembleSettings) or not isinstance(self.network, Ensemble):
+            return {}
+        names = [member.name for member in self.settings.members]
+        names = [name if names.count(name) == 1 else f"{name}.{number}" for number, name in enumerate(names)]
+        return dict(zip(names, self.network.weights.mean(dim=(0, 1)).tolist(), strict=True))
 
     def __repr__(self) -> str:
         layout = self.layout
@@ -217,7 +248,8 @@ class Predictor:
         #: The calibrated interpolation matrices of the day that was last asked for.
         self._matrices: dict[int, Floats] = {}
         if forecaster.calibration is not None:
-            self._calibrator = Calibrator(panel, self._model, forecaster.calibration, forecaster.fitted[1].value)
+            calibrator = FewWindowCalibrator if is_costly(forecaster.settings) else Calibrator
+            self._calibrator = calibrator(panel, self._model, forecaster.calibration, forecaster.fitted[1].value)
 
     def quantiles(self, issues: Ints, steps: int, sites: Sequence[int] | None = None) -> Floats:
         """Return quantiles (issues, sites, steps, levels) in the units of training, for issue rows of the panel."""

@@ -15,12 +15,34 @@ import torch
 from torch import nn
 
 from forecasting.features.panel import Panel
-from forecasting.features.split import Split, SplitSettings, choose_split, issue_times, split_without_test
+from forecasting.features.schema import Layout
+from forecasting.features.split import (
+    LEAST_FOR_PRETRAINED,
+    Split,
+    SplitSettings,
+    TooLittleDataError,
+    choose_split,
+    issue_times,
+    pretrained_split,
+    split_without_test,
+)
+from forecasting.models.chronos import ChronosNetwork
 from forecasting.models.cnn_lstm import QuantileNetwork
 from forecasting.models.custom import CustomNetwork
 from forecasting.models.elm import ExtremeLearningMachine
-from forecasting.models.settings import CnnLstmSettings, ElmSettings, ModelSettings
+from forecasting.models.ensemble import Ensemble, blend_weights
+from forecasting.models.settings import (
+    ChronosSettings,
+    CnnLstmSettings,
+    ElmSettings,
+    EnsembleSettings,
+    ModelSettings,
+    is_costly,
+)
+from forecasting.pipeline.adapting import adapt, pinned
 from forecasting.pipeline.batches import RandomWindows
+from forecasting.pipeline.few_window_calibration import quantiles_of, summarise_few
+from forecasting.pipeline.few_windows import validation_windows
 from forecasting.pipeline.fitting import QuantileModule, SplitRows, refit
 from forecasting.pipeline.forecaster import Forecaster, build_panel, new_network, run_network
 from forecasting.pipeline.infer_schema import describe_layout
@@ -92,7 +114,7 @@ def train_forecaster(table: SeriesTable, source: Source, recipe: Recipe) -> Trai
     The test period has no influence on the model.
     """
     targets, horizon = _task(table, source, recipe)
-    periods = choose_split(recipe.split, *_span(table, targets), table.zone, horizon)
+    periods = _periods(recipe.model, recipe.split, table, targets, horizon)
     table = screened(table, targets, periods.test)
     for warning in table.warnings.values():
         log.warning("%s", warning)
@@ -110,6 +132,8 @@ def train_forecaster(table: SeriesTable, source: Source, recipe: Recipe) -> Trai
         )
     past = table.before(periods.test)
     forecaster, losses, validation_scores = _fit_and_calibrate(past, source, recipe, periods, targets, horizon)
+    if is_costly(recipe.model):
+        log.info("running Chronos-2 on the test period's %s windows", len(test_issues) * len(targets))
     tested = forecaster.forecast(table, test_issues, levels)
     return Training(
         forecaster=forecaster,
@@ -126,7 +150,7 @@ def train_forecaster(table: SeriesTable, source: Source, recipe: Recipe) -> Trai
 def train_on_all(table: SeriesTable, source: Source, recipe: Recipe) -> Forecaster:
     """Return a forecaster that has learnt from the whole table, with no test period. `recipe.split` has no part."""
     targets, horizon = _task(table, source, recipe)
-    periods = split_without_test(*_span(table, targets), table.zone, horizon)
+    periods = _periods(recipe.model, None, table, targets, horizon)
     past = screened(table, targets, periods.end).before(periods.end)
     return _fit_and_calibrate(past, source, recipe, periods, targets, horizon)[0]
 
@@ -142,6 +166,36 @@ def _task(table: SeriesTable, source: Source, recipe: Recipe) -> tuple[tuple[str
         step = duration_text(start.layout.step)
         raise CheckpointError(f"the forecaster has steps of {step}, and {table.name} has others; set data.step={step}")
     return targets, math.ceil(recipe.horizon / table.step) * table.step
+
+
+def _periods(
+    model: ModelSettings,
+    split: SplitSettings | None,
+    table: SeriesTable,
+    targets: tuple[str, ...],
+    horizon: pd.Timedelta,
+) -> Split:
+    """Return the periods, with no test period if `split` is None."""
+    start, end = _span(table, targets)
+    if isinstance(model, ChronosSettings):
+        return pretrained_split(split, start, end, table.zone, horizon)
+    try:
+        if split is None:
+            return split_without_test(start, end, table.zone, horizon)
+        return choose_split(split, start, end, table.zone, horizon)
+    except TooLittleDataError as error:
+        if end - start < LEAST_FOR_PRETRAINED:
+            raise
+        raise DataError(f"{error}; the pretrained model=chronos needs only 3 days") from None
+
+
+def _completed(model: ModelSettings, layout: Layout) -> ModelSettings:
+    """Return the settings with what only training knows: the defaults by kind, and which weights are pretrained."""
+    if isinstance(model, EnsembleSettings):
+        return model.model_copy(update={"members": tuple(_completed(member, layout) for member in model.members)})
+    if isinstance(model, CnnLstmSettings):
+        return model.for_kinds({target.kind for target in layout.targets})
+    return pinned(model, layout.horizon_steps, layout.step) if isinstance(model, ChronosSettings) else model
 
 
 def _span(table: SeriesTable, targets: tuple[str, ...]) -> tuple[pd.Timestamp, pd.Timestamp]:
@@ -171,8 +225,7 @@ def _fit_and_calibrate(
     start, options = recipe.start, trainer_options(recipe.trainer)
     validation_times = _measured_steps(past, targets, periods.validation, periods.test, "validation")
     layout = start.layout if start else describe_layout(past, source, targets, periods, horizon, recipe.model)
-    if isinstance(recipe.model, CnnLstmSettings):
-        recipe = replace(recipe, model=recipe.model.for_kinds({target.kind for target in layout.targets}))
+    recipe = replace(recipe, model=_completed(recipe.model, layout))
     panel = build_panel(layout, lambda _: past, periods.start, periods.test)
     first, validation = map(int, panel.times.searchsorted([periods.start + DAY, periods.validation]))
     rows = SplitRows(first, validation, len(panel.times))
@@ -181,7 +234,8 @@ def _fit_and_calibrate(
         stopped, final, losses = _fit(panel, rows, recipe, options)
     calibration = None
     if recipe.model.calibrate:
-        calibration = summarise(panel, partial(run_network, stopped, panel), validation, len(panel.times))
+        summary = summarise_few if is_costly(recipe.model) else summarise
+        calibration = summary(panel, partial(run_network, stopped, panel), validation, len(panel.times))
     del panel
     gc.collect()  # the Trainer's cycles still hold the panel, and the next one is about to be built
 
@@ -198,6 +252,8 @@ def _fit_and_calibrate(
         calibration=None,
         source=source.form,
     )
+    if weights := forecaster.member_weights:
+        log.info("mean weights: %s", ", ".join(f"{name} {weight:.2f}" for name, weight in weights.items()))
     peaks = _peaks(forecaster, past)
     issues = issue_times(validation_times, past.step, min(DAY, horizon), horizon)
     validated = forecaster.forecast(past, issues, _scored_levels(recipe))
@@ -211,7 +267,13 @@ def _fit(
 ) -> tuple[nn.Module, nn.Module, tuple[float, ...]]:
     """Return the model that has not learnt the validation period, the one to keep, and the validation losses."""
     settings = recipe.model
+    if isinstance(settings, EnsembleSettings):
+        return _fit_ensemble(panel, rows, recipe, settings, options)
     network = recipe.start.network if recipe.start else new_network(settings, panel.layout, recipe.custom)
+    if isinstance(settings, ChronosSettings):
+        assert isinstance(network, ChronosNetwork)
+        adapted, losses = adapt(network.eval(), panel, rows, recipe.seed, options)
+        return adapted, adapted, losses
     if isinstance(settings, ElmSettings):
         assert isinstance(network, ExtremeLearningMachine)
         sample = RandomWindows(
@@ -246,6 +308,33 @@ def _fit(
     is_trial = options.get("fast_dev_run") or options.get("overfit_batches")
     final = refit(module, stopped, options) if settings.refit and not is_trial else stopped
     return stopped, final, tuple(module.losses)
+
+
+def _fit_ensemble(
+    panel: Panel, rows: SplitRows, recipe: Recipe, settings: EnsembleSettings, options: Mapping[str, Any]
+) -> tuple[nn.Module, nn.Module, tuple[float, ...]]:
+    """Fit each member, and weigh them on the validation period, which none has learnt yet.
+
+    Loggers, callbacks and saved progress can follow one training, so they and the losses are the first network's.
+    """
+    fits = []
+    members = settings.members
+    followed = next((number for number, member in enumerate(members) if isinstance(member, CnnLstmSettings)), 0)
+    unwatched = {key: value for key, value in options.items() if key not in ("logger", "callbacks", "profiler")}
+    for number, member in enumerate(members):
+        log.info("member %s of %s: %s", number + 1, len(members), member.name)
+        # A member is what it would be alone, and one of the same name as an earlier one differs by its seed.
+        seed = recipe.seed + sum(earlier.name == member.name for earlier in members[:number])
+        torch.manual_seed(seed)
+        alone = replace(recipe, model=member, seed=seed, folder=recipe.folder if number == followed else None)
+        fits.append(_fit(panel, rows, alone, options if number == followed else unwatched))
+    stopped, final = (Ensemble([found[part] for found in fits], panel.layout).eval() for part in (0, 1))
+    sample = validation_windows(panel, rows.validation, rows.stop)
+    models = [partial(run_network, network, panel) for network in stopped.networks]
+    quantiles = np.array([quantiles_of(model, sample, rows.stop) for model in models])
+    weights = blend_weights(panel.layout, quantiles, sample.outcomes(panel, rows.stop), sample.sites)
+    stopped.weights = final.weights = weights
+    return stopped, final, fits[followed][2]
 
 
 def choose_targets(table: SeriesTable, source: Source) -> tuple[str, ...]:

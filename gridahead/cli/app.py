@@ -57,6 +57,7 @@ _VERBS = {
   horizon=48h
   quantiles=[...]       default: 0.1 to 0.9
   model=NAME            cnn_lstm (default), cnn, lstm, cnn_lstm_paper or elm;
+                        chronos (pretrained) or ensemble, with the extra chronos;
                         timegan or timevae; ppo, with a case; delay_lstm; sac
   model._target_=CLASS  a forecaster with your own network, like my_networks.Small
   system=NAME|FILE      what delay_lstm and sac simulate: pv_feeder or island

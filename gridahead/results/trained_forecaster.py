@@ -69,6 +69,7 @@ class Trained(TrainingResult):
             "test": _as_json(training.test_scores),
             "validation": _as_json(training.validation_scores),
             **self.history(training.split, training.losses),
+            **({"member_weights": json_numbers(weights)} if (weights := self.forecaster.member_weights) else {}),
             "flags": list(self.flags),
             "warnings": list(self.warnings),
         }

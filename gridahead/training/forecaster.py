@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -11,8 +12,8 @@ from forecasting.models.settings import (
     TUNABLE,
     CnnLstmSettings,
     CustomSettings,
-    ElmSettings,
     ModelSettings,
+    NetworkSettings,
     model_settings,
 )
 from forecasting.pipeline.forecaster import Forecaster
@@ -98,15 +99,26 @@ def model_keys(model: str | Mapping[str, Any] | None) -> dict[str, Any]:
         keys.pop("_target_", None)
     elif name != "cnn_lstm":  # the command line always gives the default's name
         raise SettingsError(f"model._target_ is a forecaster of your own, so it cannot be {name} too; leave one out")
+    if name == "ensemble" and isinstance(members := keys.get("members"), list | tuple):
+        keys["members"] = [_with_preset(member, presets) for member in members]
     preset = read_yaml(presets[name]) if "name" in keys else {}
     return preset | keys | {key: preset[key] for key in preset.keys() & {"name"}}
+
+
+def _with_preset(member: Any, presets: Mapping[str, Path]) -> Any:
+    """Return the keys of an ensemble's member that names a preset. Any other is left for the settings to refuse."""
+    name = member.get("name") if isinstance(member, Mapping) else member
+    return model_keys(member) if isinstance(name, str) and name in presets else member
 
 
 def _model(keys: Mapping[str, Any], start: Forecaster | None) -> ModelSettings:
     """Return a forecaster's settings. In fine-tuning they are those of `start`, of which only some may change."""
     if start is None:
         return model_settings(keys)
-    if isinstance(start.settings, ElmSettings):
+    if keys.get("name") in ("chronos", "ensemble"):
+        trains = "from the pretrained weights" if keys["name"] == "chronos" else "its model.members itself"
+        raise SettingsError(f"model={keys['name']} takes no checkpoints; leave them out, since it trains {trains}")
+    if not isinstance(start.settings, NetworkSettings):
         raise SettingsError(f"a model of the kind {start.settings.name} cannot be fine-tuned; train it again")
     stored = start.settings.model_dump(mode="json")
     is_custom = isinstance(start.settings, CustomSettings)

@@ -11,6 +11,7 @@ from forecasting.delay.settings import TRAINER_DEFAULTS, DelaySettings
 from forecasting.features.split import SplitSettings
 from forecasting.generators.settings import NAMES as GENERATORS
 from forecasting.generators.settings import GeneratorSettings
+from forecasting.models.settings import ChronosSettings, CnnLstmSettings, ModelSettings, members_of, model_settings
 from forecasting.pipeline.train import train_forecaster
 from forecasting.probabilistic.quantiles import Levels
 from forecasting.training.loop import trainer_options
@@ -50,7 +51,6 @@ if TYPE_CHECKING:
 
 _BUNDLED_SPLIT = {"validation": "2020-10-01", "test": "2020-11-01"}
 _AARGAU_SPLIT = {"validation": "2019-09-01", "test": "2019-10-01"}
-
 log = logging.getLogger("gridahead")
 
 
@@ -106,7 +106,8 @@ def train(
         `validation` and `test`, the dates on which those periods begin, and `every`.
     model
         A name, or a mapping of its `name` and options. By default `cnn_lstm`. With `_target_`, a class or its name,
-        it is a forecaster with your own network.
+        it is a forecaster with your own network. `chronos` adapts the pretrained Chronos-2, and `ensemble` blends its
+        `members`.
     trainer
         `patience`, and arguments of Lightning's `Trainer`. Loggers, callbacks and a profiler may be objects, names, or
         mappings with a `_target_`.
@@ -155,7 +156,7 @@ def train(
     if folder and (folder / "model.ckpt").exists():
         log.warning("%s holds a finished model, which this one will replace; set another out to keep it", folder)
     use_trust(checkpoints)
-    _use_keys(name, _keys_of(name, delay, case), source, has_case=case is not None, has_checkpoints=bool(checkpoints))
+    _use_keys(keys, _keys_of(name, delay, case), source, has_case=case is not None, has_checkpoints=bool(checkpoints))
     if name in (*AGENTS, *REGULATORS):
         return _train_by_reinforcement(
             keys, settings, case=case, system=system, checkpoints=checkpoints, trainer=trainer, folder=folder
@@ -211,8 +212,11 @@ def _keys_of(name: str, delay: str | None, case: CaseLike | None) -> tuple[str, 
     return "data", "case", "split", "checkpoints", "horizon", "quantiles"
 
 
-def _use_keys(name: str, taken: Sequence[str], source: Source, *, has_case: bool, has_checkpoints: bool) -> None:
-    """Count the keys as used that have a part in training the model of this name. `taken` are from `_keys_of`."""
+def _use_keys(
+    keys: Mapping[str, Any], taken: Sequence[str], source: Source, *, has_case: bool, has_checkpoints: bool
+) -> None:
+    """Count the keys as used that have a part in training the model of these `keys`. `taken` are from `_keys_of`."""
+    name = keys.get("name", "cnn_lstm")
     is_forecaster = name not in (*AGENTS, *REGULATORS, *GENERATORS, DELAY_LSTM)
     is_tuned = is_forecaster and has_checkpoints
     unused = {
@@ -223,6 +227,8 @@ def _use_keys(name: str, taken: Sequence[str], source: Source, *, has_case: bool
         "resume": "elm is fitted by a linear program" if name == "elm" and not is_tuned else "",
         "model.name": "the checkpoint settles that" if is_tuned else "",
     }
+    if name in ("chronos", "ensemble") and not is_tuned:
+        unused |= _unused_by(model_settings(keys))
     if "data" not in taken:
         # The command line gives its default set unasked.
         use("data", but={"data": "" if source == as_source("rts_pv") else f"{name} reads no series here"})
@@ -237,6 +243,17 @@ def _use_keys(name: str, taken: Sequence[str], source: Source, *, has_case: bool
     use(*taken, "model", "trainer", "seed", "out", "resume", but=unused)
     if not is_tuned:
         warn_of_unused()
+
+
+def _unused_by(model: ModelSettings) -> dict[str, str]:
+    """Return why keys have no part in training this pretrained model or ensemble."""
+    members = members_of(model)
+    if any(isinstance(member, CnnLstmSettings) for member in members):
+        return {}
+    unused = {"resume": f"this {model.name} keeps no progress"}
+    if not any(isinstance(member, ChronosSettings) and member.finetune for member in members):
+        unused |= dict.fromkeys(["trainer", "model.samples", "model.learning_rate"], "no layer is trained")
+    return unused
 
 
 def _train_by_reinforcement(

@@ -1,0 +1,2 @@
+# The pretrained Chronos-2. docs/pretrained.md lists the keys.
+name: chronos
