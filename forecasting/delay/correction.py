@@ -38,8 +38,9 @@ class Examples(NamedTuple):
     #: (forecasts, steps): the width of the 80 % interval.
     widths: Floats
 
-    def of(self, chosen: Bools) -> Self:
-        return self._make(values[chosen] for values in self)
+    def of(self, chosen: Bools) -> "Examples":
+        """Return the chosen forecasts."""
+        return Examples(self.days[chosen], self.predictors[chosen], self.errors[chosen], self.widths[chosen])
 
 
 class Correction(NamedTuple):
