@@ -1,15 +1,19 @@
 """A forecaster's series on a regular time grid, with the look-up tables from which its input windows are cut."""
 
+import copy
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 from scipy.ndimage import maximum_filter1d
 
+from forecasting.features.outliers import false_light, lone_peaks
 from forecasting.features.schema import KnownInput, Layout
-from forecasting.features.solar import sun_height
+from forecasting.features.solar import NIGHT, sun_height
+from forecasting.features.stand_ins import with_stand_ins
 from gridcore.base.arrays import Bools, Floats, Ints
 from gridcore.base.clock import DAY, HOUR, nanoseconds, parse_zone, wall_clock_nanoseconds
 from gridcore.base.day_types import HOLIDAY, day_types
@@ -18,8 +22,6 @@ from gridcore.base.day_types import HOLIDAY, day_types
 LAG_DAYS = 14
 #: How far back a window reads.
 HISTORY = (LAG_DAYS + 2) * DAY
-#: The sine of the sun's elevation below which no plant has output.
-_NIGHT = -0.2
 
 
 class KnownTable(NamedTuple):
@@ -51,8 +53,6 @@ class Panel:
         #: The targets in shares of their peaks, of shape (rows, sites). NaN is a gap.
         self.values = self._columns(layout.target_names)
         self.values /= self.peak.astype(np.float32)
-        #: The values that windows may see: all of them, or none for a model that uses no history.
-        self.readings = self.values if layout.history else np.full_like(self.values, np.nan)
         self.is_pv = np.array([target.kind == "pv" for target in targets])
         is_wind = np.array([target.kind == "wind" for target in targets])
         #: Loads and prices follow the local clock and the week; the sun and the wind follow neither.
@@ -60,8 +60,10 @@ class Panel:
         self.mean = (np.array([target.mean for target in targets]) / self.peak).astype(np.float32)
         self.deviation = (np.array([target.deviation for target in targets]) / self.peak).astype(np.float32)
         self.neighbours = np.array(layout.neighbours, dtype=np.float32)
-        self._index_readings()
         self._index_calendar()
+        #: The values that windows may see: all but the outliers, or none for a model that uses no history.
+        self.readings = self._without_outliers() if layout.history else np.full_like(self.values, np.nan)
+        self._index_readings()
         self.known = [table for known in layout.known for table in self._known_tables(known)]
 
     def _columns(self, names: Sequence[str]) -> Floats:
@@ -69,6 +71,35 @@ class Panel:
         for position, name in enumerate(names):
             values[:, position] = self._read(name) if name else np.nan
         return values
+
+    def _without_outliers(self) -> Floats:
+        """Return the values with 0 for PV output in the dark, and the reading before in place of a lone peak."""
+        readings = self.values
+        for site, target in enumerate(self.layout.targets):
+            values = self.values[:, site]
+            peaks = [] if target.kind == "price" else lone_peaks(values, self.layout.step)
+            unlit = np.zeros(0, dtype=int)
+            if target.kind == "pv":
+                sun = self.sun[:, site] if self.sun is not None and target.coordinates else None
+                unlit = false_light(values, sun, self.always_dark[self.step_of_day, site], self.day)
+            if readings is self.values and (peaks or len(unlit)):
+                readings = readings.copy()
+            for row in peaks:
+                readings[row, site] = readings[row - 1, site] if row else np.nan
+            readings[unlit, site] = 0
+        return readings
+
+    @cached_property
+    def completed(self) -> Self:
+        """The same panel with stand-ins in the gaps of its readings, for windows that have too few to go by."""
+        panel = copy.copy(self)
+        panel.readings = with_stand_ins(self.readings, self.layout, self.times, self.sun)
+        panel._index_readings()
+        return panel
+
+    def count_before(self, rows: Ints, sites: Ints, days: int) -> Ints:
+        """Return how many readings the sites have in so many days before these rows."""
+        return take(self.counts, rows, sites) - take(self.counts, rows - days * self.day, sites)
 
     def _index_readings(self) -> None:
         """Build the tables that give a mean, a maximum or the last reading before any row in constant time."""
@@ -182,7 +213,7 @@ class Panel:
 
     def is_night(self, rows: Ints, sites: Ints) -> Bools:
         """Return where the sun is too low for any PV output. It is never night at a site without coordinates."""
-        return np.zeros(np.shape(rows), dtype=bool) if self.sun is None else take(self.sun, rows, sites) < _NIGHT
+        return np.zeros(np.shape(rows), dtype=bool) if self.sun is None else take(self.sun, rows, sites) < NIGHT
 
 
 def take(table: np.ndarray, rows: Ints, sites: Ints) -> np.ndarray:

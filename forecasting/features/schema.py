@@ -1,6 +1,7 @@
 """What a model knows about its series: names, kinds, units and scales, all taken from the training period."""
 
 import pandas as pd
+from pydantic import Field
 
 from gridcore.base.settings import Settings
 from gridcore.errors import CheckpointError
@@ -9,6 +10,8 @@ from gridcore.series.source import Kind
 
 #: Below this share of its peak, a PV plant counts as dark.
 DARK = 1e-3
+#: Up to this share of its peak, a device is off or on standby.
+AT_REST = 2e-3
 
 
 class Target(Settings):
@@ -25,6 +28,8 @@ class Target(Settings):
     dark_steps: tuple[int, ...] = ()
     #: A PV plant's latitude and longitude, in degrees north and east.
     coordinates: tuple[float, float] | None = None
+    #: Whether it is off for much of the time, as a charger is. It is left out of the repr, which progress files hash.
+    often_rests: bool = Field(False, repr=False)
 
 
 class KnownInput(Settings):
@@ -91,6 +96,9 @@ class Layout(Columns):
     has_seasons: bool
     #: For each target, a weight for every other one, by how well their changes from day to day correlate.
     neighbours: tuple[tuple[float, ...], ...]
+    #: For each target, what `stand_ins.typical_day` made of the end of its training. Older checkpoints have none. It
+    #: is left out of the repr, of which progress files hold a hash.
+    typical_days: tuple[tuple[float, ...], ...] = Field((), repr=False)
 
     @property
     def known_names(self) -> tuple[str, ...]:

@@ -27,6 +27,8 @@ _SIN_OBLIQUITY = 0.3978
 _OBLIQUITY_TERM = 0.0430
 #: Output begins when the sun is about this high, in degrees.
 _FIRST_LIGHT = 2.0
+#: The sine of the sun's elevation below which no plant has output.
+NIGHT = -0.2
 
 
 def _orbit(days: Floats) -> tuple[Floats, Floats]:
@@ -58,6 +60,17 @@ def locate_plant(output: pd.Series, step: pd.Timedelta) -> tuple[float, float] |
     output = output.dropna()
     if step > DAY / 12 or not (output > 0).any():
         return None
+    moments = nanoseconds(pd.DatetimeIndex(output.index)) + step.value // 2
+    # A meter may show an offset all night, or a false reading now and then. Either would pass for daylight.
+    darkest = output.groupby(moments % DAY.value).quantile(0.9).min()
+    output = output - max(darkest, 0)
+    place = _place_of_daylight(output, step)
+    if place is None:
+        return None
+    return _place_of_daylight(output.where(sun_height(moments, *place) >= NIGHT, 0), step) or place
+
+
+def _place_of_daylight(output: pd.Series, step: pd.Timedelta) -> tuple[float, float] | None:
     days = (nanoseconds(pd.DatetimeIndex(output.index)) + step.value // 2) / DAY.value
     noon = np.angle((output.clip(lower=0).to_numpy() * np.exp(2j * np.pi * days)).sum()) / (2 * np.pi)
     is_light = output.to_numpy() > 0.004 * output.max()

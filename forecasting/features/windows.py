@@ -5,6 +5,7 @@ known inputs up to the end of its horizon. Its lead k is the row i + k. Windows 
 memory follows the table's size and not the number of windows.
 """
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,8 @@ _KNOWN_SPANS_H = np.array([(-24, -8), (-8, -3), (-3, -1), (-1, 0), (0, 1), (1, 3
 _FORECAST_LAGS = 7
 #: The sine of the sun's elevation above which a working plant has output.
 _DAYLIGHT = 0.35
+#: How much wider the intervals are where stand-ins take the place of readings.
+_WIDER = 2
 
 
 class Windows(NamedTuple):
@@ -54,8 +57,24 @@ def cut_windows(panel: Panel, issues: Ints, sites: Ints, leads: Ints, known_unti
     """Cut one window for each issue row and site, with `leads` of shape (windows, leads).
 
     Known inputs count as missing from the rows `known_until` on, which teaches a network to do without them.
+    A site that has no reading in the last day, or less than a day of them in the last week, is shown stand-ins: a
+    network has hardly met such a history, and would forecast a flat line from it.
     """
-    return _WindowBuilder(panel, issues, sites, leads, known_until).windows()
+    windows = _WindowBuilder(panel, issues, sites, leads, known_until).windows()
+    in_week = panel.count_before(issues, sites, 7)
+    is_thin = (in_week < panel.day) | (panel.count_before(issues, sites, 1) == 0)
+    if not panel.layout.history or not is_thin.any():
+        return windows
+    is_thin &= panel.completed.count_before(issues, sites, 7) > in_week
+    if not is_thin.any():
+        return windows
+    until = None if known_until is None else known_until[is_thin]
+    completed = _WindowBuilder(panel.completed, issues[is_thin], sites[is_thin], leads[is_thin], until).windows()
+    completed = completed._replace(correction_scale=_WIDER * completed.correction_scale)
+    windows = copy.deepcopy(windows)
+    for field, instead in zip(windows, completed, strict=True):
+        field[is_thin] = instead
+    return windows
 
 
 class _WindowBuilder:

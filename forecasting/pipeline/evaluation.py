@@ -10,6 +10,7 @@ import pandas as pd
 
 from forecasting.features.schema import Layout
 from forecasting.features.split import issue_times
+from forecasting.pipeline.checked_inputs import CheckedInputs
 from forecasting.pipeline.forecaster import Forecaster
 from forecasting.probabilistic.scores import outcomes_of
 from gridcore.base.arrays import Floats
@@ -90,12 +91,13 @@ def forecast_part(
     table: SeriesTable,
     issued: pd.DatetimeIndex,
     *,
+    inputs: CheckedInputs,
     series: Sequence[str],
     leads: int,
     levels: Sequence[float],
 ) -> Forecast:
     """Return a model's forecasts of some of its series, over its first `leads` steps."""
-    forecast = forecaster.forecast(table, issued, levels)
+    forecast = inputs.forecast(forecaster, table, issued, levels)
     chosen = [forecast.series.index(name) for name in series]
     return replace(forecast, series=tuple(series), quantiles=forecast.quantiles[:, chosen, :leads])
 

@@ -7,19 +7,26 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
+from forecasting.features.kinds import kind_of
+from forecasting.features.known_inputs import without_wild_values
 from forecasting.features.local_clock import local_clock
-from forecasting.features.schema import DARK, KnownInput, Layout, Target
+from forecasting.features.outliers import without_lone_peaks
+from forecasting.features.schema import AT_REST, DARK, KnownInput, Layout, Target
 from forecasting.features.solar import locate_plant
 from forecasting.features.split import Split
+from forecasting.features.stand_ins import typical_day
 from forecasting.models.settings import ModelSettings
 from gridcore.base.clock import DAY, HOUR, time_text, wall_clock_nanoseconds
 from gridcore.base.units import rate_factor
 from gridcore.base.words import says
 from gridcore.errors import DataError, listing
 from gridcore.series import SeriesTable, Source
+from gridcore.series.findings import counted
 from gridcore.series.source import Kind
 
 _HOLIDAY_WORDS = frozenset({"holiday", "holidays", "feiertag", "ferie", "festivo", "feestdag"})
+#: By kind, the share of readings at 0 above which a series often rests. PV's nights are known, and need no such care.
+_OFTEN_AT_REST = {"load": 0.25, "wind": 0.5}
 
 log = logging.getLogger("gridahead")
 
@@ -31,6 +38,16 @@ def describe_targets(
     stop = table.frame.index.searchsorted(periods.validation)
     rates = {name: rate_factor(table.units.get(name), table.step / HOUR) for name in (*targets, *source.known)}
     training = pd.DataFrame({name: table.frame[name].iloc[:stop] * rate for name, rate in rates.items()})
+    for name in source.known:
+        if name in table.checked:
+            tame = without_wild_values(training[name])
+            if len(wild := training[name][tame.isna()].dropna()):
+                log.warning(
+                    '"%s" is %.6g at %s, far from its other values; its scale leaves out %s. Correct %s, or set '
+                    "check: false for that series if it is right",
+                    *(name, wild.iloc[0], time_text(wild.index[0]), counted(len(wild), "such value"), table.name),
+                )
+            training[name] = tame
     described = []
     for name in targets:
         values = training[name]
@@ -41,7 +58,9 @@ def describe_targets(
                 f'"{name}" has no reading before the test period, which begins {time_text(periods.test)}; leave it '
                 "out of data.targets, or set a later split.test"
             )
-        described.append(describe_target(values, source.kind, table.step, source.coordinates))
+        usual = without_lone_peaks(values, table.step)
+        kind = kind_of(usual, source, table.zone)
+        described.append(describe_target(values if kind == "price" else usual, kind, table.step, source.coordinates))
     if source.kind is None:
         for kind in dict.fromkeys(target.kind for target in described):
             log.info("assumed data.kind=%s for %s", kind, listing(t.name for t in described if t.kind == kind))
@@ -60,10 +79,11 @@ def describe_layout(
     known = tuple(dict.fromkeys(source.known))
     described, training = describe_targets(table, source, targets, periods)
     clock = table.zone
-    if table.zone == "UTC" and (loads := [target.name for target in described if target.kind in ("load", "price")]):
+    loads = [target.name for target in described if target.kind in ("load", "price")]
+    if loads and table.zone == "UTC" and source.timezone is None:
         clock = local_clock(training[loads[:10]], table.step)
-        if clock != "UTC":
-            log.info("the readings keep a clock like that of %s, so weekdays and hours are counted on it", clock)
+        reason = "the readings show no other" if clock == "UTC" else "the readings keep one like it"
+        log.info("weekdays and hours are counted on the clock of %s, as %s; data.timezone sets that", clock, reason)
     recent = training.iloc[-(365 * DAY // table.step) :][list(targets)]
     return Layout(
         targets=described,
@@ -79,25 +99,14 @@ def describe_layout(
         holiday_columns=tuple(c for c in known if says(c, _HOLIDAY_WORDS) and training[c].dropna().isin([0, 1]).all()),
         has_seasons=periods.validation - periods.start > 330 * DAY,
         neighbours=neighbour_weights(recent if model.other_sites else recent[:0], table.step),
+        typical_days=tuple(typical_day(recent[target.name], target, table.step, clock) for target in described),
     )
 
 
-def guess_kind(values: pd.Series) -> Kind:
-    """Return "pv" if a series is dark every night, "wind" if it is often near zero at any hour, or else "load"."""
-    values = values.dropna()
-    peak = values.abs().max()
-    hourly_high = values.abs().groupby(values.index.hour).quantile(0.95)
-    if (hourly_high <= 0.01 * peak).sum() >= 4 and hourly_high.max() > 0.1 * peak and values.mean() > 0:
-        return "pv"
-    idle = (values.abs() < 0.02 * peak).mean()
-    return "wind" if idle > 0.05 and values.min() > -0.05 * peak and values.autocorr() > 0.9 else "load"
-
-
 def describe_target(
-    values: pd.Series, kind: Kind | None, step: pd.Timedelta, coordinates: tuple[float, float] | None
+    values: pd.Series, kind: Kind, step: pd.Timedelta, coordinates: tuple[float, float] | None
 ) -> Target:
-    """Return a series' statistics in the training period. A missing kind or PV location is inferred."""
-    kind = kind or guess_kind(values)
+    """Return a series' statistics in the training period. A missing PV location is inferred."""
     peak = float(values.abs().max()) or 1.0
     step_of_day = wall_clock_nanoseconds(values.index.tz_convert("UTC")) % DAY.value // step.value
     dark = values.groupby(step_of_day).max() <= DARK * peak
@@ -110,6 +119,7 @@ def describe_target(
         never_negative=kind in ("pv", "wind") or (kind == "load" and bool(values.min() >= 0)),
         dark_steps=tuple(dark.index[dark].tolist()) if kind == "pv" else (),
         coordinates=(coordinates or locate_plant(values, step)) if kind == "pv" else None,
+        often_rests=bool((values.dropna().abs() <= AT_REST * peak).mean() > _OFTEN_AT_REST.get(kind, 1)),
     )
 
 

@@ -4,18 +4,21 @@ An outcome's score is where it fell among the forecast's quantiles, on the stand
 that is to hold, say, 80 % of outcomes is stretched to the size that 80 % of the absolute scores stayed within. Recent
 days weigh most, so the intervals follow the seasons, and the validation period stands in until there are any. A lasting
 bias moves all quantiles.
+
+A series that often rests, such as a charger, errs differently on the two sides: it is 0, or far above. So each of its
+levels is read where that share of the signed scores stayed below.
 """
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from forecasting.features.panel import Panel
-from forecasting.features.schema import Layout
-from forecasting.probabilistic.quantiles import normal_scores
-from gridcore.base.arrays import Floats, Ints
+from forecasting.features.schema import AT_REST, Layout
+from forecasting.probabilistic.quantiles import KNOTS, normal_scores
+from gridcore.base.arrays import Bools, Floats, Ints
 from gridcore.base.clock import DAY, HOUR
 
 #: The errors of this many past days are used.
@@ -33,6 +36,8 @@ _WINDOWS, _LEADS = 48, 12
 _SHARES = (np.arange(200) + 0.5) / 200
 #: Those quantiles for a model that needs no adjustment.
 _UNADJUSTED = ndtri((1 + _SHARES) / 2)
+#: A quantile below this share of the peak forecasts rest. With its 0.9 below the second share, nothing else is likely.
+_FORECASTS_REST, _SURELY_RESTS = 0.01, 0.05
 
 #: Takes issue rows (windows,), sites (windows,) and leads (windows, leads). Returns the quantiles at the levels
 #: `KNOTS`, of shape (windows, leads, knots), in shares of the peak.
@@ -55,13 +60,19 @@ _NO_ERRORS = Errors(np.zeros(0, dtype=int), np.zeros(0), np.zeros(0, dtype=int))
 
 def groups_of(layout: Layout, sites: Ints, leads: Ints) -> Ints:
     """Return the calibration group of sites and leads. Each kind of series has one for each range of lead time."""
-    kinds = list(dict.fromkeys(target.kind for target in layout.targets))
-    kind = np.array([kinds.index(target.kind) for target in layout.targets])[sites]
+    kinds = _kinds(layout)
+    kind = np.array([kinds.index((target.kind, target.often_rests)) for target in layout.targets])[sites]
     return kind * (len(_LEAD_EDGES_H) + 1) + np.searchsorted(_LEAD_EDGES_H, (leads + 1) * (layout.step / HOUR))
 
 
-def _group_count(layout: Layout) -> int:
-    return len({target.kind for target in layout.targets}) * (len(_LEAD_EDGES_H) + 1)
+def _kinds(layout: Layout) -> list[tuple[str, bool]]:
+    """Return the kinds of series, among which those that often rest count apart."""
+    return list(dict.fromkeys((target.kind, target.often_rests) for target in layout.targets))
+
+
+def _signed_groups(layout: Layout) -> Bools:
+    """Return, for each group, whether it is calibrated by its signed scores."""
+    return np.repeat([often_rests for _, often_rests in _kinds(layout)], len(_LEAD_EDGES_H) + 1)
 
 
 def errors_of_day(panel: Panel, model: Model, day: int) -> Errors:
@@ -80,32 +91,41 @@ def errors_of_day(panel: Panel, model: Model, day: int) -> Errors:
     # Which windows run must not depend on outcomes: a batch's size sways the rounding, and some outcomes come later.
     possible = inside & ~panel.is_night(rows * inside, sites[:, None])
     needed = possible.any(axis=1)
-    # Outcomes of 0 are left out, because the lower bound of 0 covers them however narrow the interval is.
-    is_scored = possible & ~np.isnan(actual) & (actual != 0)
+    # Outcomes of 0 are left out, because the lower bound of 0 covers them however narrow the interval is. That will
+    # not do for a series that often rests: its other outcomes are the high ones, and would pull all quantiles up.
+    often_rests = np.array([target.often_rests for target in layout.targets])[sites, None]
+    is_scored = possible & ~np.isnan(actual) & ((actual != 0) | often_rests)
     if not is_scored.any():
         return _NO_ERRORS
     quantiles = model(issues[needed], sites[needed], (leads * inside)[needed])[is_scored[needed]]
-    return Errors(
-        groups_of(layout, sites[:, None], leads)[is_scored],
-        normal_scores(quantiles, actual[is_scored]),
-        rows[is_scored],
-    )
+    rests = (often_rests & (np.abs(actual) <= AT_REST))[is_scored]
+    scores = normal_scores(quantiles, np.where(rests, _FORECASTS_REST, actual[is_scored]))
+    # Rest ties with all the quantiles that forecast it, so it takes a random place among them.
+    among_ties = ndtri((ndtr(scores) * random.random(actual.shape)[is_scored]).clip(1e-6))
+    scores = np.where(rests, np.minimum(among_ties, scores), scores)
+    # The hours in which it never runs would drown the errors of the others.
+    kept = ~(rests & (quantiles[:, KNOTS.index(0.9)] < _SURELY_RESTS))
+    return Errors(groups_of(layout, sites[:, None], leads)[is_scored][kept], scores[kept], rows[is_scored][kept])
 
 
 def summarise(panel: Panel, model: Model, first: int, stop: int) -> Floats:
     """Return quantiles of the absolute scores of forecasts for the rows [first, stop), of shape (groups, 200).
 
-    A group with few errors stays near the values of a model that needs no adjustment.
+    A group with few errors stays near the values of a model that needs no adjustment. The scores of series that often
+    rest keep their signs.
     """
     days = np.unique(np.linspace(panel.moment(first) // DAY.value, panel.moment(stop - 1) // DAY.value, 60).astype(int))
     by_day = [errors_of_day(panel, model, int(day)) for day in days]
     errors = Errors(*map(np.concatenate, zip(*by_day, strict=True)))
-    sizes = np.tile(_UNADJUSTED, (_group_count(panel.layout), 1))
+    is_signed = _signed_groups(panel.layout)
+    sizes = np.where(is_signed[:, None], ndtri(_SHARES), _UNADJUSTED)
     for group in np.unique(errors.groups):
-        observed = np.abs(errors.scores[(errors.groups == group) & (errors.rows >= first)])
+        observed = errors.scores[(errors.groups == group) & (errors.rows >= first)]
         if len(observed):
             trust = len(observed) / (len(observed) + 50)
-            sizes[group] += trust * (np.quantile(observed, _SHARES) - _UNADJUSTED)
+            sizes[group] += trust * (
+                np.quantile(observed if is_signed[group] else np.abs(observed), _SHARES) - sizes[group]
+            )
     return sizes
 
 
@@ -120,6 +140,7 @@ class Calibrator:
         """
         self._panel, self._model, self._validation = panel, model, validation
         self._first_day = -(-fitted_until // DAY.value)
+        self._is_signed = _signed_groups(panel.layout)
         self._errors: dict[int, Errors] = {}
 
     def scores(self, day: int, levels: Floats) -> Floats:
@@ -140,14 +161,24 @@ class Calibrator:
         result = np.empty((len(self._validation), len(levels)))
         for group, validation in enumerate(self._validation):
             group_scores, group_weights = scores[groups == group], weights[groups == group]
+            if self._is_signed[group]:
+                inner = levels.clip(0.025, 0.975)
+                found_at = _pooled_quantiles(group_scores, group_weights, validation, inner)
+                result[group] = found_at + ndtri(levels) - ndtri(inner)
+                continue
             total_weight = group_weights.sum() + _VALIDATION_DAYS
             shift = _BIAS_SHARE * (group_weights @ group_scores.clip(-1.5, 1.5)) / total_weight
-            sizes = np.append(np.abs(group_scores - shift), validation)
-            order = np.argsort(sizes)
-            mass = np.append(group_weights, np.full(len(validation), _VALIDATION_DAYS / len(validation)))[order]
-            shares = (mass.cumsum() - mass / 2) / mass.sum()
             # The far tails have too few errors to go by, so they are stretched like the widest interval that has.
             covered = np.abs(2 * levels - 1).clip(0.2, 0.95)
-            stretch = np.interp(covered, shares, sizes[order]) / ndtri((1 + covered) / 2)
+            sizes = _pooled_quantiles(np.abs(group_scores - shift), group_weights, validation, covered)
+            stretch = sizes / ndtri((1 + covered) / 2)
             result[group] = shift + stretch.clip(0.25, 4) * ndtri(levels)
         return np.maximum.accumulate(result, axis=1)
+
+
+def _pooled_quantiles(recent: Floats, weights: Floats, validation: Floats, levels: Floats) -> Floats:
+    """Return quantiles of the recent scores, whose weights are in days, together with the validation period's."""
+    scores = np.append(recent, validation)
+    order = np.argsort(scores)
+    mass = np.append(weights, np.full(len(validation), _VALIDATION_DAYS / len(validation)))[order]
+    return np.interp(levels, (mass.cumsum() - mass / 2) / mass.sum(), scores[order])

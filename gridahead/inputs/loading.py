@@ -7,6 +7,7 @@ from typing import Any, Protocol, TypeAlias
 
 import pandas as pd
 
+from forecasting.features.kinds import CaseSource, Role
 from gridcore.base.clock import HOUR, parse_zone, steps_between
 from gridcore.base.settings import validated
 from gridcore.base.units import rate_factor
@@ -150,4 +151,16 @@ def table_of_case(case: Case, source: Source) -> tuple[SeriesTable, Source]:
         checked=frozenset(c for c, table in tables.items() if c in table.checked and c not in case.price_columns),
         warnings={key: text for table in tables.values() for key, text in table.warnings.items()},
     )
-    return joined, source.model_copy(update={"path": names, "targets": targets, "known": tuple(dict.fromkeys(known))})
+    keys = {"path": names, "targets": targets, "known": tuple(dict.fromkeys(known))}
+    return joined, CaseSource(roles=_roles(case)).model_copy(update=dict(source) | keys)
+
+
+def _roles(case: Case) -> dict[str, Role]:
+    """Return what each column is to the devices that read it, where they all agree."""
+    found: dict[str, set[Role | None]] = {}
+    for name, key, signal in case.signals():
+        if signal.column:
+            sign = case.devices[name].load_sign if key == "power" and case.gains[name, key] > 0 else 0
+            role: Role | None = "load" if sign > 0 or key == "heat_demand" else "renewable" if sign < 0 else None
+            found.setdefault(signal.column, set()).add("price" if signal.column in case.price_columns else role)
+    return {column: role for column, (role, *others) in found.items() if role and not others}

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 import pandas as pd
 
+from forecasting.pipeline.checked_inputs import CheckedInputs
 from forecasting.scenarios.analogs import HISTORY_DAYS, AnalogEnsemble
 from forecasting.scenarios.sampling import PATH_LEVELS
 from gridahead.point_in_time.case_forecaster import CaseForecaster
@@ -95,18 +96,19 @@ class ForecastProvider:
             self._published, faults = timeline.actual()
             self.warnings |= faults
         start, stop = timeline.times[timeline.first] - FORECASTS_BACK, timeline.times[-1] + case.step
+        forecasters = forecasters if basis == "trained" else ()
+        self._inputs = [CheckedInputs(forecaster.layout, case.table_of, start) for forecaster in forecasters]
         self._forecasters = [
             CaseForecaster(
                 forecaster,
-                timeline.believed,
+                replace(timeline.believed, tables=tuple(map(inputs.mended, timeline.believed.tables))),
                 start,
                 stop,
                 levels=PATH_LEVELS,
                 compensators=compensators,
                 in_batches=self._forecasts_in_batches,
             )
-            for forecaster in forecasters
-            if basis == "trained"
+            for forecaster, inputs in zip(forecasters, self._inputs, strict=True)
         ]
         self.forecast_columns = tuple(column for forecaster in self._forecasters for column in forecaster.columns)
         self._outside: dict[str, OutsideColumn] = {}
@@ -131,10 +133,6 @@ class ForecastProvider:
                 "train it again without that column under known"
             )
         self._analog_ensembles: dict[str, AnalogEnsemble] = {}
-        self._missing_inputs = {
-            column: np.isnan(case.table_of(column).rates(column, timeline.times, case.step))
-            for column in sorted(inputs)
-        }
 
     def check_freshness(self, now: int, limit: pd.Timedelta) -> None:
         """Warn of each column whose last reading is overdue by more than `limit`."""
@@ -230,22 +228,18 @@ class ForecastProvider:
         if given := self._given_for(now, start, stop, day_ahead=day_ahead):
             quantiles = np.stack([weighted_quantile(given.values, given.weights, level) for level in PATH_LEVELS], -1)
             return self._filled(fans, now, start, stop, given.series) | dict(zip(given.series, quantiles, strict=True))
-        for forecaster in self._forecasters:
+        for forecaster, inputs in zip(self._forecasters, self._inputs, strict=True):
             quantiles = forecaster.quantiles(int(timeline.moments[now]), int(timeline.moments[start]), steps)
-            fans |= {column: quantiles[:, site].copy() for site, column in enumerate(forecaster.columns)}
+            arrived, first = timeline.times[now] - timeline.case.measurement_delay, timeline.times[start]
+            for site, column in enumerate(forecaster.columns):
+                fans[column] = inputs.with_outage(column, arrived, quantiles[:, site], PATH_LEVELS).copy()
+            found = inputs.warnings(arrived, first, first + steps * timeline.case.step, forecaster.columns)
+            self.warnings |= {key: text for key, text in found.items() if key not in self.warnings}
         for column, outside in self._outside.items():
             quantiles = outside.quantiles(now, start, stop)
             np.copyto(fans[column], quantiles, where=~np.isnan(quantiles))
             if column not in self._published and (is_open := np.isnan(quantiles[:, 0])).any():
                 self._warn_of_no_issue(column, now, start + int(is_open.argmax()))
-        for column, missing in self._missing_inputs.items():
-            if missing[start:stop].any():
-                self._warn(
-                    "input_missing",
-                    column,
-                    "has no value at {}, so its forecaster does without",
-                    start + int(missing[start:stop].argmax()),
-                )
         return self._filled(fans, now, start, stop)
 
     def _warn_of_no_issue(self, column: str, now: int, row: int) -> None:

@@ -22,7 +22,7 @@ class Forecasts(Result):
     forecasts: Sequence[Forecast]
     #: Short codes of the warnings, for programs to test.
     flags: tuple[str, ...] = ()
-    #: Sentences on the readings that were left out.
+    #: Sentences on the inputs that were left out, mended or missing.
     warnings: tuple[str, ...] = ()
     report = None
 

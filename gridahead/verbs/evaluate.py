@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from pydantic import Field
 
+from forecasting.pipeline.checked_inputs import CheckedInputs
 from forecasting.pipeline.evaluation import (
     at_model_step,
     choose_issues,
@@ -115,7 +116,7 @@ def evaluate(
     first_day = _first_unseen_day(models, table, series) if day is None else parse_day(day, table.zone)
     start = midnight(first_day, table.zone)
     measured = {target.name for model in models.values() for target in model.layout.targets if target.kind != "price"}
-    table = screened(table, sorted(measured), start, start)
+    unscreened, table = table, screened(table, sorted(measured), start, start)
     layout = next(iter(models.values())).layout
     readings = at_model_step(table, layout, series)
     times = _steps(readings, first_day, settings.days, leads)
@@ -129,11 +130,15 @@ def evaluate(
             "set a longer every, or fewer days or quantiles"
         )
     log.info("scoring %s from %s to %s", counted(len(issued), "forecast"), *map(time_text, issued[[0, -1]]))
-    forecasts = {}
+    forecasts, warnings = {}, dict(table.warnings)
     with progress("evaluate", len(models)) as model_done:
         for name, model in models.items():
             with naming(name):
-                forecasts[name] = forecast_part(model, table, issued, series=series, leads=leads, levels=all_levels)
+                inputs = CheckedInputs(model.layout, lambda _: unscreened, start)
+                forecasts[name] = forecast_part(
+                    model, table, issued, inputs=inputs, series=series, leads=leads, levels=all_levels
+                )
+            warnings |= inputs.value_warnings(times[0], times[-1] + layout.step)
             model_done()
     outcomes = scored_outcomes(next(iter(forecasts.values())), readings, OLDEST_READING)
     if np.isnan(outcomes["actual"]).all():
@@ -142,7 +147,7 @@ def evaluate(
             f"{listing(series, 3)} in those days, and in the {duration_text(OLDEST_READING)} before a forecast"
         )
 
-    flagged = [(flag, text) for (flag, _), text in table.warnings.items()]
+    flagged = [(flag, text) for (flag, _), text in warnings.items()]
     flagged += _model_warnings(models, table, series if not source.targets else None, times)
     flagged += _reading_warnings(readings, times, outcomes["actual"], peaks)
     for _, text in flagged:

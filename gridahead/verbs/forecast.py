@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import pandas as pd
 
 from forecasting.features.schema import Layout
-from forecasting.pipeline.forecaster import Forecaster
+from forecasting.pipeline.checked_inputs import CheckedInputs
 from forecasting.probabilistic.quantiles import Levels
 from gridahead.inputs.checkpoints import Checkpoints, Trust, load_forecasters, use_trust
 from gridahead.inputs.keys import tracks_keys, use
@@ -26,7 +26,6 @@ from gridcore.base.settings import Settings, validated
 from gridcore.errors import CheckpointError, DataError, SettingsError, listing
 from gridcore.series import SeriesTable
 from gridcore.series.screening import screened
-from gridcore.uncertainty.forecast import Forecast
 
 log = logging.getLogger("gridahead")
 
@@ -77,8 +76,11 @@ def forecast(
         moment = issue_time(forecaster.layout, table, issued)
         measured = [target.name for target in forecaster.layout.targets if target.kind != "price"]
         believed = screened(table, measured, moment, moment - HISTORY, so_far=True)
-        forecasts.append(_forecast(forecaster, believed, moment, levels))
+        layout = forecaster.layout
+        inputs = CheckedInputs(layout, lambda _: table, moment)
+        forecasts.append(inputs.forecast(forecaster, believed, pd.DatetimeIndex([moment]), levels))
         warnings |= believed.warnings
+        warnings |= inputs.warnings(moment, moment, moment + layout.horizon_steps * layout.step)
     for warning in warnings.values():
         log.warning("%s", warning)
     return Forecasts(forecasts, tuple(dict.fromkeys(flag for flag, _ in warnings)), tuple(warnings.values()))
@@ -106,12 +108,3 @@ def issue_time(layout: Layout, table: SeriesTable, issued: Moment | None) -> pd.
     if layout.history and seen[-1] < moment:
         log.warning("the last reading is %s older than the forecast", duration_text(moment - seen[-1]))
     return moment
-
-
-def _forecast(forecaster: Forecaster, table: SeriesTable, moment: pd.Timestamp, levels: Sequence[float]) -> Forecast:
-    layout = forecaster.layout
-    result = forecaster.forecast(table, pd.DatetimeIndex([moment]), levels)
-    end = moment + layout.horizon_steps * layout.step
-    if short := [column for column in layout.known_names if table.span(column)[1] < end]:
-        log.warning("known input %s ends before the horizon does, so the forecast is less sharp", listing(short, 3))
-    return result

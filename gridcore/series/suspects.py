@@ -52,7 +52,8 @@ class Fault(StrEnum):
     DEAD = "dead"
     #: At or near 0 for far longer than usual, in a series that often is, such as PV.
     IDLE = "idle"
-    #: None after all: readings that looked like a spike, and then lasted or recurred as new equipment does.
+    #: None after all: readings that looked like a spike, and then lasted or recurred as new equipment does; or a
+    #: rest of some days that others like it followed, as with a charger.
     CLEARED = "cleared"
 
     @property
@@ -290,4 +291,8 @@ def _flat_stretches(values: Floats, records: Floats, step: pd.Timedelta) -> Iter
             fault, least = Fault.DEAD if values[first] == 0 else Fault.UNIT_DOWN, brief
         if length >= least:
             is_suspect[index] = True
+            if fault is Fault.IDLE and length <= LONGEST_DOUBT // step:
+                later = slice(index + 1, int(np.searchsorted(starts, first + _MEMORY_DAYS * day)))
+                rests = (levels[later] == 0) & (lengths[later] >= max(length / 3, 1.5 * day))
+                fault = Fault.CLEARED if rests.sum() >= _RECURRENCES else fault
             yield Suspect(fault, first, first + int(least) - 1, first + length, records[first])
