@@ -47,8 +47,6 @@ class Task(NamedTuple):
     plants: Sequence[tuple[Mapping[str, Any], Sequence[str]]]
     days: int = 14
     seeds: range = range(3)
-    #: Whether each seed trains forecasters too, and not only a compensator.
-    seeds_forecasters: bool = True
 
 
 def homes() -> Task:
@@ -85,13 +83,13 @@ def feeder14() -> Task:
     targets = [["320_PV_1"], ["309_WIND_1"], ["1", "2", "3"]]
     split = {"validation": "2020-09-01", "test": "2020-11-01"}
     series = {"path": "bundled:rts_gmlc.parquet"}
-    return Task(series, "30min", split, "2020-11-02", targets, [plant], seeds_forecasters=False)
+    return Task(series, "30min", split, "2020-11-02", targets, [plant], seeds=range(1))
 
 
 def trained(task: Task, seed: int, folder: Path) -> tuple[list[Path], Path]:
     """Return the folders of the forecasters and that of the compensator, and train those that are not there."""
 
-    def model(name: str, seed: int, **keys: Any) -> Path:
+    def model(name: str, **keys: Any) -> Path:
         path = folder / str(seed) / name
         if not (path / "model.ckpt").exists():
             gridahead.train(task.series, split=task.split, seed=seed, **keys).save(path)
@@ -101,10 +99,10 @@ def trained(task: Task, seed: int, folder: Path) -> tuple[list[Path], Path]:
     for number, targets in enumerate(task.targets):
         known = [f"{column}_day_ahead" for column in targets if "_PV_" in column or "_WIND_" in column]
         keys = {"targets": targets, "known": known, "horizon": "48h", "trainer": QUIET}
-        forecasters.append(model(f"forecaster{number}", seed if task.seeds_forecasters else 0, **keys))
+        forecasters.append(model(f"forecaster{number}", **keys))
     columns = [column for targets in task.targets for column in targets]
     brief = QUIET | {"max_epochs": 4}
-    return forecasters, model("compensator", seed, model="delay_lstm", targets=columns, delay=task.delay, trainer=brief)
+    return forecasters, model("compensator", model="delay_lstm", targets=columns, delay=task.delay, trainer=brief)
 
 
 def timeline_of(case: Case, task: Task) -> Timeline:
@@ -142,9 +140,6 @@ def main(name: str, folder: str = "runs/late-readings") -> None:
             cases = dict(zip(costs, (late, replace(late, measurement_delay=at_once), late, helped), strict=True))
             for run, case in cases.items():
                 is_compensated = run in ("alone", "neighbours")
-                if seed and not (task.seeds_forecasters or is_compensated):
-                    costs[run][seed, plant] = costs[run][0, plant]
-                    continue
                 checkpoints = [*forecasters, compensator] if is_compensated else forecasters
                 found, notes = errors(case, task, checkpoints)
                 if is_compensated and not any(" is used " in note for note in notes):

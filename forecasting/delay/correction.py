@@ -118,6 +118,16 @@ def validate(examples: Examples) -> Validation | None:
     return Validation(len(before), gain.mean, gain.low, gain.high)
 
 
+def choose(examples: Examples) -> tuple[Examples, Validation | None]:
+    """Return the examples to fit to, and their validation. They keep their neighbours only if those add to the gain."""
+    alone = examples._replace(predictors=examples.predictors[:, :1])
+    without = validate(alone)
+    helped = validate(examples) if examples.predictors.shape[1] > 1 else None
+    if helped and without and helped.wins and helped.gain >= without.gain + LEAST_GAIN:
+        return examples, helped
+    return alone, without
+
+
 def huber_ridge(predictors: Floats, outcomes: Floats) -> Floats:
     """Return the coefficients of a ridge regression through 0 under Huber's loss. Outcomes that are NaN are left out.
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
-from forecasting.delay.correction import FOLD_DAYS, LEAST_GAIN, Correction, Examples, Validation, validate
+from forecasting.delay.correction import FOLD_DAYS, LEAST_GAIN, Correction, Examples, Validation, choose
 from gridahead.point_in_time.bridge import Bridge
 from gridcore.base.arrays import Floats, Ints
 from gridcore.base.clock import DAY, HOUR, duration_text, nanoseconds, steps_between
@@ -86,11 +86,12 @@ class Compensation:
             for place in places:
                 column = bridge.columns[place]
                 estimates = estimator.estimates(column)
-                examples = past.examples(place, estimates, surprises)
-                validation, heard = validate(examples), []
+                examples, validation = choose(past.examples(place, estimates, surprises))
+                heard = []
                 if validation and validation.wins:
                     correction = Correction.fit(examples)
-                    self._used[place] = _Corrected(correction, estimates, surprises, past.highest(place))
+                    chosen = surprises[:, : len(correction.shares)]
+                    self._used[place] = _Corrected(correction, estimates, chosen, past.highest(place))
                     heard = [neighbours[n] for n in np.argsort(-correction.shares) if correction.shares[n]]
                 self.notes.append(_note(column, validation, heard, past.steps * layout.step, period[0]))
 

@@ -3,7 +3,7 @@ import pytest
 from scipy.optimize import minimize
 from scipy.special import huber
 
-from forecasting.delay.correction import Correction, Examples, huber_ridge, validate
+from forecasting.delay.correction import Correction, Examples, choose, huber_ridge, validate
 
 
 def examples(days=28, carried=(1, 0.5, 0.25), noise=0.05, seed=0):
@@ -63,3 +63,11 @@ def test_it_wins_only_where_it_helps_on_later_days():
     # Each week could be fitted perfectly, but none tells of the next.
     signs = (-1) ** (helpful.days // 7)
     assert not validate(helpful._replace(errors=helpful.errors * signs[:, None])).wins
+
+
+def test_neighbours_are_kept_only_if_they_add_to_the_gain():
+    helpful = examples()
+    assert choose(helpful)[0].predictors.shape[1] == 3
+    chosen, validation = choose(helpful._replace(predictors=helpful.predictors[:, [0, 2]]))
+    assert chosen.predictors.shape[1] == 1
+    assert validation.wins
