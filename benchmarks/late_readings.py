@@ -25,8 +25,8 @@ from gridahead.operation.controllers import define_runs
 from gridahead.operation.model_sets import ModelSet
 from gridahead.point_in_time.scenarios import ScenarioProvider
 from gridahead.point_in_time.timeline import Timeline
-from gridahead.results.metrics.significance import cost_difference
-from gridcore.base.arrays import Floats
+from gridahead.results.metrics.daily_costs import daily_costs
+from gridahead.results.metrics.significance import DailyCosts, cost_difference
 from gridcore.cases.case import Case
 from optimization.solvers.conic import SolverSettings
 
@@ -119,41 +119,46 @@ def errors(case: Case, task: Task, checkpoints: Sequence[Path]) -> tuple[pd.Seri
     return pd.DataFrame(found).abs().mean(), compensation_notes(provider)
 
 
-def daily_costs(case: Case, task: Task, checkpoints: Sequence[Path]) -> Floats:
+def operated(case: Case, task: Task, checkpoints: Sequence[Path]) -> DailyCosts:
     """Return what each day costs under `deterministic`, as in a backtest."""
     timeline = timeline_of(case, task)
     solver = SolverSettings(time_limit=1200)  # the limit is on the wall clock, which a busy machine stretches
     bench = Bench(timeline, timeline, [ModelSet(match_models(case, checkpoints))], solver)
     run = define_runs(["deterministic"], {}, {}, "trained")["deterministic"]
-    return bench.operation(run, lambda: None).daily_costs
+    return daily_costs(case, bench.operation(run, lambda: None), bench.actual)
+
+
+def pooled(by_seed: Sequence[Sequence[DailyCosts]]) -> DailyCosts:
+    """Return the sum over the plants, as a mean over the seeds."""
+    costs = np.mean([np.sum([plant.costs for plant in plants], axis=0) for plants in by_seed], axis=0)
+    peaks = [[charge for plant in plants for charge in plant.peak_costs] for plants in by_seed]
+    return DailyCosts(costs, [np.mean(charge, axis=0) for charge in zip(*peaks, strict=True)])
 
 
 def main(name: str, folder: str = "runs/late-readings") -> None:
     task, at_once = {"homes": homes, "aargau": aargau, "feeder14": feeder14}[name](), pd.Timedelta(0)
-    shape = len(task.seeds), len(task.plants), task.days
-    costs = {run: np.zeros(shape) for run in ("uncompensated", "no_delay", "alone", "neighbours")}
+    runs = "uncompensated", "no_delay", "alone", "neighbours"
+    costs: dict[str, list[list[DailyCosts]]] = {run: [[] for _ in task.seeds] for run in runs}
     for seed in task.seeds:
         forecasters, compensator = trained(task, seed, Path(folder) / name)
-        for plant, (keys, neighbours) in enumerate(task.plants):
+        for keys, neighbours in task.plants:
             late = gridahead.load_case({**keys, "measurement_delay": task.delay})
             helped = replace(late, shorter_delays=dict.fromkeys(neighbours, at_once))
-            cases = dict(zip(costs, (late, replace(late, measurement_delay=at_once), late, helped), strict=True))
-            for run, case in cases.items():
+            for run, case in zip(runs, (late, replace(late, measurement_delay=at_once), late, helped), strict=True):
                 is_compensated = run in ("alone", "neighbours")
                 checkpoints = [*forecasters, compensator] if is_compensated else forecasters
                 found, notes = errors(case, task, checkpoints)
-                if is_compensated and not any(" is used " in note for note in notes):
-                    costs[run][seed, plant] = costs["uncompensated"][seed, plant]
-                else:
-                    costs[run][seed, plant] = daily_costs(case, task, checkpoints)
-                print(f"seed {seed}, {run}: {costs[run][seed, plant].sum():.2f}, errors {found.round(4).to_dict()}")
+                is_unused = is_compensated and not any(" is used " in note for note in notes)
+                days = costs["uncompensated"][seed][-1] if is_unused else operated(case, task, checkpoints)
+                costs[run][seed].append(days)
+                print(f"seed {seed}, {run}: {days.costs.sum():.2f}, errors {found.round(4).to_dict()}")
                 print("".join(f"    {note}\n" for note in notes), end="", flush=True)
-    late_costs = costs.pop("uncompensated").sum(axis=1)
-    print("uncompensated, by seed:", late_costs.sum(axis=1).round(2))
-    for run, by_plant in costs.items():
-        days = by_plant.sum(axis=1)
-        mean, low, high = cost_difference(late_costs.mean(axis=0), days.mean(axis=0))
-        print(f"{run} saves {mean:.2f} ({low:.2f} to {high:.2f}); by seed {(late_costs - days).sum(axis=1).round(2)}")
+    totals = {run: np.array([pooled([plants]).costs.sum() for plants in costs[run]]) for run in runs}
+    print("uncompensated, by seed:", totals["uncompensated"].round(2))
+    for run in runs[1:]:
+        mean, low, high = cost_difference(pooled(costs["uncompensated"]), pooled(costs[run]))
+        by_seed = (totals["uncompensated"] - totals[run]).round(2)
+        print(f"{run} saves {mean:.2f} ({low:.2f} to {high:.2f}); by seed {by_seed}")
 
 
 if __name__ == "__main__":
