@@ -161,7 +161,7 @@ class Forecaster:
         """An ensemble's weights by member, as means over sites and leads. Any other forecaster has none."""
         if not isinstance(self.settings, EnsembleSettings) or not isinstance(self.network, Ensemble):
             return {}
-        names = [member.name for member in self.settings.members]
+        names: list[str] = [member.name for member in self.settings.members]
         names = [name if names.count(name) == 1 else f"{name}.{number}" for number, name in enumerate(names)]
         return dict(zip(names, self.network.weights.mean(dim=(0, 1)).tolist(), strict=True))
 

@@ -328,13 +328,14 @@ def _fit_ensemble(
         torch.manual_seed(seed)
         alone = replace(recipe, model=member, seed=seed, folder=recipe.folder if number == followed else None)
         fits.append(_fit(panel, rows, alone, options if number == followed else unwatched))
-    stopped, final = (Ensemble([found[part] for found in fits], panel.layout).eval() for part in (0, 1))
+    stopped_networks, final_networks, losses = zip(*fits, strict=True)
+    stopped, final = Ensemble(stopped_networks, panel.layout).eval(), Ensemble(final_networks, panel.layout).eval()
     sample = validation_windows(panel, rows.validation, rows.stop)
     models = [partial(run_network, network, panel) for network in stopped.networks]
     quantiles = np.array([quantiles_of(model, sample, rows.stop) for model in models])
     weights = blend_weights(panel.layout, quantiles, sample.outcomes(panel, rows.stop), sample.sites)
     stopped.weights = final.weights = weights
-    return stopped, final, fits[followed][2]
+    return stopped, final, losses[followed]
 
 
 def choose_targets(table: SeriesTable, source: Source) -> tuple[str, ...]:

@@ -91,7 +91,7 @@ def open_series(
 def model_keys(model: str | Mapping[str, Any] | None) -> dict[str, Any]:
     """Return the `model.*` keys, laid over those of the preset in `conf/model` that they name."""
     presets = {path.stem: path for path in (bundled_folder("conf") / "model").glob("*.yaml")}
-    keys = {"name": model} if isinstance(model, str) else dict(model or {})
+    keys: dict[str, Any] = {"name": model} if isinstance(model, str) else dict(model or {})
     name = keys.get("name", "cnn_lstm")
     if not isinstance(name, str) or name not in presets:
         raise SettingsError(f'model: "{name}" is unknown; {suggestion(name, sorted(presets))}')

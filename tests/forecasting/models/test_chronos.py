@@ -69,6 +69,9 @@ def test_as_it_is_it_gives_the_quantiles_of_its_makers_pipeline(tiny):
 def test_adapting_lowers_the_loss_and_pv_stays_dark(tiny):
     plain, adapted = (train(tiny, weather(40), finetune=choice, calibrate=False) for choice in (False, True))
     assert adapted.metrics["test"]["model"]["pinball"] < 0.8 * plain.metrics["test"]["model"]["pinball"]
+    for keys in ({"samples": 20}, {"learning_rate": 0.01}):
+        other = train(tiny, weather(40), finetune=True, calibrate=False, **keys)
+        assert other.metrics["validation_loss"] != adapted.metrics["validation_loss"]
     table = adapted.table
     assert (table.loc[(table["series"] == "pv") & (table["time"].dt.hour < 6), DECILES] == 0).all(axis=None)
     assert (np.diff(table[DECILES], axis=1) >= 0).all()
