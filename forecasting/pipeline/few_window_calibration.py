@@ -22,14 +22,14 @@ def quantiles_of(model: Model, sample: Sample, stop: int) -> Floats:
     return model(sample.issues, sample.sites, np.where(sample.rows < stop, sample.leads, 0))
 
 
-def _errors(panel: Panel, model: Model, sample: Sample, sizes: Floats) -> Errors:
-    """Return the windows' errors. `sizes` is a table of `summarise`, and its groups with signed scores get none."""
+def _errors(panel: Panel, model: Model, sample: Sample) -> Errors:
+    """Return the windows' errors. A series that often rests has too few in them to go by, and stays unadjusted."""
     stop = len(panel.times)
     quantiles, actual = quantiles_of(model, sample, stop), sample.outcomes(panel, stop)
     # Where the forecast has no width, as in a PV plant's night, there is nothing to stretch.
     is_scored = ~np.isnan(actual) & (actual != 0) & (quantiles[..., -1] > quantiles[..., 0])
+    is_scored &= ~np.array([target.often_rests for target in panel.layout.targets])[sample.sites, None]
     groups = groups_of(panel.layout, sample.sites[:, None], sample.leads)
-    is_scored &= sizes[groups, 0] >= 0
     return Errors(groups[is_scored], normal_scores(quantiles[is_scored], actual[is_scored]), sample.rows[is_scored])
 
 
@@ -39,7 +39,7 @@ def summarise_few(panel: Panel, model: Model, first: int, stop: int) -> Floats:
     # A panel begins long before its readings, so this is the table of a model that needs no adjustment.
     sizes = summarise(panel, model, 2 * panel.day, 3 * panel.day)
     shares = (np.arange(sizes.shape[1]) + 0.5) / sizes.shape[1]
-    errors = _errors(panel, model, sample, sizes)
+    errors = _errors(panel, model, sample)
     for group in np.unique(errors.groups):
         observed = np.abs(errors.scores[errors.groups == group])
         windows = min(len(observed), len(sample.issues))
@@ -59,6 +59,5 @@ class FewWindowCalibrator(Calibrator):
         self._first_day = max(self._first_unseen_day, day - _RECENT_DAYS)
         for earlier in range(self._first_day, day):
             if earlier not in self._errors:
-                sample = windows_of_day(self._panel, earlier)
-                self._errors[earlier] = _errors(self._panel, self._model, sample, self._validation)
+                self._errors[earlier] = _errors(self._panel, self._model, windows_of_day(self._panel, earlier))
         return super().scores(day, levels)

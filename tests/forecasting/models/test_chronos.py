@@ -99,6 +99,19 @@ def test_calibration_mends_the_coverage_from_few_forecasts_of_the_past_alone(tin
 
 
 @pytest.mark.slow
+def test_a_charger_is_left_uncalibrated(tiny):
+    sessions = np.random.default_rng(0).random(30 * 8) < 0.2
+    data = frame({"charger": 11 * sessions.repeat(3)})
+    plain, calibrated = (
+        gridahead.train(
+            data, kind="load", model={"name": "chronos", "pretrained": tiny, "finetune": False, "calibrate": choice}
+        )
+        for choice in (False, True)
+    )
+    np.testing.assert_allclose(calibrated.table[DECILES], plain.table[DECILES], rtol=0.05, atol=0.05)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("start", ["2025-01-01", "2025-01-01 23:00"])
 def test_three_days_are_enough(tiny, start):
     data = weather(3, start=start)
