@@ -33,6 +33,9 @@ _TEMPERATURES: tuple[Conversion, ...] = (
 _FAHRENHEIT: Conversion = "°F for °C", lambda values: (values - 32) / 1.8
 _TOO_HIGH: Conversion = "1,000 times too high", lambda values: values / 1000
 _TOO_LOW: Conversion = "1,000 times too low", lambda values: values * 1000
+_PERCENT: Conversion = "percent for a share", lambda values: values / 100
+_SHARE: Conversion = "a share for percent", lambda values: values * 100
+_FACTORS = _TOO_HIGH, _TOO_LOW, _PERCENT, _SHARE
 
 
 class Scale(NamedTuple):
@@ -40,6 +43,8 @@ class Scale(NamedTuple):
 
     mean: float
     deviation: float
+    #: The most that it can plausibly be, where the training tells that.
+    ceiling: float = np.inf
 
     @property
     def size(self) -> float:
@@ -70,10 +75,13 @@ def mend(
     mended, found = values.copy(), []
     day = max(DAY // step, 1)
     is_wild = scale.distance(values) > (_WILD_IF_SPARSE if is_sparse(values, scale) else _WILD)
+    zeros = np.flatnonzero(np.abs(values) < 1e-9 * scale.size)
     for first, stop in _spans(is_wild, day):
-        # Small values are not wild in any unit, so a factor may hold for all between the wild ones.
+        # Small values are not wild in any unit, so a factor holds between the wild ones, and on to a 0 nearby.
+        first = int(zeros[(zeros < first) & (zeros >= first - day // 8)].max(initial=-1) + 1 or first)
+        stop = int(next(iter(zeros[(zeros >= stop) & (zeros <= stop + day // 8)]), stop))
         tried = [(one, is_wild[first:stop]) for one in _TEMPERATURES]
-        tried += [(one, np.ones(stop - first, dtype=bool)) for one in (_TOO_HIGH, _TOO_LOW)]
+        tried += [(one, np.ones(stop - first, dtype=bool)) for one in _FACTORS]
         part = mended[first:stop]
         for conversion, rows in tried:
             if _fits(conversion, part[rows], step, scale):
@@ -87,13 +95,18 @@ def mend(
             if np.median(scale.distance(part[is_wild[first:stop]])) > 4 * np.nanmax(tame, initial=0):
                 part[is_wild[first:stop]] = np.nan
                 found.append(Stretch(first, stop, None))
-    subtle = [(_TOO_LOW, span) for span in _shrunken(mended, day, scale, may_rest=may_rest)]
-    if is_temperature:
-        subtle += [(_FAHRENHEIT, span) for span in _in_fahrenheit(mended, step, scale)]
-    for conversion, (first, stop) in subtle:
-        if _fits(conversion, mended[first:stop], step, scale):
-            mended[first:stop] = conversion[1](mended[first:stop])
-            found.append(Stretch(first, stop, conversion[0]))
+    for first, stop in list(_shrunken(mended, day, scale, may_rest=may_rest)):
+        part = mended[first:stop]
+        if factor := next((one for one in (_TOO_LOW, _SHARE) if _fits(one, part, step, scale)), None):
+            part[:] = factor[1](part)
+            found.append(Stretch(first, stop, factor[0]))
+        elif np.nanmax(np.abs(part)) < scale.size / 300 < np.sqrt(np.nanmean(part**2)) * 100:
+            part[:] = np.nan
+            found.append(Stretch(first, stop, None))
+    for first, stop in list(_in_fahrenheit(mended, step, scale)) if is_temperature else ():
+        if _fits(_FAHRENHEIT, mended[first:stop], step, scale):
+            mended[first:stop] = _FAHRENHEIT[1](mended[first:stop])
+            found.append(Stretch(first, stop, _FAHRENHEIT[0]))
     return mended, sorted(found, key=lambda stretch: stretch.first)
 
 
@@ -105,12 +118,13 @@ def is_sparse(values: Floats, scale: Scale) -> bool:
 
 
 def unfamiliar(values: Floats, step: pd.Timedelta, scale: Scale) -> Bools:
-    """Return the rows that, with the day around them, lie beyond all that a model has learnt."""
+    """Return the rows that pass the ceiling or, with the day around them, lie beyond all that a model has learnt."""
+    is_too_high = np.abs(values) > scale.ceiling
     if is_sparse(values, scale):
-        return np.zeros(len(values), dtype=bool)
+        return is_too_high
     day = max(DAY // step, 1)
     daily = pd.Series(values).rolling(day, center=True, min_periods=1).mean().to_numpy()
-    return (scale.distance(daily) > _FAMILIAR) & (scale.distance(values) > _FAMILIAR)
+    return is_too_high | ((scale.distance(daily) > _FAMILIAR) & (scale.distance(values) > _FAMILIAR))
 
 
 def bridged(values: Floats, step: pd.Timedelta) -> Floats:
@@ -148,21 +162,29 @@ def _fits(conversion: Conversion, values: Floats, step: pd.Timedelta, scale: Sca
     values = conversion[1](values[~np.isnan(values)])
     if len(values) < _SHORTEST // step or len(np.unique(values)) < 2:
         return False
-    if conversion in (_TOO_HIGH, _TOO_LOW) and not 0.1 < np.sqrt(np.mean(values**2)) / scale.size < 3:
+    if conversion in _FACTORS and not 0.35 < np.sqrt(np.mean(values**2)) / scale.size < 2.5:
         return False
+    if conversion in (_PERCENT, _SHARE):
+        whole = 1 if conversion is _PERCENT else 100
+        if values.min() < 0 or max(values.max(), scale.size) > 1.001 * whole:
+            return False
     return bool(np.mean(scale.distance(values)) < _FAMILIAR and scale.distance(values).max() < _WILD)
 
 
 def _shrunken(values: Floats, day: int, scale: Scale, *, may_rest: bool) -> Iterator[tuple[int, int]]:
-    """Yield the stretches that stay tiny for a week, or for a day after two weeks in which no day was even quiet."""
+    """Yield the stretches that stay tiny for a week, or for a day after two weeks or more of far higher days."""
     if scale.mean < _SPARSE_MEAN * scale.deviation:
         return
     sizes = np.abs(values) / scale.size
-    for first, stop in _spans(sizes < 0.01, 1):
+    for first, stop in _spans(sizes < 0.04, 1):
+        # A series that passes through 0, as at dusk, has small values of the right unit at the stretch's ends.
+        if len(zeros := first + np.flatnonzero(sizes[first:stop] < 1e-9)):
+            first = int(zeros[0]) if first and zeros[0] - first < day / 8 else first
+            stop = int(zeros[-1]) + 1 if stop < len(sizes) and stop - zeros[-1] <= day / 8 else stop
         if stop - first < 0.8 * day or len(np.unique(values[first:stop])) < min(6, day):
             continue
         daily = pd.Series(sizes[:first]).rolling(day).max().dropna()
-        is_new = not may_rest and len(daily) >= 13 * day and daily.min() > 0.1
+        is_new = not may_rest and len(daily) >= 13 * day and daily.min() > max(0.05, 10 * sizes[first:stop].max())
         if is_new or stop - first >= 7 * day:
             yield first, stop
 

@@ -1,8 +1,7 @@
 """A forecaster's series on a regular time grid, with the look-up tables from which its input windows are cut."""
 
 import copy
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -97,8 +96,16 @@ class Panel:
         panel._index_readings()
         return panel
 
-    def count_before(self, rows: Ints, sites: Ints, days: int) -> Ints:
-        """Return how many readings the sites have in so many days before these rows."""
+    def needs_stand_ins(self, issues: Ints, sites: Ints) -> Bools:
+        """Return which windows are better cut from the `completed` panel.
+
+        Those have no reading in the last day, or less than a day of them in the last week, and there are stand-ins.
+        """
+        in_week = self._count_before(issues, sites, 7)
+        is_thin = self.layout.history & ((in_week < self.day) | (self._count_before(issues, sites, 1) == 0))
+        return is_thin & (self.completed._count_before(issues, sites, 7) > in_week) if is_thin.any() else is_thin
+
+    def _count_before(self, rows: Ints, sites: Ints, days: int) -> Ints:
         return take(self.counts, rows, sites) - take(self.counts, rows - days * self.day, sites)
 
     def _index_readings(self) -> None:
@@ -187,29 +194,6 @@ class Panel:
         if not self.layout.history:
             return row
         return int(self.last_row[row - 1, list(sites)].max()) + 1
-
-    @contextmanager
-    def assuming(self, first: int, values: Floats) -> Iterator[None]:
-        """Temporarily put estimates in place of the readings from row `first` on.
-
-        `values` has the shape (rows, sites), in the units of training. The tables are valid only for windows that are
-        issued right after these rows.
-        """
-        tables = self.readings, self.last_row, self.highest, self.was_negative, self.counts, self.sums, self.squares
-        rows = slice(first, first + len(values) + 1)
-        saved = [table[rows].copy() for table in tables]
-        for row, assumed in enumerate(values / self.peak, first):
-            is_there, filled = ~np.isnan(assumed), np.nan_to_num(assumed)
-            self.readings[row] = assumed
-            self.last_row[row] = np.where(is_there, row, self.last_row[row - 1])
-            self.highest[row], self.was_negative[row] = self.highest[row - 1], self.was_negative[row - 1]
-            for table, added in ((self.counts, is_there), (self.sums, filled), (self.squares, filled**2)):
-                table[row + 1] = table[row] + added
-        try:
-            yield
-        finally:
-            for table, original in zip(tables, saved, strict=True):
-                table[rows] = original
 
     def is_night(self, rows: Ints, sites: Ints) -> Bools:
         """Return where the sun is too low for any PV output. It is never night at a site without coordinates."""

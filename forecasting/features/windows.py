@@ -57,16 +57,11 @@ def cut_windows(panel: Panel, issues: Ints, sites: Ints, leads: Ints, known_unti
     """Cut one window for each issue row and site, with `leads` of shape (windows, leads).
 
     Known inputs count as missing from the rows `known_until` on, which teaches a network to do without them.
-    A site that has no reading in the last day, or less than a day of them in the last week, is shown stand-ins: a
-    network has hardly met such a history, and would forecast a flat line from it.
+    A site with too few readings is shown stand-ins: a network has hardly met such a history, and would forecast a flat
+    line from it.
     """
     windows = _WindowBuilder(panel, issues, sites, leads, known_until).windows()
-    in_week = panel.count_before(issues, sites, 7)
-    is_thin = (in_week < panel.day) | (panel.count_before(issues, sites, 1) == 0)
-    if not panel.layout.history or not is_thin.any():
-        return windows
-    is_thin &= panel.completed.count_before(issues, sites, 7) > in_week
-    if not is_thin.any():
+    if not (is_thin := panel.needs_stand_ins(issues, sites)).any():
         return windows
     until = None if known_until is None else known_until[is_thin]
     completed = _WindowBuilder(panel.completed, issues[is_thin], sites[is_thin], leads[is_thin], until).windows()

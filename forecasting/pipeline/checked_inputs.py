@@ -28,6 +28,8 @@ if TYPE_CHECKING:
 Warnings = dict[tuple[str, str], str]
 
 _TEMPERATURE_WORDS = frozenset({"temp", "temperature", "temperatur", "temperatura", "temperatuur", "tamb", "tair"})
+#: An outside forecast of a target is odd at so many times the target's highest reading.
+_ABOVE_THE_RECORD = 2.5
 #: A forecast reads a known input this far back.
 _KNOWN_HISTORY = 8 * DAY
 
@@ -53,19 +55,23 @@ class CheckedInputs:
                 self._days_off[target.name] = days
         self._known: dict[str, _KnownColumn] = {}
         for known in layout.known:
-            for target, name, *moments in zip(layout.targets, known.columns, known.mean, known.deviation, strict=True):
+            by_site = zip(layout.targets, known.columns, known.mean, known.deviation, strict=True)
+            for target, name, mean, deviation in by_site:
                 if name and name not in self._known and not known.across:
-                    growth = self._growth(target, start) if known.is_forecast else 1
-                    scale = Scale(*(growth * moment for moment in moments))
+                    scale = Scale(mean, deviation)
+                    if known.is_forecast:
+                        scale = self._scale_of_forecast(scale, target, start)
                     self._known[name] = _KnownColumn(table_of(name), name, layout, scale, target.kind == "wind")
 
-    def _growth(self, target: Target, start: pd.Timestamp) -> float:
-        """Return how many times larger a target is than in training, if it is of another order, and else 1."""
+    def _scale_of_forecast(self, trained: Scale, target: Target, start: pd.Timestamp) -> Scale:
+        """Return what to expect of an outside forecast of a target, whose readings may be of another order by now."""
         column = self._columns[target.name]
         sizes = np.abs(column.rates()[: column.row(start)])
         sizes = sizes[sizes > 0]
         growth = float(np.quantile(sizes, 0.95)) / target.peak if len(sizes) else 1
-        return 1 if 0.05 < growth < 2 else growth
+        growth = 1 if 0.05 < growth < 2 else growth
+        highest = float(sizes.max(initial=growth * target.peak))
+        return Scale(growth * trained.mean, growth * trained.deviation, _ABOVE_THE_RECORD * highest)
 
     def mended(self, table: SeriesTable) -> SeriesTable:
         """Return a table of the same rows as it was read with, with the known inputs that it holds mended."""
@@ -108,25 +114,27 @@ class CheckedInputs:
             return 0
         return float(self._days_off[name][row - 1])
 
-    def warnings(
-        self, now: pd.Timestamp, start: pd.Timestamp, stop: pd.Timestamp, targets: Sequence[str] | None = None
-    ) -> Warnings:
-        """Return what bears on a forecast for [start, stop) that rests on the readings up to `now`."""
-        found = self.value_warnings(start, stop)
-        for name, known in self._known.items():
-            if text := known.gap_warning(start, stop):
-                found["input_missing", name] = text
-        if self._layout.history:
-            for name in self._columns if targets is None else targets:
-                found |= self._history_warnings(name, now)
+    def warnings(self, issued: pd.Timestamp) -> Warnings:
+        """Return all that bears on one forecast over the whole horizon."""
+        found = self.known_warnings(issued, issued + self._layout.horizon_steps * self._layout.step)
+        for name in self._columns:
+            found |= self.history_warnings(name, issued)
         return found
+
+    def known_warnings(self, start: pd.Timestamp, stop: pd.Timestamp) -> Warnings:
+        """Return the warnings of the known inputs' values and gaps, for forecasts of [start, stop)."""
+        gaps = {("input_missing", name): known.gap_warning(start, stop) for name, known in self._known.items()}
+        return self.value_warnings(start, stop) | {key: text for key, text in gaps.items() if text}
 
     def value_warnings(self, start: pd.Timestamp, stop: pd.Timestamp) -> Warnings:
         """Return the warnings of known inputs that are unlike the training's, for forecasts of [start, stop)."""
         texts = {name: known.value_warning(start, stop) for name, known in self._known.items()}
         return {("input_out_of_range", name): text for name, text in texts.items() if text}
 
-    def _history_warnings(self, name: str, now: pd.Timestamp) -> Warnings:
+    def history_warnings(self, name: str, now: pd.Timestamp) -> Warnings:
+        """Return the warning of a target whose readings up to `now` are stale, too few, or show that it is off."""
+        if not self._layout.history:
+            return {}
         column, counts = self._columns[name], self._counts[name]
         row, step = column.row(now), column.table.step
         after_last = int(counts.searchsorted(counts[row]))
@@ -241,7 +249,7 @@ class _KnownColumn(_Column):
             return None
         values = self.rates()[first:end]
         furthest = values[np.nanargmax(self._scale.distance(values))] / self.factor
-        mean, deviation = (moment / self.factor for moment in self._scale)
+        mean, deviation = self._scale.mean / self.factor, self._scale.deviation / self.factor
         return (
             f'"{self.name}" reaches {furthest:.6g} between {self.time_text(first)} and {self.time_text(end)}, against '
             f"{mean:.3g} ± {deviation:.3g} in training; {done}. {way_out}"

@@ -230,10 +230,12 @@ class ForecastProvider:
             return self._filled(fans, now, start, stop, given.series) | dict(zip(given.series, quantiles, strict=True))
         for forecaster, inputs in zip(self._forecasters, self._inputs, strict=True):
             quantiles = forecaster.quantiles(int(timeline.moments[now]), int(timeline.moments[start]), steps)
-            arrived, first = timeline.times[now] - timeline.case.measurement_delay, timeline.times[start]
+            issued, first = timeline.times[now], timeline.times[start]
+            found = inputs.known_warnings(first, first + steps * timeline.case.step)
             for site, column in enumerate(forecaster.columns):
+                arrived = issued - timeline.case.delay_of(column)
                 fans[column] = inputs.with_outage(column, arrived, quantiles[:, site], PATH_LEVELS).copy()
-            found = inputs.warnings(arrived, first, first + steps * timeline.case.step, forecaster.columns)
+                found |= inputs.history_warnings(column, arrived)
             self.warnings |= {key: text for key, text in found.items() if key not in self.warnings}
         for column, outside in self._outside.items():
             quantiles = outside.quantiles(now, start, stop)

@@ -76,11 +76,10 @@ def forecast(
         moment = issue_time(forecaster.layout, table, issued)
         measured = [target.name for target in forecaster.layout.targets if target.kind != "price"]
         believed = screened(table, measured, moment, moment - HISTORY, so_far=True)
-        layout = forecaster.layout
-        inputs = CheckedInputs(layout, lambda _: table, moment)
+        inputs = CheckedInputs(forecaster.layout, lambda _: table, moment)
         forecasts.append(inputs.forecast(forecaster, believed, pd.DatetimeIndex([moment]), levels))
         warnings |= believed.warnings
-        warnings |= inputs.warnings(moment, moment, moment + layout.horizon_steps * layout.step)
+        warnings |= inputs.warnings(moment)
     for warning in warnings.values():
         log.warning("%s", warning)
     return Forecasts(forecasts, tuple(dict.fromkeys(flag for flag, _ in warnings)), tuple(warnings.values()))

@@ -128,6 +128,19 @@ def test_another_unit_is_converted(first, change, read_as):
     assert [stretch.read_as for stretch in stretches] == [read_as]
 
 
+@pytest.mark.parametrize(("peak", "factor"), [(900, 1000), (900, 0.001), (1, 100), (100, 0.01)])
+def test_a_factor_in_the_last_days_is_taken_out_of_an_input_that_rests_at_night(peak, factor):
+    right = peak * SUN.clip(0)
+    given = np.append(right[:-48], factor * right[-48:])
+    mended, stretches = mend(given, HOUR, Scale(right.mean(), right.std()), is_temperature=False, may_rest=False)
+    assert mended == pytest.approx(right, abs=0.05 * peak) and len(stretches) == 1
+
+
+def test_a_factor_that_is_not_plain_to_see_is_not_guessed():
+    mended, stretches = mend(100 * TEMPERATURE, HOUR, WEATHER, is_temperature=True, may_rest=False)
+    assert np.isnan(mended).mean() > 0.8 and {stretch.read_as for stretch in stretches} == {None}
+
+
 @pytest.mark.parametrize("code", [-9999, 999.9, 273])
 def test_an_error_code_becomes_a_gap(code):
     given = TEMPERATURE.copy()
