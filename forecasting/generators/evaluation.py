@@ -8,19 +8,22 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy.ndimage import gaussian_filter1d
 from scipy.spatial.distance import cdist, pdist
 from scipy.special import ndtr, ndtri
 from scipy.stats import rankdata, wasserstein_distance
 
 from forecasting.generators.generator import DayGenerator
 from forecasting.scenarios.days import Days, DayTypes
-from forecasting.scenarios.sampling import from_quantiles
+from forecasting.scenarios.sampling import from_quantiles, reordered
 from gridcore.base.arrays import Floats, Ints
 
 _PREDICTOR_LAGS = 4
 _VARIOGRAM_PAIRS = 2000
 _MOST_PLOTTED = 250
 _NEW_DAYS = 1000
+#: The widths, in steps, of the bell curves that the copula's scores may be smoothed by. The first changes nothing.
+_SMOOTHINGS = (0.1, 0.4, 0.5, 0.7, 1, 1.4, 2, 2.8, 4, 5.6, 8)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +82,7 @@ def judge(
         day = test.dates.index(date)
         actual, forecast = test.actual[day], test.forecast[day]
         rivals = {
-            "model": generator.following(forecast, len(paths), random),
+            "model": _model_paths(generator, test, day, paths, random),
             "copula": paths,
             "resampled": (forecast + errors[random.integers(len(errors), size=len(paths))]).clip(lowest, highest),
         }
@@ -93,6 +96,29 @@ def judge(
         days={"real": real, **made},
         places=t_sne(plotted, seed),
     )
+
+
+def energy_scores(
+    generator: DayGenerator, days: Days, by_copula: Iterable[tuple[dt.date, Floats]], seed: int
+) -> tuple[float, float]:
+    """Return the mean energy score of the generator's paths and of the copula's, which are given as for `judge`."""
+    random, peaks = np.random.default_rng(seed), generator.layout.peaks
+    scores = []
+    for date, paths in by_copula:
+        day = days.dates.index(date)
+        rivals = _model_paths(generator, days, day, paths, random), paths
+        scores.append([path_scores(drawn / peaks, days.actual[day] / peaks)["energy"] for drawn in rivals])
+    model, copula = np.mean(scores, axis=0).tolist()
+    return model, copula
+
+
+def _model_paths(
+    generator: DayGenerator, days: Days, day: int, by_copula: Floats, random: np.random.Generator
+) -> Floats:
+    """Return a day's paths as a scheduler gets them: a forecaster's series have its values, as in the copula's."""
+    layout = generator.layout
+    paths = generator.following(days.forecast[day], len(by_copula), random, days.spreads[day])
+    return np.where(np.isin(layout.target_names, layout.forecast)[:, None], reordered(by_copula, paths), paths)
 
 
 def likeness(made: Floats, real: Floats, seed: int) -> dict[str, float]:
@@ -138,13 +164,27 @@ def autocorrelation(days: Floats) -> tuple[Ints, Floats]:
 
 
 def copula_days(training: Floats, count: int, random: np.random.Generator) -> Floats:
-    """Return new days from the Gaussian copula of the training days, with their marginals at every step."""
-    flat = training.reshape(len(training), -1)
-    scores = ndtri(rankdata(flat, axis=0) / (len(flat) + 1))
-    scores -= scores.mean(axis=0)
-    mixed = random.standard_normal((count, len(flat))) @ scores / np.maximum(np.linalg.norm(scores, axis=0), 1e-12)
-    drawn = from_quantiles(ndtr(mixed), np.sort(flat, axis=0).T, (np.arange(len(flat)) + 0.5) / len(flat))
-    return drawn.reshape(count, *training.shape[1:])
+    """Return new days from the Gaussian copula of the training days, with their marginals at every step.
+
+    In a calm or at full power, ranks jump about while the power stays, and a Gaussian copula would give those jumps to
+    every day. So each series' scores are smoothed until its ramps are nearest those of the training days.
+    """
+    noise = random.standard_normal((count, len(training)))
+    levels = (np.arange(len(training)) + 0.5) / len(training)
+
+    def series_days(real: Floats) -> Floats:
+        scores = ndtri(rankdata(real, axis=0) / (len(real) + 1))
+        scores -= scores.mean(axis=0)
+        made = []
+        for width in _SMOOTHINGS:
+            smooth = gaussian_filter1d(scores, width, mode="nearest")
+            mixed = noise @ smooth / np.maximum(np.linalg.norm(smooth, axis=0), 1e-12)
+            made.append(from_quantiles(ndtr(mixed), np.sort(real, axis=0).T, levels))
+            if np.diff(made[-1]).std() <= np.diff(real).std():
+                break
+        return min(made, key=lambda days: abs(np.diff(days).std() - np.diff(real).std()))
+
+    return np.stack([series_days(real) for real in training.swapaxes(0, 1)], axis=1)
 
 
 def path_scores(paths: Floats, outcome: Floats) -> dict[str, float]:

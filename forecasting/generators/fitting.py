@@ -58,7 +58,10 @@ class GeneratorModule(AveragingModule[Network]):
         self.set_learning_rate(self.settings.learning_rate)
         frame = self.network.frame
         half = len(batch["actual"]) // 2
-        halves = frame.new_days(batch["groups"][:half]), frame.following(batch["forecast"][half:])
+        halves = (
+            frame.new_days(batch["groups"][:half]),
+            frame.following(batch["forecast"][half:], batch["spreads"][half:]),
+        )
         basis = Basis(*map(torch.cat, zip(*halves, strict=True)))
         # A training that is extended does not return to an earlier phase.
         losses = self.network.losses(batch["actual"], basis, (self.steps + 0.5) / self.first_total_steps)
@@ -70,7 +73,7 @@ class GeneratorModule(AveragingModule[Network]):
         torch.manual_seed(0)
         frame = self.averaged.frame
         repeats = math.ceil(_VALIDATION_SAMPLES / len(batch["actual"]))
-        basis = frame.following(batch["forecast"]).repeated(repeats)
+        basis = frame.following(batch["forecast"], batch["spreads"]).repeated(repeats)
         outcomes = self.averaged(basis), self.averaged(basis), batch["actual"].repeat(repeats, 1, 1)
         loss = scoring_loss(*(frame.departures(days, basis) for days in outcomes))
         new = frame.new_days(batch["groups"]).repeated(math.ceil(_VALIDATION_SAMPLES / len(batch["groups"])))
@@ -97,6 +100,7 @@ def fit_generator(
     def scaled(period: Days) -> dict[str, Tensor]:
         return {
             "actual": torch.tensor(period.actual / layout.peaks, dtype=torch.float32),
+            "spreads": torch.tensor(period.spreads / layout.peaks, dtype=torch.float32),
             "forecast": torch.tensor(period.forecast / layout.peaks, dtype=torch.float32),
         }
 

@@ -20,6 +20,9 @@ _MOST_TOKENS = 24
 #: The noise on the base as the networks see it, in standard deviations. It keeps them from recognising a training day
 #: by its forecast.
 _BASE_NOISE = 0.2
+#: A narrow forecast is seldom wrong, but then by many times its spread. So that counts as at least this share of the
+#: usual one.
+_LEAST_SPREAD = 0.25
 
 
 class Basis(NamedTuple):
@@ -29,9 +32,11 @@ class Basis(NamedTuple):
     base: Tensor
     #: Each day's type, or the number of types for a day that follows a forecast.
     mode: Tensor
+    #: The size of a usual departure below and above the base, of shape (days, 2, series, steps).
+    spread: Tensor
 
     def repeated(self, times: int) -> "Basis":
-        return Basis(self.base.repeat(times, 1, 1), self.mode.repeat(times))
+        return Basis(self.base.repeat(times, 1, 1), self.mode.repeat(times), self.spread.repeat(times, 1, 1, 1))
 
 
 class Frame(nn.Module):
@@ -91,11 +96,17 @@ class Frame(nn.Module):
 
     def new_days(self, groups: Tensor) -> Basis:
         """Return the basis for new days of these groups."""
-        return Basis(self.typical[groups], groups % self.types)
+        types = groups % self.types
+        return Basis(self.typical[groups], types, self.spread[types, None].expand(-1, 2, -1, -1))
 
-    def following(self, forecasts: Tensor) -> Basis:
-        """Return the basis for days that follow these forecasts, of shape (days, series, steps)."""
-        return Basis(forecasts, torch.full((len(forecasts),), self.types, device=forecasts.device))
+    def following(self, forecasts: Tensor, spreads: Tensor) -> Basis:
+        """Return the basis for days that follow these forecasts, of shape (days, series, steps).
+
+        `spreads` has the form of `Basis.spread`. Where it is 0, as for a point forecast, that of training stands in.
+        """
+        usual = self.spread[self.types]
+        spreads = torch.where(spreads.sum(1, keepdim=True) > 0, torch.maximum(spreads, _LEAST_SPREAD * usual), usual)
+        return Basis(forecasts, torch.full((len(forecasts),), self.types, device=forecasts.device), spreads)
 
     def condition(self, basis: Basis) -> Tensor:
         """Return (days, tokens, condition_size): the base's level and slope, the mode and the time of day."""
@@ -110,7 +121,7 @@ class Frame(nn.Module):
 
     def departures(self, days: Tensor, basis: Basis) -> Tensor:
         """Return how far days are from their bases, in units of the spread."""
-        spread = self.spread[basis.mode]
+        spread = torch.where(days < basis.base, basis.spread[:, 0], basis.spread[:, 1])
         return (days - basis.base) / torch.where(spread > 0, spread, math.inf)
 
     def to_tokens(self, days: Tensor, basis: Basis) -> Tensor:
@@ -120,7 +131,7 @@ class Frame(nn.Module):
     def to_days(self, tokens: Tensor, basis: Basis) -> Tensor:
         """Return the days that tokens stand for, within their physical bounds and without PV output at night."""
         departures = tokens.unflatten(2, (self.series, -1)).transpose(1, 2).flatten(2)[..., : self.steps]
-        days = basis.base + self.spread[basis.mode] * departures
+        days = basis.base + torch.where(departures < 0, basis.spread[:, 0], basis.spread[:, 1]) * departures
         # Nights move with the season, so they are taken from the base.
         nearby = functional.max_pool1d(basis.base, 2 * self.per_token + 1, 1, self.per_token)
         is_night = self.is_pv & (nearby <= DARK) & (basis.base.amax(2, keepdim=True) > DARK)

@@ -33,6 +33,15 @@ class DayLayout(Columns):
     known: dict[str, str]
     #: The days of the year that training saw, from 1. Older checkpoints have none, and know no seasons.
     days_seen: tuple[int, ...] = ()
+    #: Whether it learnt errors in units of each forecast's spread. Older checkpoints saw only the median.
+    uses_spreads: bool = False
+    #: The energy score of its paths and of the copula's on the validation days, if it was trained with forecasters.
+    validation_energy: tuple[float, float] | None = None
+
+    @property
+    def trails_copula(self) -> bool:
+        """Whether the copula's paths scored better on the validation days."""
+        return self.validation_energy is not None and self.validation_energy[0] > self.validation_energy[1]
 
     @property
     def classes(self) -> int:
@@ -109,10 +118,17 @@ class DayGenerator:
         groups = first + np.searchsorted(shares.cumsum()[:-1], (random.permutation(count) + random.random()) / count)
         return self._run(frame.new_days(torch.from_numpy(groups)), random)
 
-    def following(self, forecast: Floats, count: int, random: np.random.Generator) -> Floats:
-        """Return days that may follow a forecast of shape (targets, steps)."""
-        scaled = torch.tensor(forecast / self.layout.peaks, dtype=torch.float32)
-        return self._run(self.network.frame.following(scaled.expand(count, -1, -1)), random)
+    def following(
+        self, forecast: Floats, count: int, random: np.random.Generator, spreads: Floats | None = None
+    ) -> Floats:
+        """Return days that may follow a forecast of shape (targets, steps).
+
+        `spreads` (2, targets, steps) holds the forecast's standard deviation below and above its median.
+        """
+        if spreads is None or not self.layout.uses_spreads:
+            spreads = np.zeros((2, *forecast.shape))
+        scaled = (torch.tensor(part / self.layout.peaks, dtype=torch.float32) for part in (forecast, spreads))
+        return self._run(self.network.frame.following(*(part.expand(count, *part.shape) for part in scaled)), random)
 
     def _run(self, basis: Basis, random: np.random.Generator) -> Floats:
         with torch.inference_mode(), torch.random.fork_rng(devices=[]):

@@ -7,6 +7,7 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from gridcore.base.arrays import Bools, Floats, Ints
 from gridcore.base.clock import DAY, wall_clock_nanoseconds
@@ -25,13 +26,23 @@ class Days:
     #: What happened and what was forecast, both of shape (days, series, steps), on the local clock.
     actual: Floats
     forecast: Floats
+    #: The forecasts' spreads, as `spreads_of` gives them, of shape (days, 2, series, steps).
+    spreads: Floats
 
     def __len__(self) -> int:
         return len(self.dates)
 
     def __getitem__(self, chosen: Bools) -> Self:
         dates = tuple(date for date, is_chosen in zip(self.dates, chosen, strict=True) if is_chosen)
-        return type(self)(dates, self.actual[chosen], self.forecast[chosen])
+        return type(self)(dates, self.actual[chosen], self.forecast[chosen], self.spreads[chosen])
+
+
+def spreads_of(fans: Floats) -> Floats:
+    """Return a forecast's standard deviation below and above its median, of shape (2, series, steps).
+
+    `fans` (series, steps, 3) holds its quantiles 0.1, 0.5 and 0.9.
+    """
+    return np.moveaxis(np.diff(fans), -1, 0) / ndtri(0.9)
 
 
 def clock_steps(times: pd.DatetimeIndex, step: pd.Timedelta) -> Ints:
@@ -40,14 +51,14 @@ def clock_steps(times: pd.DatetimeIndex, step: pd.Timedelta) -> Ints:
 
 
 def on_the_clock(values: Floats, times: pd.DatetimeIndex, step: pd.Timedelta) -> Floats:
-    """Return one day's values (series, times) on the steps of a 24-hour day, of shape (series, steps).
+    """Return one day's values (..., times) on the steps of a 24-hour day, of shape (..., steps).
 
     Gaps, and an hour that summer time skips, are interpolated linearly. Of a repeated hour, the first is kept.
     """
     places, first = np.unique(clock_steps(times, step), return_index=True)
-    return np.array(
-        [np.interp(np.arange(DAY // step), places[~np.isnan(row)], row[~np.isnan(row)]) for row in values[:, first]]
-    )
+    rows = values[..., first].reshape(-1, len(first))
+    filled = [np.interp(np.arange(DAY // step), places[~np.isnan(row)], row[~np.isnan(row)]) for row in rows]
+    return np.reshape(filled, (*values.shape[:-1], -1))
 
 
 class DayTypes:

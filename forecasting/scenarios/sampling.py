@@ -4,6 +4,7 @@ The distribution at each step comes from a forecast's quantiles, from past error
 """
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
 from scipy.special import betaincinv, ndtr, ndtri
 
 from forecasting.probabilistic.copula import matrix_root
@@ -15,6 +16,10 @@ from gridcore.profiles.distributions import Distribution
 #: Paths are read off the quantiles at these levels, and go no further out.
 PATH_LEVELS = (0.0005, 0.005, *KNOTS, 0.995, 0.9995)
 _PATH_SCORES = ndtri(PATH_LEVELS)
+#: From so many paths on, neighbours in rank lie so close that a jump from one to the next hardly shows.
+MANY_PATHS = 200
+#: A forecast's detail is what a bell curve of this width, in hours, smooths away.
+_DETAIL_H = 2
 
 
 def stratified(scores: Floats, random: np.random.Generator) -> Floats:
@@ -25,8 +30,26 @@ def stratified(scores: Floats, random: np.random.Generator) -> Floats:
     count = len(scores)
     ranks = np.empty(scores.shape)
     order = np.argsort(scores.reshape(count, -1).T).T.reshape(scores.shape)
-    np.put_along_axis(ranks, order, np.expand_dims(np.arange(count), tuple(range(1, scores.ndim))), axis=0)
-    return ndtri(((ranks + random.random(scores.shape)) / count).clip(1e-12, 1 - 1e-12))
+    places = np.expand_dims(np.arange(count), tuple(range(1, scores.ndim)))
+    if count >= MANY_PATHS:
+        np.put_along_axis(ranks, order, places, axis=0)
+        ranks += random.random(scores.shape)
+    else:
+        # A new random place in a wide interval at each step would make a path jump. Its place between its two
+        # neighbours is as uniform, and moves only as the paths do.
+        gaps = np.diff(ndtr(np.take_along_axis(scores, order, axis=0)), axis=0, prepend=0, append=1).clip(min=1e-12)
+        np.put_along_axis(ranks, order, places + gaps[:-1] / (gaps[:-1] + gaps[1:]), axis=0)
+    return ndtri((ranks / count).clip(1e-12, 1 - 1e-12))
+
+
+def reordered(values: Floats, like: Floats) -> Floats:
+    """Return paths (paths, ...) that have these values at each step, ranked as the paths `like` are there.
+
+    So the distribution at each step is that of `values`, and the dependence between steps and series that of `like`.
+    """
+    paths = np.empty(like.shape)
+    np.put_along_axis(paths, np.argsort(like, axis=0, kind="stable"), np.sort(values, axis=0), axis=0)
+    return paths
 
 
 def from_quantiles(scores: Floats, quantiles: Floats, knots: Floats = _PATH_SCORES) -> Floats:
@@ -47,6 +70,21 @@ def error_quantiles(errors: Floats) -> Floats:
     steps = np.arange(errors.shape[1])[:, None]
     below, above = ordered[np.floor(place).astype(int), steps], ordered[np.ceil(place).astype(int), steps]
     return np.nan_to_num(below + place % 1 * (above - below))
+
+
+def false_detail(forecasts: Floats, errors: Floats, step_h: float) -> Floats:
+    """Return the part of each point forecast (days + 1, steps) that is detail which does not come true.
+
+    Yesterday's gusts and clouds are such detail. Left in, they would be in every path, once from the forecast and once
+    from its errors, beside the path's new ones. The share that is false comes from regressing the errors (days, steps)
+    of all forecasts but the last on their detail. The shape that all days have in common is no detail. NaN is a gap.
+    """
+    known = np.isfinite(forecasts[:-1])
+    unusual = np.nan_to_num(forecasts - np.nansum(forecasts[:-1], axis=0) / known.sum(axis=0).clip(min=1))
+    unusual *= known.any(axis=0)
+    detail = (unusual - gaussian_filter1d(unusual, _DETAIL_H / step_h, mode="nearest")) * (forecasts != 0)
+    size = (detail[:-1] ** 2 * np.isfinite(errors)).sum()
+    return detail * np.clip(-np.nansum(detail[:-1] * errors) / size, 0, 1) if size > 1e-18 else 0 * detail
 
 
 def independent_series(series: int, count: int, steps: int, random: np.random.Generator) -> Floats:

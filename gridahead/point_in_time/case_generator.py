@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from forecasting.scenarios.days import clock_steps, on_the_clock
+from forecasting.scenarios.days import clock_steps, on_the_clock, spreads_of
 from gridahead.inputs.checkpoints import Models
 from gridahead.point_in_time.forecasts import ForecastProvider
 from gridahead.point_in_time.timeline import Timeline
@@ -23,6 +23,14 @@ class CaseGenerator:
 
     The paths scatter around a forecast of the generator's series, which is made with the forecasters and the outside
     forecast among `models`. `warnings` has the form of `ForecastProvider.warnings`.
+
+    Attributes
+    ----------
+    ranked
+        The columns of which only the paths' order at each step counts. The generator learnt errors that their
+        forecasters had already seen, so the values should come from the calibrated quantiles.
+    trails_copula
+        Whether the copula did better on the validation days, with forecasters for the same columns as now.
     """
 
     def __init__(self, generator: "DayGenerator", timeline: Timeline, models: Models) -> None:
@@ -63,6 +71,10 @@ class CaseGenerator:
                 f"for {listing(differing, 3)}, so its paths have the spread of another forecast; train it with the "
                 "same checkpoints"
             )
+        self.ranked = [
+            name for name in self._provider.forecast_columns if layout.uses_spreads and name in case.uncertain
+        ]
+        self.trails_copula = layout.trails_copula and bool(self.ranked) and not differing
 
     def paths(self, now: int, start: int, stop: int, count: int, random: np.random.Generator) -> dict[str, Floats]:
         """Return paths (count, steps) by uncertain column, for the rows [start, stop) as of row `now`.
@@ -77,8 +89,10 @@ class CaseGenerator:
         first, last = model_timeline.day_rows(day)
         times = model_timeline.times[first:last]
         fans = self._provider.fans(model_timeline.row(timeline.times[now]), first, last)
-        forecast = np.array([fans[name][:, 1] for name in layout.target_names]) * self._factors
-        days = self._generator.following(on_the_clock(forecast, times, layout.step), count, random) / self._factors
+        quantiles = np.array([fans[name] for name in layout.target_names]) * self._factors[..., None]
+        forecast = on_the_clock(quantiles[..., 1], times, layout.step)
+        spreads = on_the_clock(spreads_of(quantiles), times, layout.step)
+        days = self._generator.following(forecast, count, random, spreads) / self._factors
         values = days[..., clock_steps(times, layout.step)].T
         origin = times[0].value
         values = resample(

@@ -6,16 +6,20 @@ from functools import cache, cached_property
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from forecasting.probabilistic.copula import Copula, PastErrors
 from forecasting.scenarios.reduction import match_marginals, reduce_scenarios
 from forecasting.scenarios.sampling import (
+    MANY_PATHS,
     PATH_LEVELS,
     error_quantiles,
+    false_detail,
     from_distribution,
     from_quantiles,
     independent_series,
     persistent,
+    reordered,
     stratified,
 )
 from gridahead.inputs.checkpoints import Models
@@ -24,6 +28,7 @@ from gridahead.point_in_time.forecasts import Basis, ForecastProvider
 from gridahead.point_in_time.past_errors import Hindcaster, record_of_days, record_of_paths
 from gridahead.point_in_time.timeline import Timeline
 from gridcore.base.arrays import Floats
+from gridcore.base.clock import DAY
 from gridcore.cases.case import Case
 from gridcore.cases.conditions import Conditions, Ensemble
 from gridcore.cases.prices import ClosingPrices
@@ -42,6 +47,7 @@ MOST_VALUES = 200_000_000
 #: With errors from fewer days, a column is taken as certain.
 _LEAST_ERROR_DAYS = 3
 _NO_SPREAD = "has too few past errors at {}, so it is taken as certain; give it a forecaster or a distribution"
+_TRAILS = "takes its paths from the copula from {} on, since that beat the generator on the validation days"
 _MEDIAN = PATH_LEVELS.index(0.5)
 
 log = logging.getLogger("gridahead")
@@ -175,9 +181,11 @@ class ScenarioProvider(ForecastProvider):
             return dict(zip(copula.series, map(from_quantiles, scores.swapaxes(0, 1), widened), strict=True))
 
         paths: dict[str, Floats] = {}
-        if day_ahead and settings.source == "auto":
-            for generator in self._generators:
-                paths |= generator.paths(now, start, stop, count, random)
+        for generator in self._generators if day_ahead and settings.source != "copula" else ():
+            if settings.source == "auto" and generator.trails_copula:
+                self._warn("generator_unused", generator.ranked[0], _TRAILS, start)
+            else:
+                paths |= self._generated(generator, now, start, quantiles, count, random)
                 self.warnings |= generator.warnings
         if any(column in case.uncertain and column not in paths for column in self.forecast_columns):
             paths = copula_paths(self._copula) | paths
@@ -187,10 +195,30 @@ class ScenarioProvider(ForecastProvider):
                 scores = stratify(persistent(noise, distribution, case.step_h))
                 paths[column] = from_distribution(scores, quantiles[column][:, _MEDIAN], distribution)
         if remaining := tuple(column for column in columns if column not in paths):
-            errors = np.stack([self._past_errors(column, now, start, stop) for column in remaining], axis=1)
+            by_column = [self._point_errors(column, now, start, quantiles[column])[0] for column in remaining]
+            errors = np.stack(by_column, axis=1)
             paths |= copula_paths(Copula.fit([PastErrors.of_plain(remaining, case.step, errors)], remaining))
         values = np.stack([paths[column] for column in columns], axis=1)
         return self._with_published(Scenarios.equally_likely(timeline.times[start:stop], columns, values), now, start)
+
+    def _generated(
+        self,
+        generator: CaseGenerator,
+        now: int,
+        start: int,
+        quantiles: Mapping[str, Floats],
+        count: int,
+        random: np.random.Generator,
+    ) -> dict[str, Floats]:
+        """Return a generator's paths (count, steps) by column. Its `ranked` ones take their values from `quantiles`."""
+        steps = len(next(iter(quantiles.values())))
+        drawn = max(count, MANY_PATHS) if generator.ranked else count
+        paths = generator.paths(now, start, start + steps, drawn, random)
+        scores = np.broadcast_to(ndtri((np.arange(drawn) + 0.5) / drawn)[:, None], (drawn, steps))
+        for column in generator.ranked if paths else ():
+            values = from_quantiles(scores, self._widened(column, now, start, quantiles[column]))
+            paths[column] = reordered(values, paths[column])
+        return {column: values[:count] for column, values in paths.items()}
 
     def _stated(self, now: int, start: int, stop: int) -> list[str]:
         """Return the columns with a stated distribution for which no outside forecast has quantiles in these rows."""
@@ -217,7 +245,7 @@ class ScenarioProvider(ForecastProvider):
             is_point = has_point | (is_point & ~has_quantiles)
         if not is_point.any():
             return quantiles
-        errors = self._past_errors(column, now, start, start + len(quantiles))
+        errors, detail = self._point_errors(column, now, start, quantiles)
         if (too_few := is_point & (np.isfinite(errors).sum(axis=0) < _LEAST_ERROR_DAYS)).any():
             self._warn("no_spread", column, _NO_SPREAD, start + int(too_few.argmax()))
         seen = timeline.rates[column][timeline.available_at[column] <= timeline.moments[now]]
@@ -226,8 +254,22 @@ class ScenarioProvider(ForecastProvider):
         lowest, highest = np.nanmin(seen), np.nanmax(seen)
         margin = 0.1 * (highest - lowest)
         lowest = max(lowest - margin, 0) if lowest >= 0 else lowest - margin
-        widened = (quantiles + error_quantiles(errors)).clip(lowest, highest + margin)
+        widened = (quantiles - detail[:, None] + error_quantiles(errors)).clip(lowest, highest + margin)
         return np.where((is_point & ~too_few)[:, None], widened, quantiles)
+
+    def _point_errors(self, column: str, now: int, start: int, quantiles: Floats) -> tuple[Floats, Floats]:
+        """Return a point forecast's past errors (days, steps) without its false detail, and that detail (steps,) now.
+
+        Only yesterday's values and the user's forecast column lose any. Other forecasts did not make these errors.
+        """
+        timeline, steps = self.timeline, len(quantiles)
+        errors = self._past_errors(column, now, start, start + steps)
+        if column in (*self.forecast_columns, *self._outside, *self._published):
+            return errors, np.zeros(steps)
+        rows = start + np.arange(steps) - np.arange(len(errors), 0, -1)[:, None] * (DAY // timeline.case.step)
+        forecasts = np.vstack([timeline.rates[column][rows] - errors, quantiles[:, _MEDIAN]])
+        detail = false_detail(forecasts, errors, timeline.case.step_h)
+        return errors + detail[:-1], detail[-1]
 
 
 def check_size(count: int, series: int, steps: int) -> None:

@@ -47,7 +47,7 @@ def _generator_content(result: TrainedGenerator) -> Page:
         Section(
             "Paths that follow a forecast",
             "On the test days, in percent of the peak; lower is better. The copula gives what a scheduler gets "
-            "without this checkpoint. Resampled adds the errors of training days to the forecast.",
+            f"without this checkpoint. Resampled adds the errors of training days to the forecast. {result.details}",
             table=_table(judgement.paths, name),
         ),
         Section("New days", "In percent of the peak, by the hour.", _days_chart(result)),

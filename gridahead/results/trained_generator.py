@@ -38,6 +38,17 @@ class TrainedGenerator(TrainingResult):
         )
 
     @property
+    def details(self) -> str:
+        layout = self.model.layout
+        if layout.validation_energy is None:
+            return ""
+        model, copula = layout.validation_energy
+        return (
+            f"On the validation days its energy score is {model:.3f} and the copula's {copula:.3f}, so schedules with "
+            f"these forecasters draw from {'the copula' if layout.trails_copula else self.model.settings.name}."
+        )
+
+    @property
     def metrics(self) -> dict[str, Any]:
         judgement = self.judgement
         tables = {

@@ -3,22 +3,23 @@
 import datetime as dt
 import logging
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from forecasting.features.split import Split, SplitSettings, choose_split
-from forecasting.generators.evaluation import judge
+from forecasting.generators.evaluation import energy_scores, judge
 from forecasting.generators.fitting import TRAINER_DEFAULTS, fit_generator
 from forecasting.generators.generator import DayGenerator, DayLayout
 from forecasting.generators.seasons import days_of_year
 from forecasting.generators.settings import GeneratorSettings
 from forecasting.pipeline.infer_schema import describe_known, describe_targets
 from forecasting.pipeline.train import choose_targets
-from forecasting.scenarios.days import Days, DayTypes, on_the_clock
+from forecasting.scenarios.days import Days, DayTypes, on_the_clock, spreads_of
 from forecasting.training.loop import trainer_options
 from gridahead.inputs.checkpoints import Checkpoints, Models, match_models
 from gridahead.point_in_time.scenarios import ScenarioProvider
@@ -105,6 +106,7 @@ def train_generator(
         forecast=forecast,
         known=known,
         days_seen=np.unique(days_of_year(parts[0].dates)).tolist(),
+        uses_spreads=True,
     )
 
     types = DayTypes(parts[0].actual, settings.day_types, seed)
@@ -118,9 +120,10 @@ def train_generator(
         layout, settings, parts[:2], types, options=options, seed=seed, folder=folder, resume=resume
     )
     generator = DayGenerator(layout, settings, network, (periods.start, periods.test), source.form)
-    judged = np.zeros(len(parts[2]), dtype=bool)
-    judged[:: math.ceil(len(judged) / _MOST_JUDGED_DAYS)] = True
-    by_copula = ((day, days.copula_paths(day, seed)) for day in parts[2][judged].dates)
+    if forecast:
+        energy = energy_scores(generator, parts[1], days.copula_paths(parts[1], seed), seed)
+        generator = replace(generator, layout=layout.model_copy(update={"validation_energy": energy}))
+    by_copula = days.copula_paths(parts[2], seed)
     return TrainedGenerator(
         generator, periods, losses, judge(generator, parts, types, by_copula, seed), table.name, render=generator_page
     )
@@ -151,7 +154,7 @@ class _DayCutter:
     def _days(self) -> Days:
         """Return every day that has no long gap and can be forecast."""
         timeline = self._timeline
-        dates, actual, forecast = [], [], []
+        dates, actual, forecast, spreads = [], [], [], []
         for day in timeline.days:
             rows = slice(*timeline.day_rows(day))
             values = np.array([rates[rows] for rates in timeline.rates.values()])
@@ -160,16 +163,18 @@ class _DayCutter:
             with suppress(DataError):  # nothing is known before the first day, or after a long gap
                 fans = self.provider.fans(timeline.row(self._planning_time(day)), rows.start, rows.stop)
                 forecast.append(self._on_the_clock(np.array([fan[:, 1] for fan in fans.values()]), day))
+                spreads.append(self._on_the_clock(spreads_of(np.array(list(fans.values()))), day))
                 actual.append(self._on_the_clock(values, day))
                 dates.append(day)
-        return Days(tuple(dates), np.array(actual), np.array(forecast))
+        return Days(tuple(dates), np.array(actual), np.array(forecast), np.array(spreads))
 
-    def copula_paths(self, day: dt.date, seed: int) -> Floats:
-        """Return the paths that a scheduler would get without a generator, of shape (paths, series, steps)."""
-        now, rows = self._timeline.row(self._planning_time(day)), self._timeline.day_rows(day)
-        drawn = self.provider.draw(now, *rows, Sampling(count=_JUDGED_PATHS, seed=seed))
-        assert drawn is not None
-        return self._on_the_clock(np.concatenate(drawn.values), day).reshape(len(drawn), len(drawn.series), -1)
+    def copula_paths(self, days: Days, seed: int) -> Iterator[tuple[dt.date, Floats]]:
+        """Yield some of the days, with the paths (paths, series, steps) that a scheduler gets without a generator."""
+        for day in days.dates[:: math.ceil(len(days) / _MOST_JUDGED_DAYS)]:
+            now, rows = self._timeline.row(self._planning_time(day)), self._timeline.day_rows(day)
+            drawn = self.provider.draw(now, *rows, Sampling(count=_JUDGED_PATHS, seed=seed))
+            assert drawn is not None
+            yield day, self._on_the_clock(drawn.values, day)
 
     def _on_the_clock(self, values: Floats, day: dt.date) -> Floats:
         timeline = self._timeline

@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -6,15 +7,17 @@ import pandas as pd
 import pytest
 import torch
 from scipy import stats
+from scipy.ndimage import gaussian_filter1d
 
 from forecasting.generators import fitting
 from forecasting.generators.evaluation import copula_days, likeness, novelty, path_scores
-from gridahead import dispatch, forecast, scenarios, train
+from gridahead import dispatch, forecast, load_model, scenarios, train
 from gridahead.cli import run
 from gridahead.inputs.checkpoints import load_checkpoints
 from gridcore.errors import CheckpointError, DataError, SettingsError
 from tests.helpers import grid, load, make_case, renewable, weather
 
+STORED = Path(__file__).parents[2] / "stored" / "format1"
 QUIET = {"enable_progress_bar": False}
 SPLIT = {"validation": "2025-04-11", "test": "2025-04-21"}
 SHORT = {"split": {"validation": "2025-01-26", "test": "2025-02-04"}, "trainer": {"max_epochs": 2, **QUIET}}
@@ -89,7 +92,12 @@ def test_the_test_period_touches_nothing_and_an_interruption_neither(tmp_path, m
 @pytest.mark.slow
 def test_a_generator_among_the_checkpoints_gives_the_scenarios(tmp_path, trained):
     case = make_case(tmp_path, SITE, weather(), step="30min")
-    generator = train(case=case, model=SMALL, checkpoints=trained, **SHORT)
+    result = train(case=case, model=SMALL, checkpoints=trained, **SHORT)
+    assert f"{result.model.layout.validation_energy[1]:.3f}" in result.details
+    generator, beaten = (
+        replace(result.model, layout=result.model.layout.model_copy(update={"validation_energy": energy}))
+        for energy in ((1, 2), (2, 1))
+    )
 
     def plan(checkpoints, **options):
         controller = {"name": "stochastic", "count": 30, "keep": 3, **options}
@@ -97,11 +105,30 @@ def test_a_generator_among_the_checkpoints_gives_the_scenarios(tmp_path, trained
 
     both, copula = plan([trained, generator]), plan([trained])
     assert both.flags == () and both.cost != copula.cost == plan([trained, generator], source="copula").cost
-    assert "generator_mismatch" in plan([generator]).flags
+    unused = plan([trained, beaten])
+    assert (unused.flags, unused.cost) == (("generator_unused",), copula.cost)
+    assert "generator_mismatch" in plan([beaten]).flags
+    by_model, by_copula = (
+        scenarios(checkpoints, case=case, day="2025-02-06", count=400).scenarios.values
+        for checkpoints in ([trained, generator], [trained])
+    )
+    levels = [0.1, 0.5, 0.9]
+    assert np.quantile(by_model, levels, axis=0) == pytest.approx(np.quantile(by_copula, levels, axis=0), rel=0.02)
     with pytest.raises(CheckpointError, match="holds a generator, and a forecaster is needed"):
         forecast(generator, weather())
     with pytest.raises(CheckpointError, match="makes days in UTC, and those of the case are in Asia/Tokyo"):
         dispatch(make_case(tmp_path, SITE, weather(), timezone="Asia/Tokyo"), day="2025-02-06", checkpoints=generator)
+
+
+def test_paths_spread_like_their_forecast_but_not_those_of_an_old_checkpoint(learnt):
+    def spread(model, size):
+        forecast = 0.5 * model.layout.peaks * np.ones(model.network.frame.steps)
+        paths = model.following(forecast, 50, np.random.default_rng(0), np.stack([size * forecast] * 2))
+        return paths[:, 0, paths.shape[2] // 2].std()
+
+    new, old = load_model(learnt), load_model(STORED / "timegan.ckpt")
+    assert spread(new, 0.2) == pytest.approx(2 * spread(new, 0.1), rel=0.05)
+    assert spread(old, 0.2) == spread(old, 0.1) > 0
 
 
 def test_gaps_and_clock_changes():
@@ -147,7 +174,7 @@ class TestSeasons:
         assert "no day within 52 days of 11 November" in caplog.text
 
     def test_an_old_checkpoint_gives_the_same_days_and_says_that_it_knows_no_seasons(self):
-        stored = Path(__file__).parents[2] / "stored" / "format1" / "timegan.ckpt"
+        stored = STORED / "timegan.ckpt"
         dated, undated = (scenarios(stored, day=day, count=2) for day in ("2025-07-01", None))
         assert np.array_equal(dated.scenarios.values, undated.scenarios.values)
         assert "too old to know seasons" in dated.summary["warnings"][0] and not undated.warnings
@@ -171,6 +198,12 @@ class TestJudging:
         assert shuffled["predictive"] > 2 * same["predictive"]
         assert (novelty(real, real), novelty(made, real)) == pytest.approx((0, 1), abs=0.1)
         assert likeness(copula_days(made, 500, np.random.default_rng(1)), real, 0)["ramp_ratio"] < 1.15
+
+    def test_the_copula_does_not_take_the_jitter_of_a_calm_for_ramps(self):
+        random = np.random.default_rng(0)
+        wind = (6 * gaussian_filter1d(random.standard_normal((200, 1, 96)), 8)).clip(0, 1)
+        wind += random.uniform(0, 0.003, wind.shape)
+        assert np.diff(copula_days(wind, 300, random)).std() == pytest.approx(np.diff(wind).std(), rel=0.15)
 
     def test_path_scores_by_formula(self):
         paths = stats.norm.ppf((np.arange(1000) + 0.5) / 1000).reshape(-1, 1, 1)

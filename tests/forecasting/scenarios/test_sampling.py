@@ -9,10 +9,12 @@ from forecasting.probabilistic.copula import Copula, PastErrors
 from forecasting.scenarios.sampling import (
     PATH_LEVELS,
     error_quantiles,
+    false_detail,
     from_distribution,
     from_quantiles,
     independent_series,
     persistent,
+    reordered,
     stratified,
 )
 from gridcore.profiles.distributions import Distribution
@@ -29,13 +31,37 @@ def autoregressive(noise, keep):
     return lfilter([1], [1, -keep], noise, axis=-1)
 
 
-def test_each_stratum_holds_exactly_one_path_and_ranks_are_kept():
+@pytest.mark.parametrize("count", [1, 50, 300])
+def test_each_stratum_holds_exactly_one_path_and_ranks_are_kept(count):
     random = np.random.default_rng(0)
-    scores = random.standard_normal((50, 2, 3))
+    scores = random.standard_normal((count, 2, 30))
     levels = ndtr(stratified(scores, random))
-    assert (np.sort((50 * levels).astype(int), axis=0) == np.arange(50)[:, None, None]).all()
+    assert (np.sort((count * levels).astype(int), axis=0) == np.arange(count)[:, None, None]).all()
     assert (levels.argsort(axis=0) == scores.argsort(axis=0)).all()
-    assert stats.kstest((50 * levels).ravel() % 1, "uniform").pvalue > 0.01
+    assert stats.kstest((count * levels).ravel() % 1, "uniform").pvalue > 0.01
+
+
+def test_a_few_stratified_paths_are_about_as_smooth_as_they_were():
+    random = np.random.default_rng(0)
+    scores = autoregressive(random.standard_normal((5, 20, 1500)), 0.995)[..., 1000:] * (1 - 0.995**2) ** 0.5
+    assert np.diff(stratified(scores, random)).std() < 1.5 * np.diff(scores).std()
+
+
+def test_reordering_takes_the_values_of_one_set_and_the_ranks_of_another():
+    values, like = np.array([[1, 30], [3, 10], [2, 20]]), np.array([[0.5, 0.7], [0.1, 0.8], [0.9, 0.6]])
+    assert reordered(values, like).tolist() == [[2, 20], [1, 30], [3, 10]]
+
+
+@pytest.mark.parametrize("false_share", [0, 0.5, 1])
+def test_only_detail_that_does_not_come_true_is_false(false_share):
+    random = np.random.default_rng(0)
+    shape, detail = 10 + 5 * (np.arange(96) % 2), random.standard_normal((41, 96))
+    errors = random.normal(0, 0.3, (40, 96)) - false_share * detail[:-1]
+    forecasts = shape + detail
+    forecasts[3, :50] = errors[3, :50] = np.nan
+    found = false_detail(forecasts, errors, 0.25)[-1]
+    assert (found - false_share * detail[-1]).std() < 0.05 + 0.3 * false_share
+    assert not false_detail(np.full((4, 96), np.nan), np.full((3, 96), np.nan), 0.25).any()
 
 
 def test_paths_have_the_quantiles_and_tails_of_a_skewed_distribution():

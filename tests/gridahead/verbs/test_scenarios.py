@@ -36,6 +36,15 @@ def test_sampled_marginals_match_the_quantiles(trained, sampling, tolerance):
     assert pv.iloc[29, 31] > 0.7 > 0.5 > demand.iloc[29, 31]
 
 
+def test_paths_around_yesterday_do_not_repeat_its_gusts(tmp_path):
+    """With them, a path would have them twice and its new ones besides, and steps of 1.7 times the real size."""
+    times = pd.date_range("2025-01-01", periods=40 * 24, freq="1h", tz="UTC", name="time")
+    gusty = pd.DataFrame({"load": np.random.default_rng(0).normal(10, 1, len(times))}, times)
+    case = make_case(tmp_path, {"grid": MARKET, "load": load("load")}, gusty)
+    paths = scenarios(case=case, day=UNSEEN, count=200).scenarios.values
+    assert 0.8 < np.diff(paths).std() / 2**0.5 < 1.25
+
+
 def test_the_file_of_the_verb_gives_the_plan_that_dispatch_draws_itself(tmp_path, trained):
     case = write_case(tmp_path, SITE, weather())
     common = [f"case={case}", f"day={UNSEEN}", f"checkpoints=[{trained}]"]
