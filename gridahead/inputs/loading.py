@@ -152,7 +152,7 @@ def table_of_case(case: Case, source: Source) -> tuple[SeriesTable, Source]:
         warnings={key: text for table in tables.values() for key, text in table.warnings.items()},
     )
     keys = {"path": names, "targets": targets, "known": tuple(dict.fromkeys(known))}
-    return joined, CaseSource(roles=_roles(case)).model_copy(update=dict(source) | keys)
+    return joined, CaseSource(frame=None, roles=_roles(case)).model_copy(update=dict(source) | keys)
 
 
 def _roles(case: Case) -> dict[str, Role]:
