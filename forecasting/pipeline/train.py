@@ -42,7 +42,7 @@ from forecasting.models.settings import (
 from forecasting.pipeline.adapting import adapt, pinned
 from forecasting.pipeline.batches import RandomWindows
 from forecasting.pipeline.few_window_calibration import quantiles_of, summarise_few
-from forecasting.pipeline.few_windows import validation_windows
+from forecasting.pipeline.few_windows import LEAST_CONTEXT, validation_windows
 from forecasting.pipeline.fitting import QuantileModule, SplitRows, refit
 from forecasting.pipeline.forecaster import Forecaster, build_panel, new_network, run_network
 from forecasting.pipeline.infer_schema import describe_layout
@@ -121,6 +121,8 @@ def train_forecaster(table: SeriesTable, source: Source, recipe: Recipe) -> Trai
     log.info("validating from %s, testing from %s", time_text(periods.validation), time_text(periods.test))
     if recipe.start and periods.test < (seen := recipe.start.fitted[1]):
         log.warning("the checkpoint was fitted up to %s, so the test scores are too good", time_text(seen))
+    if periods.test - periods.start < LEAST_CONTEXT:
+        log.info("the test forecast has under 3 days of readings to go by, so its scores say little")
     test_times = _measured_steps(table, targets, periods.test, periods.end, "test")
     test_issues = issue_times(test_times, table.step, recipe.split.every, horizon)
     levels = _scored_levels(recipe)
