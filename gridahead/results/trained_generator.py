@@ -39,13 +39,13 @@ class TrainedGenerator(TrainingResult):
 
     @property
     def details(self) -> str:
-        layout = self.model.layout
+        layout, name = self.model.layout, self.model.settings.name
         if layout.validation_energy is None:
             return ""
         model, copula = layout.validation_energy
         return (
-            f"On the validation days its energy score is {model:.3f} and the copula's {copula:.3f}, so schedules with "
-            f"these forecasters draw from {'the copula' if layout.trails_copula else self.model.settings.name}."
+            f"On the validation days {name} has an energy score of {model:.3f} and the copula {copula:.3f}, so "
+            f"schedules with these forecasters draw from {'the copula' if layout.trails_copula else name}."
         )
 
     @property
