@@ -20,7 +20,7 @@ import pandas as pd
 
 import gridahead
 from gridahead.inputs.checkpoints import match_models
-from gridahead.operation.bench import Bench, compensation_notes
+from gridahead.operation.bench import Bench
 from gridahead.operation.controllers import define_runs
 from gridahead.operation.model_sets import ModelSet
 from gridahead.point_in_time.scenarios import ScenarioProvider
@@ -116,7 +116,7 @@ def errors(case: Case, task: Task, checkpoints: Sequence[Path]) -> tuple[pd.Seri
     provider = ScenarioProvider(timeline, "trained", match_models(case, checkpoints))
     medians = provider.rolling(timeline.first, timeline.stop, 1)
     found = {column: timeline.rates[column][timeline.first :] - medians[column][:, 0] for column in case.uncertain}
-    return pd.DataFrame(found).abs().mean(), compensation_notes(provider)
+    return pd.DataFrame(found).abs().mean(), provider.compensation_notes
 
 
 def operated(case: Case, task: Task, checkpoints: Sequence[Path]) -> DailyCosts:

@@ -101,11 +101,11 @@ class Bench:
         """Return sentences on which columns a run's compensators are used for, and why."""
         provider = self._provider(run)
         if isinstance(provider, ScenarioProvider):
-            return compensation_notes(provider)
+            return provider.compensation_notes
         return [
             f"with the forecaster of {time.date()}, {note}"
             for time in self._model_sets[self._forecast_set(run)].retrained
-            for note in compensation_notes(provider.at(self._timeline.row(time)))
+            for note in provider.at(self._timeline.row(time)).compensation_notes
         ]
 
     @cached_property
@@ -199,11 +199,6 @@ class Bench:
         by_day = self.operation(day_by_day, day_done)
         is_worse = len(by_day.happened.violations) > len(schedule.violations) or by_day.cost >= found.cost
         return found if is_worse else by_day
-
-
-def compensation_notes(provider: ScenarioProvider) -> list[str]:
-    """Return sentences on which columns a provider's compensators are used for, and why."""
-    return [note for forecaster in provider._forecasters for note in forecaster.notes]
 
 
 class _Task(NamedTuple):

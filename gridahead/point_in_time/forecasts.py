@@ -111,6 +111,8 @@ class ForecastProvider:
             for forecaster, inputs in zip(forecasters, self._inputs, strict=True)
         ]
         self.forecast_columns = tuple(column for forecaster in self._forecasters for column in forecaster.columns)
+        #: Sentences on which columns the compensators are used for, and why.
+        self.compensation_notes = [note for forecaster in self._forecasters for note in forecaster.notes]
         self._outside: dict[str, OutsideColumn] = {}
         if outside and basis == "trained":
             self._outside_name = outside.name

@@ -73,6 +73,8 @@ class Backtest(Result):
     _runs_in_sample: Collection[str] = ()
     #: By run, the times at which its forecaster was trained anew.
     retrained: Mapping[str, Sequence[pd.Timestamp]] = field(default_factory=dict)
+    #: Sentences on which columns the compensators are used for, and why.
+    _compensation: Sequence[str] = ()
     #: Returns the HTML of `report.html`.
     render: Renderer = field(kw_only=True, repr=False)
 
@@ -223,6 +225,7 @@ class Backtest(Result):
                 f"For {names}, a forecaster was trained {counted(len(times), 'time')}, first on {times[0].date()}, "
                 "from the readings known by then."
             )
+        notes += [f"{note[0].upper()}{note[1:]}." for note in self._compensation]
         if skipped := [day.isoformat() for day in self.skipped_days]:
             more = f" and {len(skipped) - _MOST_DAYS_NAMED} more" if len(skipped) > _MOST_DAYS_NAMED else ""
             notes.append(f"Skipped for gaps in the readings: {', '.join(skipped[:_MOST_DAYS_NAMED])}{more}.")

@@ -165,7 +165,8 @@ def backtest(
         bench = Bench(timeline, undelayed, model_sets, solver_settings)
     actual = bench.actual
     runs = {name: _on_what_there_is(run, model_sets, case) for name, run in runs.items()}
-    for note in _compensation_notes(bench, runs, model_sets):
+    compensation = _compensation_notes(bench, runs, model_sets)
+    for note in compensation:
         log.info("%s", note)
 
     with progress("backtest", bench.days_of_work(runs.values())) as day_done:
@@ -223,6 +224,7 @@ def backtest(
             if operation.plans
         },
         _runs_in_sample=[name for name, run in runs.items() if days_in_sample[run.model_set]],
+        _compensation=compensation,
         render=backtest_page,
     )
 

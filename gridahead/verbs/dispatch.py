@@ -15,7 +15,6 @@ from gridahead.inputs.checkpoints import Checkpoints, Trust, as_list, load_check
 from gridahead.inputs.forecasts import ForecastLike, open_forecast, split_forecast
 from gridahead.inputs.keys import tracks_keys, use, warn_of_unused
 from gridahead.inputs.loading import CaseLike, ScenariosLike, open_case, open_scenarios
-from gridahead.operation.bench import compensation_notes
 from gridahead.operation.controllers import (
     AgentControlSettings,
     Run,
@@ -238,7 +237,7 @@ def _decided(
     days = _days_in_view(case, date, run, is_replanning=is_replanning)
     timeline = Timeline(case, date, days, oldest_reading, known_at=issued)
     provider = (AnalogProvider if run.uses_analogs else ScenarioProvider)(timeline, run.basis, models, given)
-    for note in compensation_notes(provider):
+    for note in provider.compensation_notes:
         log.info("%s", note)
     row = timeline.row(issued)
     provider.check_freshness(row, HOUR if is_replanning else DAY)

@@ -202,6 +202,7 @@ def test_the_verbs_say_what_it_is_used_for(forecaster, compensator, caplog):
             case, day=NOW.date(), days=1, controllers=["deterministic"], checkpoints=checkpoints
         )
     assert caplog.text.count('the compensator is used for "load"') == 2
+    assert any(note.startswith('The compensator is used for "load"') for note in result.notes)
     assert result.rows.loc[["deterministic", "no_delay", "uncompensated"], "cost"].nunique() == 3
 
 
