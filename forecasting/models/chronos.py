@@ -50,6 +50,8 @@ def series_of(panel: Panel, issue: int, site: int, context: int) -> tuple[Floats
     The first row is the site's readings. The others are its known inputs and, for a load with holidays, the days off.
     """
     layout = panel.layout
+    if panel.needs_stand_ins(np.array([issue]), np.array([site]))[0]:
+        panel = panel.completed
     first = max(issue - min(context, LONGEST_CONTEXT // layout.step), 0)
     measured = np.flatnonzero(~np.isnan(panel.readings[first:issue, site]))
     if not len(measured):

@@ -288,5 +288,8 @@ class Predictor:
         # A net load that never exported in training may do so in another season.
         has_exported = is_weekly & take(panel.was_negative, last_rows, columns).astype(bool)
         lowest = np.where(np.array([targets[site].never_negative for site in sites]) & ~has_exported, 0, -np.inf)
-        recent = take(panel.highest, last_rows, columns) * np.where(panel.is_pv[sites], _PV_GROWTH, 1)
-        return lowest.astype(np.float32), np.where(is_weekly, np.inf, np.maximum(recent, 1)).astype(np.float32)
+        # A device that switches, such as a charger, has a rating. Its far quantiles would lie at many times that.
+        rests = np.array([targets[site].often_rests for site in sites]) & is_weekly
+        recent = take(panel.highest, last_rows, columns) * np.where(panel.is_pv[sites] | rests, _PV_GROWTH, 1)
+        highest = np.where(is_weekly & ~rests, np.inf, np.maximum(recent, 1))
+        return lowest.astype(np.float32), highest.astype(np.float32)

@@ -123,12 +123,12 @@ def test_three_days_are_enough(tiny, start):
 
 
 @pytest.mark.slow
-def test_a_series_without_recent_readings_gets_its_usual_range(tiny):
+def test_a_series_without_recent_readings_is_shown_an_earlier_week(tiny):
     trained, data = train(tiny, calibrate=False, context=48), weather(30)
     data.loc["2025-01-25":, "load"] = np.nan
-    table = gridahead.forecast(data=data, checkpoints=trained).table
-    usual = weather(20)["load"][: trained.training.split.validation].iloc[:-1].mean()
-    assert table.loc[table["series"] == "load", "q0.5"].to_numpy() == pytest.approx(usual, rel=1e-4)
+    filled = data.fillna(data.shift(freq="7D"))
+    silent, repeated = (gridahead.forecast(trained, one).table.query("series == 'load'") for one in (data, filled))
+    assert silent["q0.5"].to_numpy() == pytest.approx(repeated["q0.5"].to_numpy(), abs=1e-2)
 
 
 @pytest.mark.slow

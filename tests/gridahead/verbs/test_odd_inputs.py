@@ -175,4 +175,5 @@ def test_a_charger_s_scenarios_hold_its_energy():
     data = pd.DataFrame({"car": 11.0 * charges}, times)
     model = gridahead.train(data[: 70 * 24], **QUICK)
     drawn = [gridahead.scenarios(model, data, issued=day, count=100).table for day in times[-14 * 24 :: 24]]
-    assert np.mean([paths["car"].sum() / 100 for paths in drawn]) == pytest.approx(0.3 * 44, rel=0.5)
+    assert np.mean([paths["car"].sum() / 100 for paths in drawn]) == pytest.approx(0.3 * 44, rel=0.25)
+    assert max(paths["car"].max() for paths in drawn) < 13
