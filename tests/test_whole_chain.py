@@ -51,7 +51,9 @@ def test_the_whole_chain_runs(tmp_path, monkeypatch):
     assert not rows["violations"].any()
     assert rows["cost"].idxmin() in ("optimum", "perfect")
     assert (rows.loc["mpc", "forecast"], rows.loc["mpc_forecaster", "forecast"]) == ("naive", "trained")
-    # A part that did not reach its run would change nothing. TimeGAN shapes only the day-ahead plan, so it need not.
-    assert (names["worth"]["difference"].drop("timegan", level="run").abs() > 1e-6).all(), names["worth"]
+    # A part that did not reach its run would change nothing. TimeGAN shapes only the day-ahead plan, and the
+    # compensator acts only where it won on earlier days, so those two need not.
+    differences = names["worth"]["difference"].drop(["timegan", "compensated"], level="run")
+    assert (differences.abs() > 1e-6).all(), names["worth"]
     page = (ROOT / "docs" / "whole-chain.md").read_text(encoding="utf-8")
     assert re.findall(r"^\| `(\w+)` \|.*\| `(\w+)` \|", page, re.MULTILINE) == list(names["worth"].index)

@@ -25,7 +25,7 @@ class Draws(Settings):
     count: PathCount = 1000
     sampling: Literal["latin_hypercube", "monte_carlo"] = "latin_hypercube"
     #: "auto" uses a trained scenario generator if there is one among the checkpoints. "copula" leaves it unused.
-    source: Literal["auto", "copula"] = "auto"
+    source: Literal["auto", "copula", "generator"] = "auto"
     seed: Seed = 0
 
 
