@@ -24,7 +24,7 @@ class Draws(Settings):
 
     count: PathCount = 1000
     sampling: Literal["latin_hypercube", "monte_carlo"] = "latin_hypercube"
-    #: "auto" uses a trained scenario generator if there is one among the checkpoints. "copula" leaves it unused.
+    #: Whether a trained scenario generator is used: unless the copula beat it in training, never, or always.
     source: Literal["auto", "copula", "generator"] = "auto"
     seed: Seed = 0
 

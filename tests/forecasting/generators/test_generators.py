@@ -107,6 +107,7 @@ def test_a_generator_among_the_checkpoints_gives_the_scenarios(tmp_path, trained
     assert both.flags == () and both.cost != copula.cost == plan([trained, generator], source="copula").cost
     unused = plan([trained, beaten])
     assert (unused.flags, unused.cost) == (("generator_unused",), copula.cost)
+    assert plan([trained, beaten], source="generator").cost == both.cost
     assert "generator_mismatch" in plan([beaten]).flags
     by_model, by_copula = (
         scenarios(checkpoints, case=case, day="2025-02-06", count=400).scenarios.values
