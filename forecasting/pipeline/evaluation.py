@@ -66,12 +66,19 @@ def training_peaks(layout: Layout, table: SeriesTable, series: Sequence[str]) ->
 
 
 def choose_issues(
-    times: pd.DatetimeIndex, step: pd.Timedelta, every: pd.Timedelta | None, leads: int, series: int
+    times: pd.DatetimeIndex,
+    step: pd.Timedelta,
+    every: pd.Timedelta | None,
+    leads: int,
+    series: int,
+    *,
+    is_costly: bool = False,
 ) -> pd.DatetimeIndex:
     """Return the issue times whose `leads` all lie within a period's steps, which must be at least that many.
 
     Without `every`, that is each step. Where those are too many, the number of steps between issues has no factor in
-    common with a day's, so that they still pass through all times of day.
+    common with a day's, so that they still pass through all times of day. If a forecast `is_costly`, they are as few
+    as that allows.
     """
     if every is not None:
         try:
@@ -82,7 +89,7 @@ def choose_issues(
     per_day = max(DAY // step, 1)
     widest = max(min(len(possible) // per_day, per_day), 1)
     strides = [stride for stride in range(1, widest + 1) if math.gcd(stride, per_day) == 1]
-    wanted = len(possible) * leads * series / _ROWS
+    wanted = math.inf if is_costly else len(possible) * leads * series / _ROWS
     return possible[:: next((stride for stride in strides if stride >= wanted), strides[-1])]
 
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from forecasting.models.settings import is_costly
 from gridcore.base.arrays import Floats, Ints
 from gridcore.base.clock import DAY
 from gridcore.cases.case import Case
@@ -61,6 +62,8 @@ class Bridge:
         self._kept: dict[tuple[range, int], Floats] = {}
         self._kept_bytes = 0
         self._in_batches = in_batches
+        # A batch saves a pretrained model no time, and a live call needs only the first of its forecasts.
+        self._issues_at_once = 1 if is_costly(forecaster.settings) else _ISSUES_AT_ONCE
 
     def row(self, moment: Any) -> Any:
         """Return the row that holds a moment, or each of an array of them."""
@@ -80,7 +83,7 @@ class Bridge:
             # Replanning asks again at every step, and a batch is far faster. Each window still reads its own past only.
             is_short = leads * self._step < DAY.value / 2
             is_replanning = from_now and (is_short or (self._in_batches and issue - 1 in self._cached))
-            batch_size = _ISSUES_AT_ONCE if is_replanning else 1
+            batch_size = self._issues_at_once if is_replanning else 1
             issues = range(issue, min(issue + batch_size, len(self.panel.times) - self._horizon))
             self._cached = dict(zip(issues, self._batch(issues, leads), strict=True))
         return self._cached[issue]

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from pydantic import Field
 
+from forecasting.models.settings import is_costly
 from forecasting.pipeline.checked_inputs import CheckedInputs
 from forecasting.pipeline.evaluation import (
     at_model_step,
@@ -120,7 +121,8 @@ def evaluate(
     layout = next(iter(models.values())).layout
     readings = at_model_step(table, layout, series)
     times = _steps(readings, first_day, settings.days, leads)
-    issued = choose_issues(times, layout.step, settings.every, leads, len(series))
+    has_costly = any(is_costly(model.settings) for model in models.values())
+    issued = choose_issues(times, layout.step, settings.every, leads, len(series), is_costly=has_costly)
     all_levels = tuple(sorted({*levels, 0.1, 0.5, 0.9}))
     size = len(issued) * len(all_levels)
     size *= sum(len(model.layout.targets) * model.layout.horizon_steps for model in models.values())
