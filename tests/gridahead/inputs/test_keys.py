@@ -126,7 +126,7 @@ VALUES = {
     "controller": {
         **{"name": "rule", "window": "6h", "follow_meter": True, "security": True, "line_margin": 0.6, "seed": 1},
         **{"commitment": "priority", "paths": 2, "count": 12, "keep": 2, "sampling": "monte_carlo", "match": False},
-        **{"source": "copula", "reduction": "kmedoids", "intraday_keep": 1, "cvar_weight": 0.9, "cvar_level": 0.1},
+        **{"source": "copula", "reduction": "backward", "intraday_keep": 1, "cvar_weight": 0.9, "cvar_level": 0.1},
         **{"endurance": "24h", "reserve": 6, "load_share": 0.5, "renewable_share": 0.9, "confidence": 0.6},
         **{"form": "normal", "intervals": ["pv"], "width": 0.01, "coverage": 0.1, "set": "box", "scale": 0.1},
         **{"budget": 1, "axes": [["town", "pv"]], "blocks": 2, "history_days": 4, "method": "usual", "population": 3},
