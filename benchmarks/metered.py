@@ -1,7 +1,9 @@
-"""`mpc` on metered sites and on networks, beside the self-consumption rule, the optimum and EMHASS, in CPU time.
+"""`mpc` and `ppo` on metered sites, and `mpc` on networks, beside the rule, the optimum and EMHASS, in CPU time.
 
     python benchmarks/metered.py homes|business [trained]
     python benchmarks/metered.py feeder14|rts73 [CHECKPOINT ...]
+    python benchmarks/metered.py agents tou|spot|business [SEEDS]
+    python benchmarks/metered.py decisions
     python benchmarks/metered.py speed
     python benchmarks/metered.py emhass PEER_PYTHON [DAYS]
 
@@ -22,6 +24,7 @@ import time
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import pandas as pd
 
@@ -34,7 +37,9 @@ from gridahead.operation.model_sets import ModelSet
 from gridahead.operation.rolling import Operation
 from gridahead.point_in_time.timeline import Timeline
 from gridcore.cases.case import Case
+from optimization.schedulers.mpc import MpcScheduler
 from optimization.solvers.conic import SolverSettings
+from rl.agents.controller import AgentController
 
 REFERENCE = Path(os.environ.get("GRIDAHEAD_TEST_DATA", ".")) / "reference"
 NETWORK_DAY = "2020-11-02"
@@ -58,16 +63,20 @@ def operated(
     case = open_case(case)
     timeline = Timeline(case, dt.date.fromisoformat(day), days, is_final=True)
     solver = SolverSettings(gap=gap, time_limit=1200)  # the limit is on the wall clock, which a busy machine stretches
-    bench = Bench(timeline, timeline, [ModelSet(match_models(case, checkpoints))], solver)
-    started = time.process_time()
-    operation = bench.operation(define_runs([name], {}, {}, "trained")[name], lambda: None)
+    models = match_models(case, checkpoints)
+    bench = Bench(timeline, timeline, [ModelSet(models)], solver)
+    run, started = define_runs([name], {}, {}, "trained")[name].with_models(models), time.process_time()
+    operation = bench.operation(run, lambda: None)
     return operation, time.process_time() - started
 
 
-def forecasters(case: Case, test: str) -> list[Any]:
+def trained_before(test: str, case: Case, **keys: Any) -> Any:
     split = {"validation": dt.date.fromisoformat(test) - dt.timedelta(28), "test": test}
-    quiet = {"enable_progress_bar": False}
-    return [gridahead.train(case=case, targets=[column], split=split, trainer=quiet) for column in ("load", "pv")]
+    return gridahead.train(case=case, split=split, trainer={"enable_progress_bar": False}, **keys)
+
+
+def forecasters(case: Case, test: str) -> list[Any]:
+    return [trained_before(test, case, targets=[column]) for column in ("load", "pv")]
 
 
 def costs_of(definition: Any, series: pd.DataFrame, checkpoints: Sequence[Any] = ()) -> tuple[pd.Series, Operation]:
@@ -109,6 +118,47 @@ def business(*trained: str) -> None:
     table = operation.happened.table
     imports = pd.DataFrame({"mpc": table["grid"], "no battery": table["grid"] + table["battery"]})
     print("peaks", imports.groupby(imports.index.month).max().round(1), sep="\n")
+
+
+def agents(tariff: str, seeds: str = "3") -> None:
+    """An agent for each site and seed, with its default settings and no forecaster."""
+    definition = task("peaks" if tariff == "business" else "homes")
+    if tariff == "business":
+        sites = [definition.business()]
+    else:
+        table = pd.read_parquet(definition.DATA / "fontana_homes.parquet")
+        sites = [definition.home(table, number, tariff) for number in range(1, 6)]
+    found = []
+    for number, series in enumerate(sites, 1):
+        case, costs = case_of(definition, series), pd.Series(definition.references(series))
+        for seed in range(int(seeds)):
+            started = time.process_time()
+            agent = trained_before(definition.TEST, case, model="ppo", seed=seed)
+            print(f"training: {time.process_time() - started:.0f} s")
+            costs[f"seed {seed}"] = operated(case, "ppo", definition.TEST, definition.DAYS, [agent])[0].cost
+        found.append(costs)
+        show(f"site {number}", [costs])
+    show(f"all, {tariff}", found)
+
+
+def decisions() -> None:
+    """The time inside `decide`, forecasts included, over 28 days of the first home."""
+    definition = task("homes")
+    case = case_of(definition, definition.home(pd.read_parquet(definition.DATA / "fontana_homes.parquet"), 1, "tou"))
+    agent, seconds = trained_before(definition.TEST, case, model="ppo"), {}
+    for name, kind in (("mpc", MpcScheduler), ("ppo", AgentController)):
+        spent: list[float] = []
+
+        def timed(controller: Any, seen: Any, decide: Any = kind.decide, spent: list[float] = spent) -> Any:
+            started = time.process_time()
+            decision = decide(controller, seen)
+            spent.append(time.process_time() - started)
+            return decision
+
+        with mock.patch.object(kind, "decide", timed):
+            operated(case, name, definition.TEST, 28, [agent])
+        seconds[name] = pd.Series(spent).agg(["mean", "median"])
+    print(pd.DataFrame(seconds).mul(1e3).assign(ratio=seconds["mpc"] / seconds["ppo"]).round(2), "in ms")
 
 
 def compare(case: str, rival: str, days: int, checkpoints: Sequence[str], gap: float) -> None:
@@ -158,7 +208,9 @@ def emhass(peer_python: str, days: str = "112") -> None:
 
 def main(part: str, *arguments: str) -> None:
     logging.disable(logging.WARNING)
-    {work.__name__: work for work in (homes, business, feeder14, rts73, speed, emhass)}[part](*arguments)
+    {work.__name__: work for work in (homes, business, agents, decisions, feeder14, rts73, speed, emhass)}[part](
+        *arguments
+    )
 
 
 if __name__ == "__main__":

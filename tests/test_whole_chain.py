@@ -16,7 +16,7 @@ BRIEF = {
     "forecaster": "trainer.max_epochs=1 model.batches_per_epoch=20 model.members=1",
     "compensator": "trainer.max_epochs=1 model.batches_per_epoch=10 model.hidden=8",
     "timegan": "trainer.max_epochs=1 model.batches_per_epoch=10 model.hidden=8",
-    "agent": "trainer.max_epochs=1 model.days=4 model.warm_start_days=1 model.batch_days=4 model.updates_per_epoch=1",
+    "agent": "trainer.max_epochs=1 model.days=4 model.batch_days=4 model.updates_per_epoch=1",
     "scenarios": "count=100",
     "chain": "days=1 controller.count=50 controller.keep=3 controller.intraday_keep=2 controller.paths=2 "
     "controller.shield_scenarios=2",

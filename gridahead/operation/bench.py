@@ -128,7 +128,7 @@ class Bench:
         is_without_stores = run.controller.name == "idle" and bool(self._case.devices_of(Storage))
         if run.controller == run.planner or run.basis == "perfect" or is_without_stores:
             return None
-        return self._distinct(replace(run, controller=run.planner))
+        return self._distinct(replace(run, controller=run.planner, values_storage=False))
 
     def _needed(self, runs: Iterable[Run]) -> list[Run]:
         """Return the distinct runs among these and those whose plans they follow."""

@@ -124,11 +124,18 @@ class Run:
     readings: Readings = "as_given"
     #: Which of a backtest's sets of models it uses. 0 is the backtest's own, and variants may bring others.
     model_set: int = 0
+    #: Whether its controller is an agent that decides the value of stored energy.
+    values_storage: bool = False
 
     @property
     def uses_analogs(self) -> bool:
         """Whether recent days, and not yesterday alone, stand in where it has no forecast."""
-        return self.controller.name == "mpc"
+        return self.controller.name == "mpc" or self.values_storage
+
+    def with_models(self, models: Models) -> "Run":
+        """Return the run, knowing what kind of agent these models give it."""
+        agent = models.agent if self.controller.name == "ppo" else None
+        return replace(self, values_storage=agent is not None and agent.settings.values_storage)
 
     def with_readings(self, readings: Readings) -> "Run":
         """Return the run with its delayed readings treated otherwise. A user's controller is copied for it."""
@@ -161,7 +168,8 @@ def _agent_controller(case: Case, settings: AgentControlSettings, solver: Solver
 
     assert models.agent is not None
     agent = AgentController(case, models.agent)
-    if not settings.shield:
+    has_limits = case.network or not case.grid or {"max_import", "max_export"} & case.grid[1].signals.keys()
+    if not (settings.shield and has_limits):
         return agent
     options = {key: getattr(settings, key) for key in ("window", "security", "line_margin")}
     fallback = Scheduler(case, validated(DeterministicSettings, options, "controller"), solver)

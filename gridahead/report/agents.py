@@ -31,8 +31,10 @@ def _agent_content(result: TrainedAgent) -> Page:
             "Renewable use": [f"{100 * score.renewable_use:.1f} %" for score in test_scores],
         }
     )
+    values_storage = result.model.settings.values_storage
+    untrained = "the self-consumption rule" if values_storage else "the merit order that the actions adjust"
     text = (
-        f"{agent.steps:,} steps, without the shield. Untrained is the merit order that the actions adjust. "
+        f"{agent.steps:,} steps, without the shield. Untrained is {untrained}. "
         "backtest sets the agent beside the optimiser."
     )
     if "agent with outages" in result.test:
@@ -47,7 +49,7 @@ def _agent_content(result: TrainedAgent) -> Page:
     )
     about = (
         f"On the validation days, from {validation}. Trained for {fitted.steps:,} steps on {real} real and {generated} "
-        f"generated days from {start}, and tested from {test}."
+        f"generated{' or rescaled' * values_storage} days from {start}, and tested from {test}."
     )
     sections = [Section("Test days", text, table=table), Section("Training", about, figure)]
     warnings = []

@@ -6,6 +6,7 @@ from typing import Any
 
 from forecasting.features.split import Split
 from gridahead.display.page import Renderer
+from gridahead.results.base import money
 from gridahead.results.training import TrainingResult
 from gridcore.cases.case import Case
 from rl.agents.agent import Agent
@@ -22,7 +23,7 @@ class TrainedAgent(TrainingResult):
     fitted: Fitted
     #: The scores of "agent" and "untrained" on the test days. If a line can trip, each also has one "with outages".
     test: Mapping[str, Score]
-    #: How many real and generated days it was trained on.
+    #: How many real days, and how many generated or rescaled ones, it was trained on.
     days: tuple[int, int]
     #: Returns the HTML of `report.html`.
     render: Renderer = field(kw_only=True, repr=False)
@@ -31,6 +32,11 @@ class TrainedAgent(TrainingResult):
     def headline(self) -> str:
         agent, untrained = self.test["agent"], self.test["untrained"]
         change = 100 * (agent.cost - untrained.cost) / (abs(untrained.cost) or 1)
+        if self.model.settings.values_storage and not (agent.violations or untrained.violations):
+            return (
+                f"On unseen days the agent costs {money(abs(agent.cost - untrained.cost), self.case.currency)} "
+                f"{'more' if change > 0 else 'less'} than the self-consumption rule"
+            )
         return (
             f"On unseen days the agent breaks a limit in {agent.violations} of {agent.steps:,} steps, against "
             f"{untrained.violations} before training, and costs {abs(change):.2f} % {'more' if change > 0 else 'less'}"

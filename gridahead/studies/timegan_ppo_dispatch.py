@@ -116,7 +116,9 @@ def _agent_settings(name: str, study: _Study) -> tuple[AgentSettings, int]:
     """Return an agent's settings and its number of epochs."""
     keys, place = {"epochs": study.epochs, **study.model, **study.agents[name]}, f"agents.{name}"
     epochs = validated(_Budget, {"epochs": keys.pop("epochs")}, place).epochs
-    return validated(AgentSettings, keys, place), epochs
+    if (settings := validated(AgentSettings, keys, place)).values_storage:
+        raise SettingsError(f"{place}.actions: this study's agents adjust a merit order")
+    return settings, epochs
 
 
 def _trained(case: Case, settings: _Study) -> list[Any]:

@@ -15,6 +15,7 @@ from gridahead.inputs.checkpoints import Checkpoints, Models, Trust, match_model
 from gridahead.report.agents import agent_page
 from gridahead.results.trained_agent import TrainedAgent
 from gridahead.training.episodes import Day, Past, spread
+from gridahead.training.site_days import SitePast
 from gridahead.training.trainer_settings import training_limits
 from gridcore.base.clock import DAY, midnight, parse_zone
 from gridcore.cases.case import Case
@@ -25,13 +26,18 @@ from rl.agents.agent import Agent
 from rl.agents.settings import AgentSettings
 from rl.agents.training import Fitted, Lessons, Score, fit_agent, judge
 from rl.common.limits import TrainingLimits
+from rl.envs.consecutive import ValueTask
 from rl.envs.description import describe
 from rl.envs.environment import Episodes, interface_for
 from rl.envs.gym import Task
 from rl.envs.lookahead import map_arrays
+from rl.envs.observations import Interface
+from rl.envs.storage_value import ValueInterface, obstacle_to_valuing
 
 _HELD_OUT_DAYS = 31
 _EPOCHS = 30
+#: The default of `model.days`, for a merit order and for the value of stored energy.
+_DAYS, _CONSECUTIVE_DAYS = 150, 365
 #: Under `fast_dev_run`, no period has more days than this.
 _TRIAL_DAYS = 2
 
@@ -47,10 +53,19 @@ class AgentTrainer:
         The forecasters, and any scenario generators that add days.
     days, held_out
         The most training days and the most validation days. They are spread evenly over their periods.
+    values_storage
+        Whether the agents decide the value of stored energy. Their days then follow one another.
     """
 
     def __init__(
-        self, case: Case, models: Models, split: SplitSettings, days: int, held_out: int = _HELD_OUT_DAYS
+        self,
+        case: Case,
+        models: Models,
+        split: SplitSettings,
+        days: int,
+        held_out: int = _HELD_OUT_DAYS,
+        *,
+        values_storage: bool = False,
     ) -> None:
         if not case.columns:
             raise CaseError(f'case "{case.name}" has no series for an agent to learn from')
@@ -58,7 +73,8 @@ class AgentTrainer:
         start, end = (moment.tz_convert(parse_zone(case.timezone)) for moment in (max(starts), min(ends)))
         self.case, self._models = case, models
         self.split = choose_split(split, start, end, case.timezone, DAY)
-        self.past = Past(case, start.date(), (end.date() - start.date()).days + 1, models)
+        kind = SitePast if values_storage else Past
+        self.past = kind(case, start.date(), (end.date() - start.date()).days + 1, models)
         self.training = self._period("training", start, self.split.validation, days)
         validation = self._period("validation", self.split.validation, self.split.test, held_out)
         self._validation = self.past.episodes(validation)
@@ -72,7 +88,8 @@ class AgentTrainer:
             date for date in self.past.dates if start < midnight(date + dt.timedelta(1), self.case.timezone) <= stop
         ]
         log.info("planning and forecasting %s %s days", min(most, len(dates)), name)
-        if not (days := self.past.days(spread(dates[1:] if name == "training" else dates, most), planner)):
+        dates = self.past.chosen(dates[1:] if name == "training" else dates, most, latest=name == "training")
+        if not (days := self.past.days(dates, planner)):
             raise DataError(
                 f"too little data: the {name} period has no day of 24 hours without long gaps and with readings before "
                 "it; give more data, or move the split"
@@ -83,17 +100,28 @@ class AgentTrainer:
         """Return days of the test period, planned by `planner` if one is given."""
         return self._period("test", self.split.test, self.split.end, most, planner)
 
-    def task(self, settings: AgentSettings, seed: int) -> Task:
-        """Return the task of the real training days and of any generated ones. Its scales are the real days'."""
+    def _episodes(self, settings: AgentSettings, seed: int) -> tuple[Interface, Episodes[Any]]:
+        """Return the interface with the real training days' scales, and those days followed by any generated ones."""
         real = self.past.episodes(self.training)
         generated = self.past.generated(self.training, settings.generated, seed)
         episodes = Episodes.joined([real, self.past.episodes(generated)]) if generated else real
-        interface = interface_for(self.case, real, security=settings.security)
-        return Task(interface, episodes, outages=settings.outages, violation_cost=settings.violation_cost)
+        return interface_for(self.case, real, security=settings.security), episodes
+
+    def task(self, settings: AgentSettings, seed: int) -> Task:
+        """Return the task of an agent that adjusts a merit order."""
+        return Task(*self._episodes(settings, seed), outages=settings.outages, violation_cost=settings.violation_cost)
+
+    def value_task(self, settings: AgentSettings, seed: int) -> ValueTask:
+        """Return the task of an agent that values stored energy, which also has the real days rescaled."""
+        assert isinstance(self.past, SitePast)
+        interface, episodes = self._episodes(settings, seed)
+        episodes = Episodes.joined([episodes, self.past.episodes(self.past.rescaled(self.training))])
+        valuing = ValueInterface(interface.physics, interface.scales)
+        return ValueTask(valuing, episodes, violation_cost=settings.violation_cost)
 
     def lessons(self, settings: AgentSettings, seed: int) -> Lessons | None:
         """Return the optimiser's demonstrations for the warm start, or None if the settings ask for none."""
-        if not (days := spread(self.training, settings.warm_start_days)):
+        if isinstance(self.past, SitePast) or not (days := spread(self.training, settings.warm_start_days)):
             return None
         key = len(days), settings.outages, settings.security, seed
         if key not in self._lessons:
@@ -105,7 +133,7 @@ class AgentTrainer:
 
     def fit(
         self,
-        task: Task,
+        task: Task | ValueTask,
         lessons: Lessons | None,
         settings: AgentSettings,
         limits: TrainingLimits,
@@ -115,14 +143,14 @@ class AgentTrainer:
         """Call `fit_agent` with this case's validation days."""
         return fit_agent(task, self._validation, lessons, settings, limits, seed, **more)
 
-    def inputs(self, task: Task) -> list[Any]:
+    def inputs(self, task: Task | ValueTask) -> list[Any]:
         """Return the plant, and the arrays of all days that an agent learns from or is validated on."""
         found: list[Any] = [describe(self.case)]
         for episodes in (task.episodes, self._validation):
             map_arrays(found.append, episodes)
         return found
 
-    def agent(self, task: Task, settings: AgentSettings, fitted: Fitted) -> Agent:
+    def agent(self, task: Task | ValueTask, settings: AgentSettings, fitted: Fitted) -> Agent:
         """Return a fitted actor with all else that its checkpoint holds."""
         ends = [self.split.test]
         if settings.generated:  # the agent has then learned from whatever the generators saw
@@ -153,12 +181,15 @@ def train_agent(
     started = time.monotonic()
     limits, shows_progress = training_limits(trainer, _EPOCHS)
     models = usable_models(case, checkpoints)
-    most, held_out = (_TRIAL_DAYS, _TRIAL_DAYS) if trainer.get("fast_dev_run") else (settings.days, _HELD_OUT_DAYS)
-    agent_trainer = AgentTrainer(case, models, split, min(most, settings.days), held_out)
+    settings = _with_actions(settings, case)
+    most, held_out = settings.days or (_CONSECUTIVE_DAYS if settings.values_storage else _DAYS), _HELD_OUT_DAYS
+    if trainer.get("fast_dev_run"):
+        most, held_out = min(most, _TRIAL_DAYS), _TRIAL_DAYS
+    agent_trainer = AgentTrainer(case, models, split, most, held_out, values_storage=settings.values_storage)
     if models.days_in_sample([agent_trainer.split.test.date()], case.timezone):
         log.warning("a checkpoint was fitted on the test period, so the agent's scores there are too good")
     test_days = agent_trainer.past.episodes(agent_trainer.test_days(held_out))
-    task = agent_trainer.task(settings, seed)
+    task = (agent_trainer.value_task if settings.values_storage else agent_trainer.task)(settings, seed)
     progress = progress_in(folder, resume, limits.options, (settings, seed), *agent_trainer.inputs(task))
     lessons = None if progress and progress.saved else agent_trainer.lessons(settings, seed)
     for warning in agent_trainer.past.provider.warnings.values():
@@ -186,6 +217,23 @@ def train_agent(
     return TrainedAgent(
         agent_trainer.agent(task, settings, fitted), case, agent_trainer.split, fitted, test, days, render=agent_page
     )
+
+
+def _with_actions(settings: AgentSettings, case: Case) -> AgentSettings:
+    """Return the settings with `actions` filled in. A key that only a merit order has chooses that."""
+    given = [
+        key for key in ("warm_start_days", "security") if key in settings.model_fields_set and getattr(settings, key)
+    ]
+    obstacle = obstacle_to_valuing(case)
+    if settings.values_storage and obstacle:
+        raise SettingsError(
+            f'model.actions: storage_value is for stores behind one meter, and case "{case.name}" has {obstacle}; '
+            "use merit_order"
+        )
+    if settings.values_storage and given:
+        raise SettingsError(f"model.{given[0]} is a key of actions=merit_order; leave it out")
+    actions = settings.actions or ("merit_order" if obstacle or given else "storage_value")
+    return settings.model_copy(update={"actions": actions})
 
 
 def usable_models(case: Case, checkpoints: Checkpoints, trust: Trust = ()) -> Models:

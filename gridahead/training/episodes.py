@@ -5,14 +5,14 @@ import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from gridahead.inputs.checkpoints import Models
 from gridahead.operation.rolling import renewable_powers
 from gridahead.point_in_time.case_generator import CaseGenerator
-from gridahead.point_in_time.forecasts import ForecastProvider
+from gridahead.point_in_time.scenarios import ScenarioProvider
 from gridahead.point_in_time.timeline import LONGEST_BRIDGE, Timeline
 from gridcore.base.arrays import Floats, Ints
 from gridcore.base.clock import DAY
@@ -49,7 +49,7 @@ class Day:
     plan: Plan
     #: By column of the series, its values, of shape (steps,). Short gaps are interpolated.
     actual: Mapping[str, Floats]
-    #: By column, its forecast from the start of each step, of shape (steps, `lookahead_steps`).
+    #: By column, its forecast from the start of each step, of shape (steps, leads).
     forecasts: Mapping[str, Floats]
 
 
@@ -60,6 +60,8 @@ class Past:
     training draws others.
     """
 
+    _provider_kind = ScenarioProvider
+
     def __init__(self, case: Case, first: dt.date, days: int, models: Models) -> None:
         self.case = case = replace(case, outages=())
         self._timeline = Timeline(case, first, days)
@@ -69,7 +71,7 @@ class Past:
         self._simulator = Simulator(case)
         if not len(Steering(self._simulator.physics).places):
             raise CaseError(f'case "{case.name}" has no generator, renewable, store or load with a shed_cost to steer')
-        self.provider = ForecastProvider(self._timeline, "trained", models.forecasters, None, models.compensators)
+        self.provider = self._provider_kind(self._timeline, "trained", models._replace(generators=()))
         units = sum(generator.needs_commitment for generator in case.devices_of(Generator).values())
         settings = DeterministicSettings(commitment="priority" if units > _FEW_UNITS else "search")
         self._planner = Scheduler(case, settings, SolverSettings())
@@ -80,6 +82,10 @@ class Past:
         (start, stop), step = self._timeline.day_rows(date), self.case.step
         missing = max((np.isnan(rates[start:stop]).sum() for rates in self._timeline.rates.values()), default=0)
         return (stop - start) * step == DAY and missing * step <= LONGEST_BRIDGE and missing < stop - start
+
+    def chosen(self, dates: Sequence[dt.date], most: int, *, latest: bool) -> list[dt.date]:
+        """Return at most so many of a period's dates. `latest` is for a subclass that keeps to one end of it."""
+        return spread(dates, most)
 
     def days(self, dates: Sequence[dt.date], planner: Planner | None = None) -> list[Day]:
         """Plan and forecast the dates, leaving out any that cannot be. Each begins in the last plan's end state."""
@@ -97,13 +103,18 @@ class Past:
         expected = self.provider.expected(timeline.row(case.planning_time(date)), start, stop)
         forecasts = self.provider.rolling(start, stop, lookahead_steps(case))
         schedule = planner.plan(InformationSet.certain(expected), self._state, strict=False)
-        steps, actual = np.arange(stop - start), {}
-        for column, rates in timeline.rates.items():
-            present = ~np.isnan(rates[start:stop])
-            actual[column] = np.interp(steps, steps[present], rates[start:stop][present])
-        day = Day(date, self._state, Plan.of(schedule, expected), actual, forecasts)
+        day = Day(date, self._state, Plan.of(schedule, expected), self._actual(start, stop), forecasts)
         self._state = schedule.end_state
         return day
+
+    def _actual(self, start: int, stop: int) -> dict[str, Floats]:
+        """Return each column's rates in the rows [start, stop), with its gaps interpolated."""
+        steps = np.arange(stop - start)
+        actual: dict[str, Floats] = {}
+        for column, rates in self._timeline.rates.items():
+            present = ~np.isnan(rates[start:stop])
+            actual[column] = np.interp(steps, steps[present], rates[start:stop][present])
+        return actual
 
     def generated(self, days: Sequence[Day], count: int, seed: int) -> list[Day]:
         """Return `count` other outcomes of each day from the scenario generators, or none if there is no generator.
@@ -124,22 +135,22 @@ class Past:
             for generator in generators:
                 paths |= generator.paths(now, *rows, count, random)
             steps = np.arange(rows[1] - rows[0])
-            ahead = np.minimum(steps[:, None] + np.arange(lookahead_steps(self.case)), steps[-1])
             for number in range(count):
                 actual, forecasts = dict(day.actual), dict(day.forecasts)
                 for column, drawn in paths.items():
                     path = drawn[number]
+                    ahead = np.minimum(steps[:, None] + np.arange(forecasts[column].shape[1]), steps[-1])
                     moved = forecasts[column] + (path - actual[column])[ahead]
                     lowest = min(forecasts[column].min(), path.min(), 0)
                     actual[column], forecasts[column] = path, np.maximum(moved, lowest)
                 made.append(replace(day, actual=actual, forecasts=forecasts))
         return made
 
-    def episodes(self, days: Sequence[Day]) -> Episodes:
+    def episodes(self, days: Sequence[Day]) -> Episodes[Any]:
         """Return the days as the arrays that an environment steps through."""
         return Episodes.joined([self._episode(day) for day in days])
 
-    def _episode(self, day: Day) -> Episodes:
+    def _episode(self, day: Day) -> Episodes[Any]:
         physics, case, steps = self._simulator.physics, self.case, len(day.plan)
         # The net load is linear in the columns, so all leads follow from one look at each column.
         fixed = case.net_load(self._conditions(day, dict.fromkeys(day.actual, np.zeros(steps))))

@@ -262,7 +262,8 @@ def _check_model_sets(runs: Mapping[str, Run], model_sets: Sequence[ModelSet], c
 
 
 def _on_what_there_is(run: Run, model_sets: Sequence[ModelSet], case: Case) -> Run:
-    """Return the run, on the naive forecast if it has no other."""
+    """Return the run as its models make it: on the naive forecast, if it has no other."""
+    run = run.with_models(model_sets[run.model_set].models)
     lacks_forecasts = run.basis == "trained" and not (model_sets[run.model_set].has_forecasts or case.own_forecasts)
     return replace(run, basis="naive") if lacks_forecasts else run
 

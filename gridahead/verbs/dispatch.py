@@ -222,6 +222,7 @@ def _decided(
     if isinstance(run.controller, AgentControlSettings) and not models.agent and "no_forecast" in flagged:
         flagged["no_agent"] = "the agent could not be read, so the optimiser takes its steps"
         run = replace(run, controller=run.planner)
+    run = run.with_models(models)
     try:
         outside = open_forecast(forecast, case)
     except DataError as error:
@@ -250,7 +251,7 @@ def _decided(
     )
     if is_replanning:
         steps_ahead = max(run.planner.window // case.step, 1)
-        outcome = operator.replan(replace(memory, setpoints=()), steps_ahead, beyond_plans=run.uses_analogs)
+        outcome = operator.replan(replace(memory, setpoints=()), steps_ahead, beyond_plans=run.controller.name == "mpc")
     else:
         outcome = operator.plan_day(date, memory)
 

@@ -15,12 +15,15 @@ from torch import Tensor, nn
 
 from rl.agents.policy import Actor, split
 from rl.agents.settings import AgentSettings
+from rl.envs.consecutive import ValueEnv
 from rl.envs.gym import BatchedEnv
 
 _CRITIC_WIDTH = 64
 #: PPO passes over each batch of days so many times, in so many minibatches.
 _PASSES, _MINIBATCHES = 4, 8
 _REPLAYED_STEPS = 100_000
+#: Over consecutive days, the discount factor for a day, and the lambda of the advantages for an hour.
+_DAILY_DISCOUNT, _HOURLY_LAMBDA = 0.8, 0.9
 
 
 class _ActorAndCritic(nn.Module):
@@ -81,8 +84,10 @@ def _off_policy(actor: Actor) -> type[TD3Policy]:
     return DeterministicPolicy
 
 
-def _default_gae_lambda(env: BatchedEnv) -> float:
+def _default_gae_lambda(env: BatchedEnv | ValueEnv) -> float:
     """Return a long horizon for the advantages where stores are large, since their actions pay hours later."""
+    if isinstance(env, ValueEnv):
+        return _HOURLY_LAMBDA**env.task.interface.physics.case.step_h
     interface = env.task.interface
     storage_power = sum(interface.scales.sizes[interface.steering.kinds.get("storage", slice(0))])
     return 0.97 if storage_power > 0.1 * interface.scales.power else 0.5
@@ -91,7 +96,7 @@ def _default_gae_lambda(env: BatchedEnv) -> float:
 def build_algorithm(
     settings: AgentSettings,
     actor: Actor,
-    env: BatchedEnv,
+    env: BatchedEnv | ValueEnv,
     learning_rate: Callable[[float], float],
     seed: int,
     device: str,
@@ -100,7 +105,8 @@ def build_algorithm(
     steps, updates = env.task.episodes.steps, _PASSES * _MINIBATCHES
     batch_size = max(steps * env.num_envs // _MINIBATCHES, 2)
     steps_per_update = max(steps // updates, 1)
-    common: dict[str, Any] = {"learning_rate": learning_rate, "gamma": settings.gamma, "seed": seed, "device": device}
+    gamma = settings.gamma or (_DAILY_DISCOUNT ** (1 / steps) if isinstance(env, ValueEnv) else 1.0)
+    common: dict[str, Any] = {"learning_rate": learning_rate, "gamma": gamma, "seed": seed, "device": device}
     algorithm: BaseAlgorithm
     if settings.name == "ddpg":
         noise = NormalActionNoise(np.zeros(len(actor.noise)), settings.exploration * actor.noise)

@@ -1,7 +1,7 @@
 """A trained agent as a controller, and the shield that checks its set-points."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from gridcore.simulation.physics import ByKind, Physics
 from gridcore.uncertainty.scenarios import Sampling
 from rl.agents.agent import Agent
 from rl.envs.lookahead import map_arrays
-from rl.envs.translator import Translator
+from rl.envs.translator import Translator, ValueTranslator
 
 
 class AgentController:
@@ -22,7 +22,11 @@ class AgentController:
 
     def __init__(self, case: Case, agent: Agent) -> None:
         self._actor = agent.actor
-        self._translator = Translator(case, agent.plant, agent.scales, security=agent.settings.security)
+        self._translator: Any = (
+            ValueTranslator(case, agent.plant, agent.scales)
+            if agent.settings.values_storage
+            else Translator(case, agent.plant, agent.scales, security=agent.settings.security)
+        )
 
     def decide(self, seen: Observation) -> Decision:
         observation = self._translator.observe(seen)

@@ -9,12 +9,16 @@ from torch import Tensor, nn
 from gridcore.base.arrays import Floats
 from gridcore.base.limits import clip
 from rl.envs.observations import BOUND
+from rl.envs.storage_value import LEVELS
 
-#: By kind, its number of devices, each with one action, and the number of features for each device.
-#: The near limits and an island's surplus count as kinds too.
+#: By kind, its number of devices and the number of features for each device.
+#: The near limits, an island's surplus and the month's peak count as kinds too.
 Blocks = Mapping[str, tuple[int, int]]
 #: The standard deviation of the noise on each kind's actions in training. A network's output is scaled by ten times it.
 NOISE = {"generator": 0.08, "renewable": 0.25, "load": 0.08, "storage": 0.08, "limit": 0.06, "surplus": 0.08}
+NOISE |= {"storage_value": 0.3, "peak": 0.02}
+#: The kinds whose devices have more than one action.
+_ACTIONS = {"storage_value": LEVELS}
 #: A kind with at most so many devices gets a network of twice the width.
 _FEW_DEVICES = 4
 
@@ -27,9 +31,9 @@ def split(features: Tensor, blocks: Blocks) -> tuple[Tensor, list[Tensor]]:
 
 
 class _Head(nn.Module):
-    """One kind's network. It gives each device an action from its features, its learned identity and the plant's."""
+    """One kind's network. It gives each device its actions from its features, its learned identity and the plant's."""
 
-    def __init__(self, devices: int, features: int, plant_features: int, hidden: int) -> None:
+    def __init__(self, devices: int, features: int, plant_features: int, hidden: int, actions: int) -> None:
         super().__init__()
         if devices <= _FEW_DEVICES:
             hidden *= 2
@@ -37,13 +41,14 @@ class _Head(nn.Module):
         self.identity = nn.Parameter(torch.zeros(devices, hidden))
         self.from_device = nn.Parameter(torch.randn(features, hidden) / max(features, 1) ** 0.5)
         self.middle = nn.Linear(hidden, hidden)
-        # Both paths to the output start at 0, so that an untrained agent leaves the merit order as it is.
-        self.last = nn.Parameter(torch.zeros(hidden))
-        self.direct = nn.Parameter(torch.zeros(features))
+        # Both paths to the output start at 0, so that an untrained agent takes no action.
+        by_action = (actions,) if actions > 1 else ()
+        self.last = nn.Parameter(torch.zeros(hidden, *by_action))
+        self.direct = nn.Parameter(torch.zeros(features, *by_action))
 
     def forward(self, plant: Tensor, devices: Tensor) -> Tensor:
         mixed = devices @ self.from_device + self.identity + self.from_plant(plant)[:, None]
-        return self.middle(mixed.relu()).relu() @ self.last + devices @ self.direct
+        return (self.middle(mixed.relu()).relu() @ self.last + devices @ self.direct).flatten(1)
 
 
 class Actor(nn.Module):
@@ -61,7 +66,7 @@ class Actor(nn.Module):
         self.plant_features = width - sum(devices * features for devices, features in blocks.values())
         self.heads = nn.ModuleDict(
             {
-                kind: _Head(devices, features, self.plant_features, hidden)
+                kind: _Head(devices, features, self.plant_features, hidden, _ACTIONS.get(kind, 1))
                 for kind, (devices, features) in blocks.items()
             }
         )
@@ -71,7 +76,8 @@ class Actor(nn.Module):
     @property
     def noise(self) -> Floats:
         """The standard deviation of each action's noise in training."""
-        return np.repeat([NOISE[kind] for kind in self.blocks], [devices for devices, _ in self.blocks.values()])
+        counts = [devices * _ACTIONS.get(kind, 1) for kind, (devices, _) in self.blocks.items()]
+        return np.repeat([NOISE[kind] for kind in self.blocks], counts)
 
     def fit_normaliser(self, samples: Floats) -> None:
         """Fit `mean` and `spread` to samples of shape (samples, features). The devices of a kind share theirs."""

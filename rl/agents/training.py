@@ -7,7 +7,7 @@ import copy
 import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -21,8 +21,10 @@ from rl.agents.settings import AgentSettings
 from rl.common.hardware import Hardware
 from rl.common.limits import TrainingLimits
 from rl.common.loop import Decay, ReinforcementModule, Stages
+from rl.envs.consecutive import Sites, ValueEnv, ValueTask
 from rl.envs.environment import Episodes, Plants, Record, draw_outages
 from rl.envs.gym import BatchedEnv, Task
+from rl.envs.lookahead import Lookahead
 from rl.envs.observations import AgentObservation, Interface
 
 #: With more actions than this, fewer days are stepped side by side by default.
@@ -35,7 +37,7 @@ _IMITATION_RATE = 3e-3
 class Lessons(NamedTuple):
     """Demonstrations for imitation learning: days that the optimiser has solved."""
 
-    episodes: Episodes
+    episodes: Episodes[Lookahead]
     #: The number of the branch that is out, or `INTACT`, of shape (days, steps).
     outages: Ints
     #: The optimiser's powers, of shape (days, steps, all devices).
@@ -83,12 +85,15 @@ class Fitted(NamedTuple):
     steps: int
 
 
-def judge(task: Task, episodes: Episodes, actor: Actor | None, *, outages: Sequence[bool]) -> Score:
+def judge(task: Task | ValueTask, episodes: Episodes[Any], actor: Actor | None, *, outages: Sequence[bool]) -> Score:
     """Score an actor, or actions of 0 if it is None.
 
     The days are run once for each entry of `outages`, which says whether a line trips on every one of them. All actors
-    meet the same outages.
+    meet the same outages. A site whose stored energy is valued goes through the days in a row.
     """
+    if isinstance(task, ValueTask):
+        act = actor.act if actor else lambda _: np.zeros((1, task.interface.actions))
+        return Score.of(Sites(task.interface, episodes, closes=True).play(act), task.fine)
     case, count = task.interface.physics.case, len(episodes)
     random = np.random.default_rng(0)
     drawn = np.vstack([draw_outages(case, count, episodes.steps, float(trips), random) for trips in outages])
@@ -107,8 +112,8 @@ def acting(interface: Interface, actor: Actor | None) -> Callable[[AgentObservat
 
 
 def fit_agent(
-    task: Task,
-    validation: Episodes,
+    task: Task | ValueTask,
+    validation: Episodes[Any],
     lessons: Lessons | None,
     settings: AgentSettings,
     limits: TrainingLimits,
@@ -144,13 +149,16 @@ def fit_agent(
         actor.to(limits.hardware.device)
         if not (progress and progress.saved):
             stages.validate("untrained")
-            if lessons:
+            if lessons and isinstance(task, Task):
                 with limits.hardware.computing(actor):
                     _imitate(actor, task, lessons, limits.hardware)
                 stages.validate("warm start")
         if limits.epochs:
-            days = settings.batch_days or (64 if task.interface.actions > _FEW_ACTIONS else 256)
-            env, decay = BatchedEnv(task, days, seed, kept.normalised), Decay(settings.learning_rate, 0.99)
+            values_storage = isinstance(task, ValueTask)
+            days = settings.batch_days or (64 if values_storage or task.interface.actions > _FEW_ACTIONS else 256)
+            given = days, seed, kept.normalised
+            env = ValueEnv(task, *given) if isinstance(task, ValueTask) else BatchedEnv(task, *given)
+            decay = Decay(settings.learning_rate, 0.99)
             algorithm = build_algorithm(settings, actor, env, decay, seed % 2**32, limits.hardware.device)
             module = ReinforcementModule(
                 algorithm,
@@ -158,7 +166,7 @@ def fit_agent(
                 stages,
                 decay,
                 steps_per_update=days * task.episodes.steps,
-                updates_per_epoch=settings.updates_per_epoch,
+                updates_per_epoch=settings.updates_per_epoch or (8 if values_storage else 4),
             )
             module.fit(limits, started, progress)
             steps = algorithm.num_timesteps

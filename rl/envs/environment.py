@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from operator import itemgetter
-from typing import NamedTuple, Self
+from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -16,7 +16,8 @@ from gridcore.devices import StorageState
 from gridcore.devices.base import GRID
 from gridcore.networks import INTACT
 from gridcore.simulation.physics import ByKind, Physics, Steps
-from rl.envs.actions import Steering
+from rl.envs.actions import Scales, Steering
+from rl.envs.day_forecast import DayForecast
 from rl.envs.lookahead import Lookahead, map_arrays
 from rl.envs.observations import AgentObservation, Interface
 
@@ -29,15 +30,16 @@ _SEVERITY_UNIT = 0.1
 #: The most that the size of a violation adds to its severity.
 _MOST_ADDED_SEVERITY = 5.0
 _DAYS_AT_ONCE = 128
+LookaheadT = TypeVar("LookaheadT", Lookahead, DayForecast)
 
 
 @dataclass(frozen=True, eq=False)
-class Episodes:
+class Episodes(Generic[LookaheadT]):
     """Days of equal length. Arrays run over the days and then, except in `start`, over the steps."""
 
     #: The devices' states before the first step.
     start: ByKind
-    lookahead: Lookahead
+    lookahead: LookaheadT
     #: The devices' signals as they really turn out. No agent is shown these.
     actual: ByKind
 
@@ -56,6 +58,11 @@ class Episodes:
     def steps(self) -> int:
         """The number of steps in a day."""
         return self.lookahead.months.shape[1]
+
+    @property
+    def all_steps(self) -> ByKind:
+        """The `actual` signals of all days, one after another, of shape (steps, devices)."""
+        return map_arrays(lambda array: array.reshape(-1, array.shape[-1]), self.actual)
 
 
 class Transition(NamedTuple):
@@ -89,11 +96,26 @@ class Record(NamedTuple):
     powers: Floats
 
 
-def interface_for(case: Case, episodes: Episodes, *, security: bool) -> Interface:
+def record_of(physics: Physics, transition: Transition) -> Record:
+    """Return the record of one step, which lacks the axis of the steps."""
+    steps = transition.steps
+    used = curtailed = np.zeros(len(transition.cost))
+    if renewables := physics.device_models.get("renewable"):
+        used = np.maximum(steps.powers[:, renewables.places], 0).sum(axis=1)
+        curtailed = steps.outcomes["renewable"].details["curtailed"].sum(axis=1)
+    return Record(*transition[1:], used=used, available=used + curtailed, powers=steps.powers)
+
+
+def imbalance_severity(steps: Steps, scales: Scales, more: Floats | float = 0.0) -> Floats:
+    """Return what the size of each state's unserved and spilled power, and `more`, add to its severity."""
+    size = (steps.unserved + steps.spilled).sum(axis=1) / scales.power + more
+    return np.minimum(size / _SEVERITY_UNIT, _MOST_ADDED_SEVERITY)
+
+
+def interface_for(case: Case, episodes: Episodes[Any], *, security: bool) -> Interface:
     """Return an interface whose scales are those of these days."""
     physics = Physics(case, TOLERANCE)
-    all_steps = map_arrays(lambda array: array.reshape(-1, array.shape[-1]), episodes.actual)
-    return Interface(physics, Steering(physics).scales(all_steps), security=security)
+    return Interface(physics, Steering(physics).scales(episodes.all_steps), security=security)
 
 
 def draw_outages(case: Case, days: int, steps: int, share: float, random: np.random.Generator) -> Ints:
@@ -115,7 +137,7 @@ class Plants:
     #: What the agent sees before the next step. It exists once `begin` has been called.
     observation: AgentObservation
 
-    def __init__(self, interface: Interface, episodes: Episodes) -> None:
+    def __init__(self, interface: Interface, episodes: Episodes[Lookahead]) -> None:
         self.interface, self.episodes = interface, episodes
 
     def begin(self, days: Ints, outages: Ints | None = None) -> None:
@@ -156,40 +178,22 @@ class Plants:
         """Return a transition's `violated`, `failed` and `severity`."""
         violated, flow, monitor = steps.violated, steps.flow, self.interface.monitor
         failed, count = np.zeros_like(violated), violated.astype(float)
-        size = (steps.unserved + steps.spilled).sum(axis=1) / self.interface.scales.power
+        excess = np.zeros(len(violated))
         if flow and monitor:
             failed = ~flow.converged
             insecurity = monitor.insecurity(steps.powers, flow)
-            size += np.fmax(flow.overload, 0) + 5 * np.fmax(flow.voltage_excess, 0) + failed + insecurity
+            excess = np.fmax(flow.overload, 0) + 5 * np.fmax(flow.voltage_excess, 0) + failed + insecurity
             count += insecurity > 0
-        return violated, failed, count + np.minimum(size / _SEVERITY_UNIT, _MOST_ADDED_SEVERITY)
+        return violated, failed, count + imbalance_severity(steps, self.interface.scales, excess)
 
     def play(self, act: Callable[[AgentObservation], Floats], outages: Ints | None = None) -> Record:
         """Run every day of the episodes once, with the actions that `act` returns."""
-        count, batches = len(self.episodes), []
+        physics, count, batches = self.interface.physics, len(self.episodes), []
         for days in np.array_split(np.arange(count), math.ceil(count / _DAYS_AT_ONCE)):
             self.begin(days, None if outages is None else outages[days])
-            steps = [self._record(self.advance(act(self.observation))) for _ in range(self.episodes.steps)]
+            steps = [record_of(physics, self.advance(act(self.observation))) for _ in range(self.episodes.steps)]
             batches.append([np.stack(field, axis=1) for field in zip(*steps, strict=True)])
         return Record(*(np.concatenate(field) for field in zip(*batches, strict=True)))
-
-    def _record(self, transition: Transition) -> Record:
-        """Return the record of one step, which lacks the axis of the steps."""
-        steps = transition.steps
-        used = curtailed = np.zeros(len(transition.cost))
-        if renewables := self.interface.physics.device_models.get("renewable"):
-            used = np.maximum(steps.powers[:, renewables.places], 0).sum(axis=1)
-            curtailed = steps.outcomes["renewable"].details["curtailed"].sum(axis=1)
-        return Record(
-            cost=transition.cost,
-            violated=transition.violated,
-            failed=transition.failed,
-            severity=transition.severity,
-            stored=transition.stored,
-            used=used,
-            available=used + curtailed,
-            powers=steps.powers,
-        )
 
     @cached_property
     def _closing_prices(self) -> dict[int, float]:

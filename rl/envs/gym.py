@@ -9,13 +9,20 @@ import numpy as np
 
 from gridcore.base.arrays import Floats
 from rl.common.vec_env import Batched
+from rl.envs.actions import Scales
 from rl.envs.environment import Episodes, Plants, Transition, draw_outages
+from rl.envs.lookahead import Lookahead
 from rl.envs.observations import BOUND, AgentObservation, Interface
 
 #: A reward of 1 stands for this share of a mean step's cost.
-_REWARD_UNIT = 0.2
+REWARD_UNIT = 0.2
 #: The normaliser is fitted on at most so many days.
 _SAMPLED_DAYS = 64
+
+
+def mean_step_cost(costs: Floats, scales: Scales, step_h: float) -> float:
+    """Return the mean magnitude of some steps' costs, and at least a tenth of what the mean demand costs."""
+    return max(float(np.abs(costs).mean()), 0.1 * scales.power * scales.price * step_h)
 
 
 class Task:
@@ -32,7 +39,9 @@ class Task:
         The fine for a step with a severity of 1, in multiples of a mean step's cost.
     """
 
-    def __init__(self, interface: Interface, episodes: Episodes, *, outages: float, violation_cost: float) -> None:
+    def __init__(
+        self, interface: Interface, episodes: Episodes[Lookahead], *, outages: float, violation_cost: float
+    ) -> None:
         self.interface, self.episodes, self.outages = interface, episodes, outages
         samples: list[Floats] = []
         stride = math.ceil(len(episodes) / _SAMPLED_DAYS)
@@ -45,9 +54,8 @@ class Task:
         #: Features that occur under actions of 0, of shape (samples, features), to fit a normaliser on.
         self.samples = np.concatenate(samples)
         self._reference = record.cost - record.stored
-        least = 0.1 * interface.scales.power * interface.scales.price * interface.physics.case.step_h
         #: The mean cost of a step and the fine, in the case's currency.
-        self.step_cost = max(float(np.abs(record.cost).mean()), least)
+        self.step_cost = mean_step_cost(record.cost, interface.scales, interface.physics.case.step_h)
         self.fine = violation_cost * self.step_cost
         self.observation_space = gymnasium.spaces.Box(-BOUND, BOUND, (interface.width,), np.float32)
         self.action_space = gymnasium.spaces.Box(-1, 1, (interface.actions,), np.float32)
@@ -62,7 +70,7 @@ class Task:
         reference = self._reference[plants.days, plants.step]
         transition = plants.advance(actions)
         saved = reference - transition.cost + transition.stored - self.fine * transition.severity
-        return saved / (_REWARD_UNIT * self.step_cost), transition
+        return saved / (REWARD_UNIT * self.step_cost), transition
 
 
 def _infos(transition: Transition) -> list[dict[str, Any]]:
