@@ -1,11 +1,11 @@
-"""The default forecaster beside LightGBM and NHITS: accuracy, coverage and CPU time on twelve tasks.
+"""The default forecaster beside LightGBM and NHITS: accuracy, coverage and CPU time on fourteen tasks.
 
     python benchmarks/accuracy.py PEER_PYTHON [TASK ...]
     python benchmarks/accuracy.py python aargau_load_24h --methods ensemble gridahead chronos --seeds 0 1 2
 
-GRIDAHEAD_TEST_DATA names the folder with `data/` and `reference/yardstick.py`, which defines the tasks, the score and
-the LightGBM baseline. PEER_PYTHON is that of an environment made from `benchmarks/peers.txt`. Our own
-methods only score with it, so for the Aargau and Victoria tasks any Python with pandas and pyarrow will do. The first
+GRIDAHEAD_TEST_DATA names the folder with `data/` and `reference/yardstick.py`, which defines the score, the
+LightGBM baseline and all tasks but the homes'. PEER_PYTHON is that of an environment made from `benchmarks/peers.txt`.
+Our own methods only score with it, so for all but the rts tasks any Python with pandas and pyarrow will do. The first
 method is compared with the best of the others.
 """
 
@@ -19,9 +19,15 @@ import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+from tasks import HOMES_TEST, HOMES_VALIDATION
+
 SHARED = Path(os.environ.get("GRIDAHEAD_TEST_DATA", "."))
-YARDSTICK = SHARED / "reference" / "yardstick.py"
+YARDSTICK = Path(__file__).with_name("tasks.py")
 AARGAU = [f"data.path={SHARED}/data/aargau_sites.parquet", "split.validation=2019-08-01", "split.test=2019-09-01"]
+HOMES = [
+    f"data.path={SHARED}/data/fontana_homes.parquet",
+    *(f"split.validation={HOMES_VALIDATION}", f"split.test={HOMES_TEST}"),
+]
 DATA = {
     "rts_pv": ["data=rts_pv"],
     "rts_wind": ["data=rts_wind"],
@@ -33,8 +39,12 @@ DATA = {
     ],
     "aargau_pv": [*AARGAU, "data.targets=[pv_a_kw,pv_b_kw]", "data.kind=pv"],
     "aargau_load": [*AARGAU, "data.targets=[load_a_kw,load_b_kw]", "data.kind=load"],
+    "homes_pv": [*HOMES, "data.targets=[pv_1,pv_2,pv_3,pv_4,pv_5]", "data.kind=pv"],
+    "homes_load": [*HOMES, "data.targets=[load_1,load_2,load_3,load_4,load_5]", "data.kind=load"],
 }
 TIMING = {"24h": ["horizon=24h", "split.every=24h"], "4h": ["horizon=4h", "split.every=1h"]}
+# The homes' readings are hourly, so four hours would be only four leads.
+TASKS = [f"{data}_{span}" for data in DATA for span in TIMING if span == "24h" or not data.startswith("homes")]
 PEERS = ("lightgbm", "nhits")
 MODELS = {
     "gridahead": [],
@@ -72,7 +82,7 @@ def measure(task: str, method: str, peer_python: str, seed: int) -> dict[str, fl
         return json.loads(output(peer_python, YARDSTICK, task))
     with tempfile.TemporaryDirectory() as out:
         if method == "nhits":
-            seconds = output(peer_python, Path(__file__).with_name("nhits.py"), YARDSTICK.parent, task, out).split()[-1]
+            seconds = output(peer_python, YARDSTICK.with_name("nhits.py"), SHARED / "reference", task, out).split()[-1]
         else:
             data, _, horizon = task.rpartition("_")
             keys = *DATA[data], *TIMING[horizon], *MODELS[method], f"seed={seed}", f"out={out}"
@@ -90,7 +100,7 @@ def mean_over_seeds(task: str, method: str, peer_python: str, seeds: list[int]) 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("peer_python")
-    parser.add_argument("tasks", nargs="*", default=[f"{data}_{horizon}" for data in DATA for horizon in TIMING])
+    parser.add_argument("tasks", nargs="*", default=TASKS)
     parser.add_argument("--methods", nargs="+", default=["gridahead", *PEERS], choices=[*MODELS, *PEERS])
     parser.add_argument("--seeds", nargs="+", type=int, default=[0])
     parser.add_argument("--jobs", type=int, default=2)

@@ -15,6 +15,8 @@ import gridahead
 
 #: The kind, the months that are scored, and the winners' pinball loss over them.
 TRACKS = {"wind": ("wind", "2013-01", "2013-12", 0.03742), "solar": ("pv", "2013-07", "2014-05", 0.01210)}
+#: The `model.*` keys, chosen on the months before those. A solar plant has twelve known inputs, which overfit easily.
+MODELS = {"wind": {"optimizer": "muon", "weight_decay": 0.1, "input_dropout": 0.05}, "solar": {"input_dropout": 0.4}}
 
 
 def main(track: str) -> None:
@@ -27,7 +29,8 @@ def main(track: str) -> None:
         options = {"split": split, "trainer": {"enable_progress_bar": False, "max_epochs": 2 if model else None}}
         if model is None:
             options |= {"targets": targets, "known": [name for name in table if name not in targets], "kind": kind}
-            options |= {"horizon": "24h", "quantiles": 99, "model": {"history": False, "calibrate": False}}
+            options |= {"horizon": "24h", "quantiles": 99}
+            options |= {"model": {"history": False, "calibrate": False, **MODELS[track]}}
         model = gridahead.train(table[: str(month)], checkpoints=model or (), **options)
         rows = model.table
         actual = table[targets].stack().reindex(pd.MultiIndex.from_frame(rows[["time", "series"]])).to_numpy()

@@ -6,6 +6,7 @@ from importlib import import_module
 
 import numpy as np
 import pandas as pd
+from tasks import load
 
 
 def main(reference: str, name: str, out: str) -> None:
@@ -16,7 +17,7 @@ def main(reference: str, name: str, out: str) -> None:
 
     sys.path.insert(0, reference)
     yardstick = import_module("yardstick")
-    task = yardstick.load(name)
+    task = load(name)
     times, horizon, history = task.actual.index.tz_localize(None), task.steps(task.horizon), task.steps("48h")
     hour = 2 * np.pi * (times.hour + times.minute / 60) / 24
     frames = []

@@ -43,7 +43,7 @@ class Panel:
 
     def __init__(self, layout: Layout, times: pd.DatetimeIndex, read: Callable[[str], Floats]) -> None:
         """`read` returns a column's values at `times`, which begin at least `HISTORY` before the first issue time."""
-        self.layout, self.times, self._read = layout, times, read
+        self.layout, self.times, self.read = layout, times, read
         targets = layout.targets
         #: The number of steps in a day and in an hour.
         self.day, self.hour = max(round(DAY / layout.step), 1), max(round(HOUR / layout.step), 1)
@@ -68,7 +68,7 @@ class Panel:
     def _columns(self, names: Sequence[str]) -> Floats:
         values = np.full((len(self.times), len(names)), np.nan, dtype=np.float32)
         for position, name in enumerate(names):
-            values[:, position] = self._read(name) if name else np.nan
+            values[:, position] = self.read(name) if name else np.nan
         return values
 
     def _without_outliers(self) -> Floats:
@@ -138,7 +138,7 @@ class Panel:
         is_holiday = types == HOLIDAY
         weekday = np.where(is_holiday, local.day_of_week, types)
         for column in layout.holiday_columns:
-            is_holiday |= self._read(column) > 0.5
+            is_holiday |= self.read(column) > 0.5
         self.day_off = (weekday >= 5) | is_holiday
         was_day_off = np.roll(self.day_off, self.day)
         days = np.column_stack([weekday[:, None] == np.arange(7), self.day_off, was_day_off, is_holiday])

@@ -82,7 +82,7 @@ class QuantileNetwork(nn.Module):
     def __init__(self, settings: CnnLstmSettings, example: Batch) -> None:
         super().__init__()
         self.is_raw = settings.inputs == "raw"
-        self.dropout = settings.dropout
+        self.dropout, self.input_dropout = settings.dropout, settings.input_dropout
         self.other_sites = settings.other_sites
         history, present, ahead, anchors = self._inputs(example)
         _, sites, recent = example["neighbours"].shape
@@ -126,6 +126,8 @@ class QuantileNetwork(nn.Module):
         history, present, ahead, anchors = self._inputs(batch)
         windows, leads, _ = ahead.shape
         shape = windows, leads
+        if self.training and self.input_dropout:
+            ahead = ahead * nn.functional.dropout(torch.ones_like(ahead[:, :1]), self.input_dropout)
         # Multiplying by 0, and not skipping the sum, keeps a gradient for every weight.
         neighbour_gain = 1 if self.other_sites and not self.is_raw else 0
         neighbours = (self.mixing[batch["site"]] @ batch["neighbours"]).flatten(1) * neighbour_gain

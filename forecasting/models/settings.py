@@ -47,6 +47,11 @@ class CnnLstmSettings(_SharedSettings):
     members: Annotated[Count, Field(le=64)] = 3
     hidden: Size = 64
     dropout: Annotated[NonNegative, Field(lt=1)] = 0.45
+    # The next two are left out of the repr, of which the progress files of earlier releases hold a hash.
+    #: The share of a lead's features that each training window hides. It keeps many known inputs from being overfitted.
+    input_dropout: Annotated[NonNegative, Field(lt=1)] = Field(0.0, repr=False)
+    #: Whether every second batch is cut from `augmentation.augmented` series. A new network for loads alone does so.
+    augment: bool | None = Field(None, repr=False)
     #: This and the weight decay default by the kind of series.
     optimizer: Literal["adamw", "muon"] | None = None
     learning_rate: Positive = 0.012
@@ -72,9 +77,13 @@ class CnnLstmSettings(_SharedSettings):
             raise ValueError("cnn has only filters, lstm only lstm layers, and cnn_lstm both")
         return self
 
-    def for_kinds(self, kinds: Set[str]) -> Self:
-        """Return the settings with the defaults for these kinds of series filled in."""
+    def for_kinds(self, kinds: Set[str], *, is_new: bool = True) -> Self:
+        """Return the settings with the defaults for these kinds of series filled in.
+
+        A network that is not new goes on as it was trained, and so without augmentation unless it has that key.
+        """
         defaults = _BY_KIND.get(min(kinds) if len(kinds) == 1 else "", _BY_KIND["load"])
+        defaults = defaults | {"augment": is_new and kinds == {"load"} and self.history and self.inputs == "features"}
         return self.model_copy(update={key: value for key, value in defaults.items() if getattr(self, key) is None})
 
 
@@ -240,6 +249,8 @@ FORECASTERS = tuple(_MODELS)
 TUNABLE = frozenset(
     {
         "dropout",
+        "input_dropout",
+        "augment",
         "optimizer",
         "learning_rate",
         "weight_decay",

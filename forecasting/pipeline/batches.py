@@ -33,18 +33,20 @@ class RandomWindows(Dataset[Batch]):
     seed: tuple[int, ...]
     #: Whether to favour short lead times, and to hide some known inputs.
     training: bool
+    #: The panel of every second batch, if that is another.
+    augmented: Panel | None = None
 
     def __len__(self) -> int:
         return self.batches
 
     def __getitem__(self, number: int) -> Batch:
         random = np.random.default_rng([*self.seed, number])
-        panel, size = self.panel, self.batch_size
+        panel, size = self.augmented if self.augmented and number % 2 else self.panel, self.batch_size
         horizon = panel.layout.horizon_steps
         # Drawing too many and keeping those with something to learn spends no work on gaps and nights.
         issues = random.integers(self.first, self.stop, 12 * size)
         sites = random.integers(len(panel.peak), size=len(issues))
-        is_usable = self._is_usable(issues + random.integers(horizon, size=len(issues)), sites)
+        is_usable = self._is_usable(panel, issues + random.integers(horizon, size=len(issues)), sites)
         kept = np.argsort(~is_usable, kind="stable")[:size]
         issues, sites = issues[kept], sites[kept]
         leads = random.integers(horizon, size=(size, 3 * self.leads))
@@ -54,15 +56,15 @@ class RandomWindows(Dataset[Batch]):
             leads[:, ::4] = (horizon + 1) ** random.random(leads[:, ::4].shape) - 1
             cut = random.random(size) < _WITHOUT_KNOWN_SHARE
             known_until = issues + np.where(cut, random.integers(-horizon, horizon, size).clip(0), horizon)
-        order = np.argsort(~self._is_usable(issues[:, None] + leads, sites[:, None]), axis=1, kind="stable")
+        order = np.argsort(~self._is_usable(panel, issues[:, None] + leads, sites[:, None]), axis=1, kind="stable")
         leads = np.take_along_axis(leads, order[:, : self.leads], axis=1)
         inside = issues[:, None] + leads < self.stop
         leads = np.where(inside, leads, 0)
         actual = np.where(inside, take(panel.values, issues[:, None] + leads, sites[:, None]), np.nan)
         return as_batch(cut_windows(panel, issues, sites, leads, known_until)) | {"actual": torch.from_numpy(actual)}
 
-    def _is_usable(self, rows: Ints, sites: Ints) -> Bools:
+    def _is_usable(self, panel: Panel, rows: Ints, sites: Ints) -> Bools:
         """Return where a row lies in the period, has a reading, and is not in a PV plant's night."""
         inside = np.minimum(rows, self.stop - 1)
-        is_measured = ~np.isnan(take(self.panel.values, inside, sites))
-        return (rows < self.stop) & is_measured & ~self.panel.is_night(inside, sites)
+        is_measured = ~np.isnan(take(panel.values, inside, sites))
+        return (rows < self.stop) & is_measured & ~panel.is_night(inside, sites)

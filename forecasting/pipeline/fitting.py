@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
 
+from forecasting.features.augmentation import augmented
 from forecasting.features.panel import Panel
 from forecasting.models.chronos import ChronosNetwork
 from forecasting.models.cnn_lstm import QuantileNetwork
@@ -53,7 +54,8 @@ class QuantileModule(AveragingModule[Network]):
         super().__init__(network, settings.batches_per_epoch, seed)
         self.settings, self.panel, self.rows = settings, panel, rows
         if isinstance(settings, CnnLstmSettings) and isinstance(self.network, QuantileNetwork):
-            self.network.dropout = settings.dropout  # fine-tuning may change it
+            # Fine-tuning may change them.
+            self.network.dropout, self.network.input_dropout = settings.dropout, settings.input_dropout
         self._validation: list[Batch] = []
         self.register_buffer("levels", torch.tensor(KNOTS))
 
@@ -72,6 +74,9 @@ class QuantileModule(AveragingModule[Network]):
             )
 
     def train_dataloader(self) -> DataLoader[Batch]:
+        seed, varied = (self.seed, 1 + self.steps, self.global_rank), None
+        if isinstance(self.settings, CnnLstmSettings) and self.settings.augment:
+            varied = augmented(self.panel, self.rows.first, self.rows.validation, np.random.default_rng(seed))
         windows = RandomWindows(
             self.panel,
             first=self.rows.first,
@@ -79,8 +84,9 @@ class QuantileModule(AveragingModule[Network]):
             batches=self.settings.batches_per_epoch,
             batch_size=self.settings.batch_size,
             leads=self.settings.leads_per_window,
-            seed=(self.seed, 1 + self.steps, self.global_rank),
+            seed=seed,
             training=True,
+            augmented=varied,
         )
         return DataLoader(windows, batch_size=None)
 

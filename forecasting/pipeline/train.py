@@ -191,12 +191,12 @@ def _periods(
         raise DataError(f"{error}; the pretrained model=chronos needs only 3 days") from None
 
 
-def _completed(model: ModelSettings, layout: Layout) -> ModelSettings:
+def _completed(model: ModelSettings, layout: Layout, *, is_new: bool = True) -> ModelSettings:
     """Return the settings with what only training knows: the defaults by kind, and which weights are pretrained."""
     if isinstance(model, EnsembleSettings):
         return model.model_copy(update={"members": tuple(_completed(member, layout) for member in model.members)})
     if isinstance(model, CnnLstmSettings):
-        return model.for_kinds({target.kind for target in layout.targets})
+        return model.for_kinds({target.kind for target in layout.targets}, is_new=is_new)
     return pinned(model, layout.horizon_steps, layout.step) if isinstance(model, ChronosSettings) else model
 
 
@@ -227,7 +227,7 @@ def _fit_and_calibrate(
     start, options = recipe.start, trainer_options(recipe.trainer)
     validation_times = _measured_steps(past, targets, periods.validation, periods.test, "validation")
     layout = start.layout if start else describe_layout(past, source, targets, periods, horizon, recipe.model)
-    recipe = replace(recipe, model=_completed(recipe.model, layout))
+    recipe = replace(recipe, model=_completed(recipe.model, layout, is_new=start is None))
     panel = build_panel(layout, lambda _: past, periods.start, periods.test)
     first, validation = map(int, panel.times.searchsorted([periods.start + DAY, periods.validation]))
     rows = SplitRows(first, validation, len(panel.times))
@@ -302,6 +302,8 @@ def _fit(
         described = described.replace(f" {type(settings).__name__}(", " NetworkSettings(")
         described = described.replace(f" {type(rows).__name__}(", " Rows(")
         described += network.definition if isinstance(network, CustomNetwork) else ""
+        if isinstance(settings, CnnLstmSettings) and (settings.augment or settings.input_dropout):
+            described += repr((settings.augment, settings.input_dropout))
         arrays = panel.values, *(table.values for table in panel.known)
         former = digest(described, lengths(options), *arrays)
         progress = progress_in(recipe.folder, recipe.resume, options, described, *arrays, former=former)
