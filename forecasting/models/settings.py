@@ -49,9 +49,9 @@ class CnnLstmSettings(_SharedSettings):
     dropout: Annotated[NonNegative, Field(lt=1)] = 0.45
     # The next two are left out of the repr, of which the progress files of earlier releases hold a hash.
     #: The share of a lead's features that each training window hides. It keeps many known inputs from being overfitted.
-    input_dropout: Annotated[NonNegative, Field(lt=1)] = Field(0.0, repr=False)
+    input_dropout: Annotated[NonNegative, Field(lt=1)] = Field(default=0.0, repr=False)
     #: Whether every second batch is cut from `augmentation.augmented` series. A new network for loads alone does so.
-    augment: bool | None = Field(None, repr=False)
+    augment: bool | None = Field(default=None, repr=False)
     #: This and the weight decay default by the kind of series.
     optimizer: Literal["adamw", "muon"] | None = None
     learning_rate: Positive = 0.012
