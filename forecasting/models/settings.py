@@ -77,13 +77,14 @@ class CnnLstmSettings(_SharedSettings):
             raise ValueError("cnn has only filters, lstm only lstm layers, and cnn_lstm both")
         return self
 
-    def for_kinds(self, kinds: Set[str], *, is_new: bool = True) -> Self:
+    def for_kinds(self, kinds: Set[str], *, may_augment: bool = True) -> Self:
         """Return the settings with the defaults for these kinds of series filled in.
 
-        A network that is not new goes on as it was trained, and so without augmentation unless it has that key.
+        Unless it `may_augment`, a network is augmented only if it has that key.
         """
         defaults = _BY_KIND.get(min(kinds) if len(kinds) == 1 else "", _BY_KIND["load"])
-        defaults = defaults | {"augment": is_new and kinds == {"load"} and self.history and self.inputs == "features"}
+        augment = may_augment and kinds == {"load"} and self.history and self.inputs == "features"
+        defaults = defaults | {"augment": augment}
         return self.model_copy(update={key: value for key, value in defaults.items() if getattr(self, key) is None})
 
 

@@ -196,7 +196,9 @@ def _completed(model: ModelSettings, layout: Layout, *, is_new: bool = True) -> 
     if isinstance(model, EnsembleSettings):
         return model.model_copy(update={"members": tuple(_completed(member, layout) for member in model.members)})
     if isinstance(model, CnnLstmSettings):
-        return model.for_kinds({target.kind for target in layout.targets}, is_new=is_new)
+        # A fine-tuned network goes on as it was trained. Augmentation scatters the energy of a load like a charger.
+        may_augment = is_new and not any(target.often_rests for target in layout.targets)
+        return model.for_kinds({target.kind for target in layout.targets}, may_augment=may_augment)
     return pinned(model, layout.horizon_steps, layout.step) if isinstance(model, ChronosSettings) else model
 
 

@@ -78,7 +78,7 @@ def test_only_a_new_network_for_loads_alone_is_augmented_by_default(trained_on_l
     assert trained_on_loads.forecaster.settings.augment is True
     assert gridahead.train(weather(), **TINY).forecaster.settings.augment is False
     stored = gridahead.load_model(STORED / "cnn_lstm.ckpt").settings
-    assert (stored.for_kinds({"load"}, is_new=False).augment, stored.input_dropout) == (False, 0)
+    assert (stored.for_kinds({"load"}, may_augment=False).augment, stored.input_dropout) == (False, 0)
 
 
 @pytest.mark.slow

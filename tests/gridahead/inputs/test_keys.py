@@ -122,6 +122,7 @@ VALUES = {
         **{"pooling": 2, "dense": 5, "layer_norm": True, "lstm": [3], "members": 2, "hidden": 5, "dropout": 0.1},
         **{"optimizer": "muon", "learning_rate": 0.1, "weight_decay": 0.9, "batch_size": 5, "leads_per_window": 2},
         **{"batches_per_epoch": 5, "refit": True, "samples": 150, "day_types": 2},
+        **{"input_dropout": 0.5, "augment": True},
     },
     "controller": {
         **{"name": "rule", "window": "6h", "follow_meter": True, "security": True, "line_margin": 0.6, "seed": 1},
