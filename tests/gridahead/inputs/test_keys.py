@@ -204,6 +204,7 @@ NOT_BINDING = {
     "new days": ["trust"],
     **dict.fromkeys(["forecast", "evaluate", "scenarios"], ("trust", "data.units")),
     **dict.fromkeys(["live dispatch", "backtest", "demo"], ("solver.gap",)),
+    "cnn_lstm": ["model.augment"],  # it needs five weeks of training data
     "mpc": ["controller.commitment"],
     "interval": ["controller.endurance"],
     "ppo": ["controller.shield_scenarios", "controller.seed", "controller.transfer"],
