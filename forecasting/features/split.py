@@ -94,6 +94,15 @@ def split_without_test(start: pd.Timestamp, end: pd.Timestamp, zone: str, horizo
     return Split(start, validation, end, end)
 
 
+def usual_split(
+    settings: SplitSettings | None, start: pd.Timestamp, end: pd.Timestamp, zone: str, horizon: pd.Timedelta
+) -> Split:
+    """Return the periods of `choose_split`, or those without a test period if `settings` is None."""
+    if settings is None:
+        return split_without_test(start, end, zone, horizon)
+    return choose_split(settings, start, end, zone, horizon)
+
+
 def pretrained_split(
     settings: SplitSettings | None, start: pd.Timestamp, end: pd.Timestamp, zone: str, horizon: pd.Timedelta
 ) -> Split:
@@ -102,9 +111,7 @@ def pretrained_split(
     They are the usual ones where there are enough data. Otherwise a day is enough for each.
     """
     with suppress(TooLittleDataError):
-        if settings is None:
-            return split_without_test(start, end, zone, horizon)
-        return choose_split(settings, start, end, zone, horizon)
+        return usual_split(settings, start, end, zone, horizon)
     if end - start < LEAST_FOR_PRETRAINED:
         raise DataError(
             f"too little data: {_span_text(start, end)}, which is {(end - start) / DAY:.1f} days. "

@@ -21,10 +21,9 @@ from forecasting.features.split import (
     Split,
     SplitSettings,
     TooLittleDataError,
-    choose_split,
     issue_times,
     pretrained_split,
-    split_without_test,
+    usual_split,
 )
 from forecasting.models.chronos import ChronosNetwork
 from forecasting.models.cnn_lstm import QuantileNetwork
@@ -182,9 +181,7 @@ def _periods(
     if isinstance(model, ChronosSettings):
         return pretrained_split(split, start, end, table.zone, horizon)
     try:
-        if split is None:
-            return split_without_test(start, end, table.zone, horizon)
-        return choose_split(split, start, end, table.zone, horizon)
+        return usual_split(split, start, end, table.zone, horizon)
     except TooLittleDataError as error:
         if end - start < LEAST_FOR_PRETRAINED:
             raise

@@ -151,16 +151,21 @@ class Past:
         return Episodes.joined([self._episode(day) for day in days])
 
     def _episode(self, day: Day) -> Episodes[Any]:
+        physics = self._simulator.physics
+        lookahead = self._lookahead(day)
+        actual = physics.pack_values(self._conditions(day, day.actual).values)
+        whole = map_arrays(lambda array: array[None], Episodes({}, lookahead, actual))
+        return replace(whole, start=physics.pack_state(day.start))
+
+    def _lookahead(self, day: Day) -> Any:
+        """Return what an agent is told before each of a day's steps, as a `Lookahead` or a `DayForecast`."""
         physics, case, steps = self._simulator.physics, self.case, len(day.plan)
         # The net load is linear in the columns, so all leads follow from one look at each column.
         fixed = case.net_load(self._conditions(day, dict.fromkeys(day.actual, np.zeros(steps))))
         ahead = fixed[np.minimum(np.arange(steps)[:, None] + np.arange(lookahead_steps(case)), steps - 1)]
         ahead = ahead + sum(gain * day.forecasts[column] for column, gain in case.net_load_gains.items())
         expected = physics.pack_values(self._expected(day).values)
-        lookahead = build_lookahead(physics, day.plan, expected, ahead, np.full(steps, INTACT))
-        actual = physics.pack_values(self._conditions(day, day.actual).values)
-        whole = map_arrays(lambda array: array[None], Episodes({}, lookahead, actual))
-        return replace(whole, start=physics.pack_state(day.start))
+        return build_lookahead(physics, day.plan, expected, ahead, np.full(steps, INTACT))
 
     def operated(self, days: Sequence[Day], controller: Controller, outages: Ints) -> Record:
         """Run a controller through each day, and return the outcome as an environment records it.

@@ -8,8 +8,6 @@ from gridahead.point_in_time.analogs import AnalogProvider
 from gridahead.training.episodes import Day, Past
 from gridcore.control.interface import Plan, Planner
 from rl.envs.day_forecast import DayForecast, build_day_forecast
-from rl.envs.environment import Episodes
-from rl.envs.lookahead import map_arrays
 
 #: The factors on the loads and on the renewables with which the training days are repeated.
 _FACTORS = ((1.0, 0.5), (0.6, 0.5), (0.6, 1.0), (1.4, 1.0))
@@ -49,9 +47,5 @@ class SitePast(Past):
                 made.append(replace(day, actual=actual, forecasts=forecasts))
         return made
 
-    def _episode(self, day: Day) -> Episodes[DayForecast]:
-        physics = self._simulator.physics
-        forecast = build_day_forecast(physics, self._expected(day))
-        actual = physics.pack_values(self._conditions(day, day.actual).values)
-        whole = map_arrays(lambda array: array[None], Episodes({}, forecast, actual))
-        return replace(whole, start=physics.pack_state(day.start))
+    def _lookahead(self, day: Day) -> DayForecast:
+        return build_day_forecast(self._simulator.physics, self._expected(day))

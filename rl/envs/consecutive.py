@@ -11,14 +11,12 @@ import numpy as np
 
 from gridcore.base.arrays import Floats, Ints
 from gridcore.base.limits import UNLIMITED, clip
-from gridcore.cases.prices import EnergyPrices
 from gridcore.devices import StorageState
-from gridcore.devices.base import GRID
 from gridcore.networks import INTACT
 from gridcore.simulation.physics import ByKind, Physics, Steps
 from rl.common.vec_env import Batched
 from rl.envs.day_forecast import DayForecast
-from rl.envs.environment import Episodes, Record, Transition, imbalance_severity, record_of
+from rl.envs.environment import Episodes, Record, Transition, imbalance_severity, missing_charge_price, record_of
 from rl.envs.gym import REWARD_UNIT, mean_step_cost
 from rl.envs.lookahead import map_arrays
 from rl.envs.observations import BOUND
@@ -62,7 +60,8 @@ class Sites:
         self.step = (self.step + 1) % self.episodes.steps
         if not self.step:
             if is_last_day.any():
-                cost += is_last_day * stores.energy_owed(after).sum(axis=1) * self._highest_price()
+                price = missing_charge_price(interface.physics, self.episodes.all_steps)
+                cost += is_last_day * stores.energy_owed(after).sum(axis=1) * price
             self.days, state = (days + 1) % len(self.episodes), self._carried_over(steps, days)
         self._observe(state)
         stored = (after.soc - seen.socs) @ stores.capacity * interface.scales.price
@@ -82,12 +81,6 @@ class Sites:
         dates, following = self.episodes.lookahead.days[:, 0], (days + 1) % len(self.episodes)
         goes_on = (dates[following] > dates[days])[:, None]
         return map_arrays(lambda left, new: np.where(goes_on, left, new[following]), steps.state, self.episodes.start)
-
-    def _highest_price(self) -> float:
-        """Return the price of missing charge, as a backtest of all days bills it."""
-        physics = self.interface.physics
-        values = physics.unpack_values(self.episodes.all_steps)
-        return EnergyPrices(physics.case.devices, physics.case.balances, values).closing().missing[GRID]
 
     def _observe(self, state: ByKind) -> None:
         self._state = state

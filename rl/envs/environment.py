@@ -112,6 +112,12 @@ def imbalance_severity(steps: Steps, scales: Scales, more: Floats | float = 0.0)
     return np.minimum(size / _SEVERITY_UNIT, _MOST_ADDED_SEVERITY)
 
 
+def missing_charge_price(physics: Physics, actual: ByKind) -> float:
+    """Return the price of missing charge after a backtest of some steps, whose signals are (steps, devices)."""
+    case = physics.case
+    return EnergyPrices(case.devices, case.balances, physics.unpack_values(actual)).closing().missing[GRID]
+
+
 def interface_for(case: Case, episodes: Episodes[Any], *, security: bool) -> Interface:
     """Return an interface whose scales are those of these days."""
     physics = Physics(case, TOLERANCE)
@@ -203,8 +209,7 @@ class Plants:
         """Return each day's price of missing charge, as a backtest of that day bills it."""
         physics, known = self.interface.physics, self._closing_prices
         for day in set(self.days.tolist()) - known.keys():
-            values = physics.unpack_values(map_arrays(itemgetter(day), self.episodes.actual))
-            known[day] = EnergyPrices(physics.case.devices, physics.case.balances, values).closing().missing[GRID]
+            known[day] = missing_charge_price(physics, map_arrays(itemgetter(day), self.episodes.actual))
         return np.array([known[day] for day in self.days.tolist()])
 
     def _observe(self, state: ByKind) -> None:

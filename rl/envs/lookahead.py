@@ -53,6 +53,11 @@ def lookahead_steps(case: Case) -> int:
     return max(_LOOKAHEAD // case.step, 1)
 
 
+def steps_in_first_day(plan: Plan) -> int:
+    """Return how many of a plan's steps lie in the day on which it begins."""
+    return int(np.append(plan.conditions.day_ends[:-1], True).argmax()) + 1
+
+
 def build_lookahead(physics: Physics, plan: Plan, values: ByKind, net_ahead: Floats, outages: Ints) -> Lookahead:
     """Return the lookahead of each of the first steps of a plan, of which only the first day is used.
 
@@ -66,7 +71,7 @@ def build_lookahead(physics: Physics, plan: Plan, values: ByKind, net_ahead: Flo
     case, device_models = physics.case, physics.device_models
     count, leads = net_ahead.shape
     steps = np.arange(count)
-    steps_today = int(np.append(plan.conditions.day_ends[:-1], True).argmax()) + 1
+    steps_today = steps_in_first_day(plan)
     steps_per_hour = max(HOUR // case.step, 1)
     ahead = steps[:, None] + np.arange(leads)
     is_today = ahead < steps_today

@@ -14,7 +14,7 @@ from rl.envs.actions import Scales
 from rl.envs.day_forecast import DayForecast, build_day_forecast
 from rl.envs.description import Description, in_order
 from rl.envs.environment import TOLERANCE
-from rl.envs.lookahead import build_lookahead, lookahead_steps
+from rl.envs.lookahead import build_lookahead, lookahead_steps, steps_in_first_day
 from rl.envs.observations import AgentObservation, Interface
 from rl.envs.storage_value import ValueInterface, ValueObservation
 
@@ -63,7 +63,7 @@ class ValueTranslator:
         """Return what the agent sees, as a batch of one state."""
         physics, planned = self.interface.physics, seen.plan.conditions
         if (now := int(planned.times.asi8[0])) not in self._forecasts:
-            information = seen.information(int(np.append(planned.day_ends[:-1], True).argmax()) + 1)
+            information = seen.information(steps_in_first_day(seen.plan))
             expected, ending = information.expected, information.ending
             steps = zip(
                 planned.times.asi8.tolist(), *vars(build_day_forecast(physics, expected)).values(), strict=False
